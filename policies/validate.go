@@ -1,0 +1,195 @@
+package policies
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A problem is one fault in a configuration.
+type problem struct {
+	key   string // dotted path, such as "tier1.high"; may be empty
+	line  int    // 0 if unknown
+	cause string
+}
+
+type problems []problem
+
+func (ps *problems) add(key, format string, args ...any) {
+	*ps = append(*ps, problem{key: key, cause: fmt.Sprintf(format, args...)})
+}
+
+// err returns one error with a line for each problem, or nil.
+func (ps problems) err(file string) error {
+	const most = 20
+	var errs []error
+	for _, p := range ps[:min(len(ps), most)] {
+		var parts []string
+		switch {
+		case file != "" && p.line > 0:
+			parts = append(parts, fmt.Sprintf("%s:%d", file, p.line))
+		case file != "":
+			parts = append(parts, file)
+		case p.line > 0:
+			parts = append(parts, fmt.Sprintf("line %d", p.line))
+		}
+		if p.key != "" {
+			parts = append(parts, p.key)
+		}
+		errs = append(errs, errors.New(strings.Join(append(parts, p.cause), ": ")))
+	}
+	if len(ps) > most {
+		errs = append(errs, fmt.Errorf("and %d more problems", len(ps)-most))
+	}
+	return errors.Join(errs...)
+}
+
+// Validate reports everything that is wrong with c, each fault by its key.
+func (c Config) Validate() error { return c.problems().err("") }
+
+func (c Config) problems() problems {
+	var ps problems
+	switch {
+	case len(c.Dirs) == 0 || slices.Contains(c.Dirs, ""):
+		ps.add("dirs", "name a directory")
+	case len(c.Dirs) > 1:
+		ps.add("dirs", "only one directory is supported")
+	}
+	if c.BlockSize < 32*KiB || c.BlockSize > 8*MiB || c.BlockSize%(32*KiB) != 0 {
+		ps.add("block_size", "%v is not a multiple of 32KiB from 32KiB to 8MiB", c.BlockSize)
+	}
+	for _, name := range slices.Sorted(maps.Keys(c.Origins)) {
+		ps.origin(name, c.Origins[name].WithDefaults())
+	}
+	ps.amount("tier1.capacity", c.Tier1.Capacity)
+	ps.amount("tier2.capacity", c.Tier2.Capacity)
+	if c.Admission.Buffer < c.BlockSize {
+		ps.add("admission.buffer", "%v is less than one block of %v", c.Admission.Buffer, c.BlockSize)
+	}
+	ps.address("server.listen", c.Server.Listen)
+	return ps
+}
+
+func (ps *problems) amount(key string, a Amount) {
+	if a.Bytes < 0 || a.Percent < 0 || a.Percent > 100 || (a.Bytes != 0 && a.Percent != 0) {
+		ps.add(key, "give either a size or a percentage from 0%% to 100%%")
+	}
+}
+
+func (ps *problems) address(key, addr string) {
+	_, port, err := net.SplitHostPort(addr)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
+	}
+}
+
+func (ps *problems) oneOf(key, value string, choices ...string) {
+	if !slices.Contains(choices, value) {
+		ps.add(key, "%q is not one of %s", value, strings.Join(choices, ", "))
+	}
+}
+
+func (ps *problems) positive(key string, d Duration) {
+	if d <= 0 {
+		ps.add(key, "must be a positive duration")
+	}
+}
+
+var originName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+
+func (ps *problems) origin(name string, o Origin) {
+	key := "origins." + name
+	if !originName.MatchString(name) {
+		ps.add(key, "a name starts with a letter or digit, and holds only those and . _ -")
+	}
+	if scheme, ok := ps.originURL(key+".url", o.URL); ok {
+		ps.originScheme(key, scheme, o)
+	}
+	if o.Endpoint != "" {
+		if u, err := url.Parse(o.Endpoint); err != nil || u.Host == "" || u.User != nil || !isHTTP(u.Scheme) {
+			ps.add(key+".endpoint", "must be a URL such as https://s3.example.org, with no password")
+		}
+	}
+	if (o.AccessKey == "") != (o.SecretKey == "") {
+		ps.add(key, "access_key and secret_key go together")
+	}
+	if o.Anonymous && o.AccessKey != "" {
+		ps.add(key+".anonymous", "contradicts access_key")
+	}
+	if (o.CertFile == "") != (o.KeyFile == "") {
+		ps.add(key, "cert_file and key_file go together")
+	}
+	ps.oneOf(key+".verify", o.Verify, "none", "md5")
+	if o.ShardDepth < 0 {
+		ps.add(key+".shard_depth", "must not be negative")
+	}
+	if o.Connections < 0 {
+		ps.add(key+".connections", "must not be negative")
+	}
+	if o.Timeout == Immediately {
+		ps.add(key+".timeout", "0s would fail every request: write never to wait without limit")
+	}
+	ps.positive(key+".revalidate", o.Revalidate)
+	ps.positive(key+".timeout", o.Timeout)
+	ps.positive(key+".retry_for", o.RetryFor)
+}
+
+func isHTTP(scheme string) bool { return scheme == "http" || scheme == "https" }
+
+// originURL checks raw. Its messages never quote the URL, which may hold a secret.
+func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
+	if raw == "" {
+		return "", true
+	}
+	u, err := url.Parse(raw)
+	switch {
+	case err != nil:
+		ps.add(key, "is not a URL")
+	case u.Scheme != "s3" && u.Scheme != "file" && !isHTTP(u.Scheme):
+		ps.add(key, "must start with s3://, http://, https:// or file://")
+	case u.User != nil:
+		ps.add(key, "must not hold a user or password: use access_key, bearer_token or headers")
+	case u.RawQuery != "" || u.Fragment != "":
+		ps.add(key, "must not have a query or fragment: write ? as %%3F and # as %%23")
+	case u.Scheme == "file" && (u.Host != "" || u.Path == ""):
+		ps.add(key, "needs an absolute path after three slashes, such as file:///mnt/archive")
+	case u.Scheme != "file" && u.Host == "":
+		ps.add(key, "names no bucket or host")
+	default:
+		return u.Scheme, true
+	}
+	return "", false
+}
+
+// originScheme refuses the keys that o's kind of store would ignore.
+func (ps *problems) originScheme(key, scheme string, o Origin) {
+	s3, web := scheme == "s3", isHTTP(scheme)
+	for _, k := range []struct {
+		name     string
+		set, ok  bool
+		belongTo string
+	}{
+		{"endpoint", o.Endpoint != "", s3, "s3://"},
+		{"region", o.Region != "", s3, "s3://"},
+		{"path_style", o.PathStyle, s3, "s3://"},
+		{"anonymous", o.Anonymous, s3, "s3://"},
+		{"access_key", o.AccessKey != "", s3, "s3://"},
+		{"headers", len(o.Headers) > 0, web, "http(s)://"},
+		{"bearer_token", o.BearerToken != "", web, "http(s)://"},
+		{"ca_file", o.CAFile != "", s3 || web, "s3:// or http(s)://"},
+		{"cert_file", o.CertFile != "", s3 || web, "s3:// or http(s)://"},
+	} {
+		if k.set && !k.ok {
+			ps.add(key+"."+k.name, "applies only to an origin whose url is %s", k.belongTo)
+		}
+	}
+}
