@@ -1,0 +1,80 @@
+// Package httpx holds what the HTTP and S3 stores share: a transport tuned for
+// parallel ranges, and the checks on a reply.
+package httpx
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/tiercache/tiercache/remote"
+)
+
+// NewTransport returns a transport for an origin. tlsConfig may be nil.
+func NewTransport(tlsConfig *tls.Config) *http.Transport {
+	// HTTP/2 would put every parallel range on one connection, and object
+	// stores limit the speed of each.
+	var protocols http.Protocols
+	protocols.SetHTTP1(true)
+	return &http.Transport{
+		Proxy:               http.ProxyFromEnvironment,
+		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
+		TLSClientConfig:     tlsConfig,
+		Protocols:           &protocols,
+		MaxIdleConnsPerHost: 256,
+		IdleConnTimeout:     time.Minute,
+		DisableCompression:  true, // an object stored gzipped stays gzipped
+	}
+}
+
+// TransportError marks an error of a round trip with the remote error that fits.
+func TransportError(err error) error {
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return fmt.Errorf("%w: %w", remote.ErrRejected, err)
+	}
+	if errors.Is(err, http.ErrSchemeMismatch) {
+		return fmt.Errorf("%w: %w", remote.ErrRejected, err)
+	}
+	op, ok := errors.AsType[*net.OpError](err)
+	switch {
+	case ok && (op.Op == "dial" || op.Op == "proxyconnect"):
+		return fmt.Errorf("%w: %w", remote.ErrUnreachable, op)
+	case ok && op.Op == "remote error": // a TLS alert
+		return fmt.Errorf("%w: %w", remote.ErrRejected, op)
+	}
+	return err
+}
+
+// StatusError returns the error for a reply that is no success. detail is the
+// origin's own explanation, if it gave one.
+func StatusError(status int, detail string) error {
+	text := fmt.Sprintf("origin answered %d %s", status, http.StatusText(status))
+	if detail != "" {
+		text += ": " + detail
+	}
+	var kind error
+	switch status {
+	case http.StatusNotFound, http.StatusGone:
+		kind = fs.ErrNotExist
+	case http.StatusUnauthorized, http.StatusForbidden:
+		kind = fs.ErrPermission
+	case http.StatusPreconditionFailed:
+		kind = remote.ErrChanged
+	case http.StatusRequestedRangeNotSatisfiable:
+		kind = remote.ErrBadRange // asking for all of it will show whether it shrank
+	case http.StatusMethodNotAllowed, http.StatusNotImplemented:
+		kind = errors.ErrUnsupported
+	case http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
+		return errors.New(text)
+	default:
+		if status >= 500 {
+			return errors.New(text)
+		}
+		kind = remote.ErrRejected
+	}
+	return fmt.Errorf("%w (%s)", kind, text)
+}

@@ -1,0 +1,124 @@
+// Package testkit holds what the tests of several packages share: seeded data,
+// certificates, a real S3 server, and an HTTP origin that can misbehave.
+package testkit
+
+import (
+	"encoding/binary"
+	"io/fs"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/vfs"
+)
+
+// Data returns n bytes that follow from seed.
+func Data(seed uint64, n int) []byte {
+	var key [32]byte
+	binary.LittleEndian.PutUint64(key[:], seed)
+	data := make([]byte, n)
+	_, _ = rand.NewChaCha8(key).Read(data)
+	return data
+}
+
+// Check ends the test if err is not nil.
+func Check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// WriteFile writes a file, and makes its directory.
+func WriteFile(t testing.TB, path string, data []byte) {
+	t.Helper()
+	Check(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	Check(t, os.WriteFile(path, data, 0o644))
+}
+
+// Isolate keeps the AWS SDK away from the user's credentials and from the
+// instance metadata address. Call it from TestMain.
+func Isolate() {
+	for name, value := range map[string]string{
+		"AWS_EC2_METADATA_DISABLED": "true", "AWS_ACCESS_KEY_ID": AccessKey, "AWS_SECRET_ACCESS_KEY": SecretKey,
+		"AWS_CONFIG_FILE": os.DevNull, "AWS_SHARED_CREDENTIALS_FILE": os.DevNull,
+		"AWS_PROFILE": "", "AWS_SESSION_TOKEN": "", "AWS_CA_BUNDLE": "",
+	} {
+		_ = os.Setenv(name, value)
+	}
+}
+
+// Root returns the top directory of the repository.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..")
+}
+
+// Program returns the path of a program in the repository's bin or on the
+// PATH. Without it the test is skipped, or in CI fails.
+func Program(t testing.TB, name, howToGet string) string {
+	t.Helper()
+	for _, candidate := range []string{filepath.Join(Root(), "bin", name), name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	Lack(t, name+" is not installed: "+howToGet)
+	return ""
+}
+
+// Lack skips the test for want of something, or in CI fails it.
+func Lack(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason)
+}
+
+// FreeAddress returns a loopback address that nothing listens on.
+func FreeAddress(t testing.TB) string {
+	t.Helper()
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	Check(t, err)
+	defer ln.Close()
+	return ln.Addr().String()
+}
+
+// Eventually waits for something that another process does, and that gives no signal.
+func Eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("still waiting for %s", what)
+		}
+	}
+}
+
+// Listening reports whether something accepts connections at addr.
+func Listening(addr string) bool {
+	conn, err := net.Dial("tcp", addr)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil
+}
+
+// DiskUse returns what du would for dir, in bytes.
+func DiskUse(dir string) int64 {
+	var total int64
+	_ = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+		if err == nil {
+			if info, err := entry.Info(); err == nil {
+				total += vfs.Allocated(info)
+			}
+		}
+		return nil
+	})
+	return total
+}

@@ -1,0 +1,154 @@
+// Package vfs is the seam between the cache and its local disk. It always
+// works on real files; a test can make any operation fail or wait.
+package vfs
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// Op is a kind of disk operation.
+type Op string
+
+// The operations that [FS.Fault] sees.
+const (
+	OpOpen   Op = "open"
+	OpRead   Op = "read"
+	OpWrite  Op = "write"
+	OpPunch  Op = "punch"
+	OpRemove Op = "remove"
+)
+
+// FS is the local file system. The zero value is ready for use.
+type FS struct {
+	// Fault, if set, runs before each operation, which fails with its error.
+	Fault func(op Op, name string) error
+	// Probe, if set, answers [FS.Usage].
+	Probe func(dir string) (Usage, error)
+}
+
+func (v *FS) fault(op Op, name string) error {
+	if v.Fault == nil {
+		return nil
+	}
+	if err := v.Fault(op, name); err != nil {
+		return &fs.PathError{Op: string(op), Path: name, Err: err}
+	}
+	return nil
+}
+
+// File is an open local file.
+type File struct {
+	*os.File
+	fs *FS
+}
+
+// Open opens name for reading and writing, with any further flags.
+func (v *FS) Open(name string, flag int) (*File, error) {
+	if err := v.fault(OpOpen, name); err != nil {
+		return nil, err
+	}
+	// O_NONBLOCK means nothing to a regular file, but saves os four system calls.
+	f, err := os.OpenFile(name, os.O_RDWR|syscall.O_NONBLOCK|flag, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	return &File{f, v}, nil
+}
+
+// Remove deletes name. A file that is already gone is no error.
+func (v *FS) Remove(name string) error {
+	if err := v.fault(OpRemove, name); err != nil {
+		return err
+	}
+	if err := os.Remove(name); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// ReadAt implements [io.ReaderAt].
+func (f *File) ReadAt(p []byte, off int64) (int, error) {
+	if err := f.fs.fault(OpRead, f.Name()); err != nil {
+		return 0, err
+	}
+	return f.File.ReadAt(p, off)
+}
+
+// WriteAt implements [io.WriterAt].
+func (f *File) WriteAt(p []byte, off int64) (int, error) {
+	if err := f.fs.fault(OpWrite, f.Name()); err != nil {
+		return 0, err
+	}
+	return f.File.WriteAt(p, off)
+}
+
+// Punch frees the disk blocks of a range, which then reads as zeros. Where the
+// file system cannot, the error matches [errors.ErrUnsupported].
+func (f *File) Punch(off, n int64) error {
+	if err := f.fs.fault(OpPunch, f.Name()); err != nil {
+		return err
+	}
+	return os.NewSyscallError("punch hole", punch(f.Fd(), off, n))
+}
+
+// Lock takes an exclusive lock, which lasts until f is closed or the process
+// ends. It reports false if the lock is held elsewhere.
+func (f *File) Lock() (bool, error) {
+	err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return false, nil
+	}
+	return err == nil, os.NewSyscallError("flock", err)
+}
+
+// Allocated returns the bytes that a file really takes on disk.
+func Allocated(info fs.FileInfo) int64 {
+	if st, ok := info.Sys().(*syscall.Stat_t); ok {
+		return st.Blocks * 512
+	}
+	return info.Size()
+}
+
+// Usage is the state of a file system, as df counts it.
+type Usage struct {
+	// Used and Free are in bytes. Free leaves out what is reserved for root.
+	Used, Free int64
+	// Inodes is 0 where the file system does not count them.
+	Inodes, FreeInodes int64
+	// Unit is the size in which files take space.
+	Unit int64
+}
+
+// Total returns the bytes that an ordinary user could fill.
+func (u Usage) Total() int64 { return u.Used + u.Free }
+
+// Usage probes the file system that holds dir.
+func (v *FS) Usage(dir string) (Usage, error) {
+	if v.Probe != nil {
+		return v.Probe(dir)
+	}
+	var st unix.Statfs_t
+	if err := unix.Statfs(dir, &st); err != nil {
+		return Usage{}, fmt.Errorf("statfs %s: %w", dir, err)
+	}
+	unit := allocationUnit(&st)
+	return Usage{
+		Used: int64(st.Blocks-st.Bfree) * unit, Free: int64(st.Bavail) * unit,
+		Inodes: int64(st.Files), FreeInodes: int64(st.Ffree), Unit: unit,
+	}, nil
+}
+
+// DescriptorLimit returns how many files the process may have open.
+func DescriptorLimit() int {
+	var lim unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &lim); err != nil {
+		return 256
+	}
+	return int(min(lim.Cur, 1<<30))
+}

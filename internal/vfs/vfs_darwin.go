@@ -1,0 +1,14 @@
+package vfs
+
+import "golang.org/x/sys/unix"
+
+func punch(fd uintptr, off, n int64) error {
+	// Fstore_t begins with the layout of fpunchhole_t, which x/sys lacks.
+	err := unix.FcntlFstore(fd, unix.F_PUNCHHOLE, &unix.Fstore_t{Offset: off, Length: n})
+	if err == unix.ENOTTY {
+		return unix.ENOTSUP
+	}
+	return err
+}
+
+func allocationUnit(st *unix.Statfs_t) int64 { return int64(st.Bsize) }

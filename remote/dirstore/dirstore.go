@@ -1,0 +1,245 @@
+// Package dirstore is a [remote.Store] on a directory, such as a network mount.
+//
+// No key leads out of the directory, not even through a symbolic link. A
+// version is a file's inode, size and modification time.
+package dirstore
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/tiercache/tiercache/internal/iox"
+	"github.com/tiercache/tiercache/remote"
+)
+
+const (
+	pageSize   = 10_000
+	tempPrefix = ".tiercache-put-"
+)
+
+// Store reads and writes the files below one directory.
+type Store struct{ dir string }
+
+// New returns the store on dir, which need not exist yet.
+func New(dir string) *Store { return &Store{dir} }
+
+// root opens the directory anew for each call, so that a remount is followed.
+func (s *Store) root(ctx context.Context, key string) (*os.Root, error) {
+	if err := errors.Join(ctx.Err(), remote.CheckKey(key)); err != nil {
+		return nil, err
+	}
+	root, err := os.OpenRoot(s.dir)
+	if err != nil {
+		// Only the text: a lost mount must not pass for a missing file.
+		return nil, fmt.Errorf("%w: %s", remote.ErrUnreachable, err.Error())
+	}
+	return root, nil
+}
+
+func translate(err error) error {
+	_, isErrno := errors.AsType[syscall.Errno](err)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.ENAMETOOLONG):
+		return fs.ErrNotExist
+	case !isErrno, errors.Is(err, syscall.ELOOP): // a link that leaves the root has no error value of its own
+		return fmt.Errorf("%w: %w", fs.ErrPermission, err)
+	}
+	return err
+}
+
+func describe(key string, info fs.FileInfo) remote.Object {
+	var inode uint64
+	if st, ok := info.Sys().(*syscall.Stat_t); ok {
+		inode = st.Ino
+	}
+	return remote.Object{
+		Key: key, Size: info.Size(), ModTime: info.ModTime(),
+		ETag: fmt.Sprintf(`"%x-%x-%x"`, inode, info.Size(), info.ModTime().UnixNano()),
+	}
+}
+
+func stat(root *os.Root, key string) (remote.Object, error) {
+	info, err := root.Stat(key)
+	if err != nil {
+		return remote.Object{}, translate(err)
+	}
+	if !info.Mode().IsRegular() {
+		return remote.Object{}, fs.ErrNotExist
+	}
+	return describe(key, info), nil
+}
+
+// Stat implements [remote.Store].
+func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
+	root, err := s.root(ctx, key)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	defer root.Close()
+	return stat(root, key)
+}
+
+// Get implements [remote.Store].
+func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
+	root, err := s.root(ctx, obj.Key)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	f, err := root.OpenFile(obj.Key, os.O_RDONLY|syscall.O_NONBLOCK, 0) // it may have become a FIFO
+	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: it was deleted", remote.ErrChanged)
+	} else if err != nil {
+		return nil, err
+	}
+	b := &body{file: f, r: iox.WithContext(ctx, io.NewSectionReader(f, off, n)), obj: obj}
+	if err := b.unchanged(); err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	return iox.Slice(b, 0, n, n), nil
+}
+
+// A body checks the version after every read, since a file, unlike an object,
+// can be rewritten in place.
+type body struct {
+	file *os.File
+	r    io.Reader
+	obj  remote.Object
+}
+
+func (b *body) unchanged() error {
+	info, err := b.file.Stat()
+	if err == nil && !b.obj.SameVersion(describe(b.obj.Key, info)) {
+		return remote.ErrChanged
+	}
+	return err
+}
+
+func (b *body) Read(p []byte) (int, error) {
+	n, err := b.r.Read(p)
+	if err := b.unchanged(); err != nil {
+		return 0, err
+	}
+	return n, err
+}
+
+func (b *body) Close() error { return b.file.Close() }
+
+// List implements [remote.Store]. The token is the last name of the page before.
+func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
+	root, err := s.root(ctx, cmp.Or(dir, "top")) // the top has no key to check
+	if err != nil {
+		return remote.Page{}, err
+	}
+	defer root.Close()
+	names, err := readNames(root, dir)
+	if err != nil {
+		return remote.Page{}, translate(err)
+	}
+	names = slices.DeleteFunc(names, func(name string) bool {
+		return name <= token || strings.HasPrefix(name, tempPrefix) || remote.CheckKey(name) != nil
+	})
+	slices.Sort(names)
+	var page remote.Page
+	if len(names) > pageSize {
+		names = names[:pageSize]
+		page.Next = names[pageSize-1]
+	}
+	for _, name := range names {
+		key := path.Join(dir, name)
+		info, err := root.Stat(key)
+		switch err = translate(err); {
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission): // gone, or a link to nowhere
+		case err != nil:
+			return remote.Page{}, err
+		case info.IsDir():
+			page.Dirs = append(page.Dirs, key)
+		case info.Mode().IsRegular():
+			page.Objects = append(page.Objects, describe(key, info))
+		}
+	}
+	return page, nil
+}
+
+func readNames(root *os.Root, dir string) ([]string, error) {
+	f, err := root.OpenFile(path.Join(".", dir), os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.Readdirnames(0)
+}
+
+// Put implements [remote.Store]. The file is synced before it gets its name.
+func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	root, err := s.root(ctx, key)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	defer root.Close()
+	if err := put(root, key, iox.WithContext(ctx, io.NewSectionReader(body, 0, body.Size()))); err != nil {
+		if errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ENAMETOOLONG) {
+			err = fmt.Errorf("%w: %w", fs.ErrInvalid, err)
+		}
+		return remote.Object{}, err
+	}
+	return stat(root, key)
+}
+
+func put(root *os.Root, key string, body io.Reader) error {
+	dir := path.Dir(key)
+	if err := root.MkdirAll(dir, 0o777); err != nil {
+		return err
+	}
+	temp := path.Join(dir, tempPrefix+rand.Text())
+	f, err := root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = root.Remove(temp) }()
+	_, err = io.Copy(f, body)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	if err := root.Link(temp, key); err != nil { // unlike a rename, it never replaces
+		return err
+	}
+	for ; ; dir = path.Dir(dir) {
+		d, err := root.Open(dir)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(d.Sync(), d.Close()); err != nil || dir == "." {
+			return err
+		}
+	}
+}
+
+// Delete implements [remote.Store].
+func (s *Store) Delete(ctx context.Context, key string) error {
+	root, err := s.root(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	if _, err = stat(root, key); err == nil {
+		err = translate(root.Remove(key))
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}

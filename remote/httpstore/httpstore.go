@@ -1,0 +1,242 @@
+// Package httpstore is a [remote.Store] on an HTTP or HTTPS server.
+//
+// Reading needs only GET. Writing needs PUT and DELETE, and listing needs
+// WebDAV's PROPFIND.
+package httpstore
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
+)
+
+var errDirectory = fmt.Errorf("%w (it is a directory)", fs.ErrNotExist)
+
+// Options configures a [Store].
+type Options struct {
+	// Header goes with every request to the store's own host, and is dropped
+	// on a redirect to any other.
+	Header http.Header
+	// TLS holds the trusted roots and a client certificate.
+	TLS *tls.Config
+	// Transport replaces the store's own, and with it TLS.
+	Transport http.RoundTripper
+}
+
+// Store reads and writes the objects below one URL.
+type Store struct {
+	base   *url.URL
+	header http.Header
+	client *http.Client
+}
+
+// New returns the store at baseURL. It makes no request.
+func New(baseURL string, opts Options) (*Store, error) {
+	base, err := url.Parse(baseURL)
+	if err != nil || base.Host == "" || (base.Scheme != "http" && base.Scheme != "https") {
+		return nil, fmt.Errorf("httpstore: %w: not an http or https URL", fs.ErrInvalid)
+	}
+	if opts.Transport == nil {
+		opts.Transport = httpx.NewTransport(opts.TLS)
+	}
+	s := &Store{base: base, header: opts.Header.Clone()}
+	s.client = &http.Client{Transport: opts.Transport, CheckRedirect: s.redirect}
+	return s, nil
+}
+
+// Close drops the idle connections.
+func (s *Store) Close() error {
+	s.client.CloseIdleConnections()
+	return nil
+}
+
+// redirect vets the next hop. net/http carries the range over, but also custom
+// headers to any host and Authorization to other ports and subdomains.
+func (s *Store) redirect(req *http.Request, via []*http.Request) error {
+	switch {
+	case len(via) >= 10:
+		return fmt.Errorf("%w: too many redirects", remote.ErrRejected)
+	case req.Method != via[0].Method:
+		return http.ErrUseLastResponse // the success of a GET is not that of a PUT
+	case req.URL.Path == via[len(via)-1].URL.Path+"/":
+		return errDirectory
+	}
+	req.Header.Del("Referer")
+	if req.URL.Scheme != s.base.Scheme || req.URL.Host != s.base.Host {
+		for name := range s.header {
+			req.Header.Del(name)
+		}
+	}
+	return nil
+}
+
+// do sends one request for p, a path below the base. body may be nil.
+func (s *Store) do(ctx context.Context, method, p string, header http.Header, body *io.SectionReader) (*http.Response, error) {
+	if p != "" {
+		if err := remote.CheckKey(strings.TrimSuffix(p, "/")); err != nil {
+			return nil, err
+		}
+	}
+	u := *s.base
+	u.Path = strings.TrimSuffix(u.Path, "/") + "/" + p
+	// Some servers, S3 among them, read a bare + in a path as a space.
+	u.RawPath = strings.ReplaceAll(u.EscapedPath(), "+", "%2B")
+	req, err := http.NewRequestWithContext(ctx, method, u.String(), nil)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", fs.ErrInvalid, err)
+	}
+	req.Header.Set("User-Agent", "tiercache")
+	req.Header.Set("Accept-Encoding", "identity")
+	for name, values := range s.header {
+		req.Header[http.CanonicalHeaderKey(name)] = values
+	}
+	maps.Copy(req.Header, header)
+	if body != nil && body.Size() > 0 {
+		req.ContentLength = body.Size()
+		req.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(io.NewSectionReader(body, 0, body.Size())), nil }
+		req.Body, _ = req.GetBody()
+	}
+	resp, err := s.client.Do(req)
+	if withURL, ok := errors.AsType[*url.Error](err); ok {
+		err = withURL.Err // the URL of a redirect may hold a signature
+	}
+	if err != nil {
+		return nil, httpx.TransportError(err)
+	}
+	return resp, nil
+}
+
+// exchange is do for a request whose reply matters only for its status and header.
+func (s *Store) exchange(ctx context.Context, method, p string, header http.Header, body *io.SectionReader) (*http.Response, error) {
+	resp, err := s.do(ctx, method, p, header, body)
+	if err != nil {
+		return nil, err
+	}
+	discard(resp)
+	return resp, nil
+}
+
+// discard reads a short body to its end, so that the connection is used again.
+func discard(resp *http.Response) {
+	if resp.ContentLength >= 0 && resp.ContentLength <= 4096 {
+		_, _ = io.Copy(io.Discard, resp.Body)
+	}
+	_ = resp.Body.Close()
+}
+
+// Stat implements [remote.Store].
+func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
+	resp, err := s.exchange(ctx, http.MethodHead, key, nil, nil)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	switch resp.StatusCode {
+	case http.StatusOK:
+		if resp.ContentLength >= 0 {
+			return httpx.Describe(key, resp), nil
+		}
+	case http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented:
+		// A redirect to a signed URL is often good for GET alone.
+	default:
+		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+	}
+	resp, err = s.exchange(ctx, http.MethodGet, key, http.Header{"Range": {"bytes=0-0"}}, nil)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	obj := httpx.Describe(key, resp)
+	switch {
+	case resp.StatusCode == http.StatusRequestedRangeNotSatisfiable:
+		obj.Size = 0
+	case resp.StatusCode == http.StatusMethodNotAllowed && s.isCollection(ctx, key):
+		return remote.Object{}, errDirectory
+	case resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusPartialContent:
+		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+	case obj.Size < 0:
+		return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
+	}
+	return obj, nil
+}
+
+// Get implements [remote.Store].
+func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
+	header := http.Header{}
+	if r := httpx.Range(obj, off, n); r != "" {
+		header.Set("Range", r)
+	}
+	if httpx.StrongETag(obj.ETag) {
+		header.Set("If-Match", obj.ETag)
+	} else if !obj.ModTime.IsZero() {
+		header.Set("If-Unmodified-Since", obj.ModTime.UTC().Format(http.TimeFormat))
+	}
+	resp, err := s.do(ctx, http.MethodGet, obj.Key, header, nil)
+	if err != nil {
+		return nil, err
+	}
+	switch resp.StatusCode {
+	case http.StatusOK, http.StatusPartialContent:
+		return httpx.Body(resp, resp.Body, obj, off, n)
+	case http.StatusNotFound, http.StatusGone:
+		err = fmt.Errorf("%w: it was deleted", remote.ErrChanged)
+	default:
+		err = httpx.StatusError(resp.StatusCode, "")
+	}
+	discard(resp)
+	return nil, err
+}
+
+// Put implements [remote.Store]. Whether an aborted Put leaves part of a file
+// is up to the server.
+func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	// Many servers ignore If-None-Match on PUT, so look first.
+	if _, err := s.Stat(ctx, key); err == nil {
+		return remote.Object{}, fs.ErrExist
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return remote.Object{}, err
+	}
+	header := http.Header{"If-None-Match": {"*"}}
+	resp, err := s.exchange(ctx, http.MethodPut, key, header, body)
+	if err == nil && (resp.StatusCode == http.StatusConflict || resp.StatusCode == http.StatusNotFound) {
+		if err = s.makeCollections(ctx, path.Dir(key)); err == nil {
+			resp, err = s.exchange(ctx, http.MethodPut, key, header, body)
+		}
+	}
+	switch {
+	case err != nil:
+		return remote.Object{}, err
+	case resp.StatusCode == http.StatusPreconditionFailed:
+		return remote.Object{}, fs.ErrExist
+	case resp.StatusCode/100 != 2:
+		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+	}
+	return s.Stat(ctx, key)
+}
+
+// Delete implements [remote.Store].
+func (s *Store) Delete(ctx context.Context, key string) error {
+	// WebDAV deletes a directory with all that is in it, so make sure of a file.
+	if _, err := s.Stat(ctx, key); errors.Is(err, fs.ErrNotExist) || s.isCollection(ctx, key) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	resp, err := s.exchange(ctx, http.MethodDelete, key, nil, nil)
+	if err != nil {
+		return err
+	}
+	if resp.StatusCode/100 != 2 && resp.StatusCode != http.StatusNotFound {
+		return httpx.StatusError(resp.StatusCode, "")
+	}
+	return nil
+}

@@ -1,0 +1,99 @@
+// Package remote defines the interface between a cache and its origins. The
+// packages below it implement that for S3, HTTP and directories.
+package remote
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+)
+
+// A Store is a set of objects named by slash-separated keys. It is safe for
+// concurrent use.
+//
+// A Store makes one attempt a call and sets no deadlines: its caller owns
+// retries and time-outs, and cancels through the context. Its errors match
+// [io/fs.ErrNotExist], [io/fs.ErrExist], [io/fs.ErrPermission],
+// [io/fs.ErrInvalid], [errors.ErrUnsupported] or those of this package where
+// one fits. Any other error is taken to be passing, and is retried.
+type Store interface {
+	// Stat describes the current version of key. It returns
+	// [io/fs.ErrNotExist] only if the store says that there is none.
+	Stat(ctx context.Context, key string) (Object, error)
+
+	// Get returns bytes [off, off+n) of the version that obj describes, or
+	// [ErrChanged]. The range is not empty and lies within obj.Size. A body
+	// that ends early fails with an error other than [io.EOF].
+	Get(ctx context.Context, obj Object, off, n int64) (io.ReadCloser, error)
+
+	// List returns a page of what is directly in dir, "" being the top. The
+	// token is "" or the Next of the page before. Any directory but the
+	// top may fail with [io/fs.ErrNotExist].
+	List(ctx context.Context, dir, token string) (Page, error)
+
+	// Put creates key from body, or fails with [io/fs.ErrExist]. Cancelling
+	// ctx aborts it: no part of an object ever becomes visible.
+	Put(ctx context.Context, key string, body *io.SectionReader) (Object, error)
+
+	// Delete removes key. A key that does not exist is no error.
+	Delete(ctx context.Context, key string) error
+}
+
+var (
+	// ErrChanged means that the version asked for is no longer at the origin.
+	ErrChanged = errors.New("file changed at the origin")
+	// ErrBadRange means that the origin answered with other bytes than those
+	// asked for. A request for the whole object may still work.
+	ErrBadRange = errors.New("origin sent the wrong range")
+	// ErrUnreachable means that no connection could be made. It is retried
+	// only briefly.
+	ErrUnreachable = errors.New("origin unreachable")
+	// ErrRejected means that the request failed in a way that repeating it
+	// will not mend, such as an untrusted certificate.
+	ErrRejected = errors.New("request rejected")
+)
+
+// Object describes one version of an object. Fields that the store does not
+// know are zero.
+type Object struct {
+	Key     string
+	Size    int64
+	ModTime time.Time
+	// ETag is in the form of the HTTP header, quotes included.
+	ETag string
+	// OpaqueETag is set where the ETag may look like an MD5 but is none.
+	OpaqueETag bool
+	VersionID  string
+	// ContentType and ContentEncoding describe the bytes as they are stored.
+	ContentType     string
+	ContentEncoding string
+}
+
+// Versioned reports whether o has anything beside its size to tell it from
+// another version.
+func (o Object) Versioned() bool { return o.ETag != "" || o.VersionID != "" || !o.ModTime.IsZero() }
+
+// SameVersion reports whether o and p agree in size and in the best mark of a
+// version that both have.
+func (o Object) SameVersion(p Object) bool {
+	switch {
+	case o.Size != p.Size:
+		return false
+	case o.ETag != "" && p.ETag != "":
+		return o.ETag == p.ETag
+	case o.VersionID != "" && p.VersionID != "":
+		return o.VersionID == p.VersionID
+	}
+	return o.ModTime.IsZero() || p.ModTime.IsZero() || o.ModTime.Equal(p.ModTime)
+}
+
+// Page is part of a listing, in no particular order. It may be short, or
+// empty, without being the last.
+type Page struct {
+	Objects []Object
+	// Dirs holds the whole paths of subdirectories, with no trailing slash.
+	Dirs []string
+	// Next continues the listing; it is empty on the last page.
+	Next string
+}

@@ -1,0 +1,294 @@
+// Package s3store is a [remote.Store] on Amazon S3 or a compatible store.
+package s3store
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	awsmiddleware "github.com/aws/aws-sdk-go-v2/aws/middleware"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+	"github.com/aws/smithy-go/logging"
+	"github.com/aws/smithy-go/middleware"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// Options configures a [Store]. What is left out comes from the AWS
+// environment variables and shared files.
+type Options struct {
+	Bucket string
+	// Prefix is the directory in the bucket that holds the store's keys.
+	Prefix   string
+	Endpoint string
+	// Region defaults to us-east-1 if the environment names none.
+	Region string
+	// PathStyle puts the bucket in the path, not the host name. It is implied
+	// by an Endpoint that is an IP address or a name without dots.
+	PathStyle bool
+	// Anonymous sends requests unsigned, for a public bucket.
+	Anonymous bool
+	// AccessKey and SecretKey replace the AWS credential chain.
+	AccessKey, SecretKey string
+	// UploadChecksums adds the SDK's CRC to uploads. Over TLS it travels in a
+	// trailer, which several compatible stores reject.
+	UploadChecksums bool
+	// TLS holds the trusted roots and a client certificate.
+	TLS *tls.Config
+}
+
+// Store reads and writes the objects below one prefix of a bucket.
+type Store struct {
+	client    *s3.Client
+	transport *http.Transport
+	bucket    *string
+	prefix    string // empty, or ends in a slash
+	// proven is set once the bucket and the credentials have been seen to work.
+	proven atomic.Bool
+}
+
+// New returns the store that opts describes. It makes no request.
+func New(ctx context.Context, opts Options) (*Store, error) {
+	load := []func(*config.LoadOptions) error{config.WithRegion(opts.Region), config.WithLogger(logging.Nop{})}
+	if opts.Anonymous {
+		load = append(load, config.WithCredentialsProvider(aws.AnonymousCredentials{}))
+	} else if opts.AccessKey != "" {
+		load = append(load, config.WithCredentialsProvider(credentials.NewStaticCredentialsProvider(opts.AccessKey, opts.SecretKey, "")))
+	}
+	cfg, err := config.LoadDefaultConfig(ctx, load...)
+	if err != nil {
+		return nil, fmt.Errorf("s3store: %w", err)
+	}
+	if c, ok := cfg.HTTPClient.(*awshttp.BuildableClient); ok && opts.TLS == nil {
+		opts.TLS = c.GetTransport().TLSClientConfig // has the roots of AWS_CA_BUNDLE
+	}
+	s := &Store{transport: httpx.NewTransport(opts.TLS), bucket: &opts.Bucket}
+	if prefix := strings.Trim(opts.Prefix, "/"); prefix != "" {
+		s.prefix = prefix + "/"
+	}
+	s.client = s3.NewFromConfig(cfg, func(o *s3.Options) {
+		o.Region = cmp.Or(o.Region, "us-east-1")
+		if opts.Endpoint != "" {
+			o.BaseEndpoint = &opts.Endpoint
+		}
+		o.UsePathStyle = opts.PathStyle || needsPathStyle(aws.ToString(o.BaseEndpoint))
+		o.HTTPClient = &http.Client{Transport: s.transport, CheckRedirect: redirect}
+		// The SDK's retry budget refills only on success, so a long outage
+		// would turn retrying off. The caller owns the policy.
+		o.Retryer = aws.NopRetryer{}
+		o.RetryMaxAttempts = 0
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
+		if opts.UploadChecksums {
+			o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenSupported
+		}
+		if o.Credentials != nil && !opts.Anonymous {
+			o.Credentials = markedCredentials{o.Credentials}
+		}
+	})
+	return s, nil
+}
+
+func needsPathStyle(endpoint string) bool {
+	u, err := url.Parse(endpoint)
+	return err == nil && u.Host != "" && (net.ParseIP(u.Hostname()) != nil || !strings.Contains(u.Hostname(), "."))
+}
+
+// redirect follows a read to another address, without its credentials.
+func redirect(req *http.Request, via []*http.Request) error {
+	if len(via) >= 10 || (via[0].Method != http.MethodGet && via[0].Method != http.MethodHead) {
+		return http.ErrUseLastResponse
+	}
+	req.Header.Del("Referer")
+	if req.URL.Scheme != via[0].URL.Scheme || req.URL.Host != via[0].URL.Host {
+		req.Header.Del("Authorization")
+		req.Header.Del("X-Amz-Security-Token")
+	}
+	return nil
+}
+
+// Close drops the idle connections.
+func (s *Store) Close() error {
+	s.transport.CloseIdleConnections()
+	return nil
+}
+
+func (s *Store) fullKey(key string) (*string, error) {
+	return aws.String(s.prefix + key), remote.CheckKey(key)
+}
+
+func rawResponse(m middleware.Metadata) *http.Response {
+	return awsmiddleware.GetRawResponse(m).(*smithyhttp.Response).Response
+}
+
+// Stat implements [remote.Store].
+func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	out, err := s.client.HeadObject(ctx, &s3.HeadObjectInput{Bucket: s.bucket, Key: full})
+	if err == nil {
+		s.proven.Store(true)
+	} else {
+		err = s.explain(ctx, full, err)
+	}
+	if err != nil {
+		return remote.Object{}, translate(err)
+	}
+	obj := httpx.Describe(key, rawResponse(out.ResultMetadata))
+	if obj.Size < 0 {
+		return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
+	}
+	return obj, nil
+}
+
+// explain repeats a failed HEAD as a GET, since only that reply has a body to
+// say what is wrong. A 404 needs it only until the store is proven: it may also
+// stand for a missing bucket or, with some servers, an unknown access key.
+func (s *Store) explain(ctx context.Context, key *string, headErr error) error {
+	status := statusOf(headErr)
+	if status != http.StatusForbidden && status != http.StatusBadRequest && (status != http.StatusNotFound || s.proven.Load()) {
+		return headErr
+	}
+	out, err := s.client.GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: key, Range: aws.String("bytes=0-0")})
+	if err == nil {
+		_ = out.Body.Close()
+	}
+	if statusOf(err) != status {
+		return headErr
+	}
+	if errors.Is(translate(err), fs.ErrNotExist) {
+		s.proven.Store(true)
+	}
+	return err
+}
+
+// Get implements [remote.Store].
+func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
+	full, err := s.fullKey(obj.Key)
+	if err != nil {
+		return nil, err
+	}
+	in := &s3.GetObjectInput{Bucket: s.bucket, Key: full}
+	if r := httpx.Range(obj, off, n); r != "" {
+		in.Range = &r
+	}
+	if httpx.StrongETag(obj.ETag) {
+		in.IfMatch = &obj.ETag
+	}
+	body, err := s.get(ctx, in, obj, off, n)
+	if errors.Is(err, remote.ErrChanged) && obj.VersionID != "" {
+		// Asking by version needs a permission of its own, so it comes second.
+		in.VersionId = &obj.VersionID
+		if body, err = s.get(ctx, in, obj, off, n); errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) {
+			err = remote.ErrChanged
+		}
+	}
+	return body, err
+}
+
+func (s *Store) get(ctx context.Context, in *s3.GetObjectInput, obj remote.Object, off, n int64) (io.ReadCloser, error) {
+	out, err := s.client.GetObject(ctx, in)
+	if err == nil {
+		return httpx.Body(rawResponse(out.ResultMetadata), out.Body, obj, off, n)
+	}
+	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%w: it was deleted", remote.ErrChanged)
+	}
+	return nil, err
+}
+
+// List implements [remote.Store].
+func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
+	prefix := s.prefix
+	if dir != "" {
+		if err := remote.CheckKey(dir); err != nil {
+			return remote.Page{}, err
+		}
+		prefix += dir + "/"
+	}
+	// XML cannot carry every key, so ask for them encoded.
+	in := &s3.ListObjectsV2Input{Bucket: s.bucket, Prefix: &prefix, Delimiter: aws.String("/"), EncodingType: types.EncodingTypeUrl}
+	if token != "" {
+		in.ContinuationToken = &token
+	}
+	out, err := s.client.ListObjectsV2(ctx, in)
+	if err != nil {
+		return remote.Page{}, translate(err)
+	}
+	relative := func(listed *string) string {
+		key := aws.ToString(listed)
+		if plain, err := url.QueryUnescape(key); err == nil && out.EncodingType == types.EncodingTypeUrl {
+			key = plain
+		}
+		return strings.TrimPrefix(key, s.prefix)
+	}
+	var page remote.Page
+	if aws.ToBool(out.IsTruncated) {
+		page.Next = aws.ToString(out.NextContinuationToken)
+	} else if dir != "" && token == "" && len(out.Contents)+len(out.CommonPrefixes) == 0 {
+		return page, fs.ErrNotExist
+	}
+	// Folder markers, and other keys that no path can name, are left out.
+	for _, o := range out.Contents {
+		if key := relative(o.Key); remote.CheckKey(key) == nil {
+			page.Objects = append(page.Objects, remote.Object{
+				Key: key, Size: aws.ToInt64(o.Size), ETag: aws.ToString(o.ETag),
+				ModTime: aws.ToTime(o.LastModified).Truncate(time.Second), // as HEAD gives it
+			})
+		}
+	}
+	for _, p := range out.CommonPrefixes {
+		if dir := strings.TrimSuffix(relative(p.Prefix), "/"); remote.CheckKey(dir) == nil {
+			page.Dirs = append(page.Dirs, dir)
+		}
+	}
+	return page, nil
+}
+
+// Put implements [remote.Store]. S3 takes at most 5 GiB this way.
+func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	_, err = s.client.PutObject(ctx, &s3.PutObjectInput{
+		Bucket: s.bucket, Key: full, IfNoneMatch: aws.String("*"),
+		Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+	})
+	if err != nil {
+		return remote.Object{}, translateCreate(err)
+	}
+	return s.Stat(ctx, key)
+}
+
+// Delete implements [remote.Store].
+func (s *Store) Delete(ctx context.Context, key string) error {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return err
+	}
+	_, err = s.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: s.bucket, Key: full})
+	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
