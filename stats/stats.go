@@ -1,0 +1,146 @@
+package stats
+
+// Stats is a snapshot of a shard or a node. Counts start at zero when the
+// cache opens. Capacities and the state of admission are always the node's.
+type Stats struct {
+	Tier1     Tier      `json:"tier1"`
+	Tier2     Tier      `json:"tier2"`
+	Tier3     Origin    `json:"tier3"`
+	Prefetch  Prefetch  `json:"prefetch"`
+	Admission Admission `json:"admission"`
+	Integrity Integrity `json:"integrity"`
+}
+
+// Tier describes tier1 or tier2. A read counts once for each block that it
+// touches. Tier2 is asked only what tier1 misses, so its misses are the reads
+// that waited for the origin.
+type Tier struct {
+	CapacityBytes int64 `json:"capacity_bytes"`
+	UsedBytes     int64 `json:"used_bytes"`
+	// ActiveBytes is the size of the blocks that views hold.
+	ActiveBytes int64 `json:"active_bytes"`
+	Blocks      int64 `json:"blocks"`
+
+	Hits        int64   `json:"hits"`
+	Misses      int64   `json:"misses"`
+	HitRate     float64 `json:"hit_rate"`
+	HitBytes    int64   `json:"hit_bytes"`
+	MissBytes   int64   `json:"miss_bytes"`
+	ByteHitRate float64 `json:"byte_hit_rate"`
+
+	// Promotions counts the blocks that came into the tier.
+	Promotions    int64 `json:"promotions"`
+	PromotedBytes int64 `json:"promoted_bytes"`
+	// Evictions counts the blocks that left it; from tier1, that is a demotion.
+	Evictions    int64 `json:"evictions"`
+	EvictedBytes int64 `json:"evicted_bytes"`
+	// EvictionsByCause is keyed by [Cause.String].
+	EvictionsByCause map[string]int64 `json:"evictions_by_cause"`
+}
+
+// Origin describes tier3 and the traffic to it.
+type Origin struct {
+	// Files counts the files whose version the cache knows.
+	Files           int64 `json:"files"`
+	Requests        int64 `json:"requests"`
+	DownloadedBytes int64 `json:"downloaded_bytes"`
+	Retries         int64 `json:"retries"`
+	Hedges          int64 `json:"hedges"`
+	// Errors counts failed requests, those that a retry made good included.
+	Errors int64 `json:"errors"`
+}
+
+// Prefetch describes the blocks that were fetched before anyone asked for them.
+type Prefetch struct {
+	Bytes       int64 `json:"bytes"`
+	UsedBytes   int64 `json:"used_bytes"`
+	WastedBytes int64 `json:"wasted_bytes"`
+}
+
+// Admission describes what is let into the cache.
+type Admission struct {
+	// BypassedBytes were downloaded for readers but not stored.
+	BypassedBytes int64 `json:"bypassed_bytes"`
+	// BufferBytes is the memory taken by blocks in flight.
+	BufferBytes int64 `json:"buffer_bytes"`
+}
+
+// Integrity counts the damage that the cache caught.
+type Integrity struct {
+	// ChecksumFailures counts local blocks that were wrong, cut short or gone.
+	ChecksumFailures int64 `json:"checksum_failures"`
+	// OriginMismatches counts downloads that contradicted a known checksum.
+	OriginMismatches int64 `json:"origin_mismatches"`
+	// Unverified counts files under verify: md5 that have no MD5 to check.
+	Unverified int64 `json:"unverified_files"`
+	// DiskErrors counts failed operations on local files.
+	DiskErrors int64 `json:"disk_errors"`
+}
+
+// Sum returns a snapshot of the sum of the given counters.
+func Sum(shards ...*Counters) Stats {
+	var s Stats
+	s.Tier1.EvictionsByCause = map[string]int64{}
+	s.Tier2.EvictionsByCause = map[string]int64{}
+	for _, c := range shards {
+		s.add(c)
+	}
+	s.Tier1.Misses = s.Tier2.Hits + s.Tier2.Misses
+	s.Tier1.MissBytes = s.Tier2.HitBytes + s.Tier2.MissBytes
+	s.Tier2.ActiveBytes = s.Tier1.ActiveBytes // only a block in tier1 can be viewed
+	for _, t := range []*Tier{&s.Tier1, &s.Tier2} {
+		t.HitRate = rate(t.Hits, t.Misses)
+		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
+	}
+	return s
+}
+
+func (s *Stats) add(c *Counters) {
+	s.Tier1.add(&c.Tier1)
+	s.Tier2.add(&c.Tier2)
+	_, active := c.Active.Load()
+	s.Tier1.ActiveBytes += max(active, 0) // the stripes are not read in one instant
+	s.Tier2.Misses += c.Misses.count.Load()
+	s.Tier2.MissBytes += c.Misses.bytes.Load()
+
+	s.Tier3.Files += c.Files.Load()
+	s.Tier3.Requests += c.Requests.Load()
+	s.Tier3.DownloadedBytes += c.DownloadedBytes.Load()
+	s.Tier3.Retries += c.Retries.Load()
+	s.Tier3.Hedges += c.Hedges.Load()
+	s.Tier3.Errors += c.Errors.Load()
+
+	s.Prefetch.Bytes += c.PrefetchedBytes.Load()
+	s.Prefetch.UsedBytes += c.PrefetchUsedBytes.Load()
+	s.Prefetch.WastedBytes += c.PrefetchWastedBytes.Load()
+
+	s.Admission.BypassedBytes += c.BypassedBytes.Load()
+
+	s.Integrity.ChecksumFailures += c.ChecksumFailures.Load()
+	s.Integrity.OriginMismatches += c.OriginMismatches.Load()
+	s.Integrity.Unverified += c.Unverified.Load()
+	s.Integrity.DiskErrors += c.DiskErrors.Load()
+}
+
+func (t *Tier) add(c *TierCounters) {
+	hits, bytes := c.Hits.Load()
+	t.Hits += hits
+	t.HitBytes += bytes
+	t.UsedBytes += c.UsedBytes.Load()
+	t.Blocks += c.Blocks.Load()
+	t.Promotions += c.Entered.count.Load()
+	t.PromotedBytes += c.Entered.bytes.Load()
+	for cause := range numCauses {
+		n := c.Evicted[cause].count.Load()
+		t.Evictions += n
+		t.EvictionsByCause[cause.String()] += n
+		t.EvictedBytes += c.Evicted[cause].bytes.Load()
+	}
+}
+
+func rate(hits, misses int64) float64 {
+	if hits == 0 {
+		return 0
+	}
+	return float64(hits) / float64(hits+misses)
+}

@@ -1,0 +1,192 @@
+package tiers
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/tiercache/tiercache/internal/vfs"
+)
+
+const (
+	lockName   = "tiercache.lock"
+	blocksName = "blocks"
+	fileSuffix = ".blk"
+)
+
+// A Disk is a directory of local files, which this process has to itself.
+type Disk struct {
+	fs     *vfs.FS
+	dir    string // holds the local files
+	lock   *vfs.File
+	log    *slog.Logger
+	noise  rate.Sometimes
+	unit   int64 // in which files take space
+	sparse bool  // holes can be punched
+	fds    descriptors
+
+	lastID  atomic.Uint64
+	dirSize atomic.Int64
+
+	// undeleted holds the size of each file that could not be removed. They
+	// count against the capacity until a sweep succeeds.
+	undeleted struct {
+		sync.Mutex
+		sizes map[uint64]int64
+		bytes atomic.Int64
+	}
+}
+
+// OpenDisk locks dir, which it creates if need be, and deletes the local files
+// of an earlier run. It keeps at most maxOpen of its files open.
+func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (*Disk, error) {
+	d := &Disk{fs: fsys, dir: filepath.Join(dir, blocksName), log: log}
+	d.noise.Interval = 10 * time.Second
+	d.fds.limit, d.fds.freed.L = maxOpen, &d.fds.mu
+	d.undeleted.sizes = map[uint64]int64{}
+	if err := os.MkdirAll(d.dir, 0o700); err != nil {
+		return nil, err
+	}
+	usage, err := fsys.Usage(dir)
+	if err != nil {
+		return nil, err
+	}
+	d.unit = min(max(usage.Unit, 512), ChunkSize)
+	if d.lock, err = fsys.Open(filepath.Join(dir, lockName), os.O_CREATE); err != nil {
+		return nil, err
+	}
+	if locked, err := d.lock.Lock(); !locked {
+		_ = d.lock.Close()
+		if err == nil {
+			err = fmt.Errorf("%s is in use by another cache: stop that one, or give this one other dirs", dir)
+		}
+		return nil, err
+	}
+	d.sparse = !errors.Is(d.lock.Punch(ChunkSize, ChunkSize), errors.ErrUnsupported)
+	ids, err := d.list()
+	if err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	for _, id := range ids {
+		d.lastID.Store(max(d.lastID.Load(), id))
+		d.remove(id)
+	}
+	d.measure()
+	return d, nil
+}
+
+// Close closes the disk's files and unlocks it.
+func (d *Disk) Close() error {
+	d.fds.close()
+	return d.lock.Close()
+}
+
+// Usage probes the disk's file system.
+func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(filepath.Dir(d.dir)) }
+
+func (d *Disk) path(id uint64) string {
+	return filepath.Join(d.dir, fmt.Sprintf("%016x%s", id, fileSuffix))
+}
+
+// list returns the ids of the local files. Any other name is someone else's.
+func (d *Disk) list() ([]uint64, error) {
+	entries, err := os.ReadDir(d.dir)
+	var ids []uint64
+	for _, entry := range entries {
+		hex, ok := strings.CutSuffix(entry.Name(), fileSuffix)
+		if id, err := strconv.ParseUint(hex, 16, 64); ok && err == nil && len(hex) == 16 {
+			ids = append(ids, id)
+		}
+	}
+	return ids, err
+}
+
+// charge returns the space that n bytes take.
+func (d *Disk) charge(n int64) int64 { return roundUp(n, d.unit) }
+
+// overhead returns the space taken by anything but files in use: the
+// directory, with room for it to grow, and files that could not be removed.
+func (d *Disk) overhead() int64 { return d.dirSize.Load() + 2*d.unit + d.undeleted.bytes.Load() }
+
+func (d *Disk) measure() {
+	if info, err := os.Stat(d.dir); err == nil {
+		d.dirSize.Store(vfs.Allocated(info))
+	}
+}
+
+// newFile names a file for block i of e. It is created on first use.
+func (d *Disk) newFile(e *Entry, i int64) *localFile {
+	f := &localFile{disk: d, entry: e, id: d.lastID.Add(1), sparse: d.sparse}
+	if !f.sparse {
+		f.base = i * e.blockSize
+	}
+	return f
+}
+
+// openFile opens or creates f, whose opening lock the caller holds.
+func (d *Disk) openFile(f *localFile) (*vfs.File, error) {
+	if f.created {
+		return d.fs.Open(d.path(f.id), 0)
+	}
+	fd, err := d.fs.Open(d.path(f.id), os.O_CREATE|os.O_TRUNC)
+	if errors.Is(err, fs.ErrNotExist) && os.MkdirAll(d.dir, 0o700) == nil {
+		fd, err = d.fs.Open(d.path(f.id), os.O_CREATE|os.O_TRUNC)
+	}
+	if err != nil {
+		return nil, err
+	}
+	f.created = true
+	d.measure()
+	if f.sparse && f.entry.NumBlocks() > 1 {
+		// XFS would reserve space ahead of a file that grows. Failing that is harmless.
+		_ = fd.Truncate(f.entry.Size())
+	}
+	return fd, nil
+}
+
+func (d *Disk) remove(id uint64) {
+	err := d.fs.Remove(d.path(id))
+	var size int64
+	if err != nil {
+		d.warn("cannot remove a local file; will try again", "error", err)
+		if info, err := os.Stat(d.path(id)); err == nil {
+			size = vfs.Allocated(info)
+		}
+	}
+	u := &d.undeleted
+	u.Lock()
+	defer u.Unlock()
+	u.bytes.Add(size - u.sizes[id])
+	if delete(u.sizes, id); err != nil {
+		u.sizes[id] = size
+	}
+}
+
+// sweep closes idle descriptors, so that a
+// file deleted by someone else gives its space back, and retries failed removals.
+func (d *Disk) sweep() {
+	d.fds.sweep()
+	d.undeleted.Lock()
+	ids := slices.Collect(maps.Keys(d.undeleted.sizes))
+	d.undeleted.Unlock()
+	for _, id := range ids {
+		d.remove(id)
+	}
+}
+
+// warn logs at most once in a while, since a bad disk fails many times over.
+func (d *Disk) warn(msg string, args ...any) {
+	d.noise.Do(func() { d.log.Warn(msg, args...) })
+}

@@ -1,0 +1,155 @@
+package tiers
+
+import (
+	"errors"
+	"io/fs"
+
+	"github.com/tiercache/tiercache/stats"
+)
+
+// Arrival says how a block came to be downloaded.
+type Arrival struct {
+	// Unread is set if no reader was waiting for it.
+	Unread bool
+	// Stream is set if a sequential reader is in it, or is on its way there.
+	Stream bool
+	// Scan is set if it was fetched for a reader that will not come back.
+	Scan bool
+}
+
+func (a Arrival) word() uint64 {
+	var w uint64
+	if !a.Unread {
+		w |= seen
+	}
+	if !a.Unread || !a.Stream {
+		w |= settled
+	}
+	if a.Stream {
+		w |= streamed
+	}
+	if a.Scan {
+		w |= scanned
+	}
+	return w
+}
+
+// errOccupied means that an earlier stay of the block has not ended yet.
+var errOccupied = errors.New("block is on its way in or out")
+
+// Store puts data, which is all of block i and has passed [Entry.Record], into
+// tier2, evicting others as needed. The caller holds a handle.
+func (e *Entry) Store(i int64, data []byte, how Arrival) error {
+	t := e.t
+	if !e.Known(i) || t.opts.Disk.charge(int64(len(data)))+t.opts.Disk.overhead() > t.Capacity(Tier2) {
+		return ErrNoRoom
+	}
+	b := &Block{index: uint32(i), size: uint32(len(data))}
+	b.word.Store(oneRef | how.word())
+	if err := t.makeRoom(Tier2, func() error { return e.allocate(b) }); err != nil {
+		return err
+	}
+	defer b.release()
+	if err := b.file.writeAt(data, b.offset()); err != nil {
+		b.doom(stats.CauseDamaged)
+		e.owner.DiskErrors.Add(1)
+		t.opts.Disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
+		if errors.Is(err, fs.ErrNotExist) {
+			b.file.lose()
+		}
+		return err
+	}
+	e.owner.Tier2.Entered.Add(len(data))
+	t.policy.Enter(b, Tier2)
+	b.word.Or(onDisk)
+	if !how.Scan {
+		b.promote(data, !how.Unread)
+	}
+	return nil
+}
+
+// allocate charges b to tier2 and puts it in the index, still unreadable.
+func (e *Entry) allocate(b *Block) error {
+	t, disk := e.t, e.t.opts.Disk
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e.block(b.Index()) != nil {
+		return errOccupied
+	}
+	f := e.file
+	if f == nil {
+		f = disk.newFile(e, b.Index())
+	}
+	if t.usedLocked(Tier2)+disk.charge(b.Size())+f.growth() > t.Capacity(Tier2) {
+		return ErrNoRoom
+	}
+	if f.sparse {
+		e.file = f
+	}
+	e.linkLocked(b, f)
+	return nil
+}
+
+// linkLocked enters b, whose checksums are known, in the index and the books.
+func (e *Entry) linkLocked(b *Block, f *localFile) {
+	b.file = f
+	e.t.mu.overhead += f.growth()
+	f.blocks++
+	f.peak = max(f.peak, f.blocks)
+	if b.word.Load()&settled == 0 {
+		e.t.ahead.Add(b.Size())
+	}
+	l := e.leaf(b.Index())
+	l.blocks[b.index%leafBlocks].Store(b)
+	if l.local++; l.local == 1 {
+		e.emptyLeaves--
+	}
+	e.local++
+	e.chargeLocked(Tier2, 1, f.disk.charge(b.Size()))
+}
+
+func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
+	c := &e.owner.Tier2
+	if tier == Tier1 {
+		c = &e.owner.Tier1
+	}
+	e.t.mu.used[tier] += sign * bytes
+	c.UsedBytes.Add(sign * bytes)
+	c.Blocks.Add(sign)
+}
+
+// destroy takes b, which is dead, out of both tiers. It stays in the index
+// until its bytes are gone, so that its successor cannot be written first, and
+// in the books, so that the room is not given out before it is free.
+func (b *Block) destroy(cause stats.Cause) {
+	e, f, w := b.Entry(), b.file, b.word.Load()
+	t := e.t
+	if w&inMemory != 0 {
+		b.demote(cause)
+	}
+	if t.closed.Load() {
+		return
+	}
+	b.Settle()
+	if w&onDisk != 0 {
+		t.policy.Leave(b, Tier2)
+		e.owner.Tier2.Evicted[cause].Add(int(b.size))
+		if w&seen == 0 {
+			e.wasted.Add(1)
+			e.owner.PrefetchWastedBytes.Add(b.Size())
+		}
+	}
+	overhead := f.free(b)
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mu.overhead -= overhead
+	l := e.leaf(b.Index())
+	l.blocks[b.index%leafBlocks].Store(nil)
+	if l.local--; l.local == 0 {
+		e.emptyLeaves++
+	}
+	e.local--
+	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
+	e.reweighLocked()
+}
