@@ -1,0 +1,106 @@
+package fetch
+
+import (
+	"time"
+)
+
+// lingerFor is how long a block that could not be stored waits for its reader.
+const lingerFor = 10 * time.Second
+
+func (f *Fetcher) enqueue(fl *flight) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if fl.download.arrival.Unread {
+		f.mu.prefetched.PushBack(fl)
+	} else {
+		f.mu.demanded.PushBack(fl)
+	}
+	f.mu.queued.Signal()
+}
+
+// dequeue returns the next flight to write, or nil once there can be no more.
+func (f *Fetcher) dequeue() *flight {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for {
+		switch {
+		case f.mu.prefetched.Len() > 0:
+			return f.mu.prefetched.Remove(f.mu.prefetched.Front()).(*flight)
+		case f.mu.demanded.Len() > 0:
+			return f.mu.demanded.Remove(f.mu.demanded.Front()).(*flight)
+		case f.mu.closed && f.mu.pending == 0:
+			return nil
+		}
+		f.mu.queued.Wait()
+	}
+}
+
+func (f *Fetcher) writeLoop() {
+	for fl := f.dequeue(); fl != nil; fl = f.dequeue() {
+		f.write(fl)
+	}
+}
+
+func (f *Fetcher) write(fl *flight) {
+	d := fl.download
+	refusal := fl.entry.Store(fl.index, fl.data, d.arrival)
+	if refusal == nil {
+		fl.stored.Store(true)
+		if end := fl.readTo.Load(); end > 0 {
+			fl.entry.Touch(fl.index, int(end))
+		}
+	} else {
+		d.file.counters.BypassedBytes.Add(int64(len(fl.data)))
+		d.file.lingered.Store(true)
+	}
+
+	f.mu.Lock()
+	fl.refusal = refusal
+	if refusal != nil && !fl.spent() && d.file.state.Load() != closed {
+		// Without this, each small read of the block would download it again.
+		fl.lingers, fl.landedAt = f.mu.lingering.PushBack(fl), time.Now()
+	} else {
+		f.removeLocked(fl)
+	}
+	f.mu.Unlock()
+	f.land(fl)
+}
+
+// fail ends fl with err.
+func (f *Fetcher) fail(fl *flight, err error) {
+	f.mu.Lock()
+	f.removeLocked(fl) // first, so that a reader who hears of it can start anew
+	f.mu.Unlock()
+	fl.publish(0, err)
+	f.land(fl)
+}
+
+func (f *Fetcher) land(fl *flight) {
+	f.prefetching.Add(-fl.aheadBytes())
+	if fl.download.airborne.Add(-1) == 0 {
+		fl.entry.Close()
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	fl.landed = true
+	if f.mu.pending--; f.mu.pending == 0 && f.mu.closed {
+		f.mu.queued.Broadcast()
+	}
+	f.changedLocked()
+}
+
+// Sweep frees the blocks that could not be stored and that nobody came for.
+func (f *Fetcher) Sweep() {
+	f.dropLingering(func(fl *flight) bool { return time.Since(fl.landedAt) > lingerFor })
+}
+
+func (f *Fetcher) dropLingering(which func(*flight) bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for el := f.mu.lingering.Front(); el != nil; {
+		fl := el.Value.(*flight)
+		if el = el.Next(); which(fl) {
+			f.removeLocked(fl)
+		}
+	}
+}

@@ -1,0 +1,253 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"sync/atomic"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// A File is an open handle on one version of a file. It is safe for concurrent use.
+type File struct {
+	entry    *tiers.Entry
+	counters *stats.Counters // of the shard that opened it
+	intent   tiers.Intent
+	state    atomic.Int32
+	origin   *Origin
+	f        *Fetcher
+	// lingered is set once a flight that it began could not be stored.
+	lingered atomic.Bool
+}
+
+// The states of a File. Reads go ahead only while it is ready.
+const (
+	ready = iota
+	unverified
+	closed
+)
+
+// Open opens the current version of key.
+func (o *Origin) Open(ctx context.Context, key string, counters *stats.Counters) (*File, error) {
+	if o.f.ctx.Err() != nil {
+		return nil, fs.ErrClosed
+	}
+	e, err := o.resolve(ctx, key, counters)
+	if err != nil {
+		return nil, err
+	}
+	h := &File{entry: e, counters: counters, intent: tiers.Query, origin: o, f: o.f}
+	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {
+		h.state.Store(unverified)
+	}
+	return h, nil
+}
+
+// Entry returns the version that h reads.
+func (h *File) Entry() *tiers.Entry { return h.entry }
+
+// Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
+func (h *File) Close() error {
+	if h.state.Swap(closed) == closed {
+		return fs.ErrClosed
+	}
+	if h.lingered.Load() {
+		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h })
+	}
+	h.entry.Close()
+	return nil
+}
+
+// Closed reports whether h or its cache is closed.
+func (h *File) Closed() bool { return h.state.Load() == closed || h.f.ctx.Err() != nil }
+
+// alive returns the reason, if there is one, to start no more work for a call.
+func (h *File) alive(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	return context.Cause(ctx)
+}
+
+// Prepare returns nil once h may be read.
+func (h *File) Prepare(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	if h.state.Load() == unverified {
+		if err := h.verify(ctx); err != nil {
+			return err
+		}
+		h.state.CompareAndSwap(unverified, ready)
+	}
+	return nil
+}
+
+// ReadAt fills p, which is not empty, from a range that lies within the file.
+func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	n, news := 0, false
+	if h.state.Load() == ready {
+		if n, news = h.entry.ReadMemory(p, off, h.intent); n > 0 {
+			h.counters.Tier1.Hits.Add(n)
+		}
+		if n == len(p) && !news {
+			return n, nil
+		}
+	}
+	if err := h.Prepare(ctx); err != nil {
+		return 0, err
+	}
+	r := reader{File: h, ctx: ctx, counted: true, span: span{off, off + int64(len(p))}}
+	defer r.release()
+	if news {
+		r.announce()
+	}
+	m, err := r.read(p[n:], off+int64(n))
+	return n + m, err
+}
+
+// A span is the half-open range [from, to), of bytes or of blocks.
+type span struct{ from, to int64 }
+
+// blocks returns the blocks that hold the bytes s.
+func (f *Fetcher) blocks(s span) span {
+	return span{s.from / f.blockSize, (s.to + f.blockSize - 1) / f.blockSize}
+}
+
+// A reader is the state of one call that reads.
+type reader struct {
+	*File
+	ctx     context.Context
+	counted bool // its hits and misses go in the stats
+	// span is what read-ahead is yet to be told of; empty if nothing.
+	span span
+	// streaming is set once the call is known to be part of a sequential stream.
+	streaming bool
+	// held has a reference on each flight that the call has joined, by block.
+	held map[int64]ticket
+}
+
+func (r *reader) read(p []byte, off int64) (n int, err error) {
+	for n < len(p) && err == nil {
+		var m int
+		m, err = r.readSome(p[n:], off+int64(n))
+		n += m
+	}
+	return n, err
+}
+
+// readSome reads from the fastest place that has the block at off.
+func (r *reader) readSome(p []byte, off int64) (int, error) {
+	i := off / r.f.blockSize
+	// A block can leave between being found and being read. Should that keep
+	// happening, the origin still has it.
+	for range 3 {
+		if t, ok := r.held[i]; ok {
+			n, err := r.readFlight(t, p, off)
+			if !errors.Is(err, errJoinedLate) {
+				return n, err
+			}
+		}
+		if n := r.readLocal(p, off); n > 0 {
+			return n, nil
+		}
+		if err := r.miss(span{off, off + int64(len(p))}); err != nil {
+			return 0, err
+		}
+		if _, ok := r.held[i]; !ok && r.entry.Where(i) == tiers.Tier3 {
+			break
+		}
+	}
+	if t, ok := r.held[i]; ok {
+		t.mine = true // there is no further try
+		return r.readFlight(t, p, off)
+	}
+	return r.passThrough(p, off)
+}
+
+func (r *reader) readLocal(p []byte, off int64) int {
+	hits := &r.counters.Tier1.Hits
+	n, news := r.entry.ReadMemory(p, off, r.intent)
+	if n == 0 {
+		hits = &r.counters.Tier2.Hits
+		n, news = r.entry.ReadDisk(p, off, r.intent)
+	}
+	if n > 0 && r.counted {
+		hits.Add(n)
+	}
+	if news {
+		r.announce()
+	}
+	return n
+}
+
+// miss joins or starts the flights for the first of the bytes s, and as many
+// after it as make one batch.
+func (r *reader) miss(s span) error {
+	if err := r.alive(r.ctx); err != nil {
+		return err
+	}
+	r.release()
+	ahead := r.observe()
+	blocks := r.f.blocks(s)
+	blocks.to = min(blocks.to, blocks.from+r.f.batch())
+	err := r.join(blocks)
+	r.readAhead(ahead) // after the reader's own request
+	return err
+}
+
+// batch returns how many blocks one call may have in flight.
+func (f *Fetcher) batch() int64 { return max(min(maxWindow, f.budget.Limit()/4)/f.blockSize, 1) }
+
+func (r *reader) join(blocks span) error {
+	if r.held == nil {
+		r.held = map[int64]ticket{}
+	}
+	_, err := r.launch(blocks, demand(r.streaming), r.held)
+	return err
+}
+
+func (r *reader) release() {
+	for i, t := range r.held {
+		r.f.unref(t.flight)
+		delete(r.held, i)
+	}
+}
+
+// errJoinedLate means that a download failed too soon after the reader joined
+// it for that to be the reader's answer.
+var errJoinedLate = errors.New("joined a failing download")
+
+func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
+	at := int(off % r.f.blockSize)
+	end := min(at+len(p), t.size())
+	r.origin.gate.Hurry(&t.download.priority)
+	began := time.Now()
+	waited, err := t.wait(r.ctx, end)
+	if err != nil {
+		if !t.mine && r.ctx.Err() == nil && !retry.Final(err) && !errors.Is(err, tiers.ErrCorrupt) &&
+			time.Since(began) < time.Duration(r.origin.Config().RetryFor)/2 {
+			r.release()
+			return 0, errJoinedLate
+		}
+		return 0, err
+	}
+	n := copy(p, t.data[at:end])
+	t.noteRead(end)
+	if end == t.size() {
+		delete(r.held, t.index)
+		r.f.unref(t.flight)
+	}
+	switch {
+	case !r.counted:
+	case waited || t.mine:
+		r.counters.Misses.Add(n)
+	default:
+		r.counters.Tier2.Hits.Add(n)
+	}
+	return n, nil
+}

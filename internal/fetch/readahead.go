@@ -1,0 +1,173 @@
+package fetch
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+const (
+	// maxWindow is the furthest that a stream is read ahead, in parallelRequests
+	// pieces of at most maxAheadRequest.
+	maxWindow        = 64 << 20
+	parallelRequests = 8
+	maxAheadRequest  = 4 << 20
+	// maxReorder is how far a stream's reads may overtake one another.
+	maxReorder = 1 << 20
+
+	streamsPerFile = 8
+	maxStreamFiles = 4096
+)
+
+// A stream is a run of nearly sequential reads of one file. Streams belong to
+// the file and not to a handle, so the separate requests of an HTTP client add
+// up to one.
+//
+// The hot path reports only a block's first read and the first to reach its
+// end, so a stream is seen in glimpses.
+type stream struct {
+	start, pos int64 // what has been read
+	ahead      int64 // up to here it has been fetched
+	evidence   int
+	limit      int64 // on the window; it shrinks with waste
+	wasted     int64 // Entry.Wasted when last seen
+}
+
+// sequential is the evidence at which read-ahead begins: one read that starts
+// where the last ended, or two that start near there.
+const sequential = 2
+
+// follows reports whether the read r continues s.
+func (s *stream) follows(r span, blockSize int64) bool {
+	slack := min(4*(r.to-r.from), maxReorder)
+	reach := (s.pos + blockSize - 1) / blockSize * blockSize // hits up to there went unseen
+	if s.evidence >= sequential {
+		slack, reach = maxReorder, max(reach, s.ahead)
+	}
+	return r.from >= s.pos-slack && r.from <= reach+slack
+}
+
+// advance takes in a read that follows s.
+func (s *stream) advance(r span) {
+	if r.to <= s.pos {
+		return
+	}
+	if s.evidence++; r.from == s.pos {
+		s.evidence++
+	}
+	s.limit = min(s.limit+(r.to-s.pos)/4, maxWindow)
+	s.pos = r.to
+}
+
+// plan returns what to fetch now to keep window bytes ahead of s. It waits
+// until that is worth a request.
+func (s *stream) plan(window, end, blockSize int64) plan {
+	request := min(max(window/parallelRequests, blockSize), maxAheadRequest)
+	from, to := max(s.ahead, s.pos), min((s.pos+window)/blockSize*blockSize, end)
+	if to <= from || (to-from < request && to < end && s.ahead > s.pos) {
+		return plan{}
+	}
+	if to < end && to-from > request {
+		to -= (to - from) % request / blockSize * blockSize
+	}
+	s.ahead = to
+	return plan{s, span{from, to}, request}
+}
+
+// A plan is a step of read-ahead. The zero value is none.
+type plan struct {
+	stream  *stream
+	bytes   span
+	request int64
+}
+
+type streamTable struct {
+	mu    sync.Mutex
+	files *simplelru.LRU[uint64, []*stream] // by entry id, each most recent first
+}
+
+func (t *streamTable) init() { t.files, _ = simplelru.NewLRU[uint64, []*stream](maxStreamFiles, nil) }
+
+// findLocked returns the stream that r continues or begins.
+func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *stream {
+	streams, _ := t.files.Get(e.ID())
+	i := slices.IndexFunc(streams, func(s *stream) bool { return s.follows(r, blockSize) })
+	var s *stream
+	if i >= 0 {
+		s = streams[i]
+		s.advance(r)
+	} else {
+		if len(streams) < streamsPerFile {
+			streams = append(streams, new(stream))
+			t.files.Add(e.ID(), streams)
+		}
+		// A random read takes the place of another before that of a real stream.
+		i = len(streams) - 1
+		for j := i; j >= streamsPerFile/2; j-- {
+			if streams[j].evidence < sequential {
+				i = j
+				break
+			}
+		}
+		s = streams[i]
+		*s = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: e.Wasted()}
+	}
+	copy(streams[1:i+1], streams[:i])
+	streams[0] = s
+	return s
+}
+
+// observe tells read-ahead of the reader's span, the first time it is called.
+func (r *reader) observe() plan {
+	f, e, read := r.f, r.entry, r.span
+	if read.from == read.to || e.NumBlocks() == 1 {
+		return plan{}
+	}
+	r.span = span{}
+	f.streams.mu.Lock()
+	defer f.streams.mu.Unlock()
+	s := f.streams.findLocked(e, read, f.blockSize)
+	if s.evidence < sequential {
+		return plan{}
+	}
+	r.streaming = r.streaming || s.pos-s.start >= f.blockSize/2
+	return s.plan(r.window(s, 2*(s.pos-s.start)), e.Size(), f.blockSize)
+}
+
+// announce is observe for a read that needs nothing fetched itself.
+func (r *reader) announce() { r.readAhead(r.observe()) }
+
+// window returns how far to read ahead of s, want at most.
+func (h *File) window(s *stream, want int64) int64 {
+	f := h.f
+	// All streams together keep a quarter of tier2 ahead of their readers, and
+	// each may have half of what the others leave. With many streams, that
+	// brings every window down to a block or to none.
+	allowance := f.table.Capacity(tiers.Tier2) / 4
+	if allowance < f.blockSize {
+		allowance = f.budget.Limit() / 2 // nothing is stored, so blocks wait in the buffer
+	}
+	others := max(f.table.Ahead()+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)
+	want = max(min(want, (allowance-others)/2, f.budget.Limit()/2), 0)
+	if wasted := h.entry.Wasted(); wasted != s.wasted {
+		s.wasted, s.limit = wasted, min(s.limit, want)/2
+	}
+	return min(want, s.limit)
+}
+
+func (h *File) readAhead(p plan) {
+	if p.stream == nil {
+		return
+	}
+	f := h.f
+	blocks := f.blocks(p.bytes)
+	next, _ := h.launch(blocks, purpose{tiers.Arrival{Unread: true, Stream: true}, p.request}, nil)
+	if next < blocks.to {
+		f.streams.mu.Lock()
+		defer f.streams.mu.Unlock()
+		p.stream.ahead = min(p.stream.ahead, next*f.blockSize)
+	}
+}
