@@ -1,0 +1,42 @@
+package tiercache
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Errors to test for with [errors.Is], beside [fs.ErrNotExist],
+// [fs.ErrPermission], [fs.ErrInvalid] and [fs.ErrClosed].
+var (
+	// ErrChanged means that a read needed a version of the file that the origin
+	// no longer has. Open the file again to read the new one.
+	ErrChanged = remote.ErrChanged
+	// ErrCorrupt means that the origin's bytes contradict a checksum: the
+	// file's MD5, or that of the same bytes when they were fetched before.
+	ErrCorrupt = tiers.ErrCorrupt
+)
+
+// pathError wraps err, if it is not nil, as the os package would.
+func pathError(op, path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: path, Err: err}
+}
+
+func invalid(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", fs.ErrInvalid, fmt.Sprintf(format, args...))
+}
+
+// A kindError has its own text, but matches a well-known error.
+type kindError struct {
+	kind error
+	text string
+}
+
+func (e kindError) Error() string        { return e.text }
+func (e kindError) Is(target error) bool { return errors.Is(e.kind, target) }

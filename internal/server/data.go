@@ -1,0 +1,147 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"mime"
+	"net/http"
+	"os"
+	"path"
+	"strings"
+
+	"github.com/tiercache/tiercache"
+)
+
+func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) {
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		w.Header().Set("Allow", "GET, HEAD")
+		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
+		return
+	}
+	shard, name, err := s.cache.Locate(path)
+	if err == nil {
+		// Nothing has been sent of the old version, so the client can have the new.
+		if err = s.serveFile(w, r, shard, name); errors.Is(err, tiercache.ErrChanged) {
+			clear(w.Header())
+			err = s.serveFile(w, r, shard, name)
+		}
+	}
+	if err != nil {
+		s.fail(w, r, err)
+	}
+}
+
+// serveFile returns an error only if it has sent nothing.
+func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+	f, err := shard.Open(r.Context(), name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	obj, h := f.Object(), w.Header()
+	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(name)), "application/octet-stream"))
+	if obj.ContentEncoding != "" {
+		h.Set("Content-Encoding", obj.ContentEncoding)
+	}
+	switch {
+	case strings.HasSuffix(obj.ETag, `"`):
+		h.Set("ETag", obj.ETag)
+	case obj.ETag != "":
+		h.Set("ETag", `"`+obj.ETag+`"`)
+	case !obj.ModTime.IsZero():
+		h.Set("ETag", fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size))
+	}
+
+	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f}
+	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, f.Size()))
+	switch {
+	case reply.err == nil:
+		reply.sendHeader()
+	case reply.sent:
+		if r.Context().Err() == nil && !reply.clientGone {
+			s.log.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
+		}
+		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
+	}
+	return reply.err
+}
+
+type contextReader struct {
+	ctx  context.Context
+	file *tiercache.File
+}
+
+func (c contextReader) ReadAt(p []byte, off int64) (int, error) {
+	return c.file.ReadAtContext(c.ctx, p, off)
+}
+
+// A reply stands between [http.ServeContent] and the client. ServeContent sends
+// the status before it reads and ignores errors after; a reply holds the status
+// back until there is a first byte, and keeps the error.
+type reply struct {
+	http.ResponseWriter
+	ctx  context.Context
+	file *tiercache.File
+
+	status     int
+	sent       bool
+	clientGone bool
+	err        error
+}
+
+func (r *reply) WriteHeader(status int) { r.status = status }
+
+func (r *reply) sendHeader() {
+	if !r.sent {
+		r.sent = true
+		r.ResponseWriter.WriteHeader(cmp.Or(r.status, http.StatusOK))
+	}
+}
+
+func (r *reply) Write(p []byte) (int, error) {
+	r.sendHeader()
+	n, err := r.ResponseWriter.Write(p)
+	r.clientGone = err != nil
+	return n, err
+}
+
+// ReadFrom is how ServeContent sends every body.
+func (r *reply) ReadFrom(src io.Reader) (n int64, err error) {
+	defer func() { r.err = err }()
+	if limited, ok := src.(*io.LimitedReader); ok {
+		if section, ok := limited.R.(*io.SectionReader); ok { // one range; several come through a pipe
+			off, _ := section.Seek(0, io.SeekCurrent)
+			return r.file.WriteRange(r.ctx, r, off, limited.N)
+		}
+	}
+	return io.Copy(struct{ io.Writer }{r}, src)
+}
+
+func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
+	status := statusFor(err)
+	if status >= 500 && r.Context().Err() == nil {
+		s.log.Warn("request failed", "method", r.Method, "path", r.URL.Path, "status", status, "error", err)
+	}
+	clear(w.Header())
+	http.Error(w, err.Error(), status)
+}
+
+func statusFor(err error) int {
+	switch {
+	case errors.Is(err, fs.ErrInvalid):
+		return http.StatusBadRequest
+	case errors.Is(err, fs.ErrNotExist):
+		return http.StatusNotFound
+	case errors.Is(err, fs.ErrPermission):
+		return http.StatusForbidden
+	case errors.Is(err, fs.ErrClosed):
+		return http.StatusServiceUnavailable
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return http.StatusGatewayTimeout
+	}
+	return http.StatusBadGateway
+}
