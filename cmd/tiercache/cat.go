@@ -1,0 +1,81 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tiercache/tiercache"
+)
+
+func catCommand() *cobra.Command {
+	var flags cacheFlags
+	var offset, length int64
+	cmd := &cobra.Command{
+		Use:   "cat ORIGIN/KEY...",
+		Short: "Write files to standard output, through the cache",
+		Long: `Write files to standard output, through the cache.
+
+With neither --config nor --dir, the cache is a temporary one.`,
+		Example: `  tiercache cat --origin lake=s3://bucket lake/logs/0/_0.cfs > _0.cfs
+  tiercache cat --config tiercache.yaml --offset 4096 --length 512 lake/index`,
+		Args: cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, paths []string) (err error) {
+			if flags.config == "" && flags.dir == "" {
+				if flags.dir, err = os.MkdirTemp("", "tiercache-cat-"); err != nil {
+					return err
+				}
+				defer os.RemoveAll(flags.dir)
+			}
+			cfg, err := flags.load()
+			if err != nil {
+				return err
+			}
+			c, err := tiercache.Open(cfg, tiercache.WithLogger(newLogger()))
+			if err != nil {
+				return err
+			}
+			defer func() { err = errors.Join(err, c.Close()) }()
+			// Left alone, a closed pipe would end the process before it had cleaned up.
+			signal.Ignore(syscall.SIGPIPE)
+			var limit *int64
+			if cmd.Flags().Changed("length") {
+				limit = &length
+			}
+			for _, path := range paths {
+				if err := cat(cmd.Context(), c, cmd.OutOrStdout(), path, offset, limit); errors.Is(err, syscall.EPIPE) {
+					return nil
+				} else if err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}
+	flags.register(cmd)
+	cmd.Flags().Int64Var(&offset, "offset", 0, "the first byte to write")
+	cmd.Flags().Int64Var(&length, "length", 0, "how many bytes to write (default: to the end)")
+	return cmd
+}
+
+func cat(ctx context.Context, c *tiercache.Cache, w io.Writer, path string, offset int64, length *int64) error {
+	shard, name, err := c.Locate(path)
+	if err != nil {
+		return err
+	}
+	f, err := shard.Open(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if length == nil {
+		length = new(max(f.Size()-offset, 0))
+	}
+	_, err = f.WriteRange(ctx, w, offset, *length)
+	return err
+}

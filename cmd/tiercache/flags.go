@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tiercache/tiercache/policies"
+)
+
+// cacheFlags are those of every command that opens a cache.
+type cacheFlags struct {
+	config  string
+	origins []string
+	dir     string
+}
+
+func (f *cacheFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringVarP(&f.config, "config", "c", "", "the configuration `FILE`")
+	cmd.Flags().StringArrayVar(&f.origins, "origin", nil, "an origin as `NAME=URL` or NAME=DIR; may be repeated")
+	cmd.Flags().StringVar(&f.dir, "dir", "", "the cache `DIR`, in place of the configured one")
+}
+
+func (f *cacheFlags) load() (policies.Config, error) {
+	cfg, err := f.build()
+	if err != nil {
+		return cfg, usageError{err}
+	}
+	return cfg, nil
+}
+
+func (f *cacheFlags) build() (cfg policies.Config, err error) {
+	cfg = policies.Default()
+	if f.config != "" {
+		if cfg, err = policies.Load(f.config); err != nil {
+			return cfg, err
+		}
+	}
+	for _, arg := range f.origins {
+		name, where, _ := strings.Cut(arg, "=")
+		if where == "" {
+			return cfg, errors.New("--origin takes NAME=URL, such as lake=s3://bucket/prefix")
+		}
+		if !strings.Contains(where, "://") {
+			if where, err = filepath.Abs(where); err != nil {
+				return cfg, err
+			}
+			where = (&url.URL{Scheme: "file", Path: where}).String()
+		}
+		o := cfg.Origins[name]
+		o.URL = where
+		cfg.Origins[name] = o
+	}
+	if f.dir != "" {
+		cfg.Dirs = []string{f.dir}
+	}
+	if len(cfg.Origins) == 0 {
+		return cfg, errors.New("there is no origin: give --origin NAME=URL, or a --config FILE that has origins")
+	}
+	for name, o := range cfg.Origins {
+		if o.URL == "" {
+			return cfg, fmt.Errorf("origins.%s: has no url", name)
+		}
+	}
+	return cfg, cfg.Validate()
+}

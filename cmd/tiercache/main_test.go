@@ -1,0 +1,60 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os/exec"
+	"strconv"
+	"testing"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){"tiercache": main})
+}
+
+// TestScripts runs the commands as an operator would. In a script, $ADDR is a
+// free address, and there are three more commands:
+//
+//	listening ADDRESS    waits for a server
+//	get URL              prints the status and the body
+//	exits CODE ARGS...   runs tiercache, and checks its exit code
+func TestScripts(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata/script",
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("ADDR", kit.FreeAddress(t))
+			env.Setenv("AWS_EC2_METADATA_DISABLED", "true")
+			env.Setenv("HOME", env.WorkDir)
+			env.Setenv("GORACE", "atexit_sleep_ms=0")
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"listening": func(_ *testscript.TestScript, _ bool, args []string) {
+				kit.Eventually(t, "a server", func() bool { return kit.Listening(args[0]) })
+			},
+			"get": func(ts *testscript.TestScript, _ bool, args []string) {
+				resp, err := http.Get(args[0])
+				ts.Check(err)
+				defer resp.Body.Close()
+				fmt.Fprintln(ts.Stdout(), resp.Status)
+				_, err = io.Copy(ts.Stdout(), resp.Body)
+				ts.Check(err)
+			},
+			"exits": func(ts *testscript.TestScript, _ bool, args []string) {
+				code := 0
+				if exit, ok := errors.AsType[*exec.ExitError](ts.Exec("tiercache", args[1:]...)); ok {
+					code = exit.ExitCode()
+				}
+				if strconv.Itoa(code) != args[0] {
+					ts.Fatalf("exit code %d, want %s", code, args[0])
+				}
+			},
+		},
+	})
+}
