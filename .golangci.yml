@@ -1,0 +1,153 @@
+version: "2"
+
+run:
+  timeout: 15m
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/tiercache/tiercache]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+linters:
+  default: standard
+  enable: [depguard, errorlint, gocritic, misspell, nolintlint, revive, unconvert, usestdlibvars]
+  exclusions:
+    presets: [std-error-handling]
+  settings:
+    gocritic:
+      disabled-checks: [exitAfterDefer]
+    usestdlibvars:
+      http-status-code: false
+    revive:
+      rules:
+        - name: context-as-argument
+          arguments: [{allowTypesBefore: "*testing.T,testing.TB"}]
+        - name: error-strings
+        - name: exported
+        - name: indent-error-flow
+        - name: package-comments
+        - name: receiver-naming
+        - name: unused-parameter
+        - name: var-naming
+    # Imports run down the table in docs/architecture.md. Each rule denies the
+    # whole module, and then allows the layers below.
+    depguard:
+      rules:
+        policies:
+          list-mode: lax
+          files: ["${config-path}/policies/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+        stats:
+          list-mode: lax
+          files: ["${config-path}/stats/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/internal/stripe
+            - github.com/tiercache/tiercache/policies
+        remote:
+          list-mode: lax
+          files: ["${config-path}/remote/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+        admission:
+          list-mode: lax
+          files: ["${config-path}/admission/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+        tiers:
+          list-mode: lax
+          files: ["${config-path}/tiers/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/stripe
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+        workingset:
+          list-mode: lax
+          files: ["${config-path}/workingset/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+        paths:
+          list-mode: lax
+          files: ["${config-path}/internal/fetch/**", "${config-path}/internal/upload/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/retry
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        lifecycle:
+          list-mode: lax
+          files: ["${config-path}/lifecycle/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/fetch
+            - github.com/tiercache/tiercache/internal/upload
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        helpers:
+          list-mode: lax
+          files: ["${config-path}/internal/httpx/**", "${config-path}/internal/iox/**", "${config-path}/internal/retry/**", "${config-path}/internal/stripe/**", "${config-path}/internal/vfs/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/stats
+        root:
+          list-mode: lax
+          files: ["${config-path}/*.go", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/fetch
+            - github.com/tiercache/tiercache/internal/retry
+            - github.com/tiercache/tiercache/internal/upload
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        daemons:
+          list-mode: lax
+          files: ["${config-path}/internal/server/**", "${config-path}/internal/mount/**", "${config-path}/internal/replay/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
