@@ -42,6 +42,8 @@ linters:
           list-mode: lax
           files: ["${config-path}/policies/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/internal/schedule
         stats:
           list-mode: lax
           files: ["${config-path}/stats/**", "!$test"]
@@ -109,6 +111,7 @@ linters:
           files: ["${config-path}/lifecycle/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/schedule
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/upload

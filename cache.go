@@ -5,15 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"slices"
 	"strings"
 	"sync"
 	"time"
-
-	"github.com/KimMachineGun/automemlimit/memlimit"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
@@ -33,18 +30,18 @@ type Cache struct {
 	disk      *tiers.Disk
 	table     *tiers.Table
 	lifecycle *lifecycle.Manager
-	budget    admission.Budget
+	admission *admission.Controller // also holds the configuration in force
 	fetcher   *fetch.Fetcher
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
+	// reloading is held throughout a Reload, and by Close.
+	reloading sync.Mutex
 
 	mu struct {
 		sync.RWMutex
 		closed  bool
-		config  policies.Config
 		origins map[string]*fetch.Origin
-		stores  []io.Closer // those that the cache made
 		shards  map[shardName]*Shard
 	}
 }
@@ -61,70 +58,57 @@ func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
 	return c, nil
 }
 
-func (c *Cache) open(cfg policies.Config) (err error) {
-	cfg = c.complete(cfg)
-	if err := cfg.Validate(); err != nil {
-		return err
-	}
-	stores := maps.Clone(c.opts.stores)
-	for name, o := range cfg.Origins {
-		if stores[name] != nil {
-			continue
-		}
-		if stores[name], err = newStore(o); err != nil {
-			return fmt.Errorf("origin %s: %w", name, err)
-		}
-		if closer, ok := stores[name].(io.Closer); ok {
-			c.mu.stores = append(c.mu.stores, closer)
-		}
-	}
-	if c.disk, err = tiers.OpenDisk(c.opts.fs, cfg.Dirs[0], c.opts.maxDescriptors, c.opts.log); err != nil {
-		return err
-	}
-	usage, err := c.disk.Usage()
+func (c *Cache) open(cfg policies.Config) error {
+	next, stores, err := c.prepare(cfg)
 	if err != nil {
-		return errors.Join(err, c.disk.Close())
+		return err
+	}
+	if next.Tier1.Lock {
+		if err := tiers.CanLock(); err != nil {
+			return fmt.Errorf("tier1.lock: %w", err)
+		}
+	}
+	log := c.opts.log
+	if c.disk, err = tiers.OpenDisk(c.opts.fs, next.Dirs[0], c.opts.maxDescriptors, log); err != nil {
+		return err
 	}
 	c.table = tiers.New(tiers.Options{
-		Disk: c.disk, BlockSize: int64(cfg.BlockSize), MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
+		Disk: c.disk, BlockSize: int64(next.BlockSize), Lock: next.Tier1.Lock,
+		MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
 	})
-	c.table.SetCapacity(tiers.Tier1, cfg.Tier1.Capacity.Of(usableMemory()))
-	c.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(usage.Total()))
-	c.lifecycle = lifecycle.New(c.table)
-	c.budget.SetLimit(int64(cfg.Admission.Buffer))
-	c.fetcher = fetch.New(c.table, &c.budget, c.opts.log)
-
-	c.mu.config = cfg
+	if err := c.resize(next); err != nil {
+		return errors.Join(err, c.disk.Close())
+	}
+	c.admission = admission.New(c.disk, c.opts.decider, log)
+	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
+	c.lifecycle = lifecycle.New(lifecycle.Options{
+		Table: c.table, Disk: c.disk, Admission: c.admission, Orders: c.opts.orders, Download: c.download, Logger: log,
+	})
 	c.mu.shards = map[shardName]*Shard{}
 	c.mu.origins = map[string]*fetch.Origin{}
-	for name, o := range cfg.Origins {
-		c.mu.origins[name] = c.fetcher.NewOrigin(name, stores[name], o)
-	}
+	c.apply(next, stores)
+
 	var ctx context.Context
 	ctx, c.stop = context.WithCancel(context.Background())
+	c.lifecycle.Start()
 	c.background.Go(func() { c.upkeep(ctx) })
 	return nil
 }
 
-// complete returns a copy of cfg with every origin in it, and their defaults.
-func (c *Cache) complete(cfg policies.Config) policies.Config {
-	cfg = cfg.Clone()
-	for name := range c.opts.stores {
-		cfg.Origins[name] = cfg.Origins[name].WithDefaults()
-	}
-	for name, o := range cfg.Origins {
-		cfg.Origins[name] = o.WithDefaults()
-	}
-	return cfg
+func (c *Cache) origin(name string) *fetch.Origin {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.mu.origins[name]
 }
 
-// usableMemory returns the machine's memory, or the cgroup's limit if that is less.
-func usableMemory() int64 {
-	total, _ := memlimit.FromSystem()
-	if limit, err := memlimit.FromCgroup(); err == nil && limit > 0 && (total == 0 || limit < total) {
-		total = limit
+// download brings all of e into tier2.
+func (c *Cache) download(ctx context.Context, e *tiers.Entry) error {
+	h, err := c.origin(e.Name().Origin).Reopen(e)
+	if err != nil {
+		return err
 	}
-	return int64(total)
+	defer h.Close()
+	return h.Prefetch(ctx, 0, e.Size())
 }
 
 func (c *Cache) upkeep(ctx context.Context) {
@@ -136,6 +120,7 @@ func (c *Cache) upkeep(ctx context.Context) {
 			return
 		case <-ticker.C:
 			c.lifecycle.Tick()
+			c.admission.Check()
 			c.fetcher.Sweep()
 			c.table.Sweep()
 		}
@@ -153,22 +138,26 @@ func (c *Cache) Close() error {
 		return fs.ErrClosed
 	}
 	c.stop()
+	c.lifecycle.Close()
+	c.reloading.Lock()
+	defer c.reloading.Unlock()
 	c.fetcher.Close()
 	c.background.Wait()
 	c.table.Close()
-	errs := []error{c.disk.Close()}
-	for _, store := range c.mu.stores {
-		errs = append(errs, store.Close())
+	for name, o := range c.mu.origins {
+		c.closeStore(name, o.Store())
 	}
-	return errors.Join(errs...)
+	return c.disk.Close()
 }
 
-// Config returns the configuration in force, with its defaults filled in.
-func (c *Cache) Config() policies.Config {
+func (c *Cache) isClosed() bool {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	return c.mu.config.Clone()
+	return c.mu.closed
 }
+
+// RunLifecycle makes a lifecycle run now, after any that is under way.
+func (c *Cache) RunLifecycle(ctx context.Context) error { return c.lifecycle.Run(ctx) }
 
 // Sync waits until no block is being downloaded or written. A read returns as
 // soon as it has its bytes, so only after Sync do the stats show it cached.
@@ -209,9 +198,7 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 // shard_depth path elements, and the name of the file in it.
 func (c *Cache) Locate(path string) (s *Shard, name string, err error) {
 	origin, key, _ := strings.Cut(path, "/")
-	c.mu.RLock()
-	o, known := c.mu.config.Origins[origin]
-	c.mu.RUnlock()
+	o, known := c.admission.Config().Origins[origin]
 	if err := remote.CheckKey(key); known && err != nil {
 		return nil, "", pathError("open", path, err)
 	}
@@ -249,6 +236,7 @@ func (c *Cache) snapshot(counters ...*stats.Counters) Stats {
 	s := stats.Sum(counters...)
 	s.Tier1.CapacityBytes = c.table.Capacity(tiers.Tier1)
 	s.Tier2.CapacityBytes = c.table.Capacity(tiers.Tier2)
-	s.Admission.BufferBytes = c.budget.Used()
+	s.Lifecycle = c.lifecycle.Snapshot()
+	c.admission.Snapshot(&s.Admission)
 	return s
 }

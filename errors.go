@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -18,6 +19,12 @@ var (
 	// ErrCorrupt means that the origin's bytes contradict a checksum: the
 	// file's MD5, or that of the same bytes when they were fetched before.
 	ErrCorrupt = tiers.ErrCorrupt
+	// ErrReadBlocked is what a miss gets while the disk is over its flood
+	// watermark, if when_full is block. It lifts by itself.
+	ErrReadBlocked = admission.ErrReadBlocked
+	// ErrWriteBlocked is what a write gets while the disk is over its flood
+	// watermark. It lifts by itself.
+	ErrWriteBlocked = admission.ErrWriteBlocked
 )
 
 // pathError wraps err, if it is not nil, as the os package would.

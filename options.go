@@ -3,16 +3,23 @@ package tiercache
 import (
 	"log/slog"
 
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // An Option gives [Open] something that YAML cannot hold.
 type Option func(*options)
 
 type options struct {
-	stores map[string]remote.Store
-	log    *slog.Logger
+	stores  map[string]remote.Store
+	log     *slog.Logger
+	orders  [2]func() Order
+	decider Decider
+	predict fetch.Predict
 
 	// Only tests change these.
 	fs             *vfs.FS
@@ -43,6 +50,65 @@ func WithLogger(log *slog.Logger) Option {
 	return func(o *options) {
 		if log != nil {
 			o.log = log
+		}
+	}
+}
+
+// An Order decides which block leaves a tier next.
+type Order = lifecycle.Order
+
+// WithTier1Order replaces tier1.eviction with orders that newOrder makes.
+func WithTier1Order(newOrder func() Order) Option {
+	return func(o *options) { o.orders[tiers.Tier1] = newOrder }
+}
+
+// WithTier2Order replaces tier2.eviction with orders that newOrder makes: one
+// for each quota, and one for the other files.
+func WithTier2Order(newOrder func() Order) Option {
+	return func(o *options) { o.orders[tiers.Tier2] = newOrder }
+}
+
+// A Decider chooses which files are cached, after the rules have had their say.
+type Decider = admission.Decider
+
+// WithDecider passes through the files that d does not want cached.
+func WithDecider(d Decider) Option { return func(o *options) { o.decider = d } }
+
+// An Extent is a range of a file.
+type Extent struct{ Offset, Length int64 }
+
+// A Predictor knows a file format's habits. It is told of each read that
+// missed, and returns what else of that file to prefetch. It is called from
+// many goroutines, and must not block.
+type Predictor interface {
+	Predict(origin string, file remote.Object, missed Extent) []Extent
+}
+
+// WithPredictor prefetches what p predicts, beside the cache's own read-ahead.
+func WithPredictor(p Predictor) Option {
+	return func(o *options) {
+		o.predict = func(e *tiers.Entry, off, n int64, fetch func(off, n int64)) {
+			for _, x := range p.Predict(e.Name().Origin, e.Object(), Extent{off, n}) {
+				fetch(x.Offset, x.Length)
+			}
+		}
+	}
+}
+
+// DiskUsage is the state of a file system, as df counts it.
+type DiskUsage struct {
+	UsedBytes, FreeBytes int64
+	// Inodes is 0 where they are not counted.
+	Inodes, FreeInodes int64
+}
+
+// WithDiskProbe has the watermarks checked against probe instead of the file
+// system: for a quota that statfs does not show, or for tests.
+func WithDiskProbe(probe func(dir string) (DiskUsage, error)) Option {
+	return func(o *options) {
+		o.fs.Probe = func(dir string) (vfs.Usage, error) {
+			u, err := probe(dir)
+			return vfs.Usage{Used: u.UsedBytes, Free: u.FreeBytes, Inodes: u.Inodes, FreeInodes: u.FreeInodes}, err
 		}
 	}
 }

@@ -1,35 +1,137 @@
 // Package lifecycle decides which blocks move between the tiers.
+//
+// An embedder needs only [Order]; the rest is the cache's machinery.
 package lifecycle
 
 import (
+	"cmp"
+	"context"
+	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"github.com/robfig/cron/v3"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/schedule"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// A Manager is the [tiers.Policy] of one table.
+// maxRisers bounds the blocks that are in line for promotion.
+const maxRisers = 1 << 16
+
+// Options configures a [Manager].
+type Options struct {
+	Table     *tiers.Table
+	Disk      *tiers.Disk
+	Admission *admission.Controller
+	// Orders, where set, makes a tier's orders in place of the configured kind.
+	Orders [2]func() Order
+	// Download brings all of a file into tier2, behind any readers.
+	Download func(context.Context, *tiers.Entry) error
+	Logger   *slog.Logger
+}
+
+// A Manager is the [tiers.Policy] of one table, and runs its lifecycle.
 //
 // Readers never call it. They mark a block in its own word, and the Manager
 // collects the marks before each decision and once a second. So it sees every
 // block that was read, but a burst of reads only once.
 type Manager struct {
-	table *tiers.Table
-	epoch time.Time
+	Options
+	epoch  time.Time
+	cron   *cron.Cron
+	job    cron.EntryID // used by Configure alone
+	mirror mirror
 
-	// mu is held only for work in memory.
-	mu       sync.Mutex
-	rankings [2]ranking
+	ctx     context.Context
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+	running chan struct{} // holds a token during a run
+
+	// mu is held only for work in memory, and for one block at a time, except
+	// when a pin or a reload ranks blocks anew.
+	mu struct {
+		sync.Mutex
+		config *policies.Config
+		tier1  *ranking
+		// tier2 has a ranking for each quota, and a last for the other files.
+		tier2 []*ranking
+		files map[*tiers.Entry]*file
+		pins  map[tiers.Name]bool // those set through the API
+		aging agingFiles
+		// risers are the blocks that were read lately and are not in tier1.
+		risers *simplelru.LRU[*tiers.Block, struct{}]
+		stats  stats.Lifecycle
+	}
 }
 
-// New returns a Manager, and makes it the table's policy.
-func New(table *tiers.Table) *Manager {
-	m := &Manager{table: table, epoch: time.Now()}
-	for tier := range m.rankings {
-		m.rankings[tier] = ranking{tier: tiers.Tier(tier), order: new(lru)}
-	}
-	table.SetPolicy(m)
+// New returns a Manager, and makes it the table's policy. It needs
+// [Manager.Configure] before the table is used.
+func New(opts Options) *Manager {
+	m := &Manager{Options: opts, epoch: time.Now(), running: make(chan struct{}, 1)}
+	m.cron = cron.New(cron.WithLogger(cron.DiscardLogger), cron.WithChain(cron.SkipIfStillRunning(cron.DiscardLogger)))
+	m.ctx, m.stop = context.WithCancel(context.Background())
+	m.mirror.init()
+	m.mu.files = map[*tiers.Entry]*file{}
+	m.mu.pins = map[tiers.Name]bool{}
+	m.mu.risers, _ = simplelru.NewLRU[*tiers.Block, struct{}](maxRisers, nil)
+	opts.Table.SetPolicy(m)
 	return m
+}
+
+// Configure applies cfg, which is valid and must not change afterwards. Calls
+// must not overlap.
+func (m *Manager) Configure(cfg *policies.Config) {
+	m.mu.Lock()
+	old := m.mu.config
+	m.mu.config = cfg
+	m.rerankLocked(old)
+	m.mu.Unlock()
+
+	if old == nil || old.Lifecycle.Schedule != cfg.Lifecycle.Schedule {
+		when, _ := schedule.Parse(cfg.Lifecycle.Schedule)
+		m.cron.Remove(m.job)
+		m.job = m.cron.Schedule(when, cron.FuncJob(func() { _ = m.Run(m.ctx) }))
+	}
+	for _, e := range m.Table.Entries() {
+		m.Known(e)
+	}
+}
+
+// Start begins the scheduled runs and the mirroring.
+func (m *Manager) Start() {
+	m.cron.Start()
+	m.workers.Go(m.mirrorLoop)
+	m.workers.Go(func() {
+		for {
+			select {
+			case <-m.Admission.Pressure():
+				_ = m.Run(m.ctx)
+			case <-m.ctx.Done():
+				return
+			}
+		}
+	})
+}
+
+// Close stops all work, and waits for it.
+func (m *Manager) Close() {
+	m.stop()
+	<-m.cron.Stop().Done()
+	m.workers.Wait()
+	m.running <- struct{}{} // a run that was asked for
+}
+
+// Snapshot returns the manager's stats.
+func (m *Manager) Snapshot() stats.Lifecycle {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.mu.stats
 }
 
 // Tick collects the latest reads. Call it once a second.
@@ -39,35 +141,129 @@ func (m *Manager) Tick() {
 	m.catchUpLocked()
 }
 
+func (m *Manager) now() seconds { return seconds(time.Since(m.epoch) / time.Second) }
+
 func (m *Manager) catchUpLocked() seconds {
-	now := seconds(time.Since(m.epoch) / time.Second)
-	m.table.DrainReads(func(b *tiers.Block, counts bool) {
-		for tier := range m.rankings {
-			m.rankings[tier].read(b, counts, now)
+	now := m.now()
+	m.Table.DrainReads(func(b *tiers.Block, counts bool) {
+		if b.Slot[tiers.Tier2] == 0 {
+			return
+		}
+		m.rankingLocked(b, tiers.Tier2).read(b, counts, now)
+		if b.Slot[tiers.Tier1] != 0 {
+			m.mu.tier1.read(b, counts, now)
+		} else if counts {
+			m.mu.risers.Add(b, struct{}{})
 		}
 	})
-	m.rankings[tiers.Tier2].abandon(now)
+	for _, r := range m.mu.tier2 {
+		r.abandon(now)
+	}
 	return now
+}
+
+// rankingLocked returns the ranking for b, whose file has blocks in tier2.
+func (m *Manager) rankingLocked(b *tiers.Block, tier tiers.Tier) *ranking {
+	switch {
+	case tier == tiers.Tier1:
+		return m.mu.tier1
+	case len(m.mu.tier2) == 1:
+		return m.mu.tier2[0]
+	}
+	return m.mu.tier2[m.mu.files[b.Entry()].quota]
 }
 
 // Enter implements [tiers.Policy].
 func (m *Manager) Enter(b *tiers.Block, tier tiers.Tier) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.rankings[tier].add(b, m.catchUpLocked())
+	now := m.catchUpLocked()
+	f := m.fileLocked(b.Entry())
+	if tier == tiers.Tier2 {
+		f.blocks++
+	} else {
+		m.mu.risers.Remove(b)
+	}
+	r := m.rankingLocked(b, tier)
+	r.add(b, m.laneLocked(f, b, r), now)
 }
 
 // Leave implements [tiers.Policy].
-func (m *Manager) Leave(b *tiers.Block, tier tiers.Tier) {
+func (m *Manager) Leave(b *tiers.Block, tier tiers.Tier, cause stats.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.rankings[tier].remove(b)
+	m.rankingLocked(b, tier).remove(b)
+	if tier == tiers.Tier1 {
+		if b.Slot[tiers.Tier2] != 0 && (cause == stats.CauseRoom || cause == stats.CauseHigh) {
+			m.mu.risers.Add(b, struct{}{})
+		}
+		return
+	}
+	m.mu.risers.Remove(b)
+	f := m.mu.files[b.Entry()]
+	if f.mirror && cause != stats.CauseStale {
+		m.mirror.want(f.entry)
+	}
+	if f.blocks--; f.blocks == 0 {
+		m.dropFileLocked(f)
+	}
 }
 
 // Victim implements [tiers.Policy].
-func (m *Manager) Victim(tier tiers.Tier) *tiers.Block {
+func (m *Manager) Victim(tier tiers.Tier) (*tiers.Block, stats.Cause) {
+	return m.victim(tier, mirrored, stats.CauseRoom)
+}
+
+// victim claims the block that should leave tier next, from no later lane than last.
+func (m *Manager) victim(tier tiers.Tier, last lane, cause stats.Cause) (*tiers.Block, stats.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
-	return m.rankings[tier].victim()
+	if tier == tiers.Tier1 {
+		return m.mu.tier1.victim(spent, last), cause
+	}
+	groups := m.byExcessLocked()
+	// A stream's blocks and kept files outlast the ordinary blocks of every group.
+	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
+		for _, g := range groups {
+			if b := g.victim(lanes[0], min(lanes[1], last)); b != nil {
+				if g.borrowing && cause == stats.CauseRoom {
+					cause = stats.CauseQuota
+				}
+				return b, cause
+			}
+		}
+	}
+	return nil, cause
+}
+
+type group struct {
+	*ranking
+	excess    int64 // bytes over its share
+	borrowing bool  // it has a quota, and is over it
+}
+
+// byExcessLocked returns tier2's rankings in the order in which they give up room.
+func (m *Manager) byExcessLocked() []group {
+	capacity := m.Table.Capacity(tiers.Tier2)
+	groups, rest := make([]group, len(m.mu.tier2)), capacity
+	for i, r := range m.mu.tier2 {
+		share := rest
+		if i < len(m.mu.config.Quotas) {
+			share = m.mu.config.Quotas[i].Share.Of(capacity)
+		}
+		rest -= share
+		excess := r.bytes() - share
+		groups[i] = group{r, excess, excess > 0 && i < len(m.mu.config.Quotas)}
+	}
+	slices.SortFunc(groups, func(a, b group) int {
+		switch {
+		case a.borrowing == b.borrowing:
+			return cmp.Compare(b.excess, a.excess)
+		case a.borrowing:
+			return -1
+		}
+		return 1
+	})
+	return groups
 }

@@ -18,6 +18,20 @@ type Order interface {
 	Evict(try func(slot int) bool) bool
 }
 
+// NewOrder returns an empty order of the kind "lru", "lfu" or "s3fifo", or nil
+// for any other name.
+func NewOrder(kind string) Order {
+	switch kind {
+	case "lru":
+		return new(lru)
+	case "lfu":
+		return new(lfu)
+	case "s3fifo":
+		return new(s3fifo)
+	}
+	return nil
+}
+
 // lru evicts the block that was read longest ago.
 type lru struct {
 	links links

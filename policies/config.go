@@ -6,6 +6,11 @@
 package policies
 
 import (
+	"bytes"
+	"errors"
+
+	"go.yaml.in/yaml/v3"
+
 	"cmp"
 	"maps"
 	"os"
@@ -23,8 +28,12 @@ type Config struct {
 	Origins   map[string]Origin `yaml:"origins"`
 	Tier1     Tier1             `yaml:"tier1"`
 	Tier2     Tier2             `yaml:"tier2"`
+	Lifecycle Lifecycle         `yaml:"lifecycle"`
 	Admission Admission         `yaml:"admission"`
-	Server    Server            `yaml:"server"`
+	// Rules are tried in order, and the first that matches a file applies. So are Quotas.
+	Rules  []Rule  `yaml:"rules"`
+	Quotas []Quota `yaml:"quotas"`
+	Server Server  `yaml:"server"`
 }
 
 // Origin is a named remote store. A zero field selects its default.
@@ -70,18 +79,57 @@ type Origin struct {
 type Tier1 struct {
 	// Capacity is a size, or a share of the memory that the process may use.
 	Capacity Amount `yaml:"capacity"`
+	// TTL is how long a block may go unread.
+	TTL Duration `yaml:"ttl"`
+	// Eviction is "lru", "lfu" or "s3fifo".
+	Eviction string `yaml:"eviction" fold:"case"`
+	// A lifecycle run that finds the tier fuller than High evicts down to Low.
+	High Percent `yaml:"high"`
+	Low  Percent `yaml:"low"`
+	// Lock keeps the tier from being swapped out.
+	Lock bool `yaml:"lock"`
 }
 
 // Tier2 configures the blocks held on local disk.
 type Tier2 struct {
 	// Capacity is a size, or a share of the file system.
 	Capacity Amount `yaml:"capacity"`
+	// TTL, Eviction, High and Low are as in [Tier1].
+	TTL      Duration `yaml:"ttl"`
+	Eviction string   `yaml:"eviction" fold:"case"`
+	High     Percent  `yaml:"high"`
+	Low      Percent  `yaml:"low"`
+	// Mirror downloads every file that the cache knows of, and keeps it.
+	Mirror bool `yaml:"mirror"`
+}
+
+// Lifecycle configures the runs that move blocks between the tiers.
+type Lifecycle struct {
+	// Schedule is a cron spec.
+	Schedule string `yaml:"schedule"`
 }
 
 // Admission configures what may enter the cache, and how fast.
 type Admission struct {
+	Watermarks Watermarks `yaml:"watermarks"`
+	// DownloadRate bounds all downloads together.
+	DownloadRate Rate `yaml:"download_rate"`
+	// ThrottleRate is how fast downloads may outrun evictions over the low watermark.
+	ThrottleRate Rate `yaml:"throttle_rate"`
 	// Buffer bounds the memory for data in flight.
 	Buffer Size `yaml:"buffer"`
+	// WhenFull is what a miss does over the flood watermark: "bypass" or "block".
+	WhenFull string `yaml:"when_full" fold:"case"`
+	// Frozen serves what is cached, and passes the rest through.
+	Frozen bool `yaml:"frozen"`
+}
+
+// Watermarks are levels of the real file system: each the share that is used,
+// or the bytes that are still free.
+type Watermarks struct {
+	Low   Amount `yaml:"low"`
+	High  Amount `yaml:"high"`
+	Flood Amount `yaml:"flood"`
 }
 
 // Server configures the daemon. The library does not use it.
@@ -99,10 +147,14 @@ func Default() Config {
 		Dirs:      []string{filepath.Join(base, "tiercache")},
 		BlockSize: 256 * KiB,
 		Origins:   map[string]Origin{},
-		Tier1:     Tier1{Capacity: Amount{Percent: 25}},
-		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}},
-		Admission: Admission{Buffer: 256 * MiB},
-		Server:    Server{Listen: "127.0.0.1:8480"},
+		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", High: 95, Low: 90},
+		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
+		Lifecycle: Lifecycle{Schedule: "@every 10s"},
+		Admission: Admission{
+			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
+			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
+		},
+		Server: Server{Listen: "127.0.0.1:8480"},
 	}
 }
 
@@ -125,5 +177,25 @@ func (c Config) Clone() Config {
 		origins[name] = o
 	}
 	c.Origins = origins
+	c.Rules, c.Quotas = slices.Clone(c.Rules), slices.Clone(c.Quotas)
+	for i, r := range c.Rules {
+		c.Rules[i].Cache, c.Rules[i].Mirror = clonePointer(r.Cache), clonePointer(r.Mirror)
+	}
 	return c
+}
+
+func clonePointer(p *bool) *bool {
+	if p == nil {
+		return nil
+	}
+	return new(*p)
+}
+
+// YAML returns c as a file with every key in it, and its secrets masked.
+func (c Config) YAML() ([]byte, error) {
+	var out bytes.Buffer
+	enc := yaml.NewEncoder(&out)
+	enc.SetIndent(2)
+	err := errors.Join(enc.Encode(c), enc.Close())
+	return out.Bytes(), err
 }

@@ -240,3 +240,37 @@ func (s Secret) GoString() string { return strconv.Quote(s.String()) }
 
 // MarshalText implements [encoding.TextMarshaler].
 func (s Secret) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
+// Rate is bytes a second. As text it is a [Size], with or without "/s", or "unlimited".
+type Rate int64
+
+// Unlimited is the zero Rate.
+const Unlimited Rate = 0
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (r *Rate) UnmarshalText(text []byte) error {
+	s := strings.ToLower(tidy(text))
+	if s == "unlimited" {
+		*r = Unlimited
+		return nil
+	}
+	var size Size
+	if err := size.UnmarshalText([]byte(strings.TrimSuffix(strings.ReplaceAll(s, "/ ", "/"), "/s"))); err != nil {
+		return err
+	}
+	if size == 0 {
+		return errors.New("0 is unclear: write unlimited, or a rate such as 100MB/s")
+	}
+	*r = Rate(size)
+	return nil
+}
+
+func (r Rate) String() string {
+	if r == Unlimited {
+		return "unlimited"
+	}
+	return Size(r).String() + "/s"
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (r Rate) MarshalText() ([]byte, error) { return []byte(r.String()), nil }

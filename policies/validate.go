@@ -1,6 +1,8 @@
 package policies
 
 import (
+	"github.com/tiercache/tiercache/internal/schedule"
+
 	"errors"
 	"fmt"
 	"maps"
@@ -67,13 +69,62 @@ func (c Config) problems() problems {
 	for _, name := range slices.Sorted(maps.Keys(c.Origins)) {
 		ps.origin(name, c.Origins[name].WithDefaults())
 	}
-	ps.amount("tier1.capacity", c.Tier1.Capacity)
-	ps.amount("tier2.capacity", c.Tier2.Capacity)
-	if c.Admission.Buffer < c.BlockSize {
-		ps.add("admission.buffer", "%v is less than one block of %v", c.Admission.Buffer, c.BlockSize)
-	}
+	ps.tier("tier1", c.Tier1.Capacity, c.Tier1.TTL, c.Tier1.Eviction, c.Tier1.Low, c.Tier1.High)
+	ps.tier("tier2", c.Tier2.Capacity, c.Tier2.TTL, c.Tier2.Eviction, c.Tier2.Low, c.Tier2.High)
+	ps.schedule("lifecycle.schedule", c.Lifecycle.Schedule)
+	ps.admission(c.Admission, c.BlockSize)
+	ps.rules(c)
 	ps.address("server.listen", c.Server.Listen)
 	return ps
+}
+
+func (ps *problems) tier(key string, capacity Amount, ttl Duration, eviction string, low, high Percent) {
+	ps.amount(key+".capacity", capacity)
+	ps.positive(key+".ttl", ttl)
+	ps.oneOf(key+".eviction", eviction, "lru", "lfu", "s3fifo")
+	ps.amount(key+".low", Amount{Percent: low})
+	ps.amount(key+".high", Amount{Percent: high})
+	if low > high {
+		ps.add(key+".low", "%v is over high, which is %v", low, high)
+	}
+}
+
+func (ps *problems) schedule(key, spec string) {
+	if _, err := schedule.Parse(spec); err != nil {
+		ps.add(key, `%q is not a cron spec, such as "@every 10s" or "*/5 * * * *": %v`, spec, err)
+	}
+}
+
+func (ps *problems) admission(a Admission, blockSize Size) {
+	marks := []struct {
+		name string
+		Amount
+	}{{"low", a.Watermarks.Low}, {"high", a.Watermarks.High}, {"flood", a.Watermarks.Flood}}
+	for i, m := range marks {
+		key := "admission.watermarks." + m.name
+		ps.amount(key, m.Amount)
+		if m.Amount == (Amount{}) {
+			ps.add(key, "0 is unclear: write 100%% to turn it off")
+		}
+		for _, next := range marks[i+1:] {
+			switch {
+			case next.Percent != 0 && m.Percent > next.Percent:
+				ps.add(key, "%v is over %s, which is %v", m.Amount, next.name, next.Amount)
+			case m.Bytes != 0 && m.Bytes < next.Bytes:
+				ps.add(key, "%v free is fuller than %s, which is %v free", m.Amount, next.name, next.Amount)
+			default:
+				continue
+			}
+			break
+		}
+	}
+	if a.DownloadRate < 0 || a.ThrottleRate < 0 {
+		ps.add("admission", "has a negative rate")
+	}
+	if a.Buffer < blockSize {
+		ps.add("admission.buffer", "%v is less than one block of %v", a.Buffer, blockSize)
+	}
+	ps.oneOf("admission.when_full", a.WhenFull, "bypass", "block")
 }
 
 func (ps *problems) amount(key string, a Amount) {

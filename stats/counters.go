@@ -17,10 +17,16 @@ const (
 	CauseRoom    Cause = iota // another block needed the room
 	CauseStale                // the file was replaced or removed
 	CauseDamaged              // the local copy was wrong or unreadable
+	CauseTTL                  // it went unread for the tier's ttl
+	CauseHigh                 // the tier was over its high mark
+	CauseMaxAge               // its file reached max_age
+	CauseQuota                // its group had borrowed the room
+	CauseDisk                 // the file system was over its high watermark
+	CauseManual               // someone asked
 	numCauses
 )
 
-var causeNames = [numCauses]string{"room", "stale", "damaged"}
+var causeNames = [numCauses]string{"room", "stale", "damaged", "ttl", "high", "max_age", "quota", "disk", "manual"}
 
 func (c Cause) String() string { return causeNames[c] }
 
@@ -44,6 +50,7 @@ type Counters struct {
 type TierCounters struct {
 	Hits              Striped
 	UsedBytes, Blocks atomic.Int64
+	PinnedBytes       atomic.Int64
 	Entered           Tally
 	Evicted           [numCauses]Tally
 }

@@ -1,13 +1,15 @@
 package stats
 
 // Stats is a snapshot of a shard or a node. Counts start at zero when the
-// cache opens. Capacities and the state of admission are always the node's.
+// cache opens. Capacities, Lifecycle and all of Admission but BypassedBytes are
+// always the node's.
 type Stats struct {
 	Tier1     Tier      `json:"tier1"`
 	Tier2     Tier      `json:"tier2"`
 	Tier3     Origin    `json:"tier3"`
 	Prefetch  Prefetch  `json:"prefetch"`
 	Admission Admission `json:"admission"`
+	Lifecycle Lifecycle `json:"lifecycle"`
 	Integrity Integrity `json:"integrity"`
 }
 
@@ -19,6 +21,7 @@ type Tier struct {
 	UsedBytes     int64 `json:"used_bytes"`
 	// ActiveBytes is the size of the blocks that views hold.
 	ActiveBytes int64 `json:"active_bytes"`
+	PinnedBytes int64 `json:"pinned_bytes"`
 	Blocks      int64 `json:"blocks"`
 
 	Hits        int64   `json:"hits"`
@@ -59,10 +62,33 @@ type Prefetch struct {
 
 // Admission describes what is let into the cache.
 type Admission struct {
+	// State is "normal", the watermark that the disk is over ("low", "high" or
+	// "flood"), or "frozen".
+	State string `json:"state"`
+	// ThrottledSeconds is the time that downloads, summed, waited for a rate limit.
+	ThrottledSeconds float64 `json:"throttled_seconds"`
+	Disk             Disk    `json:"disk"`
 	// BypassedBytes were downloaded for readers but not stored.
 	BypassedBytes int64 `json:"bypassed_bytes"`
 	// BufferBytes is the memory taken by blocks in flight.
 	BufferBytes int64 `json:"buffer_bytes"`
+}
+
+// Disk describes the real file system, with the watermarks as bytes used.
+type Disk struct {
+	TotalBytes int64 `json:"total_bytes"`
+	UsedBytes  int64 `json:"used_bytes"`
+	LowBytes   int64 `json:"low_bytes"`
+	HighBytes  int64 `json:"high_bytes"`
+	FloodBytes int64 `json:"flood_bytes"`
+}
+
+// Lifecycle describes the node's lifecycle manager.
+type Lifecycle struct {
+	Runs           int64   `json:"runs"`
+	LastRunSeconds float64 `json:"last_run_seconds"`
+	// UnmirroredBytes should be mirrored, but do not fit.
+	UnmirroredBytes int64 `json:"unmirrored_bytes"`
 }
 
 // Integrity counts the damage that the cache caught.
@@ -127,6 +153,7 @@ func (t *Tier) add(c *TierCounters) {
 	t.Hits += hits
 	t.HitBytes += bytes
 	t.UsedBytes += c.UsedBytes.Load()
+	t.PinnedBytes += c.PinnedBytes.Load()
 	t.Blocks += c.Blocks.Load()
 	t.Promotions += c.Entered.count.Load()
 	t.PromotedBytes += c.Entered.bytes.Load()

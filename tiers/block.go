@@ -18,6 +18,7 @@ const (
 	// heat counts the chunks read from disk since the block was last in tier1.
 	// It is on top, where overflow is harmless.
 	heatShift = 54
+	maxHeat   = 512
 	// causeShift locates the stats.Cause of a doomed block.
 	causeShift = 50
 	causeMask  = 15 << causeShift
@@ -81,6 +82,9 @@ func (b *Block) Arrival() Arrival {
 	w := b.word.Load()
 	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Scan: w&scanned != 0}
 }
+
+// Heat returns how many chunks of b were read from disk since it was last in tier1.
+func (b *Block) Heat() int { return int(b.word.Load() >> heatShift) }
 
 // Finished reports whether a read has reached the last byte of b.
 func (b *Block) Finished() bool { return b.word.Load()&finished != 0 }

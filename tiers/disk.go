@@ -37,8 +37,9 @@ type Disk struct {
 	sparse bool  // holes can be punched
 	fds    descriptors
 
-	lastID  atomic.Uint64
-	dirSize atomic.Int64
+	lastID                 atomic.Uint64
+	dirSize                atomic.Int64
+	freedBytes, freedFiles atomic.Int64
 
 	// undeleted holds the size of each file that could not be removed. They
 	// count against the capacity until a sweep succeeds.
@@ -59,7 +60,7 @@ func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (*Disk, e
 	if err := os.MkdirAll(d.dir, 0o700); err != nil {
 		return nil, err
 	}
-	usage, err := fsys.Usage(dir)
+	usage, err := new(vfs.FS).Usage(dir) // the real unit, whatever fsys says
 	if err != nil {
 		return nil, err
 	}
@@ -95,6 +96,9 @@ func (d *Disk) Close() error {
 
 // Usage probes the disk's file system.
 func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(filepath.Dir(d.dir)) }
+
+// Freed returns how many bytes and files have ever been evicted from the disk.
+func (d *Disk) Freed() (bytes, files int64) { return d.freedBytes.Load(), d.freedFiles.Load() }
 
 func (d *Disk) path(id uint64) string {
 	return filepath.Join(d.dir, fmt.Sprintf("%016x%s", id, fileSuffix))

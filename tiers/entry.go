@@ -76,6 +76,31 @@ func (e *Entry) Name() Name { return Name{e.origin, e.obj.Key} }
 // Object returns the version of the file.
 func (e *Entry) Object() remote.Object { return e.obj }
 
+// Owner returns the counters of the shard that is charged for the file's space.
+func (e *Entry) Owner() *stats.Counters { return e.owner }
+
+// Counters returns the owner's counters for tier1 or tier2.
+func (e *Entry) Counters(tier Tier) *stats.TierCounters {
+	if tier == Tier1 {
+		return &e.owner.Tier1
+	}
+	return &e.owner.Tier2
+}
+
+// Missing returns about how many bytes of the file are not local.
+func (e *Entry) Missing() int64 {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	return min((e.NumBlocks()-int64(e.local))*e.blockSize, e.obj.Size)
+}
+
+// Current reports whether this is the version that opening the file finds.
+func (e *Entry) Current() bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	return e.state == current
+}
+
 // Size returns the size of the file.
 func (e *Entry) Size() int64 { return e.obj.Size }
 

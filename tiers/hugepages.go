@@ -22,7 +22,7 @@ func (b *Block) neighbours() (pages []byte, first, last int64) {
 	at := (b.Index() - base) * e.blockSize
 	before := int64(uintptr(unsafe.Pointer(b.mem)) % hugePage)
 	from, n := at-before, roundUp(before+b.Size(), hugePage)
-	if !hasHugePages || from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
+	if !hasHugePages || e.t.opts.Lock || from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
 		return nil, 0, 0
 	}
 	pages = unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(b.mem), -before)), n)

@@ -132,6 +132,7 @@ func (f *localFile) delete() bool {
 	f.disk.fds.drop(f)
 	if f.created {
 		f.disk.remove(f.id)
+		f.disk.freedFiles.Add(1)
 	}
 	return true
 }

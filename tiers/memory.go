@@ -50,7 +50,7 @@ func (b *Block) promote(data []byte, evict bool) {
 	if err != nil {
 		return
 	}
-	populate(b.pages())
+	populate(b.pages(), t.opts.Lock)
 	if mem := b.pages()[:b.size]; data != nil {
 		copy(mem, data)
 	} else if !b.readDisk(mem, 0) {
@@ -80,7 +80,7 @@ func (b *Block) placeInMemory() error {
 	if size >= hugePage {
 		unit = hugePage // Linux then aligns the mapping
 	}
-	mem, err := mapWindow(int(roundUp(size, unit)))
+	mem, err := mapWindow(int(roundUp(size, unit)), e.t.opts.Lock)
 	if err != nil {
 		return err
 	}
@@ -125,7 +125,7 @@ func (b *Block) placeIn(spare []byte) (usedSpare bool, err error) {
 func (b *Block) demote(cause stats.Cause) {
 	e := b.Entry()
 	e.t.seats.await(b)
-	e.t.policy.Leave(b, Tier1)
+	e.t.policy.Leave(b, Tier1, cause)
 	e.owner.Tier1.Evicted[cause].Add(int(b.size))
 	b.freeMemory()
 }
@@ -134,7 +134,7 @@ func (b *Block) freeMemory() {
 	e := b.Entry()
 	t := e.t
 	pages := b.pages()
-	discard(pages, b.word.And(^uint64(merged))&merged != 0)
+	discard(pages, b.word.And(^uint64(merged))&merged != 0, t.opts.Lock)
 	b.mem = nil
 
 	wi := b.Index() / t.windowBlocks

@@ -1,26 +1,56 @@
 package tiers
 
-import "golang.org/x/sys/unix"
+import (
+	"errors"
+	"fmt"
+	"unsafe"
 
-func mapWindow(size int) ([]byte, error) {
+	"golang.org/x/sys/unix"
+)
+
+func mapWindow(size int, lock bool) ([]byte, error) {
 	mem, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
-	if err == nil && size >= hugePage {
-		// A huge page would make one block take the memory of several.
-		_ = unix.Madvise(mem, unix.MADV_NOHUGEPAGE)
+	if err != nil {
+		return nil, err
 	}
-	return mem, err
+	// A huge page would make one block take the memory of several.
+	_ = unix.Madvise(mem, unix.MADV_NOHUGEPAGE)
+	if lock {
+		// Locking block by block would split the mapping, and mappings are scarce.
+		const onFault = 1
+		if _, _, errno := unix.Syscall(unix.SYS_MLOCK2, uintptr(unsafe.Pointer(&mem[0])), uintptr(size), onFault); errno != 0 {
+			return nil, errors.Join(errno, unix.Munmap(mem))
+		}
+	}
+	return mem, nil
+}
+
+// CanLock returns nil if [Options.Lock] would work in this process.
+func CanLock() error {
+	mem, err := mapWindow(windowSize, true)
+	if err != nil {
+		return fmt.Errorf("cannot lock memory (set ulimit -l or LimitMEMLOCK to unlimited): %w", err)
+	}
+	if err = unix.Madvise(mem, unix.MADV_DONTNEED_LOCKED); err != nil {
+		err = fmt.Errorf("locking memory needs Linux 5.18 or later: %w", err)
+	}
+	return errors.Join(err, unix.Munmap(mem))
 }
 
 // populate faults pages in with one call. Before Linux 5.14 the copy does it.
-func populate(pages []byte) { _ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE) }
+func populate(pages []byte, _ bool) { _ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE) }
 
 // discard frees pages. Part of a huge page would be freed only under memory
 // pressure, so that is split first.
-func discard(pages []byte, huge bool) {
+func discard(pages []byte, huge, locked bool) {
 	if huge {
 		_ = unix.Madvise(pages, unix.MADV_COLD)
 	}
-	_ = unix.Madvise(pages, unix.MADV_DONTNEED)
+	advice := unix.MADV_DONTNEED
+	if locked {
+		advice = unix.MADV_DONTNEED_LOCKED
+	}
+	_ = unix.Madvise(pages, advice)
 }
 
 var hasHugePages = pageSize == 4096

@@ -109,10 +109,7 @@ func (e *Entry) linkLocked(b *Block, f *localFile) {
 }
 
 func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
-	c := &e.owner.Tier2
-	if tier == Tier1 {
-		c = &e.owner.Tier1
-	}
+	c := e.Counters(tier)
 	e.t.mu.used[tier] += sign * bytes
 	c.UsedBytes.Add(sign * bytes)
 	c.Blocks.Add(sign)
@@ -132,7 +129,7 @@ func (b *Block) destroy(cause stats.Cause) {
 	}
 	b.Settle()
 	if w&onDisk != 0 {
-		t.policy.Leave(b, Tier2)
+		t.policy.Leave(b, Tier2, cause)
 		e.owner.Tier2.Evicted[cause].Add(int(b.size))
 		if w&seen == 0 {
 			e.wasted.Add(1)
@@ -140,6 +137,7 @@ func (b *Block) destroy(cause stats.Cause) {
 		}
 	}
 	overhead := f.free(b)
+	f.disk.freedBytes.Add(f.disk.charge(b.Size()))
 
 	t.mu.Lock()
 	defer t.mu.Unlock()

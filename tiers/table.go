@@ -32,10 +32,10 @@ type Policy interface {
 	// Enter says that b is now in tier. A block in tier1 is in tier2 as well.
 	Enter(b *Block, tier Tier)
 	// Leave says that b is no longer in tier.
-	Leave(b *Block, tier Tier)
+	Leave(b *Block, tier Tier, cause stats.Cause)
 	// Victim returns the block that should leave tier next, having claimed it
-	// with [Block.Claim], or nil if none can.
-	Victim(tier Tier) *Block
+	// with [Block.Claim], and why; or nil if none can.
+	Victim(tier Tier) (*Block, stats.Cause)
 }
 
 // Options configures a [Table].
@@ -48,6 +48,8 @@ type Options struct {
 	// MaxRemembered bounds the heap bytes spent on the versions and checksums
 	// of data that is no longer cached.
 	MaxRemembered int64
+	// Lock keeps tier1 from being swapped out. See [CanLock].
+	Lock bool
 }
 
 // A Table is the set of entries, and the books of tier1 and tier2.
@@ -149,11 +151,11 @@ func (t *Table) makeRoom(tier Tier, take func() error) error {
 		if err := take(); !errors.Is(err, ErrNoRoom) {
 			return err
 		}
-		b := t.policy.Victim(tier)
+		b, cause := t.policy.Victim(tier)
 		if b == nil {
 			return take() // another goroutine may have freed some
 		}
-		b.Evict(tier, stats.CauseRoom)
+		b.Evict(tier, cause)
 	}
 }
 

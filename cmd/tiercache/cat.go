@@ -32,7 +32,7 @@ With neither --config nor --dir, the cache is a temporary one.`,
 				}
 				defer os.RemoveAll(flags.dir)
 			}
-			cfg, err := flags.load()
+			cfg, err := flags.loadForUse()
 			if err != nil {
 				return err
 			}

@@ -33,6 +33,15 @@ func (f *cacheFlags) load() (policies.Config, error) {
 	return cfg, nil
 }
 
+// loadForUse is load for a command that has nothing to do without an origin.
+func (f *cacheFlags) loadForUse() (policies.Config, error) {
+	cfg, err := f.load()
+	if err == nil && len(cfg.Origins) == 0 {
+		err = usageError{errors.New("there is no origin: give --origin NAME=URL, or a --config FILE that has origins")}
+	}
+	return cfg, err
+}
+
 func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	cfg = policies.Default()
 	if f.config != "" {
@@ -57,9 +66,6 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	}
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
-	}
-	if len(cfg.Origins) == 0 {
-		return cfg, errors.New("there is no origin: give --origin NAME=URL, or a --config FILE that has origins")
 	}
 	for name, o := range cfg.Origins {
 		if o.URL == "" {

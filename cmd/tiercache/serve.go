@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"errors"
 	"net"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -21,7 +24,7 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := flags.load()
+			cfg, err := flags.loadForUse()
 			if err != nil {
 				return err
 			}
@@ -35,6 +38,15 @@ func serveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			defer onHangUp(func() {
+				cfg, err := flags.loadForUse()
+				if err == nil {
+					err = c.Reload(cfg)
+				}
+				if err != nil {
+					log.Error("the configuration was not reloaded; nothing changed", "error", err)
+				}
+			})()
 			log.Info("serving", "url", "http://"+ln.Addr().String())
 			return errors.Join(server.Serve(cmd.Context(), ln, server.New(c, log), log), c.Close())
 		},
@@ -42,4 +54,19 @@ func serveCommand() *cobra.Command {
 	flags.register(cmd)
 	cmd.Flags().StringVar(&listen, "listen", "", "the `ADDRESS` to listen on, in place of server.listen")
 	return cmd
+}
+
+// onHangUp calls do at each SIGHUP, until the returned function is called.
+func onHangUp(do func()) (stop func()) {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	go func() {
+		for range hangUps {
+			do()
+		}
+	}()
+	return func() {
+		signal.Stop(hangUps)
+		close(hangUps)
+	}
 }

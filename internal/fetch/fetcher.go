@@ -28,7 +28,9 @@ import (
 type Fetcher struct {
 	table     *tiers.Table
 	blockSize int64
+	admission *admission.Controller
 	budget    *admission.Budget
+	predict   Predict // may be nil
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
 	streams   streamTable
@@ -61,9 +63,15 @@ type Fetcher struct {
 	}
 }
 
-// New returns a Fetcher whose buffers count against budget.
-func New(table *tiers.Table, budget *admission.Budget, log *slog.Logger) *Fetcher {
-	f := &Fetcher{table: table, blockSize: table.BlockSize(), budget: budget, log: log}
+// Predict is told of a read that missed, and may call fetch with ranges of the
+// same file that will be wanted soon.
+type Predict func(e *tiers.Entry, off, n int64, fetch func(off, n int64))
+
+// New returns a Fetcher. predict may be nil.
+func New(table *tiers.Table, control *admission.Controller, predict Predict, log *slog.Logger) *Fetcher {
+	f := &Fetcher{
+		table: table, blockSize: table.BlockSize(), admission: control, budget: &control.Buffer, predict: predict, log: log,
+	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
 	f.streams.init()
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())

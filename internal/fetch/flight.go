@@ -64,6 +64,7 @@ type ticket struct {
 type download struct {
 	file     *File
 	arrival  tiers.Arrival
+	refusal  error // why its blocks are not to be stored, if they are not
 	priority admission.Priority
 	flights  []*flight
 	// airborne counts the flights that have not landed. Together they hold one handle on the entry.
@@ -83,7 +84,7 @@ func demand(streaming bool) purpose {
 // launch starts downloads for those of blocks that are neither local nor in
 // flight, as far as the buffer budget goes, and returns the first block that
 // it did not get to. If held is not nil, it gets a ticket for every flight.
-func (h *File) launch(blocks span, why purpose, held map[int64]ticket) (next int64, err error) {
+func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held map[int64]ticket) (next int64, err error) {
 	f, e := h.f, h.entry
 	var d *download
 	f.mu.Lock()
@@ -110,7 +111,7 @@ func (h *File) launch(blocks span, why purpose, held map[int64]ticket) (next int
 				return i, nil
 			}
 			if d == nil {
-				if d = h.newDownload(why); d == nil {
+				if d = h.newDownload(why, verdict.Refusal); d == nil {
 					f.budget.Return(f.blockSize)
 					return i, fs.ErrClosed
 				}
@@ -130,11 +131,11 @@ func (h *File) launch(blocks span, why purpose, held map[int64]ticket) (next int
 }
 
 // newDownload returns nil if the entry is gone, h having been closed.
-func (h *File) newDownload(why purpose) *download {
+func (h *File) newDownload(why purpose, refusal error) *download {
 	if !h.entry.Reopen() {
 		return nil
 	}
-	d := &download{file: h, arrival: why.arrival}
+	d := &download{file: h, arrival: why.arrival, refusal: refusal}
 	d.arrival.Scan = h.intent == tiers.Scan
 	if !why.arrival.Unread {
 		h.origin.gate.Hurry(&d.priority)

@@ -17,6 +17,34 @@ func (h *File) Prefetch(ctx context.Context, off, n int64) error {
 	return h.load(ctx, h.f.blocks(span{off, off + n}), purpose{tiers.Arrival{Unread: true}, maxAheadRequest})
 }
 
+// Hint starts to fetch bytes [off, off+n), as far as they lie within the file
+// and admission and the buffer allow. It does not wait.
+func (h *File) Hint(off, n int64) {
+	if off >= 0 && n > 0 && off < h.entry.Size() {
+		blocks := h.f.blocks(span{off, off + min(n, h.entry.Size()-off)})
+		_, _ = h.launchToStore(blocks, purpose{tiers.Arrival{Unread: true}, maxAheadRequest}, nil)
+	}
+}
+
+// launchToStore is launch for blocks that are of no use unless they are stored.
+func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (next int64, err error) {
+	if blocks.from = h.firstMissing(blocks); blocks.from == blocks.to {
+		return blocks.to, nil
+	}
+	verdict, err := h.admit()
+	if err != nil {
+		return 0, err
+	}
+	refusal := verdict.Refusal
+	if refusal == nil && why.arrival.Unread {
+		refusal = verdict.NoPrefetch
+	}
+	if refusal != nil {
+		return 0, fmt.Errorf("%w: %w", ErrNotStored, refusal)
+	}
+	return h.launch(blocks, why, verdict, held)
+}
+
 // load fetches blocks, a batch ahead at a time, and waits for each to land.
 func (h *File) load(ctx context.Context, blocks span, why purpose) (err error) {
 	f := h.f
@@ -27,7 +55,7 @@ func (h *File) load(ctx context.Context, blocks span, why purpose) (err error) {
 			return err
 		}
 		if next-i <= f.batch()/2 {
-			if next, err = h.launch(span{next, min(i+f.batch(), blocks.to)}, why, r.held); err != nil {
+			if next, err = h.launchToStore(span{next, min(i+f.batch(), blocks.to)}, why, r.held); err != nil {
 				return err
 			}
 		}
@@ -76,7 +104,7 @@ func (h *File) awaitLanding(ctx context.Context, fl *flight, why purpose) error 
 	return nil
 }
 
-// ErrNotStored means that a block was downloaded, but the cache could not take it.
+// ErrNotStored means that the cache could not, or would not, take a block.
 var ErrNotStored = errors.New("not stored")
 
 // View returns bytes [off, off+n), a range within the file that is not empty.

@@ -31,12 +31,11 @@ const (
 
 // An Origin is a store, with what the miss path knows of it.
 type Origin struct {
-	f      *Fetcher
-	name   string
-	store  remote.Store
-	config atomic.Pointer[policies.Origin]
-	gate   admission.Gate
-	hedger hedger
+	f        *Fetcher
+	name     string
+	settings atomic.Pointer[settings]
+	gate     admission.Gate
+	hedger   hedger
 	// noDigest keeps the warning about files without an MD5 to one.
 	noDigest sync.Once
 
@@ -47,20 +46,28 @@ type Origin struct {
 
 // NewOrigin returns the origin called name.
 func (f *Fetcher) NewOrigin(name string, store remote.Store, cfg policies.Origin) *Origin {
-	o := &Origin{f: f, name: name, store: store, lookups: map[string]*lookup{}}
+	o := &Origin{f: f, name: name, lookups: map[string]*lookup{}}
 	o.missing, _ = simplelru.NewLRU[string, time.Time](maxMissing, nil)
-	o.Configure(cfg)
+	o.Configure(store, cfg)
 	return o
 }
 
-// Configure applies cfg, which has its defaults filled in, to later requests.
-func (o *Origin) Configure(cfg policies.Origin) {
-	o.config.Store(&cfg)
+type settings struct {
+	store remote.Store
+	policies.Origin
+}
+
+// Store returns the origin's store.
+func (o *Origin) Store() remote.Store { return o.settings.Load().store }
+
+// Configure applies store and cfg, which has its defaults filled in, to later requests.
+func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
+	o.settings.Store(&settings{store, cfg})
 	o.gate.SetSlots(cfg.Connections)
 }
 
 // Config returns the origin's settings, which must not be changed.
-func (o *Origin) Config() *policies.Origin { return o.config.Load() }
+func (o *Origin) Config() *policies.Origin { return &o.settings.Load().Origin }
 
 // A lookup is one Stat, shared by all who open its key meanwhile.
 type lookup struct {
@@ -206,7 +213,7 @@ func (o *Origin) runLookup(l *lookup, key string, counters *stats.Counters) {
 func (o *Origin) stat(l *lookup, key string, counters *stats.Counters) (obj remote.Object, err error) {
 	shaken := false
 	err = retry.Do(o.f.ctx, o.Config(), counters, func(ctx context.Context) error {
-		obj, err = o.store.Stat(ctx, key)
+		obj, err = o.Store().Stat(ctx, key)
 		if err != nil && !retry.Final(err) && !shaken {
 			shaken = true
 			close(l.shaky)
@@ -227,7 +234,7 @@ func (o *Origin) List(ctx context.Context, dir string, counters *stats.Counters,
 	for token := ""; ; {
 		var page remote.Page
 		err := retry.Do(ctx, o.Config(), counters, func(ctx context.Context) (err error) {
-			page, err = o.store.List(ctx, dir, token)
+			page, err = o.Store().List(ctx, dir, token)
 			return err
 		})
 		if err != nil || !each(page) || page.Next == "" {

@@ -72,6 +72,8 @@ type directSink struct {
 
 func (s *directSink) offset() int64 { return s.at + int64(len(s.chunk)) }
 
+func (s *directSink) stores() bool { return false }
+
 func (s *directSink) space() []byte {
 	if s.chunk == nil {
 		return s.p[s.at-s.from:]

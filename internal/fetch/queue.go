@@ -43,7 +43,13 @@ func (f *Fetcher) writeLoop() {
 
 func (f *Fetcher) write(fl *flight) {
 	d := fl.download
-	refusal := fl.entry.Store(fl.index, fl.data, d.arrival)
+	refusal := d.refusal
+	if refusal == nil {
+		refusal = f.admission.Store(int64(len(fl.data)))
+	}
+	if refusal == nil {
+		refusal = fl.entry.Store(fl.index, fl.data, d.arrival)
+	}
 	if refusal == nil {
 		fl.stored.Store(true)
 		if end := fl.readTo.Load(); end > 0 {

@@ -28,7 +28,11 @@ func (h *File) ReadRanges(ctx context.Context, ranges []Range) error {
 	for len(ranges) > 0 {
 		runs, n := h.missingRuns(ranges)
 		for _, run := range runs {
-			if err := r.join(run); err != nil {
+			verdict, err := r.admit()
+			if err == nil {
+				err = r.join(run, verdict)
+			}
+			if err != nil {
 				return err
 			}
 		}

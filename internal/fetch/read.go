@@ -3,89 +3,12 @@ package fetch
 import (
 	"context"
 	"errors"
-	"io/fs"
-	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/retry"
-	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
 )
-
-// A File is an open handle on one version of a file. It is safe for concurrent use.
-type File struct {
-	entry    *tiers.Entry
-	counters *stats.Counters // of the shard that opened it
-	intent   tiers.Intent
-	state    atomic.Int32
-	origin   *Origin
-	f        *Fetcher
-	// lingered is set once a flight that it began could not be stored.
-	lingered atomic.Bool
-}
-
-// The states of a File. Reads go ahead only while it is ready.
-const (
-	ready = iota
-	unverified
-	closed
-)
-
-// Open opens the current version of key.
-func (o *Origin) Open(ctx context.Context, key string, counters *stats.Counters) (*File, error) {
-	if o.f.ctx.Err() != nil {
-		return nil, fs.ErrClosed
-	}
-	e, err := o.resolve(ctx, key, counters)
-	if err != nil {
-		return nil, err
-	}
-	h := &File{entry: e, counters: counters, intent: tiers.Query, origin: o, f: o.f}
-	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {
-		h.state.Store(unverified)
-	}
-	return h, nil
-}
-
-// Entry returns the version that h reads.
-func (h *File) Entry() *tiers.Entry { return h.entry }
-
-// Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
-func (h *File) Close() error {
-	if h.state.Swap(closed) == closed {
-		return fs.ErrClosed
-	}
-	if h.lingered.Load() {
-		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h })
-	}
-	h.entry.Close()
-	return nil
-}
-
-// Closed reports whether h or its cache is closed.
-func (h *File) Closed() bool { return h.state.Load() == closed || h.f.ctx.Err() != nil }
-
-// alive returns the reason, if there is one, to start no more work for a call.
-func (h *File) alive(ctx context.Context) error {
-	if h.Closed() {
-		return fs.ErrClosed
-	}
-	return context.Cause(ctx)
-}
-
-// Prepare returns nil once h may be read.
-func (h *File) Prepare(ctx context.Context) error {
-	if h.Closed() {
-		return fs.ErrClosed
-	}
-	if h.state.Load() == unverified {
-		if err := h.verify(ctx); err != nil {
-			return err
-		}
-		h.state.CompareAndSwap(unverified, ready)
-	}
-	return nil
-}
 
 // ReadAt fills p, which is not empty, from a range that lies within the file.
 func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
@@ -192,22 +115,36 @@ func (r *reader) miss(s span) error {
 		return err
 	}
 	r.release()
-	ahead := r.observe()
+	verdict, err := r.admit()
+	if err != nil {
+		return err
+	}
+	read, ahead := r.span, r.observe()
 	blocks := r.f.blocks(s)
 	blocks.to = min(blocks.to, blocks.from+r.f.batch())
-	err := r.join(blocks)
+	// Whole blocks are a waste if they are not kept, unless a stream will use them up.
+	if verdict.Refusal == nil || r.streaming {
+		err = r.join(blocks, verdict)
+	}
 	r.readAhead(ahead) // after the reader's own request
+	if r.f.predict != nil && read.from < read.to {
+		r.f.predict(r.entry, read.from, read.to-read.from, r.Hint)
+	}
 	return err
+}
+
+func (h *File) admit() (admission.Verdict, error) {
+	return h.f.admission.Admit(h.origin.name, h.entry.Object())
 }
 
 // batch returns how many blocks one call may have in flight.
 func (f *Fetcher) batch() int64 { return max(min(maxWindow, f.budget.Limit()/4)/f.blockSize, 1) }
 
-func (r *reader) join(blocks span) error {
+func (r *reader) join(blocks span, verdict admission.Verdict) error {
 	if r.held == nil {
 		r.held = map[int64]ticket{}
 	}
-	_, err := r.launch(blocks, demand(r.streaming), r.held)
+	_, err := r.launch(blocks, demand(r.streaming), verdict, r.held)
 	return err
 }
 

@@ -74,7 +74,7 @@ func (s *stream) plan(window, end, blockSize int64) plan {
 		to -= (to - from) % request / blockSize * blockSize
 	}
 	s.ahead = to
-	return plan{s, span{from, to}, request}
+	return plan{stream: s, bytes: span{from, to}, request: request}
 }
 
 // A plan is a step of read-ahead. The zero value is none.
@@ -82,6 +82,7 @@ type plan struct {
 	stream  *stream
 	bytes   span
 	request int64
+	guess   bool // no caller has asked for these bytes
 }
 
 type streamTable struct {
@@ -123,18 +124,23 @@ func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *strea
 // observe tells read-ahead of the reader's span, the first time it is called.
 func (r *reader) observe() plan {
 	f, e, read := r.f, r.entry, r.span
-	if read.from == read.to || e.NumBlocks() == 1 {
+	if r.span = (span{}); read.from == read.to || e.NumBlocks() == 1 {
 		return plan{}
 	}
-	r.span = span{}
 	f.streams.mu.Lock()
 	defer f.streams.mu.Unlock()
 	s := f.streams.findLocked(e, read, f.blockSize)
+	want := 2 * (s.pos - s.start)
+	if r.File.sequential {
+		s.evidence, want = max(s.evidence, sequential), want+maxAheadRequest
+	}
 	if s.evidence < sequential {
 		return plan{}
 	}
-	r.streaming = r.streaming || s.pos-s.start >= f.blockSize/2
-	return s.plan(r.window(s, 2*(s.pos-s.start)), e.Size(), f.blockSize)
+	r.streaming = r.streaming || want >= f.blockSize
+	p := s.plan(r.window(s, want), e.Size(), f.blockSize)
+	p.guess = true
+	return p
 }
 
 // announce is observe for a read that needs nothing fetched itself.
@@ -150,6 +156,9 @@ func (h *File) window(s *stream, want int64) int64 {
 	if allowance < f.blockSize {
 		allowance = f.budget.Limit() / 2 // nothing is stored, so blocks wait in the buffer
 	}
+	if h.intent == tiers.Scan {
+		want = min(want, allowance/4) // what a scan reads ahead is all that it displaces
+	}
 	others := max(f.table.Ahead()+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)
 	want = max(min(want, (allowance-others)/2, f.budget.Limit()/2), 0)
 	if wasted := h.entry.Wasted(); wasted != s.wasted {
@@ -164,10 +173,24 @@ func (h *File) readAhead(p plan) {
 	}
 	f := h.f
 	blocks := f.blocks(p.bytes)
-	next, _ := h.launch(blocks, purpose{tiers.Arrival{Unread: true, Stream: true}, p.request}, nil)
+	next := h.firstMissing(blocks)
+	if next == blocks.to {
+		return
+	}
+	if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !p.guess) {
+		next, _ = h.launch(span{next, blocks.to}, purpose{tiers.Arrival{Unread: true, Stream: true}, p.request}, verdict, nil)
+	}
 	if next < blocks.to {
 		f.streams.mu.Lock()
 		defer f.streams.mu.Unlock()
 		p.stream.ahead = min(p.stream.ahead, next*f.blockSize)
 	}
+}
+
+// firstMissing returns the first of blocks that is not local, or their end.
+func (h *File) firstMissing(blocks span) int64 {
+	for blocks.from < blocks.to && h.entry.Where(blocks.from) != tiers.Tier3 {
+		blocks.from++
+	}
+	return blocks.from
 }

@@ -51,8 +51,8 @@ func (h *File) request(b *body, s span, whole bool) error {
 
 	var err error
 	if !whole {
-		b.r, err = o.store.Get(b.ctx, obj, s.from, s.to-s.from)
-	} else if b.r, err = o.store.Get(b.ctx, obj, 0, obj.Size); err == nil {
+		b.r, err = o.Store().Get(b.ctx, obj, s.from, s.to-s.from)
+	} else if b.r, err = o.Store().Get(b.ctx, obj, 0, obj.Size); err == nil {
 		b.r = iox.Slice(b.r, s.from, s.to-s.from, obj.Size)
 	}
 	if err != nil {

@@ -18,6 +18,8 @@ const (
 	maxMismatches = 2
 	// maxBadRanges is how many wrong ranges in a row make us ask for the whole object.
 	maxBadRanges = 3
+	// maxRead is the most that is taken from a body between two looks at the rate limits.
+	maxRead = 256 << 10
 )
 
 // A sink takes the bytes of a transfer, in order.
@@ -30,6 +32,8 @@ type sink interface {
 	filled(n int) error
 	// offset returns the offset of the next byte.
 	offset() int64
+	// stores reports whether the bytes are bound for the disk.
+	stores() bool
 }
 
 // transfer feeds s up to offset end. It goes on for as long as the origin makes progress.
@@ -42,7 +46,7 @@ func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admiss
 			return err
 		}
 		backoff.Exclude(time.Since(queued))
-		err := h.attempt(ctx, s, end, badRanges >= maxBadRanges)
+		err := h.attempt(ctx, s, end, priority, badRanges >= maxBadRanges)
 		h.origin.gate.Leave()
 		if s.offset() > furthest {
 			furthest, mismatches = s.offset(), 0
@@ -74,15 +78,19 @@ func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admiss
 }
 
 // attempt makes one request, and feeds s until that is done or fails.
-func (h *File) attempt(ctx context.Context, s sink, end int64, whole bool) error {
+func (h *File) attempt(ctx context.Context, s sink, end int64, priority *admission.Priority, whole bool) error {
 	body, err := h.hedgedRequest(ctx, span{s.offset(), end}, whole)
 	if err != nil {
 		return err
 	}
 	defer body.close()
 	for s.offset() < end {
-		n, err := body.read(s.space())
+		p := s.space()
+		n, err := body.read(p[:min(len(p), maxRead)])
 		h.counters.DownloadedBytes.Add(int64(n))
+		if err := h.f.admission.Pace(ctx, int64(n), priority, s.stores()); err != nil {
+			return err
+		}
 		if err := s.filled(n); err != nil {
 			return err
 		}
@@ -132,6 +140,8 @@ func (s *flightSink) offset() int64 {
 	}
 	return s.flights[0].index*s.f.blockSize + int64(s.at)
 }
+
+func (s *flightSink) stores() bool { return s.flights[0].download.refusal == nil }
 
 func (s *flightSink) space() []byte {
 	fl := s.flights[0]

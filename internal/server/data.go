@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/remote"
 )
 
 func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) {
@@ -37,12 +38,23 @@ func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) 
 
 // serveFile returns an error only if it has sent nothing.
 func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
-	f, err := shard.Open(r.Context(), name)
-	if err != nil {
-		return err
+	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
+	var obj remote.Object
+	if r.Method == http.MethodHead {
+		info, err := shard.Stat(r.Context(), name)
+		if err != nil {
+			return err
+		}
+		obj = info.Sys().(remote.Object)
+	} else {
+		var err error
+		if f, err = shard.Open(r.Context(), name); err != nil {
+			return err
+		}
+		defer f.Close()
+		obj = f.Object()
 	}
-	defer f.Close()
-	obj, h := f.Object(), w.Header()
+	h := w.Header()
 	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(name)), "application/octet-stream"))
 	if obj.ContentEncoding != "" {
 		h.Set("Content-Encoding", obj.ContentEncoding)
@@ -57,7 +69,7 @@ func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 	}
 
 	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f}
-	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, f.Size()))
+	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
 	switch {
 	case reply.err == nil:
 		reply.sendHeader()
@@ -138,7 +150,9 @@ func statusFor(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, fs.ErrPermission):
 		return http.StatusForbidden
-	case errors.Is(err, fs.ErrClosed):
+	case errors.Is(err, tiercache.ErrWriteBlocked):
+		return http.StatusInsufficientStorage
+	case errors.Is(err, fs.ErrClosed), errors.Is(err, tiercache.ErrReadBlocked):
 		return http.StatusServiceUnavailable
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return http.StatusGatewayTimeout

@@ -1,0 +1,114 @@
+package fetch
+
+import (
+	"context"
+	"io/fs"
+	"sync/atomic"
+
+	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// A File is an open handle on one version of a file. It is safe for concurrent use.
+type File struct {
+	entry      *tiers.Entry
+	counters   *stats.Counters // of the shard that opened it
+	intent     tiers.Intent
+	state      atomic.Int32
+	sequential bool
+	origin     *Origin
+	f          *Fetcher
+	// lingered is set once a flight that it began could not be stored.
+	lingered atomic.Bool
+}
+
+// The states of a File. Reads go ahead only while it is ready.
+const (
+	ready = iota
+	unverified
+	closed
+)
+
+// Intent is what a handle's reads are for.
+type Intent uint8
+
+// The intents.
+const (
+	// Query reads are ordinary ones.
+	Query Intent = iota
+	// Scan reads will not be repeated, so they raise no block's rank.
+	Scan
+	// Merge reads are a scan from start to end, so read-ahead needs no evidence.
+	Merge
+)
+
+// Open opens the current version of key.
+func (o *Origin) Open(ctx context.Context, key string, counters *stats.Counters, intent Intent) (*File, error) {
+	if o.f.ctx.Err() != nil {
+		return nil, fs.ErrClosed
+	}
+	e, err := o.resolve(ctx, key, counters)
+	if err != nil {
+		return nil, err
+	}
+	return o.newFile(e, counters, intent), nil
+}
+
+// Reopen returns another handle on e, a file of this origin, on its owner's behalf.
+func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
+	if !e.Reopen() {
+		return nil, fs.ErrNotExist
+	}
+	return o.newFile(e, e.Owner(), Query), nil
+}
+
+func (o *Origin) newFile(e *tiers.Entry, counters *stats.Counters, intent Intent) *File {
+	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, origin: o, f: o.f}
+	if intent != Query {
+		h.intent = tiers.Scan
+	}
+	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {
+		h.state.Store(unverified)
+	}
+	return h
+}
+
+// Entry returns the version that h reads.
+func (h *File) Entry() *tiers.Entry { return h.entry }
+
+// Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
+func (h *File) Close() error {
+	if h.state.Swap(closed) == closed {
+		return fs.ErrClosed
+	}
+	if h.lingered.Load() {
+		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h })
+	}
+	h.entry.Close()
+	return nil
+}
+
+// Closed reports whether h or its cache is closed.
+func (h *File) Closed() bool { return h.state.Load() == closed || h.f.ctx.Err() != nil }
+
+// alive returns the reason, if there is one, to start no more work for a call.
+func (h *File) alive(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	return context.Cause(ctx)
+}
+
+// Prepare returns nil once h may be read.
+func (h *File) Prepare(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	if h.state.Load() == unverified {
+		if err := h.verify(ctx); err != nil {
+			return err
+		}
+		h.state.CompareAndSwap(unverified, ready)
+	}
+	return nil
+}

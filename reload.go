@@ -1,0 +1,136 @@
+package tiercache
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Config returns the configuration in force, with its defaults filled in.
+func (c *Cache) Config() policies.Config { return c.admission.Config().Clone() }
+
+// Reload puts cfg in force, and makes a lifecycle run, so that a smaller
+// capacity holds when it returns. It also reads the origins' certificates and
+// credentials again. If cfg is not valid, or changes a key that needs a
+// restart, the error names the keys and nothing changes.
+func (c *Cache) Reload(cfg policies.Config) error {
+	if err := c.reload(cfg); err != nil {
+		return fmt.Errorf("reload: %w", err)
+	}
+	c.opts.log.Info("configuration reloaded")
+	return nil
+}
+
+func (c *Cache) reload(cfg policies.Config) error {
+	c.reloading.Lock()
+	defer c.reloading.Unlock()
+	if c.isClosed() {
+		return fs.ErrClosed
+	}
+	next, stores, err := c.prepare(cfg)
+	if err != nil {
+		return err
+	}
+	if keys := needRestart(c.admission.Config(), next); keys != nil {
+		return invalid("changing %s needs a restart", strings.Join(keys, ", "))
+	}
+	if err := c.resize(next); err != nil {
+		return err
+	}
+	c.apply(next, stores)
+	return c.lifecycle.Run(context.Background())
+}
+
+func needRestart(old, next *policies.Config) (keys []string) {
+	differs := func(key string, same bool) {
+		if !same {
+			keys = append(keys, key)
+		}
+	}
+	differs("dirs", slices.Equal(old.Dirs, next.Dirs))
+	differs("block_size", old.BlockSize == next.BlockSize)
+	differs("tier1.lock", old.Tier1.Lock == next.Tier1.Lock)
+	differs("server.listen", old.Server.Listen == next.Server.Listen)
+	for _, name := range slices.Sorted(maps.Keys(old.Origins)) {
+		o, kept := next.Origins[name]
+		differs("origins."+name+" (by removing it)", kept)
+		differs("origins."+name+".url", !kept || o.URL == old.Origins[name].URL)
+		differs("origins."+name+".endpoint", !kept || o.Endpoint == old.Origins[name].Endpoint)
+	}
+	return keys
+}
+
+// prepare does all that can fail of putting cfg in force. It returns a copy of
+// cfg with every origin and its defaults in it, and the origins' stores.
+func (c *Cache) prepare(cfg policies.Config) (*policies.Config, map[string]remote.Store, error) {
+	cfg = cfg.Clone()
+	stores := maps.Clone(c.opts.stores)
+	for name := range stores {
+		cfg.Origins[name] = cfg.Origins[name].WithDefaults()
+	}
+	if err := cfg.Validate(); err != nil {
+		return nil, nil, err
+	}
+	for name, o := range cfg.Origins {
+		cfg.Origins[name] = o.WithDefaults()
+		if stores[name] != nil {
+			continue
+		}
+		var err error
+		if stores[name], err = newStore(o); err != nil {
+			return nil, nil, fmt.Errorf("origins.%s: %w", name, err)
+		}
+	}
+	return &cfg, stores, nil
+}
+
+func (c *Cache) resize(cfg *policies.Config) error {
+	usage, err := c.disk.Usage()
+	if err != nil && cfg.Tier2.Capacity.Percent > 0 {
+		return err
+	}
+	c.table.SetCapacity(tiers.Tier1, cfg.Tier1.Capacity.Of(usableMemory()))
+	c.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(usage.Total()))
+	return nil
+}
+
+// usableMemory returns the machine's memory, or the cgroup's limit if that is less.
+func usableMemory() int64 {
+	total, _ := memlimit.FromSystem()
+	if limit, err := memlimit.FromCgroup(); err == nil && limit > 0 && (total == 0 || limit < total) {
+		total = limit
+	}
+	return int64(total)
+}
+
+func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
+	c.mu.Lock()
+	for name, settings := range cfg.Origins {
+		if o := c.mu.origins[name]; o == nil {
+			c.mu.origins[name] = c.fetcher.NewOrigin(name, stores[name], settings)
+		} else {
+			defer c.closeStore(name, o.Store())
+			o.Configure(stores[name], settings)
+		}
+	}
+	c.mu.Unlock()
+	c.admission.Configure(cfg)
+	c.lifecycle.Configure(cfg)
+}
+
+// closeStore drops the idle connections of a store that the cache made.
+func (c *Cache) closeStore(name string, store remote.Store) {
+	if closer, ok := store.(io.Closer); ok && c.opts.stores[name] == nil {
+		_ = closer.Close()
+	}
+}
