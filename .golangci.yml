@@ -44,6 +44,7 @@ linters:
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/schedule
+            - github.com/tiercache/tiercache/internal/textfile
         stats:
           list-mode: lax
           files: ["${config-path}/stats/**", "!$test"]

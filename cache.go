@@ -199,6 +199,9 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 func (c *Cache) Locate(path string) (s *Shard, name string, err error) {
 	origin, key, _ := strings.Cut(path, "/")
 	o, known := c.admission.Config().Origins[origin]
+	if known && key == "" {
+		return nil, "", pathError("open", path, invalid("the key is empty: write ORIGIN/KEY"))
+	}
 	if err := remote.CheckKey(key); known && err != nil {
 		return nil, "", pathError("open", path, err)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // WithFS lets a test fail disk operations and fake the disk's usage.
@@ -20,3 +21,13 @@ func WithLimits(descriptors, mappings int, remembered int64) Option {
 
 // Check runs the consistency checker on an idle cache.
 func (c *Cache) Check() error { return c.table.Check() }
+
+// TierOf returns the fastest tier that has a block, from 1 to 3.
+func (c *Cache) TierOf(origin, key string, block int64) int {
+	e := c.table.Open(tiers.Name{Origin: origin, Key: key})
+	if e == nil {
+		return 3
+	}
+	defer e.Close()
+	return int(e.Where(block)) + 1
+}

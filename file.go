@@ -93,7 +93,9 @@ func (f *File) clip(ctx context.Context, off, n int64) (int64, error) {
 // within returns nil if the file has all n bytes from off, and may be read.
 func (f *File) within(ctx context.Context, off, n int64) error {
 	have, err := f.clip(ctx, off, n)
-	if err == nil && (have < n || off > f.size) {
+	if err == nil && off > f.size {
+		err = invalid("offset %d is past the end of the file, at %d", off, f.size)
+	} else if err == nil && have < n {
 		err = invalid("%d bytes from offset %d go past the end of the file, at %d", n, off, f.size)
 	}
 	return err

@@ -73,6 +73,7 @@ func testOverwrite(r *rig, newSize int, validator, cached string) {
 		serve(w, req)
 	})
 	put(1, 4*block)
+	time.Sleep(time.Second)
 	old, f := r.files["f"], r.open("f")
 	r.read(f, 0, 100)
 	if cached == "fully" {
@@ -342,5 +343,51 @@ func TestEveryKeyIsItsOwnFile(t *testing.T) {
 			}
 		}
 		equal(r, "downloads", r.origin.Gets.Load(), int64(len(keys)))
+	})
+}
+
+func TestTwoWritesInOneSecondAreToldApart(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.origin.PutAs("f", kit.Data(1, 2*block), "")
+		first := start(func() error { return r.readError(r.open("f"), 0, 1) })
+		r.origin.PutAs("f", r.put("f", 2*block), "")
+		r.check(first())
+		r.readFile("f")
+	})
+}
+
+func TestBriefRestartOfTheOriginIsRiddenOut(t *testing.T) {
+	run(t, "", func(r *rig) {
+		f := r.open(name(r, "f", 10))
+		r.origin.OnGet(func(http.ResponseWriter, *http.Request, http.HandlerFunc) {
+			time.Sleep(2 * time.Second)
+			r.origin.SetFault(nil)
+			r.origin.Down.Store(true)
+			time.AfterFunc(300*time.Millisecond, func() { r.origin.Down.Store(false) })
+			kit.BreakOff()
+		})
+		r.read(f, 0, 10)
+	})
+}
+
+func TestUnreadableBlockFailsNoReaderOfAnother(t *testing.T) {
+	run(t, "", func(r *rig) {
+		f := r.open(name(r, "f", 9*block))
+		r.origin.OnGet(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+			if strings.HasPrefix(req.Header.Get("Range"), "bytes=0-") {
+				w.WriteHeader(500)
+			} else {
+				serve(w, req)
+			}
+		})
+		whole := start(func() error { return r.readError(f, 0, 8*block) })
+		view := start(func() error {
+			v, err := f.View(r.Context(), 4*block, 10)
+			v.Release()
+			return err
+		})
+		r.read(f, 6*block, 10)
+		r.check(view())
+		wantError(r, whole(), nil, "500")
 	})
 }

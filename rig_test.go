@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"testing/synctest"
 
@@ -232,6 +233,7 @@ type disk struct {
 	mu    sync.Mutex
 	fault func(vfs.Op, string) error
 	usage vfs.Usage
+	dir   string // if set, its real use is added to usage
 }
 
 func newDisk() *disk {
@@ -248,7 +250,12 @@ func newDisk() *disk {
 	d.Probe = func(string) (vfs.Usage, error) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		return d.usage, nil
+		u := d.usage
+		if d.dir != "" {
+			own := kit.DiskUse(d.dir)
+			u.Used, u.Free = u.Used+own, u.Free-own
+		}
+		return u, nil
 	}
 	return d
 }
@@ -258,6 +265,9 @@ func (d *disk) on(op vfs.Op, fault func() error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.fault = func(got vfs.Op, _ string) error {
+		if got == vfs.OpPeek && op == vfs.OpRead && fault != nil {
+			return syscall.EAGAIN
+		}
 		if got != op || fault == nil {
 			return nil
 		}

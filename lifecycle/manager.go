@@ -4,10 +4,8 @@
 package lifecycle
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
-	"slices"
 	"sync"
 	"time"
 
@@ -207,63 +205,4 @@ func (m *Manager) Leave(b *tiers.Block, tier tiers.Tier, cause stats.Cause) {
 	if f.blocks--; f.blocks == 0 {
 		m.dropFileLocked(f)
 	}
-}
-
-// Victim implements [tiers.Policy].
-func (m *Manager) Victim(tier tiers.Tier) (*tiers.Block, stats.Cause) {
-	return m.victim(tier, mirrored, stats.CauseRoom)
-}
-
-// victim claims the block that should leave tier next, from no later lane than last.
-func (m *Manager) victim(tier tiers.Tier, last lane, cause stats.Cause) (*tiers.Block, stats.Cause) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.catchUpLocked()
-	if tier == tiers.Tier1 {
-		return m.mu.tier1.victim(spent, last), cause
-	}
-	groups := m.byExcessLocked()
-	// A stream's blocks and kept files outlast the ordinary blocks of every group.
-	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
-		for _, g := range groups {
-			if b := g.victim(lanes[0], min(lanes[1], last)); b != nil {
-				if g.borrowing && cause == stats.CauseRoom {
-					cause = stats.CauseQuota
-				}
-				return b, cause
-			}
-		}
-	}
-	return nil, cause
-}
-
-type group struct {
-	*ranking
-	excess    int64 // bytes over its share
-	borrowing bool  // it has a quota, and is over it
-}
-
-// byExcessLocked returns tier2's rankings in the order in which they give up room.
-func (m *Manager) byExcessLocked() []group {
-	capacity := m.Table.Capacity(tiers.Tier2)
-	groups, rest := make([]group, len(m.mu.tier2)), capacity
-	for i, r := range m.mu.tier2 {
-		share := rest
-		if i < len(m.mu.config.Quotas) {
-			share = m.mu.config.Quotas[i].Share.Of(capacity)
-		}
-		rest -= share
-		excess := r.bytes() - share
-		groups[i] = group{r, excess, excess > 0 && i < len(m.mu.config.Quotas)}
-	}
-	slices.SortFunc(groups, func(a, b group) int {
-		switch {
-		case a.borrowing == b.borrowing:
-			return cmp.Compare(b.excess, a.excess)
-		case a.borrowing:
-			return -1
-		}
-		return 1
-	})
-	return groups
 }

@@ -22,7 +22,7 @@ import (
 // Config is the whole configuration of a cache.
 type Config struct {
 	// Dirs holds the directory for cached data.
-	Dirs []string `yaml:"dirs"`
+	Dirs []string `yaml:"dirs" kind:"path"`
 	// BlockSize is the unit of download and eviction: a multiple of 32KiB, up to 8MiB.
 	BlockSize Size              `yaml:"block_size"`
 	Origins   map[string]Origin `yaml:"origins"`
@@ -57,14 +57,14 @@ type Origin struct {
 	BearerToken Secret            `yaml:"bearer_token,omitempty"`
 
 	// CAFile adds trusted roots; CertFile and KeyFile are a client certificate. All are PEM.
-	CAFile   string `yaml:"ca_file,omitempty"`
-	CertFile string `yaml:"cert_file,omitempty"`
-	KeyFile  string `yaml:"key_file,omitempty"`
+	CAFile   string `yaml:"ca_file,omitempty" kind:"path"`
+	CertFile string `yaml:"cert_file,omitempty" kind:"path"`
+	KeyFile  string `yaml:"key_file,omitempty" kind:"path"`
 
 	// Revalidate is how long a file's version is trusted by later opens.
 	Revalidate Duration `yaml:"revalidate"`
 	// Verify is "none", or "md5" to check a whole file before any of it is read.
-	Verify string `yaml:"verify" fold:"case"`
+	Verify string `yaml:"verify" kind:"choice"`
 	// ShardDepth is how many leading path elements the daemon takes as a key's shard.
 	ShardDepth int `yaml:"shard_depth"`
 	// Connections bounds the downloads under way at once.
@@ -82,7 +82,7 @@ type Tier1 struct {
 	// TTL is how long a block may go unread.
 	TTL Duration `yaml:"ttl"`
 	// Eviction is "lru", "lfu" or "s3fifo".
-	Eviction string `yaml:"eviction" fold:"case"`
+	Eviction string `yaml:"eviction" kind:"choice"`
 	// A lifecycle run that finds the tier fuller than High evicts down to Low.
 	High Percent `yaml:"high"`
 	Low  Percent `yaml:"low"`
@@ -96,7 +96,7 @@ type Tier2 struct {
 	Capacity Amount `yaml:"capacity"`
 	// TTL, Eviction, High and Low are as in [Tier1].
 	TTL      Duration `yaml:"ttl"`
-	Eviction string   `yaml:"eviction" fold:"case"`
+	Eviction string   `yaml:"eviction" kind:"choice"`
 	High     Percent  `yaml:"high"`
 	Low      Percent  `yaml:"low"`
 	// Mirror downloads every file that the cache knows of, and keeps it.
@@ -119,7 +119,7 @@ type Admission struct {
 	// Buffer bounds the memory for data in flight.
 	Buffer Size `yaml:"buffer"`
 	// WhenFull is what a miss does over the flood watermark: "bypass" or "block".
-	WhenFull string `yaml:"when_full" fold:"case"`
+	WhenFull string `yaml:"when_full" kind:"choice"`
 	// Frozen serves what is cached, and passes the rest through.
 	Frozen bool `yaml:"frozen"`
 }

@@ -4,6 +4,7 @@ import (
 	"encoding"
 	"errors"
 	"fmt"
+	"os"
 	"reflect"
 	"strconv"
 	"strings"
@@ -141,12 +142,26 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 			continue
 		}
 		d.decode(value, fv, key)
-		if f.Tag.Get("fold") == "case" {
-			fv.SetString(strings.ToLower(strings.TrimSpace(fv.String())))
-		}
+		normalize(fv, f.Tag.Get("kind"))
 		return
 	}
 	d.fail(name, key, "unknown key: %s", suggest(name.Value, known))
+}
+
+// normalize takes a choice in any letter case, and a path that starts with ~ as a shell would.
+func normalize(v reflect.Value, kind string) {
+	switch {
+	case kind == "choice":
+		v.SetString(strings.ToLower(strings.TrimSpace(v.String())))
+	case kind == "path" && v.Kind() == reflect.Slice:
+		for i := range v.Len() {
+			normalize(v.Index(i), kind)
+		}
+	case kind == "path" && strings.HasPrefix(v.String()+"/", "~/"):
+		if home, err := os.UserHomeDir(); err == nil {
+			v.SetString(home + v.String()[1:])
+		}
+	}
 }
 
 func suggest(name string, known []string) string {

@@ -13,8 +13,8 @@ import (
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/tiercache/tiercache/internal/textfile"
 )
 
 const maxFileSize = 1 << 20
@@ -73,11 +73,10 @@ func toUTF8(data []byte) (string, problems) {
 	if len(data) > maxFileSize {
 		return "", problems{{cause: "the file is over 1MiB, too large for a configuration"}}
 	}
-	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	data, err := io.ReadAll(textfile.NewReader(bytes.NewReader(data)))
 	if err != nil {
 		return "", problems{{cause: err.Error()}}
 	}
-	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
 	for i, line := range bytes.Split(data, []byte("\n")) {
 		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return "", problems{{line: i + 1, cause: "the text is not UTF-8: save it as UTF-8, or as UTF-16 with a byte-order mark"}}
@@ -118,6 +117,8 @@ func syntaxProblem(text string, err error) problem {
 		switch {
 		case tabIndent.MatchString(line):
 			return problem{line: i + 1, cause: "the line is indented with a tab: use spaces"}
+		case strings.Contains(line, ":\u00a0") || strings.HasPrefix(line, "\u00a0"):
+			return problem{line: i + 1, cause: "the line has a no-break space: use a plain one"}
 		case needsQuotes.MatchString(line):
 			return problem{line: i + 1, cause: "a value that starts with @ or * needs quotes"}
 		}
@@ -127,5 +128,8 @@ func syntaxProblem(text string, err error) problem {
 		return problem{cause: err.Error()}
 	}
 	line, _ := strconv.Atoi(m[1])
+	if line == 0 && !strings.Contains(m[2], "anchor") {
+		line = 1 // which the parser leaves unsaid
+	}
 	return problem{line: line, cause: fmt.Sprintf("not valid YAML: %s", m[2])}
 }

@@ -1,6 +1,8 @@
 package policies
 
 import (
+	"os"
+
 	"github.com/tiercache/tiercache/internal/schedule"
 
 	"errors"
@@ -65,6 +67,8 @@ func (c Config) problems() problems {
 	}
 	if c.BlockSize < 32*KiB || c.BlockSize > 8*MiB || c.BlockSize%(32*KiB) != 0 {
 		ps.add("block_size", "%v is not a multiple of 32KiB from 32KiB to 8MiB", c.BlockSize)
+	} else if page := Size(os.Getpagesize()); c.BlockSize%page != 0 {
+		ps.add("block_size", "%v is not a multiple of this machine's %v pages", c.BlockSize, page)
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Origins)) {
 		ps.origin(name, c.Origins[name].WithDefaults())

@@ -16,8 +16,10 @@ func CheckKey(key string) error {
 		return nil
 	case strings.Contains("/"+key+"/", "/../"):
 		cause = `".." would climb out of the origin`
+	case key == "":
+		cause = "the name is empty"
 	case !utf8.ValidString(key) || strings.Contains(key, "\x00"):
-		cause = "the name is not UTF-8 text"
+		cause = "the name is not UTF-8, or has a NUL in it"
 	default:
 		cause = `the name has an empty or "." element, or a slash at either end`
 	}

@@ -28,7 +28,7 @@ const (
 	onDisk   = 1 << (36 + iota) // tier2 can be read
 	inMemory                    // tier1 can be read; only cleared with no references
 	moving                      // one goroutine is promoting or demoting it
-	doomed                      // unreadable; whoever drops the last reference destroys it
+	doomed                      // tier2 is not to be read; whoever drops the last reference destroys it
 	dead                        // someone has begun to destroy it
 
 	queued   // on Table.reads
@@ -37,9 +37,10 @@ const (
 	finished // a read reached its last byte
 	settled  // not, or no longer, counted in Table.ahead
 
-	streamed // Arrival.Stream
-	scanned  // Arrival.Scan
-	merged   // its memory may be part of a huge page
+	streamed  // Arrival.Stream
+	scanned   // Arrival.Scan
+	merged    // its memory may be part of a huge page
+	unwritten // its file could not be opened, so there is nothing to punch
 )
 
 // A Block is a block on local disk, and perhaps in memory too.
@@ -69,7 +70,7 @@ func (b *Block) offset() int64 { return int64(b.index) * b.Entry().blockSize }
 // Tier returns the fastest tier from which b can be read.
 func (b *Block) Tier() Tier {
 	switch w := b.word.Load(); {
-	case w&(inMemory|doomed) == inMemory:
+	case w&(inMemory|dead) == inMemory:
 		return Tier1
 	case w&(onDisk|doomed) == onDisk:
 		return Tier2
@@ -114,7 +115,7 @@ func (b *Block) reap() {
 	}
 }
 
-// Discard makes b unreadable now, and evicts it once it has no references.
+// Discard evicts b now, or once it has no references.
 func (b *Block) Discard(cause stats.Cause) {
 	b.doom(cause)
 	b.reap()

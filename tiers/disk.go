@@ -38,6 +38,7 @@ type Disk struct {
 	fds    descriptors
 
 	lastID                 atomic.Uint64
+	overdue                atomic.Int32 // reads that their readers gave up on
 	dirSize                atomic.Int64
 	freedBytes, freedFiles atomic.Int64
 
@@ -53,6 +54,10 @@ type Disk struct {
 // OpenDisk locks dir, which it creates if need be, and deletes the local files
 // of an earlier run. It keeps at most maxOpen of its files open.
 func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (*Disk, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
 	d := &Disk{fs: fsys, dir: filepath.Join(dir, blocksName), log: log}
 	d.noise.Interval = 10 * time.Second
 	d.fds.limit, d.fds.freed.L = maxOpen, &d.fds.mu
@@ -71,7 +76,7 @@ func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (*Disk, e
 	if locked, err := d.lock.Lock(); !locked {
 		_ = d.lock.Close()
 		if err == nil {
-			err = fmt.Errorf("%s is in use by another cache: stop that one, or give this one other dirs", dir)
+			err = fmt.Errorf("the directory %q is in use by another cache: stop that one, or use another directory", dir)
 		}
 		return nil, err
 	}

@@ -51,13 +51,6 @@ func (f *localFile) growth() int64 {
 	return f.overheadFor(max(f.peak, f.blocks+1)) - f.overheadFor(f.peak)
 }
 
-func (f *localFile) readAt(p []byte, off int64) error {
-	return f.use(func(fd *vfs.File) error {
-		_, err := fd.ReadAt(p, off-f.base)
-		return err
-	})
-}
-
 func (f *localFile) writeAt(p []byte, off int64) error {
 	return f.use(func(fd *vfs.File) error {
 		_, err := fd.WriteAt(p, off-f.base)
@@ -76,7 +69,7 @@ func (f *localFile) free(b *Block) (overhead int64) {
 	}
 	e.t.mu.Unlock()
 
-	if !only {
+	if !only && b.word.Load()&unwritten == 0 {
 		err := f.use(func(fd *vfs.File) error { return fd.Punch(b.offset(), f.disk.charge(b.Size())) })
 		if err != nil && !errors.Is(err, fs.ErrClosed) {
 			if !errors.Is(err, fs.ErrNotExist) {

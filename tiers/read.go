@@ -26,7 +26,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 	if seat == nil {
 		b.word.Add(oneRef)
 	}
-	if w := b.word.Load(); w&(inMemory|doomed) == inMemory {
+	if w := b.word.Load(); w&(inMemory|dead) == inMemory {
 		n = copy(p, unsafe.Slice(b.mem, b.size)[at:])
 		news = b.touch(w, intent, int(at)+n)
 	}
@@ -119,7 +119,7 @@ func (b *Block) readChunks(p []byte, at int) error {
 // fail drops b, which could not be read back. The caller holds a reference.
 func (b *Block) fail(err error) {
 	e := b.Entry()
-	if errors.Is(err, fs.ErrClosed) || passing(err) || !b.doom(stats.CauseDamaged) {
+	if errors.Is(err, fs.ErrClosed) || errors.Is(err, errSlowDisk) || passing(err) || !b.doom(stats.CauseDamaged) {
 		return
 	}
 	missing := errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF)

@@ -51,7 +51,9 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	}
 	defer b.release()
 	if err := b.file.writeAt(data, b.offset()); err != nil {
-		b.doom(stats.CauseDamaged)
+		if b.doom(stats.CauseDamaged); passing(err) {
+			b.word.Or(unwritten)
+		}
 		e.owner.DiskErrors.Add(1)
 		t.opts.Disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
 		if errors.Is(err, fs.ErrNotExist) {

@@ -40,7 +40,8 @@ type Policy interface {
 
 // Options configures a [Table].
 type Options struct {
-	Disk      *Disk
+	Disk *Disk
+	// BlockSize is a multiple of ChunkSize and of the page size.
 	BlockSize int64
 	// MaxMappings bounds tier1's memory mappings: one for each window of a
 	// file that has blocks in it.

@@ -3,7 +3,9 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"os/signal"
 	"syscall"
@@ -21,11 +23,15 @@ func catCommand() *cobra.Command {
 		Short: "Write files to standard output, through the cache",
 		Long: `Write files to standard output, through the cache.
 
-With neither --config nor --dir, the cache is a temporary one.`,
+With neither --config nor --dir, the cache is a temporary one. A directory
+that a daemon is using cannot be shared: give another --dir.`,
 		Example: `  tiercache cat --origin lake=s3://bucket lake/logs/0/_0.cfs > _0.cfs
-  tiercache cat --config tiercache.yaml --offset 4096 --length 512 lake/index`,
+  tiercache cat --origin lake=/mnt/archive --offset 4096 --length 512 lake/index`,
 		Args: cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, paths []string) (err error) {
+			if offset < 0 || length < 0 {
+				return usageError{errors.New("a negative offset or length")}
+			}
 			if flags.config == "" && flags.dir == "" {
 				if flags.dir, err = os.MkdirTemp("", "tiercache-cat-"); err != nil {
 					return err
@@ -51,7 +57,10 @@ With neither --config nor --dir, the cache is a temporary one.`,
 				if err := cat(cmd.Context(), c, cmd.OutOrStdout(), path, offset, limit); errors.Is(err, syscall.EPIPE) {
 					return nil
 				} else if err != nil {
-					return err
+					if inner, ok := errors.AsType[*fs.PathError](err); ok {
+						err = inner.Err
+					}
+					return fmt.Errorf("%s: %w", path, err)
 				}
 			}
 			return nil

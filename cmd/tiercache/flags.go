@@ -49,11 +49,16 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 			return cfg, err
 		}
 	}
+	seen := map[string]bool{}
 	for _, arg := range f.origins {
 		name, where, _ := strings.Cut(arg, "=")
 		if where == "" {
 			return cfg, errors.New("--origin takes NAME=URL, such as lake=s3://bucket/prefix")
 		}
+		if seen[name] {
+			return cfg, fmt.Errorf("--origin %s is given twice", name)
+		}
+		seen[name] = true
 		if !strings.Contains(where, "://") {
 			if where, err = filepath.Abs(where); err != nil {
 				return cfg, err

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"os/exec"
+	"regexp"
 	"strconv"
 	"testing"
 
@@ -19,9 +21,10 @@ func TestMain(m *testing.M) {
 }
 
 // TestScripts runs the commands as an operator would. In a script, $ADDR is a
-// free address, and there are three more commands:
+// free address, and there are more commands:
 //
 //	listening ADDRESS    waits for a server
+//	awaits FILE REGEXP   waits for a file to match
 //	get URL              prints the status and the body
 //	exits CODE ARGS...   runs tiercache, and checks its exit code
 func TestScripts(t *testing.T) {
@@ -37,6 +40,12 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"listening": func(_ *testscript.TestScript, _ bool, args []string) {
 				kit.Eventually(t, "a server", func() bool { return kit.Listening(args[0]) })
+			},
+			"awaits": func(ts *testscript.TestScript, _ bool, args []string) {
+				kit.Eventually(t, args[1], func() bool {
+					text, _ := os.ReadFile(ts.MkAbs(args[0]))
+					return regexp.MustCompile(args[1]).Match(text)
+				})
 			},
 			"get": func(ts *testscript.TestScript, _ bool, args []string) {
 				resp, err := http.Get(args[0])

@@ -75,6 +75,9 @@ func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	cfg.Origins[Origin] = d.s3.Origin()
 	cfg.Tier2.Capacity = policies.Amount{Bytes: 1 * policies.GiB}
 	cfg.Tier1.Capacity = policies.Amount{}
+	// The demo is brief, so a disk that is nearly full will do.
+	spare := policies.Amount{Bytes: 64 * policies.MiB}
+	cfg.Admission.Watermarks = policies.Watermarks{Low: spare, High: spare, Flood: spare}
 	if tier1 {
 		cfg.Tier1.Capacity.Bytes = 512 * policies.MiB
 	}
@@ -122,7 +125,7 @@ func (d *Demo) Run(ctx context.Context) error {
 		return err
 	}
 	_, err = fmt.Fprintln(d.out, `
-TIER1 and TIER2 are bytes read without waiting for S3; in the cold pass, read-ahead put them there.
+A miss is a read that waited for S3. The cold pass has hits because read-ahead got there first.
 The disk rows ran on a second cache that has no tier1. Every file matched its checksum.`)
 	return err
 }
@@ -151,7 +154,7 @@ type table struct{ *tabwriter.Writer }
 
 func (d *Demo) newTable() table {
 	t := table{tabwriter.NewWriter(d.out, 0, 0, 3, ' ', 0)}
-	fmt.Fprintln(t, "PASS\tTIME\tSPEED\tTIER1\tTIER2\tFROM S3\tREQUESTS")
+	fmt.Fprintln(t, "PASS\tTIME\tSPEED\tDOWNLOADED\tREQUESTS\tTIER1 HITS\tTIER2 HITS\tMISSES")
 	return t
 }
 
@@ -162,9 +165,9 @@ func (t table) run(ctx context.Context, s step) error {
 		return fmt.Errorf("%s: %w", s.name, err)
 	}
 	after := s.cache.Stats()
-	_, err = fmt.Fprintf(t, "%s\t%v\t%s\t%s\t%s\t%s\t%d\n", s.name, timed.took.Round(100*time.Microsecond), timed.speed(),
-		size(after.Tier1.HitBytes-before.Tier1.HitBytes), size(after.Tier2.HitBytes-before.Tier2.HitBytes),
-		size(after.Tier3.DownloadedBytes-before.Tier3.DownloadedBytes), after.Tier3.Requests-before.Tier3.Requests)
+	_, err = fmt.Fprintf(t, "%s\t%v\t%s\t%s\t%d\t%d\t%d\t%d\n", s.name, timed.took.Round(100*time.Microsecond), timed.speed(),
+		size(after.Tier3.DownloadedBytes-before.Tier3.DownloadedBytes), after.Tier3.Requests-before.Tier3.Requests,
+		after.Tier1.Hits-before.Tier1.Hits, after.Tier2.Hits-before.Tier2.Hits, after.Tier2.Misses-before.Tier2.Misses)
 	return err
 }
 

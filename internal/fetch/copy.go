@@ -26,7 +26,6 @@ func (h *File) CopyTo(ctx context.Context, w io.Writer, off, n int64) (int64, er
 // copyTo writes the bytes s to w, one block or less at a time.
 func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	f := r.f
-	defer r.release()
 	if s.to-s.from <= maxRequest {
 		r.span = s // it may be one of a series
 	}
@@ -43,8 +42,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 			if own.ahead > 0 {
 				r.keepAhead(own, s.to)
 			}
-			n, err = w.Write(data)
-			r.entry.Release(off, piece)
+			n, err = r.writeHeld(w, data, off)
 		} else {
 			if buffer == nil {
 				buffer = f.buffers.Get().(*[]byte)
@@ -63,6 +61,11 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	return written, err
 }
 
+func (r *reader) writeHeld(w io.Writer, data []byte, off int64) (int, error) {
+	defer r.entry.Release(off, int64(len(data))) // w may panic
+	return w.Write(data)
+}
+
 // hold is [tiers.Entry.Hold] within one block, counted as a hit.
 func (r *reader) hold(off, n int64) (data []byte, news bool) {
 	if r.state.Load() == closed || r.ctx.Err() != nil {
@@ -79,11 +82,11 @@ func (r *reader) copyPiece(p []byte, own *stream, s span) error {
 	if err := r.alive(r.ctx); err != nil {
 		return err
 	}
-	i := own.pos / r.f.blockSize
+	defer r.release() // a writer that stalls must not hold the buffer budget
+	r.streaming = r.streaming || s.to-s.from > r.f.blockSize
 	if s.to-s.from > shortCopy {
-		r.streaming = true
 		r.keepAhead(own, s.to)
-	} else if _, ok := r.held[i]; !ok && r.entry.Where(i) == tiers.Tier3 {
+	} else if r.entry.Where(own.pos/r.f.blockSize) == tiers.Tier3 {
 		if err := r.miss(span{own.pos, s.to}); err != nil {
 			return err
 		}

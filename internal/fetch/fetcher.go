@@ -89,6 +89,7 @@ func (f *Fetcher) Close() {
 	f.mu.Lock()
 	f.mu.closed = true
 	f.mu.queued.Broadcast()
+	f.changedLocked()
 	f.mu.Unlock()
 	f.cancel(fs.ErrClosed)
 	f.requests.Wait()

@@ -32,6 +32,8 @@ type flight struct {
 	buffer *[]byte
 	data   []byte // the part of buffer that the block fills
 
+	untried bool // the download failed at an earlier block; set before that is published
+
 	mu struct {
 		sync.Mutex
 		ready int // bytes of data that may be read; they never change again
@@ -75,10 +77,13 @@ type download struct {
 type purpose struct {
 	arrival    tiers.Arrival // no reader waits if Unread is set
 	maxRequest int64
+	mustStore  bool // the blocks are of no use in the buffer
 }
 
+var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
+
 func demand(streaming bool) purpose {
-	return purpose{tiers.Arrival{Stream: streaming}, maxRequest}
+	return purpose{arrival: tiers.Arrival{Stream: streaming}, maxRequest: maxRequest}
 }
 
 // launch starts downloads for those of blocks that are neither local nor in
@@ -102,6 +107,10 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 	defer start()
 	for i := blocks.from; i < blocks.to; i++ {
 		fl := f.mu.flights[blockKey{e, i}]
+		if fl != nil && fl.lingers != nil && why.mustStore { // the refusal may no longer hold
+			f.removeLocked(fl)
+			fl = nil
+		}
 		mine := fl == nil && e.Where(i) == tiers.Tier3
 		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > why.maxRequest) {
 			start()

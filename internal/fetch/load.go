@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -14,7 +15,7 @@ func (h *File) Prefetch(ctx context.Context, off, n int64) error {
 	if err := h.Prepare(ctx); err != nil {
 		return err
 	}
-	return h.load(ctx, h.f.blocks(span{off, off + n}), purpose{tiers.Arrival{Unread: true}, maxAheadRequest})
+	return h.load(ctx, h.f.blocks(span{off, off + n}), prefetch)
 }
 
 // Hint starts to fetch bytes [off, off+n), as far as they lie within the file
@@ -22,7 +23,7 @@ func (h *File) Prefetch(ctx context.Context, off, n int64) error {
 func (h *File) Hint(off, n int64) {
 	if off >= 0 && n > 0 && off < h.entry.Size() {
 		blocks := h.f.blocks(span{off, off + min(n, h.entry.Size()-off)})
-		_, _ = h.launchToStore(blocks, purpose{tiers.Arrival{Unread: true}, maxAheadRequest}, nil)
+		_, _ = h.launchToStore(blocks, prefetch, nil)
 	}
 }
 
@@ -63,13 +64,17 @@ func (h *File) load(ctx context.Context, blocks span, why purpose) (err error) {
 			if !why.arrival.Unread {
 				return fmt.Errorf("%w: the buffer is full", ErrNotStored)
 			}
-			if err := f.await(ctx, f.roomForPrefetchLocked); err != nil {
+			if err := f.await(ctx, func() bool { return h.Closed() || f.roomForPrefetchLocked() }); err != nil {
 				return err
 			}
 			continue
 		}
 		if t, ok := r.held[i]; ok {
-			if err := h.awaitLanding(ctx, t.flight, why); err != nil {
+			if err := h.awaitLanding(ctx, t, why); errors.Is(err, errTryAgain) {
+				r.release()
+				next = i
+				continue
+			} else if err != nil {
 				return err
 			}
 			delete(r.held, i)
@@ -88,12 +93,20 @@ func (f *Fetcher) roomForPrefetchLocked() bool {
 	return true
 }
 
-func (h *File) awaitLanding(ctx context.Context, fl *flight, why purpose) error {
+const writePatience = 100 * time.Millisecond
+
+func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
+	fl := t.flight
 	if !why.arrival.Unread {
 		h.origin.gate.Hurry(&fl.download.priority)
 	}
-	if _, err := fl.wait(ctx, fl.size()); err != nil {
+	if _, err := h.wait(ctx, t, fl.size()); err != nil {
 		return err
+	}
+	if !why.arrival.Unread { // a reader does not wait long for a slow disk
+		var cancel func()
+		ctx, cancel = context.WithTimeoutCause(ctx, writePatience, ErrNotStored)
+		defer cancel()
 	}
 	if err := h.f.await(ctx, func() bool { return fl.landed }); err != nil {
 		return err

@@ -162,7 +162,7 @@ func (o *Origin) joinLookup(key string, counters *stats.Counters) (*lookup, erro
 		return nil, fs.ErrNotExist
 	}
 	l := o.lookups[key]
-	if l == nil {
+	if l == nil || o.Config().Revalidate == policies.Immediately { // one under way may bring an old answer
 		l = &lookup{began: time.Now(), done: make(chan struct{}), shaky: make(chan struct{})}
 		l.users.Store(1)
 		o.lookups[key] = l
@@ -204,7 +204,9 @@ func (o *Origin) runLookup(l *lookup, key string, counters *stats.Counters) {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	delete(o.lookups, key)
+	if o.lookups[key] == l {
+		delete(o.lookups, key)
+	}
 	if errors.Is(l.err, fs.ErrNotExist) {
 		o.missing.Add(key, time.Now())
 	}

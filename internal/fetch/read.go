@@ -71,7 +71,7 @@ func (r *reader) readSome(p []byte, off int64) (int, error) {
 	for range 3 {
 		if t, ok := r.held[i]; ok {
 			n, err := r.readFlight(t, p, off)
-			if !errors.Is(err, errJoinedLate) {
+			if !errors.Is(err, errTryAgain) {
 				return n, err
 			}
 		}
@@ -119,7 +119,8 @@ func (r *reader) miss(s span) error {
 	if err != nil {
 		return err
 	}
-	read, ahead := r.span, r.observe()
+	read := r.span
+	ahead := r.observe()
 	blocks := r.f.blocks(s)
 	blocks.to = min(blocks.to, blocks.from+r.f.batch())
 	// Whole blocks are a waste if they are not kept, unless a stream will use them up.
@@ -155,22 +156,31 @@ func (r *reader) release() {
 	}
 }
 
-// errJoinedLate means that a download failed too soon after the reader joined
-// it for that to be the reader's answer.
-var errJoinedLate = errors.New("joined a failing download")
+// errTryAgain means that a download failed, but that this is not yet the reader's answer.
+var errTryAgain = errors.New("joined a download that failed")
+
+// wait is flight.wait for a caller that can start a download of its own. It
+// returns errTryAgain if this one was another's, and failed before it got to
+// the block, or too soon after the caller joined.
+func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err error) {
+	began := time.Now()
+	waited, err = t.flight.wait(ctx, n)
+	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) {
+		return waited, err
+	}
+	if t.untried || time.Since(began) < time.Duration(h.origin.Config().RetryFor)/2 {
+		return waited, errTryAgain
+	}
+	return waited, err
+}
 
 func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
 	at := int(off % r.f.blockSize)
 	end := min(at+len(p), t.size())
 	r.origin.gate.Hurry(&t.download.priority)
-	began := time.Now()
-	waited, err := t.wait(r.ctx, end)
+	waited, err := r.wait(r.ctx, t, end)
 	if err != nil {
-		if !t.mine && r.ctx.Err() == nil && !retry.Final(err) && !errors.Is(err, tiers.ErrCorrupt) &&
-			time.Since(began) < time.Duration(r.origin.Config().RetryFor)/2 {
-			r.release()
-			return 0, errJoinedLate
-		}
+		r.release()
 		return 0, err
 	}
 	n := copy(p, t.data[at:end])

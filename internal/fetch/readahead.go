@@ -42,12 +42,13 @@ const sequential = 2
 
 // follows reports whether the read r continues s.
 func (s *stream) follows(r span, blockSize int64) bool {
-	slack := min(4*(r.to-r.from), maxReorder)
-	reach := (s.pos + blockSize - 1) / blockSize * blockSize // hits up to there went unseen
+	slack, reach := min(4*(r.to-r.from), maxReorder), s.pos
 	if s.evidence >= sequential {
-		slack, reach = maxReorder, max(reach, s.ahead)
+		slack, reach = min(4*slack, maxReorder), max(reach, s.ahead)
 	}
-	return r.from >= s.pos-slack && r.from <= reach+slack
+	// The hits between a block's first read and its last went unseen.
+	blockEnd := (s.pos/blockSize + 1) * blockSize
+	return r.from >= s.pos-slack && (r.from <= reach+slack || (r.from < blockEnd && r.to >= blockEnd))
 }
 
 // advance takes in a read that follows s.
@@ -178,7 +179,7 @@ func (h *File) readAhead(p plan) {
 		return
 	}
 	if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !p.guess) {
-		next, _ = h.launch(span{next, blocks.to}, purpose{tiers.Arrival{Unread: true, Stream: true}, p.request}, verdict, nil)
+		next, _ = h.launch(span{next, blocks.to}, purpose{arrival: tiers.Arrival{Unread: true, Stream: true}, maxRequest: p.request}, verdict, nil)
 	}
 	if next < blocks.to {
 		f.streams.mu.Lock()

@@ -113,7 +113,8 @@ func (d *download) run() {
 	d.flights = nil // a flight that lingers must not keep the others alive
 	for len(s.flights) > 0 {
 		err := h.transfer(f.ctx, s, end, &d.priority)
-		for err != nil && len(s.flights) > 0 {
+		for first := true; err != nil && len(s.flights) > 0; first = false {
+			s.flights[0].untried = !first
 			f.fail(s.flights[0], err)
 			s.flights, s.at = s.flights[1:], 0
 			if errors.Is(err, tiers.ErrCorrupt) {

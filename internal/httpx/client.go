@@ -36,13 +36,14 @@ func TransportError(err error) error {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return fmt.Errorf("%w: %w", remote.ErrRejected, err)
 	}
-	if errors.Is(err, http.ErrSchemeMismatch) {
-		return fmt.Errorf("%w: %w", remote.ErrRejected, err)
+	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok || errors.Is(err, http.ErrSchemeMismatch) {
+		return fmt.Errorf("%w: the origin does not speak https: %w", remote.ErrRejected, err)
 	}
 	op, ok := errors.AsType[*net.OpError](err)
 	switch {
 	case ok && (op.Op == "dial" || op.Op == "proxyconnect"):
-		return fmt.Errorf("%w: %w", remote.ErrUnreachable, op)
+		// Only the text: EACCES or ENOENT here is no answer about a file.
+		return fmt.Errorf("%w: %s", remote.ErrUnreachable, op.Error())
 	case ok && op.Op == "remote error": // a TLS alert
 		return fmt.Errorf("%w: %w", remote.ErrRejected, op)
 	}

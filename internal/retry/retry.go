@@ -46,10 +46,11 @@ func Stalled(d time.Duration) error {
 
 // A Backoff paces the attempts at one request.
 type Backoff struct {
-	patience time.Duration
-	counters *stats.Counters
-	since    time.Time // of the last progress
-	failures int
+	patience    time.Duration
+	counters    *stats.Counters
+	since       time.Time // of the last progress
+	unreachable time.Time // of the first in an unbroken run of failed connections
+	failures    int
 }
 
 // Start begins a series of attempts.
@@ -58,7 +59,7 @@ func Start(cfg *policies.Origin, counters *stats.Counters) *Backoff {
 }
 
 // Progress starts the series afresh.
-func (b *Backoff) Progress() { b.since, b.failures = time.Now(), 0 }
+func (b *Backoff) Progress() { b.since, b.unreachable, b.failures = time.Now(), time.Time{}, 0 }
 
 // Exclude leaves d, which was spent waiting for our own limits, out of the reckoning.
 func (b *Backoff) Exclude(d time.Duration) { b.since = b.since.Add(d) }
@@ -75,12 +76,13 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 	if Final(err) {
 		return err
 	}
-	patience := b.patience
-	if errors.Is(err, remote.ErrUnreachable) {
-		patience = min(patience, unreachableFor)
+	if !errors.Is(err, remote.ErrUnreachable) {
+		b.unreachable = time.Time{}
+	} else if b.unreachable.IsZero() {
+		b.unreachable = time.Now()
 	}
 	b.failures++
-	if time.Since(b.since) >= patience {
+	if time.Since(b.since) >= b.patience || (!b.unreachable.IsZero() && time.Since(b.unreachable) >= unreachableFor) {
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			err = errors.New("origin closed the connection") // never to be taken for the end of the file
 		}

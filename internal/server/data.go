@@ -71,6 +71,12 @@ func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f}
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
 	switch {
+	case reply.status == http.StatusRequestedRangeNotSatisfiable,
+		reply.status == http.StatusPartialContent && h.Get("Content-Length") == "0": // "bytes=-0"
+		clear(h)
+		h.Set("Content-Range", fmt.Sprintf("bytes */%d", obj.Size))
+		http.Error(w, fmt.Sprintf("invalid range %.100q: the file has %d bytes", r.Header.Get("Range"), obj.Size),
+			http.StatusRequestedRangeNotSatisfiable)
 	case reply.err == nil:
 		reply.sendHeader()
 	case reply.sent:
@@ -115,6 +121,9 @@ func (r *reply) sendHeader() {
 }
 
 func (r *reply) Write(p []byte) (int, error) {
+	if r.status == http.StatusRequestedRangeNotSatisfiable {
+		return len(p), nil // serveFile says it better
+	}
 	r.sendHeader()
 	n, err := r.ResponseWriter.Write(p)
 	r.clientGone = err != nil

@@ -40,7 +40,8 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin) *tiercache.Cache {
 	kit.Check(t, err)
 	cfg.Dirs = []string{t.TempDir()}
 	origin.Put("f", data)
-	c, err := tiercache.Open(cfg, tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(quiet))
+	c, err := tiercache.Open(cfg, tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(quiet),
+		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }))
 	kit.Check(t, err)
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
 	return c
@@ -155,7 +156,8 @@ func TestBadRequestsGetTheFittingStatus(t *testing.T) {
 		d.wantText(d.get("/data/o/../../stats"), 400, "climb")
 		d.wantText(d.get("/data/o/a/%2e%2e/%2e%2e/f"), 400, "climb")
 		d.wantText(d.get("/data/o/"), 400, "empty")
-		d.wantText(d.get("/data/o/f", "Range", "bytes=99999999-"), 416, "range")
+		d.wantText(d.get("/data/o/f", "Range", "bytes=99999999-"), 416, "has 5242880 bytes")
+		d.wantText(d.get("/data/o/f", "Range", "bytes=-0"), 416, "invalid range")
 		d.wantText(d.do(http.MethodPost, "/data/o/f", nil), 405, "method")
 
 		d.origin.SetFault(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) { w.WriteHeader(403) })

@@ -11,8 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"github.com/tiercache/tiercache/internal/textfile"
 )
 
 // A Trace is a series of requests for blocks, which are numbered from 0.
@@ -34,7 +33,7 @@ func Read(r io.Reader) (*Trace, error) {
 		}
 	}
 	t, blocks := new(Trace), map[uint64]int32{}
-	lines := bufio.NewScanner(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
+	lines := bufio.NewScanner(textfile.NewReader(r))
 	for n := 1; lines.Scan(); n++ {
 		line := strings.Trim(strings.TrimSpace(lines.Text()), `"`)
 		if line == "" || line[0] == '#' {

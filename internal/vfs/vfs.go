@@ -17,8 +17,10 @@ type Op string
 
 // The operations that [FS.Fault] sees.
 const (
-	OpOpen   Op = "open"
-	OpRead   Op = "read"
+	OpOpen Op = "open"
+	OpRead Op = "read"
+	// OpPeek is a read that must not wait; an error makes it miss.
+	OpPeek   Op = "peek"
 	OpWrite  Op = "write"
 	OpPunch  Op = "punch"
 	OpRemove Op = "remove"
@@ -78,6 +80,12 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 		return 0, err
 	}
 	return f.File.ReadAt(p, off)
+}
+
+// ReadCached fills p if the page cache has all of it, and reports whether it
+// did. It never waits for the disk.
+func (f *File) ReadCached(p []byte, off int64) bool {
+	return f.fs.fault(OpPeek, f.Name()) == nil && readCached(f.Fd(), p, off)
 }
 
 // WriteAt implements [io.WriterAt].

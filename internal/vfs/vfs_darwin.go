@@ -12,3 +12,5 @@ func punch(fd uintptr, off, n int64) error {
 }
 
 func allocationUnit(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
+
+func readCached(uintptr, []byte, int64) bool { return false }

@@ -11,3 +11,8 @@ func punch(fd uintptr, off, n int64) error {
 }
 
 func allocationUnit(st *unix.Statfs_t) int64 { return st.Frsize }
+
+func readCached(fd uintptr, p []byte, off int64) bool {
+	n, err := unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT)
+	return err == nil && n == len(p)
+}

@@ -54,7 +54,7 @@ func translate(err error) error {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.ENAMETOOLONG):
 		return fs.ErrNotExist
 	case !isErrno, errors.Is(err, syscall.ELOOP): // a link that leaves the root has no error value of its own
-		return fmt.Errorf("%w: %w", fs.ErrPermission, err)
+		return fmt.Errorf("%w: a link must be relative and stay within the origin: %w", fs.ErrPermission, err)
 	}
 	return err
 }
@@ -76,7 +76,7 @@ func stat(root *os.Root, key string) (remote.Object, error) {
 		return remote.Object{}, translate(err)
 	}
 	if !info.Mode().IsRegular() {
-		return remote.Object{}, fs.ErrNotExist
+		return remote.Object{}, fmt.Errorf("%w (it is a directory or a special file)", fs.ErrNotExist)
 	}
 	return describe(key, info), nil
 }

@@ -16,6 +16,7 @@ import (
 	"net/url"
 	"path"
 	"strings"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
@@ -135,9 +136,22 @@ func discard(resp *http.Response) {
 	_ = resp.Body.Close()
 }
 
+// justModified reports whether a file's only mark of its version is the present
+// second, which a second write would leave as it is.
+func justModified(h http.Header) bool {
+	return !httpx.StrongETag(h.Get("ETag")) && h.Get("Date") != "" && h.Get("Last-Modified") == h.Get("Date")
+}
+
 // Stat implements [remote.Store].
 func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 	resp, err := s.exchange(ctx, http.MethodHead, key, nil, nil)
+	if err == nil && justModified(resp.Header) {
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+		resp, err = s.exchange(ctx, http.MethodHead, key, nil, nil)
+	}
 	if err != nil {
 		return remote.Object{}, err
 	}

@@ -131,6 +131,9 @@ func (s *Store) Close() error {
 }
 
 func (s *Store) fullKey(key string) (*string, error) {
+	if len(s.prefix)+len(key) > 1024 {
+		return nil, fmt.Errorf("%w: an S3 key has at most 1,024 bytes", fs.ErrInvalid)
+	}
 	return aws.String(s.prefix + key), remote.CheckKey(key)
 }
 

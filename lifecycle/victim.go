@@ -1,0 +1,71 @@
+package lifecycle
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Victim implements [tiers.Policy].
+func (m *Manager) Victim(tier tiers.Tier) (*tiers.Block, stats.Cause) {
+	return m.victim(tier, mirrored, stats.CauseRoom)
+}
+
+// victim claims the block that should leave tier next, from no later lane than last.
+func (m *Manager) victim(tier tiers.Tier, last lane, cause stats.Cause) (*tiers.Block, stats.Cause) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.catchUpLocked()
+	if tier == tiers.Tier1 {
+		return m.mu.tier1.victim(spent, last), cause
+	}
+	groups := m.byExcessLocked()
+	// A stream's blocks and kept files outlast the ordinary blocks of every group.
+	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
+		for _, g := range groups {
+			if b := g.victim(lanes[0], min(lanes[1], last)); b != nil {
+				if g.standing == borrowing && cause == stats.CauseRoom {
+					cause = stats.CauseQuota
+				}
+				return b, cause
+			}
+		}
+	}
+	return nil, cause
+}
+
+type group struct {
+	*ranking
+	standing
+	excess int64 // bytes over its share
+}
+
+// standing says which groups give up room first.
+type standing uint8
+
+const (
+	borrowing standing = iota
+	withoutQuota
+	withinQuota
+)
+
+// byExcessLocked returns tier2's rankings in the order in which they give up room.
+func (m *Manager) byExcessLocked() []group {
+	groups := make([]group, len(m.mu.tier2))
+	for i, r := range m.mu.tier2 {
+		g := group{ranking: r, standing: withoutQuota}
+		if quotas := m.mu.config.Quotas; i < len(quotas) {
+			g.standing, g.excess = withinQuota, r.bytes()-quotas[i].Share.Of(m.Table.Capacity(tiers.Tier2))
+			if g.excess > 0 {
+				g.standing = borrowing
+			}
+		}
+		groups[i] = g
+	}
+	slices.SortFunc(groups, func(a, b group) int {
+		return cmp.Or(cmp.Compare(a.standing, b.standing), cmp.Compare(b.excess, a.excess))
+	})
+	return groups
+}

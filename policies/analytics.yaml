@@ -1,0 +1,29 @@
+# Columnar analytics: large files, read a footer first and then long column chunks.
+dirs: [/var/cache/tiercache]
+block_size: 1MiB # fewer, larger requests
+
+origins:
+  lake:
+    url: s3://my-bucket/warehouse
+    revalidate: 5m
+    shard_depth: 2 # database, then table
+
+tier1:
+  capacity: 15% # the engine needs the memory more
+  ttl: 5m
+
+tier2:
+  capacity: 80%
+  ttl: 3d
+
+admission:
+  buffer: 1GiB # many streams read ahead at once
+
+rules:
+  # Shuffle and spill files are read once.
+  - {match: "**/_temporary/**", cache: false}
+  - {match: "**/*.{parquet,orc}", prefetch: {tail: 1MiB}}
+
+quotas:
+  # Ad hoc work may use idle space, but gives it back first.
+  - {match: "lake/scratch/**", share: 10%}

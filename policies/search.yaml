@@ -1,0 +1,24 @@
+# A search engine: immutable segments, small random reads, and a few files that
+# every query needs.
+dirs: [/var/cache/tiercache]
+
+origins:
+  index:
+    url: s3://my-bucket/indices
+    revalidate: never # a segment is never rewritten
+    shard_depth: 2    # index name, then shard number
+
+tier1:
+  capacity: 40% # of memory; leave the rest to the engine's heap
+  ttl: 30m
+  eviction: lfu # one large query must not flush the rest
+
+tier2:
+  capacity: 80% # of the disk
+  ttl: 7d
+
+rules:
+  # Term indexes and segment metadata are small, and on the path of every query.
+  - {match: "**/*.{tip,si,fnm,cfe}", pin: true}
+  # Opening a segment reads its header and its footer.
+  - {match: "**/*.cfs", prefetch: {head: 256KiB, tail: 256KiB}}
