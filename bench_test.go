@@ -1,13 +1,19 @@
 package tiercache_test
 
 import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"math/rand/v2"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -17,6 +23,7 @@ import (
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
 )
 
 const hotSpan = 16 * mib
@@ -136,6 +143,110 @@ func BenchmarkColdStream(b *testing.B) {
 				kit.Check(b, c.Close())
 				kit.Check(b, os.RemoveAll(c.Config().Dirs[0]))
 				b.StartTimer()
+			}
+		})
+	}
+}
+
+// BenchmarkCloseAfterWriting writes 1 GiB at 100 MB/s to versitygw, and sets the
+// time of Close against that of uploading the finished file.
+func BenchmarkCloseAfterWriting(b *testing.B) {
+	s3, chunk := kit.StartS3(b, false), kit.Data(1, mib)
+	_, shard := openReal(b, writable(s3.Origin()), nil)
+	for b.Loop() {
+		path := filepath.Join(b.TempDir(), "finished")
+		kit.WriteFile(b, path, bytes.Repeat(chunk, 1024))
+		upload := timed(func() { kit.Check(b, shard.Adopt(b.Context(), "adopted", path)) })
+		kit.Check(b, shard.Remove(b.Context(), "adopted"))
+
+		w, err := shard.Create(b.Context(), "written")
+		kit.Check(b, err)
+		for i, began := 0, time.Now(); i < 1024; i++ {
+			time.Sleep(time.Duration(i)*mib*time.Second/100e6 - time.Since(began))
+			_, err := w.Write(chunk)
+			kit.Check(b, err)
+		}
+		closing := timed(func() { kit.Check(b, w.Close()) })
+		kit.Check(b, shard.Remove(b.Context(), "written"))
+		b.ReportMetric(upload, "upload-s")
+		b.ReportMetric(closing, "close-s")
+		b.ReportMetric(closing/upload, "ratio")
+	}
+}
+
+// populate leaves a stopped cache of so many files of so many 32 KiB blocks. The
+// files are adopted while sparse, so they take no disk, and cost only their checksums.
+func populate(b *testing.B, files, blocks int) (policies.Config, tiercache.Option) {
+	store := tiercache.WithStore("o", &sink{zeros: zeros{size: int64(blocks) * 32 * kib}})
+	c, shard := openReal(b, policies.Origin{Writable: true, Revalidate: policies.Never}, func(cfg *policies.Config) {
+		cfg.BlockSize, cfg.Tier2.Capacity = 32*policies.KiB, policies.Amount{Bytes: policies.TiB}
+	}, store)
+	dir := b.TempDir()
+	together(32, func(worker int) {
+		for i := worker; i < files; i += 32 {
+			path := filepath.Join(dir, fmt.Sprint(i))
+			if err := errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, int64(blocks)*32*kib),
+				shard.Adopt(b.Context(), fmt.Sprintf("%08d", i), path)); err != nil {
+				b.Error(err)
+			}
+		}
+	})
+	equal(b, "cached blocks", c.Stats().Tier2.Blocks, int64(files*blocks))
+	kit.Check(b, c.Close())
+	return c.Config(), store
+}
+
+// A sink is zeros that takes uploads without reading them.
+type sink struct {
+	zeros
+	has sync.Map
+}
+
+func (s *sink) Stat(ctx context.Context, key string) (remote.Object, error) {
+	if _, ok := s.has.Load(key); !ok {
+		return remote.Object{}, fs.ErrNotExist
+	}
+	obj, err := s.zeros.Stat(ctx, key)
+	obj.Key = key
+	return obj, err
+}
+
+func (s *sink) Put(ctx context.Context, key string, _ *io.SectionReader) (remote.Object, error) {
+	s.has.Store(key, true)
+	return s.Stat(ctx, key)
+}
+
+func heapInUse() float64 {
+	runtime.GC()
+	runtime.GC()
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc)
+}
+
+// BenchmarkRestart times Open to the first read, of the file that is loaded
+// last, and to the end of the start. It also weighs the table.
+func BenchmarkRestart(b *testing.B) {
+	for _, size := range []struct{ files, blocks int }{{100, 1000}, {1000, 1000}, {10_000, 1}, {100_000, 1}} {
+		b.Run(fmt.Sprintf("%dx%d", size.files, size.blocks), func(b *testing.B) {
+			cfg, store := populate(b, size.files, size.blocks)
+			blocks := float64(size.files * size.blocks)
+			for b.Loop() {
+				heap, began := heapInUse(), time.Now()
+				c, err := tiercache.Open(cfg, store)
+				kit.Check(b, err)
+				shard, err := c.Shard("o", "")
+				kit.Check(b, err)
+				f, err := shard.Open(b.Context(), fmt.Sprintf("%08d", size.files-1))
+				kit.Check(b, err)
+				_, err = f.ReadAt(make([]byte, 4096), 0)
+				kit.Check(b, err)
+				b.ReportMetric(time.Since(began).Seconds(), "first-read-s")
+				kit.Check(b, c.Sync(b.Context()))
+				b.ReportMetric(float64(time.Since(began))/blocks, "load-ns/block")
+				b.ReportMetric((heapInUse()-heap)/blocks, "heap-B/block")
+				equal(b, "requests", c.Stats().Tier3.Requests, 0)
+				kit.Check(b, errors.Join(f.Close(), c.Close()))
 			}
 		})
 	}

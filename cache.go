@@ -10,15 +10,18 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/keeper"
+	"github.com/tiercache/tiercache/internal/upload"
 	"github.com/tiercache/tiercache/lifecycle"
-	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // Stats is a snapshot of the counters of a [Cache] or a [Shard].
@@ -32,7 +35,12 @@ type Cache struct {
 	lifecycle *lifecycle.Manager
 	admission *admission.Controller // also holds the configuration in force
 	fetcher   *fetch.Fetcher
+	index     *workingset.Index
+	keeper    *keeper.Keeper
+	uploader  *upload.Uploader
+	commits   *commit.Node
 
+	closed     atomic.Bool
 	stop       context.CancelFunc
 	background sync.WaitGroup
 	// reloading is held throughout a Reload, and by Close.
@@ -40,140 +48,49 @@ type Cache struct {
 
 	mu struct {
 		sync.RWMutex
-		closed  bool
 		origins map[string]*fetch.Origin
 		shards  map[shardName]*Shard
 	}
 }
 
-// Open starts a cache. It makes no request to any origin.
-func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
-	c := &Cache{opts: defaultOptions()}
-	for _, opt := range opts {
-		opt(&c.opts)
+// RunLifecycle makes a lifecycle run now, after any that is under way.
+func (c *Cache) RunLifecycle(ctx context.Context) error {
+	err := c.lifecycle.Run(ctx)
+	if err == nil {
+		c.retain(ctx)
 	}
-	if err := c.open(cfg); err != nil {
-		return nil, fmt.Errorf("open cache: %w", err)
-	}
-	return c, nil
+	return err
 }
 
-func (c *Cache) open(cfg policies.Config) error {
-	next, stores, err := c.prepare(cfg)
-	if err != nil {
-		return err
-	}
-	if next.Tier1.Lock {
-		if err := tiers.CanLock(); err != nil {
-			return fmt.Errorf("tier1.lock: %w", err)
-		}
-	}
-	log := c.opts.log
-	if c.disk, err = tiers.OpenDisk(c.opts.fs, next.Dirs[0], c.opts.maxDescriptors, log); err != nil {
-		return err
-	}
-	c.table = tiers.New(tiers.Options{
-		Disk: c.disk, BlockSize: int64(next.BlockSize), Lock: next.Tier1.Lock,
-		MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
-	})
-	if err := c.resize(next); err != nil {
-		return errors.Join(err, c.disk.Close())
-	}
-	c.admission = admission.New(c.disk, c.opts.decider, log)
-	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
-	c.lifecycle = lifecycle.New(lifecycle.Options{
-		Table: c.table, Disk: c.disk, Admission: c.admission, Orders: c.opts.orders, Download: c.download, Logger: log,
-	})
-	c.mu.shards = map[shardName]*Shard{}
-	c.mu.origins = map[string]*fetch.Origin{}
-	c.apply(next, stores)
-
-	var ctx context.Context
-	ctx, c.stop = context.WithCancel(context.Background())
-	c.lifecycle.Start()
-	c.background.Go(func() { c.upkeep(ctx) })
-	return nil
-}
-
-func (c *Cache) origin(name string) *fetch.Origin {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.mu.origins[name]
-}
-
-// download brings all of e into tier2.
-func (c *Cache) download(ctx context.Context, e *tiers.Entry) error {
-	h, err := c.origin(e.Name().Origin).Reopen(e)
-	if err != nil {
-		return err
-	}
-	defer h.Close()
-	return h.Prefetch(ctx, 0, e.Size())
-}
-
-func (c *Cache) upkeep(ctx context.Context) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			c.lifecycle.Tick()
-			c.admission.Check()
-			c.fetcher.Sweep()
-			c.table.Sweep()
-		}
-	}
-}
-
-// Close stops the cache. Reads under way finish or fail with [fs.ErrClosed];
-// views stay valid until they are released.
-func (c *Cache) Close() error {
-	c.mu.Lock()
-	closed := c.mu.closed
-	c.mu.closed = true
-	c.mu.Unlock()
-	if closed {
+// Sync waits until the start is complete, no block is being downloaded or
+// written, and the index is on disk. A read returns as soon as it has its
+// bytes, so only after Sync do the stats show it cached.
+func (c *Cache) Sync(ctx context.Context) error {
+	if c.closed.Load() {
 		return fs.ErrClosed
 	}
-	c.stop()
-	c.lifecycle.Close()
-	c.reloading.Lock()
-	defer c.reloading.Unlock()
-	c.fetcher.Close()
-	c.background.Wait()
-	c.table.Close()
-	for name, o := range c.mu.origins {
-		c.closeStore(name, o.Store())
+	if err := errors.Join(c.keeper.AwaitWarm(ctx), c.fetcher.Wait(ctx)); err != nil {
+		return err
 	}
-	return c.disk.Close()
+	return c.keeper.Sync()
 }
 
-func (c *Cache) isClosed() bool {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.mu.closed
-}
-
-// RunLifecycle makes a lifecycle run now, after any that is under way.
-func (c *Cache) RunLifecycle(ctx context.Context) error { return c.lifecycle.Run(ctx) }
-
-// Sync waits until no block is being downloaded or written. A read returns as
-// soon as it has its bytes, so only after Sync do the stats show it cached.
-func (c *Cache) Sync(ctx context.Context) error { return c.fetcher.Wait(ctx) }
+// Ready reports whether the cache is open, and has loaded its index and checked
+// it against the disk. It serves before that, but stores nothing.
+func (c *Cache) Ready() bool { return !c.closed.Load() && c.table.Ready() }
 
 // Shard returns the part of origin whose keys start with prefix and a slash.
-// The empty prefix is the whole origin. The same arguments give the same Shard.
+// The empty prefix is the whole origin. The same arguments give the same Shard,
+// until it is closed.
 func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 	name := shardName{origin, strings.TrimSuffix(prefix, "/")}
 	c.mu.RLock()
-	s, closed := c.mu.shards[name], c.mu.closed
+	s := c.mu.shards[name]
 	c.mu.RUnlock()
-	if closed {
+	if c.closed.Load() {
 		return nil, fs.ErrClosed
 	}
-	if s != nil {
+	if s != nil && !s.closed.Load() {
 		return s, nil
 	}
 	if name.prefix != "" {
@@ -183,15 +100,26 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	o := c.mu.origins[origin]
-	if o == nil {
+	if s = c.shardLocked(name); s == nil {
 		known := strings.Join(slices.Sorted(maps.Keys(c.mu.origins)), ", ")
 		return nil, kindError{fs.ErrNotExist, fmt.Sprintf("unknown origin %q (configured: %s)", origin, cmp.Or(known, "none"))}
 	}
-	if c.mu.shards[name] == nil {
-		c.mu.shards[name] = &Shard{cache: c, name: name, origin: o}
+	if s.closed.Load() {
+		s = &Shard{shardState: s.shardState}
+		c.mu.shards[name] = s
 	}
-	return c.mu.shards[name], nil
+	return s, nil
+}
+
+// shardLocked returns the shard, which may be closed, or nil if its origin is unknown.
+func (c *Cache) shardLocked(name shardName) *Shard {
+	if o := c.mu.origins[name.origin]; o != nil && c.mu.shards[name] == nil {
+		state := &shardState{cache: c, name: name, origin: o}
+		state.counters.Shard = name.prefix
+		state.commits = c.commits.NewShard(o, &state.counters)
+		c.mu.shards[name] = &Shard{shardState: state}
+	}
+	return c.mu.shards[name]
 }
 
 // Locate splits "origin/key" into a shard, which is the origin's first

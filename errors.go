@@ -6,19 +6,24 @@ import (
 	"io/fs"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // Errors to test for with [errors.Is], beside [fs.ErrNotExist],
-// [fs.ErrPermission], [fs.ErrInvalid] and [fs.ErrClosed].
+// [fs.ErrExist], [fs.ErrPermission], [fs.ErrInvalid] and [fs.ErrClosed].
 var (
 	// ErrChanged means that a read needed a version of the file that the origin
 	// no longer has. Open the file again to read the new one.
 	ErrChanged = remote.ErrChanged
 	// ErrCorrupt means that the origin's bytes contradict a checksum: the
-	// file's MD5, or that of the same bytes when they were fetched before.
+	// file's MD5, or that of the same bytes when they were fetched before. A
+	// damaged manifest gives it too.
 	ErrCorrupt = tiers.ErrCorrupt
+	// ErrCommitConflict means that another writer has committed to the shard
+	// since this node last committed or recovered.
+	ErrCommitConflict = commit.ErrConflict
 	// ErrReadBlocked is what a miss gets while the disk is over its flood
 	// watermark, if when_full is block. It lifts by itself.
 	ErrReadBlocked = admission.ErrReadBlocked

@@ -2,6 +2,10 @@ package tiercache
 
 import (
 	"cmp"
+	"context"
+	"errors"
+
+	"github.com/tiercache/tiercache/stats"
 
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers"
@@ -20,7 +24,14 @@ func WithLimits(descriptors, mappings int, remembered int64) Option {
 }
 
 // Check runs the consistency checker on an idle cache.
-func (c *Cache) Check() error { return c.table.Check() }
+func (c *Cache) Check() error {
+	return errors.Join(c.keeper.Sync(), c.table.CheckBooks(), c.keeper.CheckIndex())
+}
+
+// Settle is Sync without the index, whose fsync would slow the tests.
+func (c *Cache) Settle(ctx context.Context) error {
+	return errors.Join(c.keeper.AwaitWarm(ctx), c.fetcher.Wait(ctx))
+}
 
 // TierOf returns the fastest tier that has a block, from 1 to 3.
 func (c *Cache) TierOf(origin, key string, block int64) int {
@@ -30,4 +41,11 @@ func (c *Cache) TierOf(origin, key string, block int64) int {
 	}
 	defer e.Close()
 	return int(e.Where(block)) + 1
+}
+
+// DropBlocks evicts a file's blocks, but leaves its checksums.
+func (c *Cache) DropBlocks(origin, key string) {
+	e := c.table.Open(tiers.Name{Origin: origin, Key: key})
+	defer e.Close()
+	e.Discard(stats.CauseManual)
 }

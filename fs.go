@@ -41,13 +41,18 @@ func (s *Shard) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error)
 }
 
 func (s *Shard) list(ctx context.Context, name string, each func(remote.Page) bool) (err error) {
-	dir := s.name.prefix
+	dir, err := s.name.prefix, s.usable()
 	if name != "." {
-		if dir, err = s.key(name); err != nil {
-			return err
-		}
+		dir, err = s.key(name)
 	}
-	if err = s.origin.List(ctx, dir, &s.counters, each); name == "." && errors.Is(err, fs.ErrNotExist) {
+	if err != nil {
+		return err
+	}
+	err = s.origin.List(ctx, dir, &s.counters, func(page remote.Page) bool {
+		page.Dirs = slices.DeleteFunc(page.Dirs, reserved)
+		return each(page)
+	})
+	if name == "." && errors.Is(err, fs.ErrNotExist) {
 		return nil // a shard with no files yet
 	}
 	return err

@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -46,7 +47,7 @@ func names(prefix string, n int) (all []string) {
 // tierOf returns the tier that has a block, 3 being the origin, without reading it.
 func (r *rig) tierOf(name string, block int64) int {
 	r.settle()
-	return r.cache.TierOf("o", name, block)
+	return r.cache.TierOf(r.shard.Origin(), path.Join(r.shard.Prefix(), name), block)
 }
 
 // count returns how many of the named files have their first block in tier or a faster one.
@@ -422,7 +423,7 @@ func hitRatio(t *testing.T, trace *simulate.Trace, order string, blocks int) (ra
 		f := r.open(name(r, "f", len(trace.IDs)*size))
 		for _, id := range trace.Requests {
 			r.read(f, int(id)*size+100, 100)
-			r.check(r.cache.Sync(r.Context()))
+			r.check(r.cache.Settle(r.Context()))
 		}
 		ratio = 1 - float64(r.stats().Tier2.Misses)/float64(len(trace.Requests))
 	})

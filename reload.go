@@ -34,7 +34,7 @@ func (c *Cache) Reload(cfg policies.Config) error {
 func (c *Cache) reload(cfg policies.Config) error {
 	c.reloading.Lock()
 	defer c.reloading.Unlock()
-	if c.isClosed() {
+	if c.closed.Load() {
 		return fs.ErrClosed
 	}
 	next, stores, err := c.prepare(cfg)
@@ -58,6 +58,7 @@ func needRestart(old, next *policies.Config) (keys []string) {
 		}
 	}
 	differs("dirs", slices.Equal(old.Dirs, next.Dirs))
+	differs("metadata_dir", old.MetadataDir == next.MetadataDir)
 	differs("block_size", old.BlockSize == next.BlockSize)
 	differs("tier1.lock", old.Tier1.Lock == next.Tier1.Lock)
 	differs("server.listen", old.Server.Listen == next.Server.Listen)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io/fs"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -30,6 +31,9 @@ const (
 
 func TestMain(m *testing.M) {
 	kit.Isolate()
+	if spec := os.Getenv(victimEnv); spec != "" {
+		victim(spec)
+	}
 	goleak.VerifyTestMain(m)
 }
 
@@ -37,14 +41,17 @@ func TestMain(m *testing.M) {
 // fake clock: time.Sleep advances it at once.
 type rig struct {
 	*testing.T
-	origin *kit.Origin
-	disk   *disk
-	logs   *logs
-	cfg    policies.Config
-	opts   []tiercache.Option
-	cache  *tiercache.Cache
-	shard  *tiercache.Shard
-	files  map[string][]byte
+	origin  *kit.Origin
+	disk    *disk
+	logs    *logs
+	cfg     policies.Config
+	opts    []tiercache.Option
+	cache   *tiercache.Cache
+	shard   *tiercache.Shard
+	shardOf [2]string // the origin and the prefix of shard
+	files   map[string][]byte
+	// damaged is set by a test that leaves damage on the disk.
+	damaged bool
 }
 
 // run runs test on a cache configured by yaml, and then checks its consistency.
@@ -76,7 +83,7 @@ func (r *rig) start() {
 	var err error
 	r.cache, err = tiercache.Open(r.cfg, r.opts...)
 	r.check(err)
-	r.shard, err = r.cache.Shard("o", "")
+	r.shard, err = r.cache.Shard(cmp.Or(r.shardOf[0], "o"), r.shardOf[1])
 	r.check(err)
 }
 
@@ -94,6 +101,18 @@ func (r *rig) stop() {
 		}
 	}
 	r.check(r.cache.Close())
+	if !r.Failed() && !r.damaged {
+		report, err := tiercache.Verify(context.Background(), r.cfg, false, r.opts...)
+		if err != nil || report.Problems != nil || report.Leftovers != nil {
+			r.Errorf("verify reports %+v, %v", report, err)
+		}
+	}
+}
+
+func (r *rig) restart() {
+	r.Helper()
+	r.stop()
+	r.start()
 }
 
 func (r *rig) check(err error) {
@@ -153,7 +172,7 @@ func (r *rig) readError(f *tiercache.File, off, n int) error {
 // settle waits for all background work that does not wait for the clock.
 func (r *rig) settle() {
 	r.Helper()
-	r.check(r.cache.Sync(context.Background()))
+	r.check(r.cache.Settle(context.Background()))
 	synctest.Wait()
 }
 

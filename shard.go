@@ -1,15 +1,17 @@
 package tiercache
 
 import (
+	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"io/fs"
 	"path"
+	"sync/atomic"
 
+	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 type shardName struct{ origin, prefix string }
@@ -20,10 +22,18 @@ type shardName struct{ origin, prefix string }
 // Shards may overlap. A file is then cached once, and its space is counted in
 // the shard that opened it first.
 type Shard struct {
-	counters stats.Counters // first, to keep its stripes aligned
-	cache    *Cache
-	name     shardName
-	origin   *fetch.Origin
+	*shardState
+	closed atomic.Bool
+}
+
+// shardState outlives the closing of a Shard.
+type shardState struct {
+	counters   stats.Counters // first, to keep its stripes aligned
+	cache      *Cache
+	name       shardName
+	origin     *fetch.Origin
+	commits    *commit.Shard
+	lastPruned atomic.Pointer[string] // what was logged, so that it is logged once
 }
 
 // Origin returns the name of the shard's origin.
@@ -37,7 +47,45 @@ func (s *Shard) Stats() Stats { return s.cache.snapshot(&s.counters) }
 
 // key returns the remote key of the file called name.
 func (s *Shard) key(name string) (string, error) {
-	return path.Join(s.name.prefix, name), remote.CheckKey(name)
+	return path.Join(s.name.prefix, name), cmp.Or(s.usable(), remote.CheckKey(name))
+}
+
+func (s *Shard) usable() error {
+	if s.closed.Load() || s.cache.closed.Load() {
+		return fs.ErrClosed
+	}
+	return nil
+}
+
+// Close stops the shard's warming and retention, and aborts its writers. Its
+// open files go on reading, and what is cached stays. [Cache.Shard] opens it again.
+func (s *Shard) Close() error {
+	if s.cache.closed.Load() || s.closed.Swap(true) {
+		return s.fail("close", fs.ErrClosed)
+	}
+	s.commits.CancelWarming()
+	s.cache.uploader.AbortAll(&s.counters)
+	return nil
+}
+
+// Drop closes the shard, and removes from this node all that is cached of it,
+// with its pins and its commit. The origin is left as it is.
+func (s *Shard) Drop(ctx context.Context) error {
+	c := s.cache
+	_ = s.Close() // a closed one can be dropped
+	if c.closed.Load() {
+		return s.fail("drop", fs.ErrClosed)
+	}
+	if err := errors.Join(c.table.AwaitReady(ctx), s.commits.Forget(ctx)); err != nil {
+		return s.fail("drop", err)
+	}
+	for _, e := range c.table.Entries() {
+		if e.Owner() == &s.counters {
+			c.setPin(e.Name(), false)
+			c.evict(e.Name())
+		}
+	}
+	return s.fail("drop", c.keeper.Sync())
 }
 
 // Open opens the current version of a file for reading. The File stays on that
@@ -101,59 +149,4 @@ func (s *Shard) Stat(ctx context.Context, name string) (fs.FileInfo, error) {
 	}
 	defer f.Close()
 	return f.Stat()
-}
-
-// cacheName returns the table's name for the file called name.
-func (s *Shard) cacheName(op, name string) (tiers.Name, error) {
-	key, err := s.key(name)
-	if s.cache.isClosed() {
-		err = fs.ErrClosed
-	}
-	return tiers.Name{Origin: s.name.origin, Key: key}, pathError(op, name, err)
-}
-
-// Pin downloads a file, and keeps it and its later versions from being evicted
-// until [Shard.Unpin]. If it fails, the file's pin is as it was.
-func (s *Shard) Pin(ctx context.Context, name string) error {
-	f, err := s.open(ctx, name, Query)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	e, manager := f.h.Entry(), s.cache.lifecycle
-	was := manager.Pinned(e.Name())
-	manager.SetPin(e.Name(), true)
-	if room := s.cache.table.Capacity(tiers.Tier2) - s.cache.Stats().Tier2.PinnedBytes; e.Missing() > room {
-		err = pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
-	} else {
-		err = f.Prefetch(ctx, 0, f.size)
-	}
-	if err != nil && !was {
-		manager.SetPin(e.Name(), false)
-	}
-	return err
-}
-
-// Unpin undoes [Shard.Pin]. It does not undo a rule's pin.
-func (s *Shard) Unpin(name string) error {
-	n, err := s.cacheName("unpin", name)
-	if err == nil {
-		s.cache.lifecycle.SetPin(n, false)
-	}
-	return err
-}
-
-// Evict drops all that the cache holds and knows of a file, pinned or not. The
-// origin keeps it, and open handles go on reading.
-func (s *Shard) Evict(name string) error {
-	n, err := s.cacheName("evict", name)
-	if err != nil {
-		return err
-	}
-	if e := s.cache.table.Open(n); e != nil {
-		e.Discard(stats.CauseManual)
-		e.Retire()
-		e.Close()
-	}
-	return nil
 }

@@ -173,11 +173,20 @@ type Verdict struct {
 }
 
 var (
+	// ErrPaused marks the reasons in a [Verdict] that may pass.
+	ErrPaused = errors.New("caching is paused")
+
 	errExcluded = errors.New("the file is excluded from caching")
-	errFrozen   = errors.New("the cache is frozen")
-	errOverLow  = errors.New("the disk is over its low watermark")
-	errOverHigh = errors.New("the disk is over its high watermark")
+	errFrozen   = fmt.Errorf("%w: it is frozen", ErrPaused)
+	errOverLow  = fmt.Errorf("%w: the disk is over its low watermark", ErrPaused)
+	errOverHigh = fmt.Errorf("%w: the disk is over its high watermark", ErrPaused)
 )
+
+// Cacheable reports whether the rules and the Decider let a file be cached.
+func (c *Controller) Cacheable(origin string, file remote.Object) bool {
+	cfg := c.Config()
+	return (len(cfg.Rules) == 0 || cfg.Treatment(origin+"/"+file.Key).Cache) && (c.decider == nil || c.decider.ShouldCache(origin, file))
+}
 
 // Admit is asked before each download. Its error is [ErrReadBlocked].
 func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
@@ -187,7 +196,7 @@ func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
 		v.NoPrefetch = errOverLow
 	}
 	switch {
-	case !cfg.Treatment(origin + "/" + file.Key).Cache, c.decider != nil && !c.decider.ShouldCache(origin, file):
+	case !c.Cacheable(origin, file):
 		v.Refusal = errExcluded
 	case level == Flood && cfg.Admission.WhenFull == "block":
 		return v, ErrReadBlocked
@@ -197,6 +206,14 @@ func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
 		v.Refusal = errFrozen
 	}
 	return v, nil
+}
+
+// Write is asked before a file is written to the disk. Its error is [ErrWriteBlocked].
+func (c *Controller) Write() error {
+	if c.Check() == Flood {
+		return ErrWriteBlocked
+	}
+	return nil
 }
 
 // Store is asked before a block of n bytes is written, and returns nil if it may be.

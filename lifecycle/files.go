@@ -18,7 +18,8 @@ type file struct {
 	pin, mirror bool
 	cached      seconds // when its first block came
 	expires     seconds
-	aging       int32 // its index in Manager.aging, or -1
+	aging       int32      // its index in Manager.aging, or -1
+	history     []activity // oldest first
 }
 
 func (m *Manager) fileLocked(e *tiers.Entry) *file {
@@ -87,11 +88,11 @@ func (m *Manager) SetPin(name tiers.Name, pin bool) {
 	}
 }
 
-// Pinned reports whether a file is pinned, by [Manager.SetPin] or by rule.
-func (m *Manager) Pinned(name tiers.Name) bool {
+// HasPin reports what [Manager.SetPin] last set.
+func (m *Manager) HasPin(name tiers.Name) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.mu.pins[name] || m.mu.config.Treatment(name.String()).Pin
+	return m.mu.pins[name]
 }
 
 // reclassifyLocked applies the rules to f again. Its quota must not have changed.
@@ -125,8 +126,14 @@ func (m *Manager) rerankLocked(old *policies.Config) {
 		}
 		return
 	}
+	m.rebuildLocked()
+}
+
+// rebuildLocked ranks every block anew, by when it was last read.
+func (m *Manager) rebuildLocked() {
+	cfg := m.mu.config
 	var nodes [2][]node
-	if old != nil {
+	if m.mu.tier1 != nil {
 		m.catchUpLocked()
 		nodes[tiers.Tier1] = m.mu.tier1.drain()
 		for _, r := range m.mu.tier2 {
@@ -144,7 +151,7 @@ func (m *Manager) rerankLocked(old *policies.Config) {
 		slices.SortStableFunc(nodes, func(a, b node) int { return int(a.read - b.read) })
 		for _, n := range nodes {
 			r := m.rankingLocked(n.block, tiers.Tier(tier))
-			r.restore(n, m.laneLocked(m.mu.files[n.block.Entry()], n.block, r))
+			r.add(n, m.laneLocked(m.mu.files[n.block.Entry()], n.block, r))
 		}
 	}
 }

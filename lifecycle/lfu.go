@@ -110,6 +110,11 @@ func (o *lfu) Hit(slot int) {
 	}
 }
 
+// seed gives a block that was just added the reads that it had elsewhere.
+func (o *lfu) seed(slot int, reads uint8) {
+	o.blocks[slot].count = min(max(o.count(slot), min(reads, maxCount)+1), maxCount)
+}
+
 func (o *lfu) Remove(slot int) { o.links.remove(&o.queues[o.blocks[slot].queue], slot) }
 
 func (o *lfu) Evict(try func(int) bool) bool {

@@ -31,7 +31,9 @@ type Options struct {
 	Orders [2]func() Order
 	// Download brings all of a file into tier2, behind any readers.
 	Download func(context.Context, *tiers.Entry) error
-	Logger   *slog.Logger
+	// Retain applies tier3's retention. It runs on the same schedule as the runs, but beside them.
+	Retain func(context.Context)
+	Logger *slog.Logger
 }
 
 // A Manager is the [tiers.Policy] of one table, and runs its lifecycle.
@@ -43,7 +45,7 @@ type Manager struct {
 	Options
 	epoch  time.Time
 	cron   *cron.Cron
-	job    cron.EntryID // used by Configure alone
+	jobs   []cron.EntryID // used by Configure alone
 	mirror mirror
 
 	ctx     context.Context
@@ -91,11 +93,28 @@ func (m *Manager) Configure(cfg *policies.Config) {
 	m.rerankLocked(old)
 	m.mu.Unlock()
 
-	if old == nil || old.Lifecycle.Schedule != cfg.Lifecycle.Schedule {
-		when, _ := schedule.Parse(cfg.Lifecycle.Schedule)
-		m.cron.Remove(m.job)
-		m.job = m.cron.Schedule(when, cron.FuncJob(func() { _ = m.Run(m.ctx) }))
+	if old == nil || old.Lifecycle != cfg.Lifecycle {
+		m.reschedule(cfg.Lifecycle)
 	}
+	m.findMirrored()
+}
+
+func (m *Manager) reschedule(cfg policies.Lifecycle) {
+	for _, job := range m.jobs {
+		m.cron.Remove(job)
+	}
+	m.jobs = nil
+	add := func(spec string, job func()) {
+		if when, err := schedule.Parse(spec); err == nil { // else it is "never"
+			m.jobs = append(m.jobs, m.cron.Schedule(when, cron.FuncJob(job)))
+		}
+	}
+	add(cfg.Schedule, func() { _ = m.Run(m.ctx) })
+	add(cfg.Schedule, func() { m.Retain(m.ctx) })
+	add(cfg.Scrub, func() { m.scrub(cfg.ScrubRate) })
+}
+
+func (m *Manager) findMirrored() {
 	for _, e := range m.Table.Entries() {
 		m.Known(e)
 	}
@@ -106,6 +125,10 @@ func (m *Manager) Start() {
 	m.cron.Start()
 	m.workers.Go(m.mirrorLoop)
 	m.workers.Go(func() {
+		if m.Table.AwaitReady(m.ctx) != nil {
+			return
+		}
+		m.findMirrored()
 		for {
 			select {
 			case <-m.Admission.Pressure():
@@ -147,7 +170,9 @@ func (m *Manager) catchUpLocked() seconds {
 		if b.Slot[tiers.Tier2] == 0 {
 			return
 		}
-		m.rankingLocked(b, tiers.Tier2).read(b, counts, now)
+		f := m.mu.files[b.Entry()]
+		f.during(now).reads++
+		m.mu.tier2[f.quota].read(b, counts, now)
 		if b.Slot[tiers.Tier1] != 0 {
 			m.mu.tier1.read(b, counts, now)
 		} else if counts {
@@ -177,13 +202,16 @@ func (m *Manager) Enter(b *tiers.Block, tier tiers.Tier) {
 	defer m.mu.Unlock()
 	now := m.catchUpLocked()
 	f := m.fileLocked(b.Entry())
+	n := node{block: b, read: now}
 	if tier == tiers.Tier2 {
 		f.blocks++
+		n.uses = uint8(b.Heat()) // it has none but what its arrival brought
+		f.during(now).stored++
 	} else {
 		m.mu.risers.Remove(b)
 	}
 	r := m.rankingLocked(b, tier)
-	r.add(b, m.laneLocked(f, b, r), now)
+	r.add(n, m.laneLocked(f, b, r))
 }
 
 // Leave implements [tiers.Policy].

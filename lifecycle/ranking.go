@@ -1,6 +1,8 @@
 package lifecycle
 
 import (
+	"math/bits"
+
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -69,10 +71,8 @@ func (r *ranking) bytes() (total int64) {
 // key names b for as long as its file's version is known.
 func key(b *tiers.Block) uint64 { return b.Entry().ID()<<32 ^ uint64(b.Index()) }
 
-func (r *ranking) add(b *tiers.Block, l lane, now seconds) { r.restore(node{block: b, read: now}, l) }
-
-// restore enters a block with its history. No block in l may have been read later.
-func (r *ranking) restore(n node, l lane) {
+// add enters a block with its history. No block in l may have been read later.
+func (r *ranking) add(n node, l lane) {
 	slot := max(len(r.nodes), 1)
 	if n := len(r.free); n > 0 {
 		slot, r.free = int(r.free[n-1]), r.free[:n-1]
@@ -81,10 +81,15 @@ func (r *ranking) restore(n node, l lane) {
 	r.nodes[slot], n.block.Slot[r.tier] = n, int32(slot)
 	r.arrivals++
 	r.place(slot, l, n.read)
-	if l == ordered {
-		for range min(n.uses, 3) {
-			r.order.Hit(slot)
-		}
+	if l != ordered || n.uses == 0 {
+		return
+	}
+	if o, ok := r.order.(*lfu); ok { // it would take hits in a row for one burst
+		o.seed(slot, n.uses)
+		return
+	}
+	for range min(n.uses, 3) {
+		r.order.Hit(slot)
 	}
 }
 
@@ -168,7 +173,12 @@ func (r *ranking) read(b *tiers.Block, counts bool, now seconds) {
 	if !counts {
 		return
 	}
-	n.uses = min(n.usesAt(now), 254) + 1
+	uses := min(n.usesAt(now), 254) + 1
+	// Saving every read would rewrite the hot part of the index each second.
+	if r.tier == tiers.Tier2 && (bits.Len8(uses) != bits.Len8(n.uses) || now/60 != n.read/60) {
+		b.Entry().Changed(b.Index())
+	}
+	n.uses = uses
 	r.refresh(slot, now)
 	switch n.lane {
 	case spent:
@@ -220,11 +230,13 @@ func (r *ranking) abandon(now seconds) {
 }
 
 // victim claims and removes the block that should leave next, of those in the
-// lanes from first to last. It returns nil if none can.
-func (r *ranking) victim(first, last lane) *tiers.Block {
+// lanes from first to last. It returns nil if none can. With gently set, it
+// spares the blocks that are in tier1.
+func (r *ranking) victim(first, last lane, gently bool) *tiers.Block {
 	claimed := 0
 	try := func(slot int) bool {
-		if claimed != 0 || !r.nodes[slot].block.Claim(r.tier) {
+		b := r.nodes[slot].block
+		if claimed != 0 || (gently && b.Slot[tiers.Tier1] != 0) || !b.Claim(r.tier) {
 			return false
 		}
 		claimed = slot

@@ -15,6 +15,9 @@ import (
 // Run makes one lifecycle run, after any that is under way. Every step takes
 // its blocks from the end of a queue, so a run costs what it moves.
 func (m *Manager) Run(ctx context.Context) error {
+	if err := m.Table.AwaitReady(ctx); err != nil {
+		return err
+	}
 	select {
 	case m.running <- struct{}{}:
 		defer func() { <-m.running }()
@@ -61,7 +64,7 @@ func (r run) err() error {
 // evictWhile evicts from tier, in order, for as long as more says to.
 func (r run) evictWhile(tier tiers.Tier, last lane, cause stats.Cause, more func() bool) {
 	for r.err() == nil && more() {
-		b, cause := r.victim(tier, last, cause)
+		b, cause := r.victim(tier, last, cause, false)
 		if b == nil {
 			return
 		}
@@ -176,4 +179,16 @@ func (r run) risers() []*tiers.Block {
 		blocks[i] = riser.block
 	}
 	return blocks
+}
+
+// Fit evicts until tier2 is within its capacity, which may be less than it was
+// before a restart.
+func (m *Manager) Fit(ctx context.Context) {
+	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
+}
+
+// Raise promotes b if tier1 is under its high mark, and reports whether b is there.
+func (m *Manager) Raise(b *tiers.Block) bool {
+	limit := m.Admission.Config().Tier1.High.Of(m.Table.Capacity(tiers.Tier1))
+	return b.Tier() == tiers.Tier1 || (m.Table.Used(tiers.Tier1)+b.Size() <= limit && b.Promote())
 }

@@ -23,11 +23,14 @@ import (
 type Config struct {
 	// Dirs holds the directory for cached data.
 	Dirs []string `yaml:"dirs" kind:"path"`
+	// MetadataDir holds the index. If it is empty, the first of Dirs does.
+	MetadataDir string `yaml:"metadata_dir" kind:"path"`
 	// BlockSize is the unit of download and eviction: a multiple of 32KiB, up to 8MiB.
 	BlockSize Size              `yaml:"block_size"`
 	Origins   map[string]Origin `yaml:"origins"`
 	Tier1     Tier1             `yaml:"tier1"`
 	Tier2     Tier2             `yaml:"tier2"`
+	Tier3     Tier3             `yaml:"tier3"`
 	Lifecycle Lifecycle         `yaml:"lifecycle"`
 	Admission Admission         `yaml:"admission"`
 	// Rules are tried in order, and the first that matches a file applies. So are Quotas.
@@ -48,6 +51,8 @@ type Origin struct {
 	Region    string `yaml:"region,omitempty"`
 	PathStyle bool   `yaml:"path_style,omitempty"`
 	Anonymous bool   `yaml:"anonymous,omitempty"`
+	// UploadChecksums adds a CRC to S3 uploads, which some compatible stores reject.
+	UploadChecksums bool `yaml:"upload_checksums,omitempty"`
 	// AccessKey and SecretKey replace the AWS credential chain.
 	AccessKey string `yaml:"access_key,omitempty"`
 	SecretKey Secret `yaml:"secret_key,omitempty"`
@@ -61,6 +66,8 @@ type Origin struct {
 	CertFile string `yaml:"cert_file,omitempty" kind:"path"`
 	KeyFile  string `yaml:"key_file,omitempty" kind:"path"`
 
+	// Writable allows files to be created and removed, and shards to be committed.
+	Writable bool `yaml:"writable"`
 	// Revalidate is how long a file's version is trusted by later opens.
 	Revalidate Duration `yaml:"revalidate"`
 	// Verify is "none", or "md5" to check a whole file before any of it is read.
@@ -103,10 +110,21 @@ type Tier2 struct {
 	Mirror bool `yaml:"mirror"`
 }
 
+// Tier3 configures what is deleted at the origins.
+type Tier3 struct {
+	// StaleCommitRetention is how long a commit is kept after the next was made.
+	StaleCommitRetention Duration `yaml:"stale_commit_retention"`
+	// DryRun logs what retention would delete, and deletes nothing.
+	DryRun bool `yaml:"dry_run"`
+}
+
 // Lifecycle configures the runs that move blocks between the tiers.
 type Lifecycle struct {
 	// Schedule is a cron spec.
 	Schedule string `yaml:"schedule"`
+	// Scrub is a cron spec, or "never", for checking all of tier2 at ScrubRate.
+	Scrub     string `yaml:"scrub"`
+	ScrubRate Rate   `yaml:"scrub_rate"`
 }
 
 // Admission configures what may enter the cache, and how fast.
@@ -149,7 +167,8 @@ func Default() Config {
 		Origins:   map[string]Origin{},
 		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", High: 95, Low: 90},
 		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
-		Lifecycle: Lifecycle{Schedule: "@every 10s"},
+		Lifecycle: Lifecycle{Schedule: "@every 10s", Scrub: "never", ScrubRate: Rate(16 * MiB)},
+		Tier3:     Tier3{StaleCommitRetention: Never},
 		Admission: Admission{
 			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",

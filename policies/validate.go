@@ -76,6 +76,10 @@ func (c Config) problems() problems {
 	ps.tier("tier1", c.Tier1.Capacity, c.Tier1.TTL, c.Tier1.Eviction, c.Tier1.Low, c.Tier1.High)
 	ps.tier("tier2", c.Tier2.Capacity, c.Tier2.TTL, c.Tier2.Eviction, c.Tier2.Low, c.Tier2.High)
 	ps.schedule("lifecycle.schedule", c.Lifecycle.Schedule)
+	if !strings.EqualFold(c.Lifecycle.Scrub, "never") {
+		ps.schedule("lifecycle.scrub", c.Lifecycle.Scrub)
+	}
+	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
 	ps.address("server.listen", c.Server.Listen)
@@ -237,6 +241,7 @@ func (ps *problems) originScheme(key, scheme string, o Origin) {
 		{"region", o.Region != "", s3, "s3://"},
 		{"path_style", o.PathStyle, s3, "s3://"},
 		{"anonymous", o.Anonymous, s3, "s3://"},
+		{"upload_checksums", o.UploadChecksums, s3, "s3://"},
 		{"access_key", o.AccessKey != "", s3, "s3://"},
 		{"headers", len(o.Headers) > 0, web, "http(s)://"},
 		{"bearer_token", o.BearerToken != "", web, "http(s)://"},

@@ -70,6 +70,9 @@ func TestContract(t *testing.T) {
 			t.Run("bad keys", c.badKeys)
 			t.Run("list", c.listing)
 			t.Run("cancelled context", c.cancelled)
+			if _, ok := c.Store.(remote.Multipart); ok {
+				t.Run("multipart", c.multipart)
+			}
 		})
 	}
 }
@@ -259,4 +262,33 @@ func (c contract) cancelled(t *testing.T) {
 	_, err = c.Put(ctx, "cancelled2", kit.Section(nil))
 	wantError(t, "put", err, context.Canceled)
 	wantError(t, "delete", c.Delete(ctx, obj.Key), context.Canceled)
+}
+
+func (c contract) multipart(t *testing.T) {
+	ctx, store, data := t.Context(), c.Store.(remote.Multipart), kit.Data(1, 6<<20)
+	upload := func(key string) (string, []remote.Part) {
+		id, err := store.BeginUpload(ctx, key)
+		kit.Check(t, err)
+		parts := make([]remote.Part, 2)
+		for i, body := range [][]byte{make([]byte, 5<<20), data[5<<20:], data[:5<<20]} { // the first is sent again
+			parts[i%2], err = store.PutPart(ctx, key, id, i%2+1, kit.Section(body))
+			kit.Check(t, err)
+		}
+		return id, parts
+	}
+	id, parts := upload("parts")
+	obj, err := store.CompleteUpload(ctx, "parts", id, parts)
+	kit.Check(t, err)
+	if got, err := get(ctx, c, obj, 0, obj.Size); !bytes.Equal(got, data) {
+		t.Errorf("got %d wrong bytes, %v", len(got), err)
+	}
+	id, parts = upload("parts")
+	_, err = store.CompleteUpload(ctx, "parts", id, parts)
+	wantError(t, "completing over an object", err, fs.ErrExist)
+
+	id, parts = upload("dropped")
+	kit.Check(t, store.AbortUpload(ctx, "dropped", ""))
+	kit.Check(t, store.AbortUpload(ctx, "dropped", id))
+	_, err = store.CompleteUpload(ctx, "dropped", id, parts)
+	wantError(t, "completing an aborted upload", err, fs.ErrNotExist)
 }

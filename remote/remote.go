@@ -97,3 +97,25 @@ type Page struct {
 	// Next continues the listing; it is empty on the last page.
 	Next string
 }
+
+// Multipart is implemented by a [Store] that can take an object in parts. The
+// cache then uploads a file while it is still being written.
+type Multipart interface {
+	// BeginUpload starts an upload of key, and returns its id.
+	BeginUpload(ctx context.Context, key string) (id string, err error)
+	// PutPart sends part number, counted from 1, in place of any sent before.
+	// All parts but the last have at least 5 MiB, and there are at most 10,000.
+	PutPart(ctx context.Context, key, id string, number int, body *io.SectionReader) (Part, error)
+	// CompleteUpload creates key from parts, or fails with [io/fs.ErrExist]. If
+	// the store does not know the upload, it fails with [io/fs.ErrNotExist].
+	CompleteUpload(ctx context.Context, key, id string, parts []Part) (Object, error)
+	// AbortUpload drops an upload, or with an empty id every upload of key. One
+	// that does not exist is no error.
+	AbortUpload(ctx context.Context, key, id string) error
+}
+
+// Part is the store's receipt for one part of an upload.
+type Part struct {
+	Number         int
+	ETag, Checksum string
+}

@@ -33,15 +33,19 @@ func (c Cause) String() string { return causeNames[c] }
 // Counters are one shard's live counts. The zero value is ready for use.
 type Counters struct {
 	Tier1, Tier2 TierCounters
+	// Shard is the shard's prefix.
+	Shard string
 	// Active has the size of a block added when its first view begins, and taken off when its last ends.
 	Active Striped
 	// Misses counts the reads that waited for the origin.
 	Misses Tally
 
-	Files, Requests, Retries, Hedges, Errors atomic.Int64
-	DownloadedBytes, BypassedBytes           atomic.Int64
+	Files, Requests, Retries, Hedges, Errors      atomic.Int64
+	DownloadedBytes, UploadedBytes, BypassedBytes atomic.Int64
 
 	PrefetchedBytes, PrefetchUsedBytes, PrefetchWastedBytes atomic.Int64
+
+	Recovery struct{ Running, TotalBytes, DoneBytes, FailedBytes atomic.Int64 }
 
 	ChecksumFailures, OriginMismatches, Unverified, DiskErrors atomic.Int64
 }

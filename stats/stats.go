@@ -10,6 +10,7 @@ type Stats struct {
 	Prefetch  Prefetch  `json:"prefetch"`
 	Admission Admission `json:"admission"`
 	Lifecycle Lifecycle `json:"lifecycle"`
+	Recovery  Recovery  `json:"recovery"`
 	Integrity Integrity `json:"integrity"`
 }
 
@@ -47,6 +48,7 @@ type Origin struct {
 	Files           int64 `json:"files"`
 	Requests        int64 `json:"requests"`
 	DownloadedBytes int64 `json:"downloaded_bytes"`
+	UploadedBytes   int64 `json:"uploaded_bytes"`
 	Retries         int64 `json:"retries"`
 	Hedges          int64 `json:"hedges"`
 	// Errors counts failed requests, those that a retry made good included.
@@ -91,6 +93,18 @@ type Lifecycle struct {
 	UnmirroredBytes int64 `json:"unmirrored_bytes"`
 }
 
+// Recovery describes the latest warming of a shard's working set, or for the
+// node the sum of those.
+type Recovery struct {
+	// Running counts the recoveries under way.
+	Running int64 `json:"running"`
+	// TotalBytes is as much of the working set as fits. DoneBytes are back, and
+	// FailedBytes could not be fetched.
+	TotalBytes  int64 `json:"total_bytes"`
+	DoneBytes   int64 `json:"done_bytes"`
+	FailedBytes int64 `json:"failed_bytes"`
+}
+
 // Integrity counts the damage that the cache caught.
 type Integrity struct {
 	// ChecksumFailures counts local blocks that were wrong, cut short or gone.
@@ -132,6 +146,7 @@ func (s *Stats) add(c *Counters) {
 	s.Tier3.Files += c.Files.Load()
 	s.Tier3.Requests += c.Requests.Load()
 	s.Tier3.DownloadedBytes += c.DownloadedBytes.Load()
+	s.Tier3.UploadedBytes += c.UploadedBytes.Load()
 	s.Tier3.Retries += c.Retries.Load()
 	s.Tier3.Hedges += c.Hedges.Load()
 	s.Tier3.Errors += c.Errors.Load()
@@ -139,6 +154,11 @@ func (s *Stats) add(c *Counters) {
 	s.Prefetch.Bytes += c.PrefetchedBytes.Load()
 	s.Prefetch.UsedBytes += c.PrefetchUsedBytes.Load()
 	s.Prefetch.WastedBytes += c.PrefetchWastedBytes.Load()
+
+	s.Recovery.Running += c.Recovery.Running.Load()
+	s.Recovery.TotalBytes += c.Recovery.TotalBytes.Load()
+	s.Recovery.DoneBytes += c.Recovery.DoneBytes.Load()
+	s.Recovery.FailedBytes += c.Recovery.FailedBytes.Load()
 
 	s.Admission.BypassedBytes += c.BypassedBytes.Load()
 

@@ -117,7 +117,9 @@ func (b *Block) reap() {
 
 // Discard evicts b now, or once it has no references.
 func (b *Block) Discard(cause stats.Cause) {
-	b.doom(cause)
+	if b.doom(cause) && b.word.Load()&refMask != 0 {
+		b.Entry().Changed(b.Index())
+	}
 	b.reap()
 }
 

@@ -3,9 +3,7 @@ package tiers
 import (
 	"errors"
 	"fmt"
-	"os"
 
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/stats"
 )
 
@@ -15,16 +13,15 @@ type recount struct {
 	active, files int64
 }
 
-// Check compares the books with a recount, and the table with the disk. Nothing
-// may be reading, storing or evicting meanwhile, though views may be held.
-func (t *Table) Check() error {
+// CheckBooks compares the books with a recount. Nothing may be reading, storing
+// or evicting meanwhile, though views may be held.
+func (t *Table) CheckBooks() error {
 	var errs []error
 	expect := func(what string, booked, counted int64) {
 		if booked != counted {
 			errs = append(errs, fmt.Errorf("%s: %d in the books, %d by recount", what, booked, counted))
 		}
 	}
-	disk := t.opts.Disk
 	owners := map[*stats.Counters]*recount{}
 	files := map[uint64]*localFile{}
 	var used [2]int64
@@ -74,23 +71,8 @@ func (t *Table) Check() error {
 	expect("file overhead", t.mu.overhead, overhead)
 	expect("mappings", int64(t.mu.mappings), mappings)
 	expect("bytes read ahead", t.ahead.Load(), ahead)
-	booked := t.usedLocked(Tier2)
 	t.mu.Unlock()
-
-	ids, err := disk.list()
-	var taken int64
-	for _, id := range ids {
-		if files[id] == nil {
-			errs = append(errs, fmt.Errorf("%s belongs to no entry", disk.path(id)))
-		}
-		if info, err := os.Stat(disk.path(id)); err == nil {
-			taken += vfs.Allocated(info)
-		}
-	}
-	if taken > booked {
-		errs = append(errs, fmt.Errorf("local files take %d bytes, but only %d are in the books", taken, booked))
-	}
-	return errors.Join(append(errs, err)...)
+	return errors.Join(errs...)
 }
 
 func (r *recount) add(b *Block, w uint64) {

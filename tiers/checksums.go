@@ -18,6 +18,14 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func chunks(n int64) int64 { return (n + ChunkSize - 1) / ChunkSize }
 
+// AppendSums appends the checksums of data, which starts at the start of a chunk.
+func AppendSums(sums []uint32, data []byte) []uint32 {
+	for chunk := range slices.Chunk(data, ChunkSize) {
+		sums = append(sums, crc32.Checksum(chunk, castagnoli))
+	}
+	return sums
+}
+
 // sums returns the checksums of block i, or nil if they are not known. The
 // slice never changes.
 func (e *Entry) sums(i int64) []uint32 {
@@ -54,10 +62,7 @@ func (e *Entry) Check(off int64, data []byte) error {
 // some already, it checks data against them. The caller holds a handle.
 func (e *Entry) Record(i int64, data []byte) error {
 	if !e.Known(i) {
-		sums := make([]uint32, 0, 8)
-		for chunk := range slices.Chunk(data, ChunkSize) {
-			sums = append(sums, crc32.Checksum(chunk, castagnoli))
-		}
+		sums := AppendSums(make([]uint32, 0, 8), data)
 		e.t.mu.Lock()
 		first := e.recordLocked(i, sums)
 		e.t.mu.Unlock()
@@ -70,6 +75,14 @@ func (e *Entry) Record(i int64, data []byte) error {
 
 // recordLocked reports whether sums became the checksums of block i.
 func (e *Entry) recordLocked(i int64, sums []uint32) bool {
+	first := e.setSumsLocked(i, sums)
+	if first {
+		e.changedLocked(i / leafBlocks)
+	}
+	return first
+}
+
+func (e *Entry) setSumsLocked(i int64, sums []uint32) bool {
 	li := i / leafBlocks
 	if li >= int64(len(e.leaves)) || e.Known(i) {
 		return false
@@ -106,7 +119,10 @@ const (
 func (e *Entry) Verdict() Verdict { return Verdict(e.verdict.Load()) }
 
 // SetVerdict records the outcome of checking the whole file.
-func (e *Entry) SetVerdict(v Verdict) { e.verdict.Store(uint32(v)) }
+func (e *Entry) SetVerdict(v Verdict) {
+	e.verdict.Store(uint32(v))
+	e.changed()
+}
 
 // reweighLocked updates e's place among the remembered entries after a change
 // to its handles or blocks, and forgets the oldest while they weigh too much.
@@ -115,7 +131,7 @@ func (e *Entry) reweighLocked() {
 	var weight int64
 	if e.handles == 0 && e.state == current {
 		weight = int64(e.emptyLeaves) * (64 + leafBlocks*(8+4*chunks(e.blockSize)))
-		if e.local == 0 {
+		if e.local == 0 && !e.Committed() {
 			weight += int64(512 + len(e.obj.Key) + 8*len(e.leaves))
 		}
 	}
@@ -137,16 +153,15 @@ func (e *Entry) reweighLocked() {
 func (e *Entry) forgetLocked() {
 	e.t.mu.rememberedBytes -= e.weight
 	e.weight, e.listed = 0, nil
-	e.SetVerdict(Unchecked)
-	if e.local == 0 {
-		e.state = gone
-		delete(e.t.mu.entries, e.Name())
-		e.owner.Files.Add(-1)
+	e.verdict.Store(uint32(Unchecked))
+	if e.local == 0 && !e.Committed() {
+		e.leaveLocked(gone)
 		return
 	}
 	for li := range e.leaves {
 		if l := e.leaves[li].Load(); l != nil && l.local == 0 {
 			e.leaves[li].Store(nil)
+			e.changedLocked(int64(li))
 		}
 	}
 	e.emptyLeaves = 0

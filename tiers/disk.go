@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,13 +18,20 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/tiercache/tiercache/internal/format"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 const (
 	lockName   = "tiercache.lock"
+	formatName = "tiercache.format"
 	blocksName = "blocks"
-	fileSuffix = ".blk"
+
+	fileSuffix    = ".blk"
+	stagingSuffix = ".staging"
+	// The top of a file's id is drawn at random by each process, so that no
+	// record of an earlier one can be taken for a new file.
+	sessionShift = 36
 )
 
 // A Disk is a directory of local files, which this process has to itself.
@@ -51,44 +59,32 @@ type Disk struct {
 	}
 }
 
-// OpenDisk locks dir, which it creates if need be, and deletes the local files
-// of an earlier run. It keeps at most maxOpen of its files open.
-func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (*Disk, error) {
-	dir, err := filepath.Abs(dir)
-	if err != nil {
+// OpenDisk locks dir, which it creates if need be. It keeps at most maxOpen of
+// its files open. It never touches a file whose name is not one of its own.
+func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (d *Disk, err error) {
+	if dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
 	}
-	d := &Disk{fs: fsys, dir: filepath.Join(dir, blocksName), log: log}
+	d = &Disk{fs: fsys, dir: filepath.Join(dir, blocksName), log: log}
 	d.noise.Interval = 10 * time.Second
 	d.fds.limit, d.fds.freed.L = maxOpen, &d.fds.mu
 	d.undeleted.sizes = map[uint64]int64{}
-	if err := os.MkdirAll(d.dir, 0o700); err != nil {
+	d.lastID.Store((1 + rand.Uint64N(1<<(63-sessionShift))) << sessionShift)
+	if d.lock, err = fsys.LockDir(dir, lockName); err != nil {
 		return nil, err
 	}
-	usage, err := new(vfs.FS).Usage(dir) // the real unit, whatever fsys says
-	if err != nil {
-		return nil, err
+	marker := filepath.Join(dir, formatName)
+	text, _ := os.ReadFile(marker)
+	if _, err := format.Data.Check(text); errors.Is(err, format.ErrNewer) {
+		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), d.lock.Close())
+	} else if err != nil {
+		// A full disk must not stop the cache from starting; the next start tries again.
+		_ = os.WriteFile(marker, []byte(format.Data.Line()), 0o600)
 	}
+	_ = os.Mkdir(d.dir, 0o700)
+	usage, _ := new(vfs.FS).Usage(dir) // the real unit, whatever fsys says
 	d.unit = min(max(usage.Unit, 512), ChunkSize)
-	if d.lock, err = fsys.Open(filepath.Join(dir, lockName), os.O_CREATE); err != nil {
-		return nil, err
-	}
-	if locked, err := d.lock.Lock(); !locked {
-		_ = d.lock.Close()
-		if err == nil {
-			err = fmt.Errorf("the directory %q is in use by another cache: stop that one, or use another directory", dir)
-		}
-		return nil, err
-	}
 	d.sparse = !errors.Is(d.lock.Punch(ChunkSize, ChunkSize), errors.ErrUnsupported)
-	ids, err := d.list()
-	if err != nil {
-		return nil, errors.Join(err, d.Close())
-	}
-	for _, id := range ids {
-		d.lastID.Store(max(d.lastID.Load(), id))
-		d.remove(id)
-	}
 	d.measure()
 	return d, nil
 }
@@ -105,16 +101,18 @@ func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(filepath.Dir(d.dir
 // Freed returns how many bytes and files have ever been evicted from the disk.
 func (d *Disk) Freed() (bytes, files int64) { return d.freedBytes.Load(), d.freedFiles.Load() }
 
-func (d *Disk) path(id uint64) string {
-	return filepath.Join(d.dir, fmt.Sprintf("%016x%s", id, fileSuffix))
+func (d *Disk) path(id uint64) string { return d.pathOf(id, fileSuffix) }
+
+func (d *Disk) pathOf(id uint64, suffix string) string {
+	return filepath.Join(d.dir, fmt.Sprintf("%016x%s", id, suffix))
 }
 
-// list returns the ids of the local files. Any other name is someone else's.
-func (d *Disk) list() ([]uint64, error) {
+// list returns the ids of the files with suffix. Any other name is someone else's.
+func (d *Disk) list(suffix string) ([]uint64, error) {
 	entries, err := os.ReadDir(d.dir)
 	var ids []uint64
 	for _, entry := range entries {
-		hex, ok := strings.CutSuffix(entry.Name(), fileSuffix)
+		hex, ok := strings.CutSuffix(entry.Name(), suffix)
 		if id, err := strconv.ParseUint(hex, 16, 64); ok && err == nil && len(hex) == 16 {
 			ids = append(ids, id)
 		}
@@ -149,20 +147,25 @@ func (d *Disk) openFile(f *localFile) (*vfs.File, error) {
 	if f.created {
 		return d.fs.Open(d.path(f.id), 0)
 	}
-	fd, err := d.fs.Open(d.path(f.id), os.O_CREATE|os.O_TRUNC)
-	if errors.Is(err, fs.ErrNotExist) && os.MkdirAll(d.dir, 0o700) == nil {
-		fd, err = d.fs.Open(d.path(f.id), os.O_CREATE|os.O_TRUNC)
-	}
+	fd, err := d.create(d.path(f.id))
 	if err != nil {
 		return nil, err
 	}
 	f.created = true
-	d.measure()
 	if f.sparse && f.entry.NumBlocks() > 1 {
 		// XFS would reserve space ahead of a file that grows. Failing that is harmless.
 		_ = fd.Truncate(f.entry.Size())
 	}
 	return fd, nil
+}
+
+func (d *Disk) create(path string) (*vfs.File, error) {
+	fd, err := d.fs.Open(path, os.O_CREATE|os.O_EXCL)
+	if errors.Is(err, fs.ErrNotExist) && os.MkdirAll(d.dir, 0o700) == nil {
+		fd, err = d.fs.Open(path, os.O_CREATE|os.O_EXCL)
+	}
+	d.measure()
+	return fd, err
 }
 
 func (d *Disk) remove(id uint64) {

@@ -45,6 +45,7 @@ type Entry struct {
 	owner  *stats.Counters // of the shard that is charged for the entry's space
 
 	validated atomic.Int64 // Unix nanoseconds
+	committed atomic.Bool
 	verdict   atomic.Uint32
 	wasted    atomic.Int64 // blocks read ahead and evicted unread
 
@@ -114,7 +115,21 @@ func (e *Entry) BlockLen(i int64) int { return int(min(e.blockSize, e.obj.Size-i
 func (e *Entry) Validated() time.Time { return time.Unix(0, e.validated.Load()) }
 
 // SetValidated sets what [Entry.Validated] returns.
-func (e *Entry) SetValidated(when time.Time) { e.validated.Store(when.UnixNano()) }
+func (e *Entry) SetValidated(when time.Time) {
+	e.validated.Store(when.UnixNano())
+	e.changed()
+}
+
+// Committed reports whether a commit names this version. It is then never
+// revalidated, nor forgotten.
+func (e *Entry) Committed() bool { return e.committed.Load() }
+
+// SetCommitted sets what [Entry.Committed] returns. The caller holds a handle.
+func (e *Entry) SetCommitted(committed bool) {
+	if e.committed.Swap(committed) != committed {
+		e.changed()
+	}
+}
 
 // Wasted returns how many of the entry's blocks were read ahead and then evicted unread.
 func (e *Entry) Wasted() int64 { return e.wasted.Load() }
@@ -150,6 +165,9 @@ func (e *Entry) Blocks() iter.Seq[*Block] {
 	}
 }
 
+// Block returns block i if it is local, or nil.
+func (e *Entry) Block(i int64) *Block { return e.block(i) }
+
 // Where returns the fastest tier that has block i.
 func (e *Entry) Where(i int64) Tier {
 	if b := e.block(i); b != nil {
@@ -167,6 +185,7 @@ func (e *Entry) Discard(cause stats.Cause) {
 
 // Open returns the current entry for name with a new handle on it, or nil.
 func (t *Table) Open(name Name) *Entry {
+	t.load(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e := t.mu.entries[name]
@@ -179,9 +198,8 @@ func (t *Table) Open(name Name) *Entry {
 // Install makes obj the current version of its file, and returns its entry with
 // a new handle on it. If the entry is new, its space is charged to owner.
 func (t *Table) Install(origin string, obj remote.Object, owner *stats.Counters) *Entry {
-	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: owner, handles: 1}
-	e.leaves = make([]atomic.Pointer[leaf], min((e.NumBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
-
+	e := t.newEntry(origin, obj, owner)
+	t.load(e.Name())
 	t.mu.Lock()
 	old := t.mu.entries[e.Name()]
 	if old != nil {
@@ -193,12 +211,34 @@ func (t *Table) Install(origin string, obj remote.Object, owner *stats.Counters)
 		old.retireLocked()
 		defer old.Close()
 	}
+	t.addLocked(e)
+	e.changedLocked()
+	t.mu.Unlock()
+	return e
+}
+
+// Detached returns an entry that only describes obj. It is not in the table.
+func (t *Table) Detached(origin string, obj remote.Object) *Entry {
+	return &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, state: gone}
+}
+
+func (t *Table) load(name Name) {
+	if !t.loaded.Load() {
+		t.opts.Load(name)
+	}
+}
+
+func (t *Table) newEntry(origin string, obj remote.Object, owner *stats.Counters) *Entry {
+	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: owner, handles: 1}
+	e.leaves = make([]atomic.Pointer[leaf], min((e.NumBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	return e
+}
+
+func (t *Table) addLocked(e *Entry) {
 	t.mu.nextID++
 	e.id = t.mu.nextID
 	t.mu.entries[e.Name()] = e
-	owner.Files.Add(1)
-	t.mu.Unlock()
-	return e
+	e.owner.Files.Add(1)
 }
 
 // Reopen takes another handle. It fails if the entry has left the table.
@@ -244,9 +284,7 @@ func (e *Entry) Retire() {
 
 func (e *Entry) retireLocked() {
 	if e.state == current {
-		e.state = retired
-		delete(e.t.mu.entries, e.Name())
+		e.leaveLocked(retired)
 		e.t.mu.retired[e] = struct{}{}
-		e.owner.Files.Add(-1)
 	}
 }

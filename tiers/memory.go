@@ -43,7 +43,7 @@ func (b *Block) promote(data []byte, evict bool) {
 	defer b.word.And(^uint64(moving))
 	var err error
 	if evict {
-		err = t.makeRoom(Tier1, b.placeInMemory)
+		err = t.makeRoom(Tier1, false, b.placeInMemory)
 	} else {
 		err = b.placeInMemory()
 	}
@@ -60,6 +60,7 @@ func (b *Block) promote(data []byte, evict bool) {
 	e.owner.Tier1.Entered.Add(int(b.size))
 	t.policy.Enter(b, Tier1)
 	b.word.Or(inMemory)
+	e.Changed(b.Index())
 	b.noteFilled()
 }
 
@@ -139,6 +140,7 @@ func (b *Block) freeMemory() {
 
 	wi := b.Index() / t.windowBlocks
 	t.mu.Lock()
+	e.changedLocked(b.Index() / leafBlocks)
 	e.chargeLocked(Tier1, -1, int64(len(pages)))
 	w := e.windows[wi]
 	w.blocks--

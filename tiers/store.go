@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 
@@ -15,10 +16,14 @@ type Arrival struct {
 	Stream bool
 	// Scan is set if it was fetched for a reader that will not come back.
 	Scan bool
+	// Warm is set if it is being put back, not read: it goes to tier2 alone, and
+	// pushes nothing out of tier1. Uses is then how often it had been read.
+	Warm bool
+	Uses uint8
 }
 
 func (a Arrival) word() uint64 {
-	var w uint64
+	w := uint64(a.Uses) << heatShift
 	if !a.Unread {
 		w |= seen
 	}
@@ -41,12 +46,15 @@ var errOccupied = errors.New("block is on its way in or out")
 // tier2, evicting others as needed. The caller holds a handle.
 func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	t := e.t
+	if err := t.AwaitReady(context.Background()); err != nil {
+		return err
+	}
 	if !e.Known(i) || t.opts.Disk.charge(int64(len(data)))+t.opts.Disk.overhead() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
 	b := &Block{index: uint32(i), size: uint32(len(data))}
 	b.word.Store(oneRef | how.word())
-	if err := t.makeRoom(Tier2, func() error { return e.allocate(b) }); err != nil {
+	if err := t.makeRoom(Tier2, how.Warm, func() error { return e.allocate(b) }); err != nil {
 		return err
 	}
 	defer b.release()
@@ -61,13 +69,20 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 		}
 		return err
 	}
-	e.owner.Tier2.Entered.Add(len(data))
-	t.policy.Enter(b, Tier2)
-	b.word.Or(onDisk)
-	if !how.Scan {
+	b.publish()
+	if !how.Scan && !how.Warm {
 		b.promote(data, !how.Unread)
 	}
 	return nil
+}
+
+// publish makes b, which is written and on which the caller holds a reference, readable.
+func (b *Block) publish() {
+	e := b.Entry()
+	e.owner.Tier2.Entered.Add(int(b.size))
+	e.t.policy.Enter(b, Tier2)
+	b.word.Or(onDisk)
+	e.Changed(b.Index())
 }
 
 // allocate charges b to tier2 and puts it in the index, still unreadable.
@@ -151,5 +166,6 @@ func (b *Block) destroy(cause stats.Cause) {
 	}
 	e.local--
 	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
+	e.changedLocked(b.Index() / leafBlocks)
 	e.reweighLocked()
 }

@@ -34,8 +34,9 @@ type Policy interface {
 	// Leave says that b is no longer in tier.
 	Leave(b *Block, tier Tier, cause stats.Cause)
 	// Victim returns the block that should leave tier next, having claimed it
-	// with [Block.Claim], and why; or nil if none can.
-	Victim(tier Tier) (*Block, stats.Cause)
+	// with [Block.Claim], and why; or nil if none can. With gently set, a block
+	// that is in tier1 is not to leave tier2.
+	Victim(tier Tier, gently bool) (*Block, stats.Cause)
 }
 
 // Options configures a [Table].
@@ -51,6 +52,9 @@ type Options struct {
 	MaxRemembered int64
 	// Lock keeps tier1 from being swapped out. See [CanLock].
 	Lock bool
+	// Load is called before a name is looked up, until [Table.SetLoaded]. It
+	// restores that file, if it was saved and is not back yet.
+	Load func(Name)
 }
 
 // A Table is the set of entries, and the books of tier1 and tier2.
@@ -87,11 +91,16 @@ type Table struct {
 	ahead    atomic.Int64
 	capacity [2]atomic.Int64
 	closed   atomic.Bool
+	loaded   atomic.Bool
+	ready    chan struct{}
+	unready  bool // set before ready is closed
 
 	mu struct {
 		sync.Mutex
 		entries map[Name]*Entry
 		retired map[*Entry]struct{} // replaced or removed, but still open
+		// changes holds the entries to save, each with a set of its leaves.
+		changes map[*Entry]map[int64]struct{}
 		nextID  uint64
 
 		used     [2]int64 // by tier, blocks on their way in or out included
@@ -108,7 +117,8 @@ type Table struct {
 
 // New returns an empty table with no capacity. Call [Table.SetPolicy] before use.
 func New(opts Options) *Table {
-	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize}
+	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize, ready: make(chan struct{})}
+	t.mu.changes = map[*Entry]map[int64]struct{}{}
 	t.mu.entries = map[Name]*Entry{}
 	t.mu.retired = map[*Entry]struct{}{}
 	return t
@@ -147,12 +157,12 @@ func (t *Table) Ahead() int64 { return t.ahead.Load() }
 var ErrNoRoom = errors.New("no room in the cache")
 
 // makeRoom evicts from tier until take succeeds or no block can leave.
-func (t *Table) makeRoom(tier Tier, take func() error) error {
+func (t *Table) makeRoom(tier Tier, gently bool, take func() error) error {
 	for {
 		if err := take(); !errors.Is(err, ErrNoRoom) {
 			return err
 		}
-		b, cause := t.policy.Victim(tier)
+		b, cause := t.policy.Victim(tier, gently)
 		if b == nil {
 			return take() // another goroutine may have freed some
 		}

@@ -72,7 +72,9 @@ func Start(source string, out io.Writer, log *slog.Logger) (_ *Demo, err error) 
 func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	cfg := policies.Default()
 	cfg.Dirs = []string{filepath.Join(d.dir, node)}
-	cfg.Origins[Origin] = d.s3.Origin()
+	origin := d.s3.Origin()
+	origin.Writable = true
+	cfg.Origins[Origin] = origin
 	cfg.Tier2.Capacity = policies.Amount{Bytes: 1 * policies.GiB}
 	cfg.Tier1.Capacity = policies.Amount{}
 	// The demo is brief, so a disk that is nearly full will do.
@@ -124,10 +126,10 @@ func (d *Demo) Run(ctx context.Context) error {
 	if err := t.Flush(); err != nil {
 		return err
 	}
-	_, err = fmt.Fprintln(d.out, `
+	fmt.Fprintln(d.out, `
 A miss is a read that waited for S3. The cold pass has hits because read-ahead got there first.
 The disk rows ran on a second cache that has no tier1. Every file matched its checksum.`)
-	return err
+	return d.failOver(ctx)
 }
 
 // A step is one row of the table.

@@ -28,6 +28,7 @@ type blockKey struct {
 type flight struct {
 	blockKey
 	download *download
+	uses     uint8
 	// Set by the download before it first publishes.
 	buffer *[]byte
 	data   []byte // the part of buffer that the block fills
@@ -77,7 +78,8 @@ type download struct {
 type purpose struct {
 	arrival    tiers.Arrival // no reader waits if Unread is set
 	maxRequest int64
-	mustStore  bool // the blocks are of no use in the buffer
+	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
+	mustStore  bool                    // the blocks are of no use in the buffer
 }
 
 var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
@@ -126,6 +128,9 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 				}
 			}
 			fl = &flight{blockKey: blockKey{e, i}, download: d, refs: 1}
+			if why.uses != nil {
+				fl.uses = why.uses(i)
+			}
 			d.flights = append(d.flights, fl)
 			f.mu.flights[fl.blockKey] = fl
 			f.mu.pending++

@@ -18,6 +18,14 @@ func (h *File) Prefetch(ctx context.Context, off, n int64) error {
 	return h.load(ctx, h.f.blocks(span{off, off + n}), prefetch)
 }
 
+// Warm is [File.Prefetch] for blocks [from, to) of a working set, each of which
+// had been read as often as uses says. They go to tier2 alone.
+func (h *File) Warm(ctx context.Context, from, to int64, uses func(block int64) uint8) error {
+	why := prefetch
+	why.arrival.Warm, why.uses = true, uses
+	return h.load(ctx, span{from, to}, why)
+}
+
 // Hint starts to fetch bytes [off, off+n), as far as they lie within the file
 // and admission and the buffer allow. It does not wait.
 func (h *File) Hint(off, n int64) {

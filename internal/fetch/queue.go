@@ -48,7 +48,9 @@ func (f *Fetcher) write(fl *flight) {
 		refusal = f.admission.Store(int64(len(fl.data)))
 	}
 	if refusal == nil {
-		refusal = fl.entry.Store(fl.index, fl.data, d.arrival)
+		how := d.arrival
+		how.Uses = fl.uses
+		refusal = fl.entry.Store(fl.index, fl.data, how)
 	}
 	if refusal == nil {
 		fl.stored.Store(true)

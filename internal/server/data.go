@@ -18,18 +18,24 @@ import (
 )
 
 func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) {
-	if r.Method != http.MethodGet && r.Method != http.MethodHead {
-		w.Header().Set("Allow", "GET, HEAD")
-		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
-		return
-	}
 	shard, name, err := s.cache.Locate(path)
-	if err == nil {
+	switch {
+	case err != nil:
+	case r.Method == http.MethodGet || r.Method == http.MethodHead:
 		// Nothing has been sent of the old version, so the client can have the new.
 		if err = s.serveFile(w, r, shard, name); errors.Is(err, tiercache.ErrChanged) {
 			clear(w.Header())
 			err = s.serveFile(w, r, shard, name)
 		}
+	case r.Method == http.MethodPut:
+		err = putFile(w, r, shard, name)
+	case r.Method == http.MethodDelete:
+		if err = shard.Remove(r.Context(), name); err == nil {
+			w.WriteHeader(http.StatusNoContent)
+		}
+	default:
+		w.Header().Set("Allow", "GET, HEAD, PUT, DELETE")
+		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
 	}
 	if err != nil {
 		s.fail(w, r, err)
@@ -144,6 +150,9 @@ func (r *reply) ReadFrom(src io.Reader) (n int64, err error) {
 
 func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
 	status := statusFor(err)
+	if status == http.StatusConflict && r.Header.Get("If-None-Match") == "*" {
+		status = http.StatusPreconditionFailed
+	}
 	if status >= 500 && r.Context().Err() == nil {
 		s.log.Warn("request failed", "method", r.Method, "path", r.URL.Path, "status", status, "error", err)
 	}
@@ -157,6 +166,8 @@ func statusFor(err error) int {
 		return http.StatusBadRequest
 	case errors.Is(err, fs.ErrNotExist):
 		return http.StatusNotFound
+	case errors.Is(err, fs.ErrExist):
+		return http.StatusConflict
 	case errors.Is(err, fs.ErrPermission):
 		return http.StatusForbidden
 	case errors.Is(err, tiercache.ErrWriteBlocked):

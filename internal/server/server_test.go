@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"testing/iotest"
 	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
@@ -186,6 +187,27 @@ func TestChangeBeforeTheFirstByteServesTheNewVersion(t *testing.T) {
 		d.do(http.MethodHead, "/data/o/f", nil)
 		d.origin.Put("f", []byte("new"))
 		d.want(d.get("/data/o/f"), 200, []byte("new"))
+	})
+}
+
+func TestPutAndDelete(t *testing.T) {
+	run(t, "origins: {w: {url: 'file://"+t.TempDir()+"', writable: true}}", func(d *daemon) {
+		put := func(path string, body io.Reader, header ...string) response {
+			return d.do(http.MethodPut, path, body, header...)
+		}
+		d.want(put("/data/w/a/b", bytes.NewReader(data)), 201, nil)
+		d.want(d.get("/data/w/a/b"), 200, data)
+		d.wantText(put("/data/w/a/b", nil), 409, "exists")
+		d.wantText(put("/data/w/a/b", nil, "If-None-Match", "*"), 412, "exists")
+		d.wantText(put("/data/w/.tiercache/commits/1", nil), 400, "reserved")
+		d.wantText(put("/data/o/new", nil), 403, "read-only")
+		d.wantText(d.do(http.MethodDelete, "/data/o/f", nil), 403, "read-only")
+		d.want(d.do(http.MethodDelete, "/data/w/a/b", nil), 204, nil)
+		d.wantText(d.get("/data/w/a/b"), 404, "not exist")
+
+		put("/data/w/cut", io.MultiReader(bytes.NewReader(data), iotest.ErrReader(io.ErrClosedPipe)))
+		synctest.Wait()
+		d.wantText(d.get("/data/w/cut"), 404, "not exist")
 	})
 }
 

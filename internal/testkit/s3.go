@@ -90,3 +90,9 @@ func (s *S3) Put(t testing.TB, key string, data []byte) {
 func Section(data []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
 }
+
+// Uploads returns how many multipart uploads are open.
+func (s *S3) Uploads() int {
+	open, _ := filepath.Glob(filepath.Join(s.Dir, ".sgwtmp", "multipart", "*", "*"))
+	return len(open)
+}

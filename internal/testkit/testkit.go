@@ -3,6 +3,7 @@
 package testkit
 
 import (
+	"cmp"
 	"encoding/binary"
 	"io/fs"
 	"math/rand/v2"
@@ -11,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"testing"
 	"time"
 
@@ -121,4 +123,19 @@ func DiskUse(dir string) int64 {
 		return nil
 	})
 	return total
+}
+
+// Long reports whether TIERCACHE_LONG asks for the long form of a test.
+func Long() bool { return os.Getenv("TIERCACHE_LONG") != "" }
+
+// Seed returns TIERCACHE_SEED, or 1. A test that fails prints it.
+func Seed(t testing.TB) uint64 {
+	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("TIERCACHE_SEED"), "1"), 10, 64)
+	Check(t, err)
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("TIERCACHE_SEED=%d", seed)
+		}
+	})
+	return seed
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -24,6 +25,8 @@ const (
 	OpWrite  Op = "write"
 	OpPunch  Op = "punch"
 	OpRemove Op = "remove"
+	// OpIndex is any write to the index.
+	OpIndex Op = "index"
 )
 
 // FS is the local file system. The zero value is ready for use.
@@ -34,7 +37,8 @@ type FS struct {
 	Probe func(dir string) (Usage, error)
 }
 
-func (v *FS) fault(op Op, name string) error {
+// Inject returns the fault, if any, for an operation.
+func (v *FS) Inject(op Op, name string) error {
 	if v.Fault == nil {
 		return nil
 	}
@@ -52,7 +56,7 @@ type File struct {
 
 // Open opens name for reading and writing, with any further flags.
 func (v *FS) Open(name string, flag int) (*File, error) {
-	if err := v.fault(OpOpen, name); err != nil {
+	if err := v.Inject(OpOpen, name); err != nil {
 		return nil, err
 	}
 	// O_NONBLOCK means nothing to a regular file, but saves os four system calls.
@@ -65,7 +69,7 @@ func (v *FS) Open(name string, flag int) (*File, error) {
 
 // Remove deletes name. A file that is already gone is no error.
 func (v *FS) Remove(name string) error {
-	if err := v.fault(OpRemove, name); err != nil {
+	if err := v.Inject(OpRemove, name); err != nil {
 		return err
 	}
 	if err := os.Remove(name); !errors.Is(err, fs.ErrNotExist) {
@@ -76,7 +80,7 @@ func (v *FS) Remove(name string) error {
 
 // ReadAt implements [io.ReaderAt].
 func (f *File) ReadAt(p []byte, off int64) (int, error) {
-	if err := f.fs.fault(OpRead, f.Name()); err != nil {
+	if err := f.fs.Inject(OpRead, f.Name()); err != nil {
 		return 0, err
 	}
 	return f.File.ReadAt(p, off)
@@ -85,12 +89,12 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 // ReadCached fills p if the page cache has all of it, and reports whether it
 // did. It never waits for the disk.
 func (f *File) ReadCached(p []byte, off int64) bool {
-	return f.fs.fault(OpPeek, f.Name()) == nil && readCached(f.Fd(), p, off)
+	return f.fs.Inject(OpPeek, f.Name()) == nil && readCached(f.Fd(), p, off)
 }
 
 // WriteAt implements [io.WriterAt].
 func (f *File) WriteAt(p []byte, off int64) (int, error) {
-	if err := f.fs.fault(OpWrite, f.Name()); err != nil {
+	if err := f.fs.Inject(OpWrite, f.Name()); err != nil {
 		return 0, err
 	}
 	return f.File.WriteAt(p, off)
@@ -99,20 +103,10 @@ func (f *File) WriteAt(p []byte, off int64) (int, error) {
 // Punch frees the disk blocks of a range, which then reads as zeros. Where the
 // file system cannot, the error matches [errors.ErrUnsupported].
 func (f *File) Punch(off, n int64) error {
-	if err := f.fs.fault(OpPunch, f.Name()); err != nil {
+	if err := f.fs.Inject(OpPunch, f.Name()); err != nil {
 		return err
 	}
 	return os.NewSyscallError("punch hole", punch(f.Fd(), off, n))
-}
-
-// Lock takes an exclusive lock, which lasts until f is closed or the process
-// ends. It reports false if the lock is held elsewhere.
-func (f *File) Lock() (bool, error) {
-	err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return false, nil
-	}
-	return err == nil, os.NewSyscallError("flock", err)
 }
 
 // Allocated returns the bytes that a file really takes on disk.
@@ -159,4 +153,34 @@ func DescriptorLimit() int {
 		return 256
 	}
 	return int(min(lim.Cur, 1<<30))
+}
+
+// SoleName reports whether path is a regular file that has no other name.
+func SoleName(path string) bool {
+	info, err := os.Lstat(path)
+	if err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	st, ok := info.Sys().(*syscall.Stat_t)
+	return ok && st.Nlink == 1
+}
+
+// LockDir makes dir, and locks the file name in it, for as long as the result is open.
+func (v *FS) LockDir(dir, name string) (*File, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	f, err := v.Open(filepath.Join(dir, name), os.O_CREATE)
+	if err != nil {
+		return nil, err
+	}
+	if err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		dir, _ = filepath.Abs(dir)
+		err = fmt.Errorf("the directory %q is in use by another cache: stop that one, or use another directory", dir)
+	}
+	if err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	return f, nil
 }

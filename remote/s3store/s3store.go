@@ -59,7 +59,8 @@ type Store struct {
 	client    *s3.Client
 	transport *http.Transport
 	bucket    *string
-	prefix    string // empty, or ends in a slash
+	checksum  types.ChecksumAlgorithm // of uploaded parts; may be empty
+	prefix    string                  // empty, or ends in a slash
 	// proven is set once the bucket and the credentials have been seen to work.
 	proven atomic.Bool
 }
@@ -80,6 +81,9 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 		opts.TLS = c.GetTransport().TLSClientConfig // has the roots of AWS_CA_BUNDLE
 	}
 	s := &Store{transport: httpx.NewTransport(opts.TLS), bucket: &opts.Bucket}
+	if opts.UploadChecksums {
+		s.checksum = types.ChecksumAlgorithmCrc32
+	}
 	if prefix := strings.Trim(opts.Prefix, "/"); prefix != "" {
 		s.prefix = prefix + "/"
 	}
@@ -273,14 +277,23 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	if err != nil {
 		return remote.Object{}, err
 	}
-	_, err = s.client.PutObject(ctx, &s3.PutObjectInput{
+	out, err := s.client.PutObject(ctx, &s3.PutObjectInput{
 		Bucket: s.bucket, Key: full, IfNoneMatch: aws.String("*"),
 		Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
 	})
 	if err != nil {
 		return remote.Object{}, translateCreate(err)
 	}
-	return s.Stat(ctx, key)
+	return s.created(ctx, key, out.ETag)
+}
+
+// created describes the object that a request has just made. The reply gave only its ETag.
+func (s *Store) created(ctx context.Context, key string, etag *string) (remote.Object, error) {
+	obj, err := s.Stat(ctx, key)
+	if err == nil && etag != nil && strings.Trim(*etag, `"`) != strings.Trim(obj.ETag, `"`) {
+		err = fmt.Errorf("%w (it was overwritten at once)", fs.ErrExist)
+	}
+	return obj, err
 }
 
 // Delete implements [remote.Store].

@@ -1,0 +1,150 @@
+package tiercache
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// A Commit names a shard's live files. They are taken to be immutable, and are
+// never revalidated.
+type Commit struct {
+	// Generation counts the shard's commits from 1.
+	Generation int64
+	// Files is sorted.
+	Files    []string
+	Metadata []byte
+	Created  time.Time
+}
+
+func newCommit(m *workingset.Manifest) Commit {
+	c := Commit{Generation: m.Generation, Files: make([]string, len(m.Files)), Created: m.Created}
+	for i, f := range m.Files {
+		c.Files[i] = f.Key
+	}
+	if len(m.Metadata) > 0 {
+		c.Metadata = slices.Clone(m.Metadata)
+	}
+	return c
+}
+
+// A CommitOption adds to a commit.
+type CommitOption func(*Commit)
+
+// WithMetadata stores up to 64 KiB of the caller's own with a commit.
+func WithMetadata(data []byte) CommitOption { return func(c *Commit) { c.Metadata = data } }
+
+func (s *Shard) fail(op string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %s/%s: %w", op, s.name.origin, s.name.prefix, err)
+}
+
+// Commit checks that the origin has every named file, and stores their list and
+// their working set there as the next generation.
+//
+// It follows the commit that this node last made or recovered. If another writer
+// has committed since, it fails with [ErrCommitConflict]; so on a new node, call
+// [Shard.Recover] first. After any other error the commit may have been stored
+// all the same, which Recover shows.
+func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption) (Commit, error) {
+	var extra Commit
+	for _, opt := range opts {
+		opt(&extra)
+	}
+	for _, name := range names {
+		if _, err := s.target(name); err != nil {
+			return Commit{}, pathError("commit", name, err)
+		}
+	}
+	if err := s.usable(); err != nil {
+		return Commit{}, s.fail("commit", err)
+	}
+	m, err := s.commits.Commit(ctx, names, extra.Metadata)
+	if err != nil {
+		return Commit{}, s.fail("commit", err)
+	}
+	return newCommit(m), nil
+}
+
+// SaveWorkingSet stores which of the shard's blocks are cached, and how hot they
+// are, without a commit. [Shard.Recover] prefers it to the set in the commit
+// before it. It needs a writable origin.
+func (s *Shard) SaveWorkingSet(ctx context.Context) error {
+	err := s.usable()
+	if err == nil {
+		err = s.commits.SaveWorkingSet(ctx)
+	}
+	return s.fail("save the working set of", err)
+}
+
+// Recover returns the shard's newest commit, whose files can then be opened
+// with no request to the origin. In the background it brings the working set
+// back to its tiers, hottest first and behind any readers, as far as it fits.
+// [Stats].Recovery shows the progress.
+//
+// It fails with [io/fs.ErrNotExist] if there is neither a commit nor a saved
+// working set, and with [ErrCorrupt] if the newest manifest is damaged.
+func (s *Shard) Recover(ctx context.Context) (Commit, error) {
+	if err := s.usable(); err != nil {
+		return Commit{}, s.fail("recover", err)
+	}
+	m, err := s.commits.Recover(ctx)
+	if err != nil {
+		return Commit{}, s.fail("recover", err)
+	}
+	if s.usable() != nil { // it was closed too early to stop this one
+		s.commits.CancelWarming()
+	}
+	return newCommit(m), nil
+}
+
+// WaitWarm waits for the background part of the latest [Shard.Recover]. It
+// returns an error if that was cancelled, or could not fetch some blocks.
+func (s *Shard) WaitWarm(ctx context.Context) error {
+	return s.fail("warm", s.commits.AwaitWarming(ctx))
+}
+
+// CancelWarm stops the background part of [Shard.Recover].
+func (s *Shard) CancelWarm() { s.commits.CancelWarming() }
+
+// StaleCommits is a dry run of tier3.stale_commit_retention with the given
+// value: it returns what that would delete now. Only the node that made the
+// newest commit deletes anything.
+func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (generations []int64, files []string, err error) {
+	p, err := s.commits.Prune(ctx, policies.Duration(retention), true)
+	return p.Generations, p.Files, s.fail("find the stale commits of", err)
+}
+
+// retain is the part of the lifecycle that works on the origins.
+func (c *Cache) retain(ctx context.Context) {
+	c.uploader.Sweep(ctx)
+	cfg := c.admission.Config().Tier3
+	if cfg.StaleCommitRetention == policies.Never {
+		return
+	}
+	for _, s := range c.Shards() {
+		if s.usable() != nil {
+			continue
+		}
+		p, err := s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
+		outcome := fmt.Sprint(p, err)
+		if last := s.lastPruned.Swap(&outcome); ctx.Err() != nil || (last != nil && *last == outcome) {
+			continue
+		}
+		log := c.opts.log.With("origin", s.name.origin, "shard", s.name.prefix, "generations", p.Generations, "files", p.Files)
+		switch {
+		case err != nil:
+			log.Warn("cannot delete stale commits", "error", err)
+		case p.Generations != nil && cfg.DryRun:
+			log.Info("dry run: would delete stale commits")
+		case p.Generations != nil:
+			log.Info("deleted stale commits")
+		}
+	}
+}

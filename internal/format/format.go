@@ -1,0 +1,48 @@
+// Package format names the version of each thing that the cache stores.
+package format
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// A Format is a kind of stored data, at the version that this release writes.
+type Format struct {
+	Name    string
+	Version int
+}
+
+// The formats.
+var (
+	Data     = Format{"data directory", 1}
+	Index    = Format{"index", 1}
+	Manifest = Format{"commit manifest", 1}
+)
+
+var (
+	// ErrNewer means that a later release wrote the data.
+	ErrNewer = errors.New("written by a newer release")
+	// ErrUnmarked means that the data does not start with its format's line.
+	ErrUnmarked = errors.New("no format line")
+)
+
+func (f Format) prefix() string { return "tiercache " + f.Name + " format " }
+
+// Line returns the line that marks data of this format.
+func (f Format) Line() string { return f.prefix() + strconv.Itoa(f.Version) + "\n" }
+
+// Check returns what follows the line at the start of data.
+func (f Format) Check(data []byte) (rest []byte, err error) {
+	line, _, complete := strings.Cut(string(data[:min(len(data), 80)]), "\n")
+	number, marked := strings.CutPrefix(line, f.prefix())
+	version, err := strconv.Atoi(number)
+	switch {
+	case !complete || !marked || err != nil || version < 1:
+		return nil, ErrUnmarked
+	case version > f.Version:
+		return nil, fmt.Errorf("the %s has format %d, %w; this one reads up to format %d", f.Name, version, ErrNewer, f.Version)
+	}
+	return data[len(line)+1:], nil
+}

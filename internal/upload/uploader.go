@@ -1,0 +1,233 @@
+// Package upload is the write path: staging files, and their way to the origin
+// and into tier2.
+package upload
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// A Journal is where changes are made to outlive a crash.
+type Journal interface {
+	Edit(func(*workingset.Batch))
+	// Sync returns once the edits, and the table as it is, are on disk. Its
+	// error does not fail a write, whose home is the origin.
+	Sync() error
+}
+
+// Options configures an [Uploader].
+type Options struct {
+	Disk      *tiers.Disk
+	Admission *admission.Controller
+	Journal   Journal
+	// Origin returns the origin of that name, or nil.
+	Origin func(name string) *fetch.Origin
+	// Known is told of each file that has been uploaded and is to be kept.
+	Known  func(*tiers.Entry)
+	Logger *slog.Logger
+}
+
+// A Target is a file to be written, on behalf of a shard.
+type Target struct {
+	Origin   *fetch.Origin
+	Key      string
+	Counters *stats.Counters
+}
+
+func (t Target) name() tiers.Name { return tiers.Name{Origin: t.Origin.Name(), Key: t.Key} }
+
+// Writable returns an error unless o is writable.
+func Writable(o *fetch.Origin) error {
+	if !o.Config().Writable {
+		return fmt.Errorf("%w: origin %s is read-only; set writable: true to write to it", fs.ErrPermission, o.Name())
+	}
+	return nil
+}
+
+// An Uploader holds a cache's writes.
+type Uploader struct {
+	Options
+	ctx    context.Context // ends with the cause fs.ErrClosed
+	cancel context.CancelCauseFunc
+	busy   sync.WaitGroup // counts the names in writing
+
+	mu struct {
+		sync.Mutex
+		// writing holds the names that are being written, each with its Writer if it has one.
+		writing map[tiers.Name]*Writer
+		litter  []litter
+	}
+}
+
+// New returns an Uploader, which is to abort the uploads that a crash left behind.
+func New(opts Options, left []workingset.Upload) *Uploader {
+	u := &Uploader{Options: opts}
+	u.ctx, u.cancel = context.WithCancelCause(context.Background())
+	u.mu.writing = map[tiers.Name]*Writer{}
+	for _, record := range left {
+		u.mu.litter = append(u.mu.litter, litter{Upload: record})
+	}
+	return u
+}
+
+// Close aborts every write that has not finished.
+func (u *Uploader) Close() {
+	u.mu.Lock()
+	u.cancel(fs.ErrClosed)
+	u.mu.Unlock()
+	u.AbortAll(nil)
+	u.busy.Wait()
+}
+
+// AbortAll aborts the open writers of one shard, or of all if that is nil.
+func (u *Uploader) AbortAll(shard *stats.Counters) {
+	u.mu.Lock()
+	writers := slices.Collect(maps.Values(u.mu.writing))
+	u.mu.Unlock()
+	var all sync.WaitGroup
+	for _, w := range writers {
+		if w != nil && (shard == nil || w.up.Counters == shard) {
+			all.Go(func() { _ = w.Abort() })
+		}
+	}
+	all.Wait()
+}
+
+// claim makes sure that the file is new, here and at the origin. After a
+// success the caller must call release.
+func (u *Uploader) claim(ctx context.Context, t Target) error {
+	if err := errors.Join(Writable(t.Origin), u.Admission.Write()); err != nil {
+		return err
+	}
+	u.mu.Lock()
+	_, taken := u.mu.writing[t.name()]
+	err := context.Cause(u.ctx)
+	if err == nil && taken {
+		err = fmt.Errorf("%w (it is being written)", fs.ErrExist)
+	}
+	if err == nil {
+		u.mu.writing[t.name()] = nil
+		u.busy.Add(1)
+	}
+	u.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err == nil:
+		err = fs.ErrExist
+	}
+	u.release(t)
+	return err
+}
+
+func (u *Uploader) release(t Target) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.mu.writing, t.name())
+	u.busy.Done()
+}
+
+// bound returns a context that also ends when the Uploader is closed.
+func (u *Uploader) bound(ctx context.Context) (context.Context, context.CancelCauseFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	stop := context.AfterFunc(u.ctx, func() { cancel(fs.ErrClosed) })
+	return ctx, func(cause error) {
+		stop()
+		cancel(cause)
+	}
+}
+
+// Put creates a small object that is not a file of the cache, such as a manifest.
+func (u *Uploader) Put(ctx context.Context, t Target, data []byte) error {
+	up := u.newUpload(t, bytes.NewReader(data))
+	_, err := up.putWhole(ctx, int64(len(data)))
+	return err
+}
+
+// Adopt uploads the file at path. Only after that has succeeded is it moved into
+// tier2, or without keep removed.
+func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) error {
+	if info, err := os.Stat(path); err != nil {
+		return err
+	} else if !info.Mode().IsRegular() {
+		return fmt.Errorf("%w: %s is not a regular file", fs.ErrInvalid, path)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	before, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	if err := u.claim(ctx, t); err != nil {
+		return err
+	}
+	defer u.release(t)
+	ctx, done := u.bound(ctx)
+	defer done(nil)
+
+	up := u.newUpload(t, f)
+	up.size = before.Size()
+	obj, err := up.finish(ctx)
+	if err != nil {
+		up.abort()
+		return err
+	}
+	if after, err := os.Stat(path); err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
+		return errors.Join(fmt.Errorf("%s changed during its upload", path), u.Remove(context.WithoutCancel(ctx), t))
+	}
+	u.settle(up, obj, path, keep)
+	return nil
+}
+
+// settle enters a file that the origin has taken in the table, and disposes of
+// its local copy at path. Nothing that goes wrong here fails the write.
+func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool) {
+	e := up.Origin.Learn(obj, up.Counters)
+	defer e.Close()
+	if obj.Size == up.size {
+		e.RecordAll(up.sums())
+		if verdict, err := u.Admission.Admit(up.Origin.Name(), obj); keep && err == nil && verdict.Refusal == nil {
+			_ = e.Adopt(path) // if it does not fit, it is fetched on demand
+			u.Known(e)
+		}
+	}
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
+	}
+	_ = u.Journal.Sync()
+}
+
+// Remove deletes a file at the origin and in the cache.
+func (u *Uploader) Remove(ctx context.Context, t Target) error {
+	if err := Writable(t.Origin); err != nil {
+		return err
+	}
+	err := t.Origin.Do(ctx, t.Counters, func(ctx context.Context) error { return t.Origin.Store().Delete(ctx, t.Key) })
+	if err == nil || !retry.Final(err) { // a request that failed may yet have worked
+		t.Origin.Forget(t.Key)
+		_ = u.Journal.Sync()
+	}
+	return err
+}

@@ -1,0 +1,187 @@
+package tiercache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/commit"
+	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/keeper"
+	"github.com/tiercache/tiercache/internal/upload"
+	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// loadGrace is how long Open waits for the index to load, so that a small cache
+// is whole when it returns.
+const loadGrace = 100 * time.Millisecond
+
+// Open starts a cache, as warm as it was left. It serves at once: the index is
+// loaded, and checked against the disk, in the background. It waits for no origin.
+func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
+	c := newCache(opts)
+	if _, err := c.assemble(cfg, false); err != nil {
+		return nil, fmt.Errorf("open cache: %w", err)
+	}
+	var ctx context.Context
+	ctx, c.stop = context.WithCancel(context.Background())
+	c.keeper.Start()
+	c.lifecycle.Start()
+	c.background.Go(func() { c.upkeep(ctx) })
+	c.background.Go(func() { c.uploader.Sweep(ctx) })
+
+	grace, cancel := context.WithTimeout(ctx, loadGrace)
+	defer cancel()
+	_ = c.table.AwaitReady(grace)
+	return c, nil
+}
+
+func newCache(opts []Option) *Cache {
+	c := &Cache{opts: defaultOptions()}
+	for _, opt := range opts {
+		opt(&c.opts)
+	}
+	c.mu.shards = map[shardName]*Shard{}
+	c.mu.origins = map[string]*fetch.Origin{}
+	return c
+}
+
+// assemble builds the cache's parts, from the bottom up, but starts none that
+// would change its directories. With keepIndex set, a damaged index is an error.
+func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary workingset.Summary, err error) {
+	cfg, stores, err := c.prepare(given)
+	if err != nil {
+		return summary, err
+	}
+	if cfg.Tier1.Lock {
+		if err := tiers.CanLock(); err != nil {
+			return summary, fmt.Errorf("tier1.lock: %w", err)
+		}
+	}
+	log := c.opts.log
+	if c.disk, err = tiers.OpenDisk(c.opts.fs, cfg.Dirs[0], c.opts.maxDescriptors, log); err != nil {
+		return summary, err
+	}
+	c.table = tiers.New(tiers.Options{
+		Disk: c.disk, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
+		MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
+		Load: func(name tiers.Name) { c.keeper.Load(name) },
+	})
+	if err = c.resize(cfg); err == nil {
+		c.index, summary, err = workingset.Open(c.opts.fs, cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), keepIndex, log)
+	}
+	if err != nil {
+		return summary, errors.Join(err, c.disk.Close())
+	}
+	c.admission = admission.New(c.disk, c.opts.decider, log)
+	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
+	c.lifecycle = lifecycle.New(lifecycle.Options{
+		Table: c.table, Disk: c.disk, Admission: c.admission, Orders: c.opts.orders,
+		Download: c.download, Retain: c.retain, Logger: log,
+	})
+	c.keeper = keeper.New(keeper.Options{
+		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
+	})
+	c.uploader = upload.New(upload.Options{
+		Disk: c.disk, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known, Logger: log,
+	}, summary.Uploads)
+	c.commits = &commit.Node{
+		Table: c.table, Lifecycle: c.lifecycle, Admission: c.admission, Keeper: c.keeper, Uploader: c.uploader, Logger: log,
+	}
+	c.apply(cfg, stores)
+	c.lifecycle.RestorePins(summary.Pins)
+	for _, shard := range summary.Written {
+		c.owner(shard.Origin, shard.Key) // so that its retention goes on
+	}
+	return summary, nil
+}
+
+func (c *Cache) origin(name string) *fetch.Origin {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.mu.origins[name]
+}
+
+// owner returns the counters of a shard that the index names, or nil.
+func (c *Cache) owner(origin, prefix string) *stats.Counters {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.shardLocked(shardName{origin, prefix}); s != nil {
+		return &s.counters
+	}
+	return nil
+}
+
+// source identifies what an origin's name stands for, so that files are not
+// taken for those of another store that has been given the same name.
+func (c *Cache) source(origin string) uint32 {
+	o := c.admission.Config().Origins[origin]
+	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
+}
+
+// download brings all of e into tier2.
+func (c *Cache) download(ctx context.Context, e *tiers.Entry) error {
+	h, err := c.origin(e.Name().Origin).Reopen(e)
+	if err != nil {
+		return err
+	}
+	defer h.Close()
+	return h.Prefetch(ctx, 0, e.Size())
+}
+
+func (c *Cache) upkeep(ctx context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			c.lifecycle.Tick()
+			c.admission.Check()
+			c.fetcher.Sweep()
+			c.table.Sweep()
+		}
+	}
+}
+
+// Close stops the cache, and saves its index. Reads under way finish or fail
+// with [fs.ErrClosed], and writers that are not closed are aborted. Views stay
+// valid until they are released.
+func (c *Cache) Close() error {
+	if c.closed.Swap(true) {
+		return fs.ErrClosed
+	}
+	c.stop()
+	c.keeper.StopLoading()
+	c.lifecycle.Close()
+	c.reloading.Lock()
+	defer c.reloading.Unlock()
+	for _, s := range c.Shards() {
+		s.commits.CancelWarming()
+	}
+	c.uploader.Close()
+	c.fetcher.Close()
+	c.background.Wait()
+	c.keeper.Close()
+	return c.release()
+}
+
+// release gives up the cache's memory, connections and directories.
+func (c *Cache) release() error {
+	c.table.Close()
+	for name, o := range c.mu.origins {
+		c.closeStore(name, o.Store())
+	}
+	return errors.Join(c.index.Close(), c.disk.Close())
+}

@@ -1,0 +1,52 @@
+package tiercache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// Report is the outcome of [Verify].
+type Report struct {
+	Files  int64 `json:"files"`
+	Blocks int64 `json:"blocks"`
+	Bytes  int64 `json:"bytes"`
+	// Problems are damage. A cache would not serve wrong bytes because of
+	// them, but would have to fetch those again.
+	Problems []string `json:"problems"`
+	// Leftovers are what a crash or a change of configuration is expected to
+	// leave, and the next start clears.
+	Leftovers []string `json:"leftovers"`
+}
+
+// Verify checks the directories of a cache that is not running: the index
+// against the disk, every checksum, and the books against a recount. With
+// repair set, it drops whatever it reports. It makes no request to any origin.
+func Verify(ctx context.Context, cfg policies.Config, repair bool, opts ...Option) (Report, error) {
+	c := newCache(opts)
+	for _, dir := range cfg.Dirs {
+		if _, err := os.Stat(dir); err != nil {
+			return Report{}, fmt.Errorf("verify: %w", err)
+		}
+	}
+	var problems []string
+	summary, err := c.assemble(cfg, true)
+	if errors.Is(err, workingset.ErrDamaged) {
+		if problems = []string{err.Error()}; !repair {
+			return Report{Problems: problems}, nil
+		}
+		c = newCache(opts)
+		summary, err = c.assemble(cfg, false)
+	}
+	if err != nil {
+		return Report{}, fmt.Errorf("verify: %w", err)
+	}
+	r, err := c.keeper.Verify(ctx, summary.Crashed, repair)
+	r.Problems = append(problems, r.Problems...)
+	c.fetcher.Close()
+	return Report(r), errors.Join(err, c.release())
+}

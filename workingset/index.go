@@ -1,0 +1,157 @@
+// Package workingset stores what a cache knows: the index of its files and
+// blocks, in pebble, and the manifests of commits with their working sets.
+//
+// It is the cache's machinery. An embedder has no need of it.
+package workingset
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"regexp"
+	"sync/atomic"
+
+	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/tiercache/tiercache/internal/format"
+	"github.com/tiercache/tiercache/internal/vfs"
+)
+
+const (
+	dirName    = "tiercache-index"
+	lockName   = "tiercache.lock"
+	formatName = "tiercache.format"
+)
+
+// pebbleName matches the only files that are ever deleted to clear an index.
+var pebbleName = regexp.MustCompile(`^(\d+\.(log|sst|blob)|(MANIFEST|OPTIONS|REMOTE-OBJ-CATALOG)-\d+|marker\..*|temporary\..*|CURRENT|LOCK)$`)
+
+// ErrDamaged means that the index cannot be read.
+var ErrDamaged = errors.New("the index is damaged")
+
+// An Index is the saved state of one cache. Losing it costs only warmth, so it
+// must never take the process down, as pebble does on an error that it cannot
+// handle. Three things see to that:
+//
+//   - Its writes wait out a full or failing disk (patient.go).
+//   - A goroutine in which pebble gives up is parked, and every call after that
+//     fails. So calls run in goroutines of their own.
+//   - An index that is not to be trusted loses its format line, and the next
+//     start clears it.
+type Index struct {
+	dir    string
+	keep   bool
+	lock   *vfs.File
+	log    *slog.Logger
+	faults *vfs.FS
+	db     atomic.Pointer[database] // replaced by Reset
+}
+
+// Open opens the index below dir. One that is damaged is cleared, or with keep
+// set is an error that matches [ErrDamaged].
+func Open(fsys *vfs.FS, dir string, keep bool, log *slog.Logger) (x *Index, s Summary, err error) {
+	x = &Index{dir: filepath.Join(dir, dirName), keep: keep, faults: fsys, log: log}
+	if x.lock, err = fsys.LockDir(x.dir, lockName); err != nil {
+		return nil, s, err
+	}
+	if err := x.open(fsys); err != nil {
+		return nil, s, errors.Join(fmt.Errorf("%s: %w", x.dir, err), x.lock.Close())
+	}
+	return x, x.db.Load().summary, nil
+}
+
+func (x *Index) open(fsys *vfs.FS) error {
+	text, _ := os.ReadFile(filepath.Join(x.dir, formatName))
+	_, err := format.Index.Check(text)
+	switch {
+	case errors.Is(err, format.ErrNewer):
+		return err
+	case err == nil || len(x.files()) == 0:
+		err = x.start(pebblefs.Default, fsys)
+	}
+	if err != nil && (x.keep || errors.Is(err, fs.ErrPermission)) {
+		return fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+	if err != nil {
+		x.log.Warn("the index is damaged or out of date; starting with an empty cache", "dir", x.dir, "error", err)
+		err = x.Reset()
+	} else {
+		err = x.mark()
+	}
+	if err != nil {
+		x.log.Error("cannot write the index; what is cached now will not outlive a restart", "dir", x.dir, "error", err,
+			"remedy", "free space on its disk, and restart")
+		x.Distrust()
+		if x.db.Load() == nil {
+			return x.start(pebblefs.NewMem(), new(vfs.FS))
+		}
+	}
+	return nil
+}
+
+func (x *Index) files() (paths []string) {
+	entries, _ := os.ReadDir(x.dir)
+	for _, entry := range entries {
+		if pebbleName.MatchString(entry.Name()) {
+			paths = append(paths, filepath.Join(x.dir, entry.Name()))
+		}
+	}
+	return paths
+}
+
+func (x *Index) mark() error {
+	path, line := filepath.Join(x.dir, formatName), format.Index.Line()
+	if text, _ := os.ReadFile(path); string(text) == line {
+		return nil
+	}
+	return os.WriteFile(path, []byte(line), 0o600)
+}
+
+// Distrust has the next start clear the index, unless [Index.Trust] follows. It
+// needs no free space.
+func (x *Index) Distrust() { _ = os.Remove(filepath.Join(x.dir, formatName)) }
+
+// Trust undoes [Index.Distrust], once the index has caught up.
+func (x *Index) Trust() {
+	if d := x.db.Load(); d.broken() == nil && d.fs.FS == pebblefs.Default {
+		_ = x.mark()
+	}
+}
+
+func (x *Index) start(base pebblefs.FS, fsys *vfs.FS) error {
+	d, err := openDatabase(x.dir, newPatientFS(base, fsys, x.log), x.log)
+	if err == nil {
+		x.db.Store(d)
+	}
+	return err
+}
+
+// Reset replaces an index that has broken with an empty one.
+func (x *Index) Reset() error {
+	x.Distrust()
+	if d := x.db.Load(); d != nil {
+		_ = d.close()
+	}
+	for _, name := range x.files() {
+		_ = os.Remove(name)
+	}
+	if err := x.start(pebblefs.Default, x.faults); err != nil {
+		return err
+	}
+	return x.mark()
+}
+
+// Abandon makes writes that are waiting out a bad disk give up, and with them the index.
+func (x *Index) Abandon() { x.db.Load().abandon() }
+
+// Close closes the index.
+func (x *Index) Close() error {
+	if err := errors.Join(x.db.Load().close(), x.db.Load().broken()); err != nil && !x.keep {
+		x.Distrust()
+		x.log.Warn("the index was not closed cleanly; the next start will be cold", "error", err)
+	}
+	return x.lock.Close()
+}

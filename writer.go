@@ -1,0 +1,168 @@
+package tiercache
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/tiercache/tiercache/internal/commit"
+	"github.com/tiercache/tiercache/internal/upload"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// A WriteOption changes how [Shard.Create] or [Shard.Adopt] treats a file.
+type WriteOption func(*writeOptions)
+
+type writeOptions struct{ noLocalCopy bool }
+
+// NoLocalCopy leaves the file out of tier2 once it is uploaded.
+func NoLocalCopy() WriteOption { return func(o *writeOptions) { o.noLocalCopy = true } }
+
+func keepLocal(opts []WriteOption) bool {
+	var o writeOptions
+	for _, opt := range opts {
+		opt(&o)
+	}
+	return !o.noLocalCopy
+}
+
+func reserved(key string) bool { return slices.Contains(strings.Split(key, "/"), commit.Dir) }
+
+func (s *Shard) target(name string) (upload.Target, error) {
+	key, err := s.key(name)
+	if err == nil && reserved(key) {
+		err = invalid("the name %s is reserved for commits", commit.Dir)
+	}
+	return upload.Target{Origin: s.origin, Key: key, Counters: &s.counters}, err
+}
+
+// A Writer is a new file, staged on local disk. Nobody else sees it until
+// [Writer.Close] succeeds. Gaps read as zeros.
+type Writer struct {
+	w    *upload.Writer
+	name string
+
+	mu  sync.Mutex // held for the whole of a Write, Read or Seek
+	pos int64
+}
+
+// Create begins a new file on a writable origin, or fails with [fs.ErrExist].
+// ctx bounds the call alone. Finished parts upload while writing goes on.
+//
+// The caller must end the Writer with a Close that succeeds, or with Abort.
+func (s *Shard) Create(ctx context.Context, name string, opts ...WriteOption) (*Writer, error) {
+	t, err := s.target(name)
+	if err != nil {
+		return nil, pathError("create", name, err)
+	}
+	w, err := s.cache.uploader.Create(ctx, t, keepLocal(opts))
+	if err != nil {
+		return nil, pathError("create", name, err)
+	}
+	return &Writer{w: w, name: name}, nil
+}
+
+// Size returns the length of the file so far.
+func (w *Writer) Size() int64 { return w.w.Size() }
+
+// WriteAt implements [io.WriterAt]. It fails with [ErrWriteBlocked] while the
+// disk is full; what was written before is kept.
+func (w *Writer) WriteAt(p []byte, off int64) (int, error) {
+	n, err := w.w.WriteAt(p, off)
+	return n, pathError("write", w.name, err)
+}
+
+// Write implements [io.Writer].
+func (w *Writer) Write(p []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	n, err := w.WriteAt(p, w.pos)
+	w.pos += int64(n)
+	return n, err
+}
+
+// ReadAt implements [io.ReaderAt], on what has been written.
+func (w *Writer) ReadAt(p []byte, off int64) (int, error) {
+	n, err := w.w.ReadAt(p, off)
+	if errors.Is(err, io.EOF) {
+		return n, io.EOF
+	}
+	return n, pathError("read", w.name, err)
+}
+
+// Seek implements [io.Seeker].
+func (w *Writer) Seek(offset int64, whence int) (int64, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	pos, err := seek(w.pos, w.Size(), offset, whence)
+	if !w.w.Open() {
+		err = fs.ErrClosed
+	}
+	if err != nil {
+		return 0, pathError("seek", w.name, err)
+	}
+	w.pos = pos
+	return pos, nil
+}
+
+// Close returns once the origin has the file, which is then in tier2 if it
+// fits. If Close fails, the data is kept: it can be read but not changed, and
+// Close can be called again, until Abort or the closing of the shard or cache.
+func (w *Writer) Close() error { return w.CloseContext(context.Background()) }
+
+// CloseContext is [Writer.Close], but gives up when ctx is done.
+func (w *Writer) CloseContext(ctx context.Context) error {
+	return pathError("close", w.name, w.w.Close(ctx))
+}
+
+// Abort drops the staged data and the uploaded parts. After a Close that
+// succeeded it does nothing, so it can be deferred.
+func (w *Writer) Abort() error { return pathError("abort", w.name, w.w.Abort()) }
+
+// Adopt uploads the finished local file at path as a new file, and then moves
+// it into tier2: with no copy, if it is on the same file system and has no
+// other link. The caller must not write to it again. If Adopt fails, the local
+// file is untouched.
+func (s *Shard) Adopt(ctx context.Context, name, path string, opts ...WriteOption) error {
+	t, err := s.target(name)
+	if err == nil {
+		err = s.cache.uploader.Adopt(ctx, t, path, keepLocal(opts))
+	}
+	return pathError("adopt", name, err)
+}
+
+// Remove deletes a file at the origin and in the cache. Open handles go on
+// reading what is cached. A file that does not exist is no error.
+func (s *Shard) Remove(ctx context.Context, name string) error {
+	t, err := s.target(name)
+	if err == nil {
+		err = s.cache.uploader.Remove(ctx, t)
+	}
+	return pathError("remove", name, err)
+}
+
+// List returns the names of all the shard's files at the origin, sorted.
+func (s *Shard) List(ctx context.Context) (names []string, err error) {
+	for dirs := []string{"."}; len(dirs) > 0; dirs = dirs[1:] {
+		dir := dirs[0]
+		err := s.list(ctx, dir, func(page remote.Page) bool {
+			for _, obj := range page.Objects {
+				names = append(names, path.Join(dir, path.Base(obj.Key)))
+			}
+			for _, sub := range page.Dirs {
+				dirs = append(dirs, path.Join(dir, path.Base(sub)))
+			}
+			return true
+		})
+		if err != nil && !errors.Is(err, fs.ErrNotExist) { // emptied meanwhile
+			return nil, pathError("list", dir, err)
+		}
+	}
+	slices.Sort(names)
+	return names, nil
+}
