@@ -76,6 +76,7 @@ linters:
           files: ["${config-path}/tiers/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/format
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/stripe
             - github.com/tiercache/tiercache/internal/vfs
@@ -87,19 +88,35 @@ linters:
           files: ["${config-path}/workingset/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/format
+            - github.com/tiercache/tiercache/internal/wire
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/vfs
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
-        paths:
+        fetch:
           list-mode: lax
-          files: ["${config-path}/internal/fetch/**", "${config-path}/internal/upload/**", "!$test"]
+          files: ["${config-path}/internal/fetch/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/retry
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        upload:
+          list-mode: lax
+          files: ["${config-path}/internal/upload/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/vfs
             - github.com/tiercache/tiercache/policies
@@ -121,6 +138,38 @@ linters:
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
             - github.com/tiercache/tiercache/workingset
+        keeper:
+          list-mode: lax
+          files: ["${config-path}/internal/keeper/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/fetch
+            - github.com/tiercache/tiercache/internal/retry
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        commit:
+          list-mode: lax
+          files: ["${config-path}/internal/commit/**", "!$test"]
+          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/fetch
+            - github.com/tiercache/tiercache/internal/keeper
+            - github.com/tiercache/tiercache/internal/retry
+            - github.com/tiercache/tiercache/internal/upload
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
         helpers:
           list-mode: lax
           files: ["${config-path}/internal/httpx/**", "${config-path}/internal/iox/**", "${config-path}/internal/retry/**", "${config-path}/internal/stripe/**", "${config-path}/internal/vfs/**", "!$test"]
@@ -135,6 +184,9 @@ linters:
           files: ["${config-path}/*.go", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/commit
+            - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/keeper
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/retry
@@ -151,6 +203,7 @@ linters:
           files: ["${config-path}/internal/server/**", "${config-path}/internal/mount/**", "${config-path}/internal/replay/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/textfile
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote

@@ -24,9 +24,6 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// Stats is a snapshot of the counters of a [Cache] or a [Shard].
-type Stats = stats.Stats
-
 // A Cache is one node's three tiers. It has its directory to itself.
 type Cache struct {
 	opts      options
@@ -48,8 +45,10 @@ type Cache struct {
 
 	mu struct {
 		sync.RWMutex
-		origins map[string]*fetch.Origin
-		shards  map[shardName]*Shard
+		origins  map[string]*fetch.Origin
+		shards   map[shardName]*Shard
+		counters []*stats.Counters // only appended to
+		timeline []stats.Sample
 	}
 }
 
@@ -115,7 +114,8 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 func (c *Cache) shardLocked(name shardName) *Shard {
 	if o := c.mu.origins[name.origin]; o != nil && c.mu.shards[name] == nil {
 		state := &shardState{cache: c, name: name, origin: o}
-		state.counters.Shard = name.prefix
+		state.counters.Origin, state.counters.Shard = name.origin, name.prefix
+		c.mu.counters = append(c.mu.counters, &state.counters)
 		state.commits = c.commits.NewShard(o, &state.counters)
 		c.mu.shards[name] = &Shard{shardState: state}
 	}
@@ -123,10 +123,12 @@ func (c *Cache) shardLocked(name shardName) *Shard {
 }
 
 // Locate splits "origin/key" into a shard, which is the origin's first
-// shard_depth path elements, and the name of the file in it.
+// shard_depth path elements, and the name of the file in it. Once there are
+// server.max_shards shards, a new one gives way to the whole origin.
 func (c *Cache) Locate(path string) (s *Shard, name string, err error) {
 	origin, key, _ := strings.Cut(path, "/")
-	o, known := c.admission.Config().Origins[origin]
+	cfg := c.admission.Config()
+	o, known := cfg.Origins[origin]
 	if known && key == "" {
 		return nil, "", pathError("open", path, invalid("the key is empty: write ORIGIN/KEY"))
 	}
@@ -141,7 +143,13 @@ func (c *Cache) Locate(path string) (s *Shard, name string, err error) {
 		}
 		name = rest
 	}
-	s, err = c.Shard(origin, strings.TrimSuffix(key, name))
+	prefix := strings.TrimSuffix(key[:len(key)-len(name)], "/")
+	c.mu.RLock()
+	if c.mu.shards[shardName{origin, prefix}] == nil && len(c.mu.shards) >= cfg.Server.MaxShards {
+		prefix, name = "", key
+	}
+	c.mu.RUnlock()
+	s, err = c.Shard(origin, prefix)
 	return s, name, err
 }
 
@@ -152,22 +160,4 @@ func (c *Cache) Shards() []*Shard {
 	return slices.SortedFunc(maps.Values(c.mu.shards), func(a, b *Shard) int {
 		return cmp.Or(cmp.Compare(a.name.origin, b.name.origin), cmp.Compare(a.name.prefix, b.name.prefix))
 	})
-}
-
-// Stats returns the node's stats: the sum of its shards'.
-func (c *Cache) Stats() Stats {
-	var counters []*stats.Counters
-	for _, s := range c.Shards() {
-		counters = append(counters, &s.counters)
-	}
-	return c.snapshot(counters...)
-}
-
-func (c *Cache) snapshot(counters ...*stats.Counters) Stats {
-	s := stats.Sum(counters...)
-	s.Tier1.CapacityBytes = c.table.Capacity(tiers.Tier1)
-	s.Tier2.CapacityBytes = c.table.Capacity(tiers.Tier2)
-	s.Lifecycle = c.lifecycle.Snapshot()
-	c.admission.Snapshot(&s.Admission)
-	return s
 }

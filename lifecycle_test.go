@@ -2,6 +2,7 @@ package tiercache_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/simulate"
@@ -415,8 +417,8 @@ func skewedTrace(n int) string {
 	return text.String()
 }
 
-// hitRatio drives a real cache of so many 32 KiB blocks with a trace.
-func hitRatio(t *testing.T, trace *simulate.Trace, order string, blocks int) (ratio float64) {
+// drive drives a real cache of so many 32 KiB blocks with a trace.
+func drive(t *testing.T, trace *simulate.Trace, order string, blocks int) (s tiercache.Stats) {
 	const size = 32 * kib
 	yaml := fmt.Sprintf("%sblock_size: 32KiB\ntier2: {capacity: %dKiB, eviction: %s}", noRuns, blocks*32+(blocks/64+6)*4, order)
 	run(t, yaml, func(r *rig) {
@@ -425,9 +427,9 @@ func hitRatio(t *testing.T, trace *simulate.Trace, order string, blocks int) (ra
 			r.read(f, int(id)*size+100, 100)
 			r.check(r.cache.Settle(r.Context()))
 		}
-		ratio = 1 - float64(r.stats().Tier2.Misses)/float64(len(trace.Requests))
+		s = r.stats()
 	})
-	return ratio
+	return s
 }
 
 // TestCacheAgreesWithTheSimulator takes another trace from TIERCACHE_TRACE.
@@ -443,8 +445,43 @@ func TestCacheAgreesWithTheSimulator(t *testing.T) {
 	for _, order := range []string{"lru", "lfu", "s3fifo"} {
 		want, err := trace.Run(order, len(trace.IDs)/10)
 		kit.Check(t, err)
-		got := hitRatio(t, trace, order, want.Blocks)
+		s := drive(t, trace, order, want.Blocks)
+		got := 1 - float64(s.Tier2.Misses)/float64(want.Requests)
 		t.Logf("%s: the cache %.2f%%, the simulator %.2f%%", order, 100*got, 100*want.HitRatio)
 		atMost(t, order+": the difference in hit ratio", math.Abs(got-want.HitRatio), 0.03)
+		checkCurve(t, trace, order, want.Blocks, s)
 	}
+}
+
+func checkCurve(t *testing.T, trace *simulate.Trace, order string, blocks int, s tiercache.Stats) {
+	equal(t, "points on the curve", len(s.HitRatioCurve), 4)
+	for _, p := range s.HitRatioCurve {
+		want, err := trace.Run(order, int(p.Scale*float64(blocks)))
+		kit.Check(t, err)
+		t.Logf("  at %v times the size: estimated %.2f%%, simulated %.2f%%", p.Scale, 100*p.HitRatio, 100*want.HitRatio)
+		atMost(t, "the error of the estimate", math.Abs(p.HitRatio-want.HitRatio), 0.05)
+	}
+}
+
+// TestCurveFromASample has a cache large enough that only a third of its blocks are sampled.
+func TestCurveFromASample(t *testing.T) {
+	const blocks = 6000
+	var text strings.Builder
+	zipf := rand.NewZipf(rand.New(rand.NewPCG(1, 1)), 1.01, 100, 40_000)
+	for range 60_000 {
+		fmt.Fprintln(&text, zipf.Uint64())
+	}
+	trace, err := simulate.Read(strings.NewReader(text.String()))
+	kit.Check(t, err)
+	c, shard := openReal(t, policies.Origin{}, func(cfg *policies.Config) {
+		cfg.BlockSize, cfg.Tier1.Capacity = 32*kib, policies.Amount{}
+		cfg.Tier2.Capacity.Bytes = blocks * 32 * kib
+	}, tiercache.WithStore("o", zeros{size: 1 << 40}))
+	f, err := shard.Open(t.Context(), "f")
+	kit.Check(t, err)
+	for _, id := range trace.Requests {
+		_, err := f.ReadAt(make([]byte, 1), int64(id)*32*kib+100)
+		kit.Check(t, errors.Join(err, c.Settle(t.Context())))
+	}
+	checkCurve(t, trace, "lfu", blocks, c.Stats())
 }

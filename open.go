@@ -87,7 +87,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
 	c.lifecycle = lifecycle.New(lifecycle.Options{
 		Table: c.table, Disk: c.disk, Admission: c.admission, Orders: c.opts.orders,
-		Download: c.download, Retain: c.retain, Logger: log,
+		Download: c.download, Retain: c.retain, Reads: c.reads, Logger: log,
 	})
 	c.keeper = keeper.New(keeper.Options{
 		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
@@ -142,7 +142,10 @@ func (c *Cache) download(ctx context.Context, e *tiers.Entry) error {
 func (c *Cache) upkeep(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
-	for {
+	for ticks := 0; ; ticks++ {
+		if ticks%sampleEvery == 0 {
+			c.sample()
+		}
 		select {
 		case <-ctx.Done():
 			return

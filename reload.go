@@ -62,6 +62,8 @@ func needRestart(old, next *policies.Config) (keys []string) {
 	differs("block_size", old.BlockSize == next.BlockSize)
 	differs("tier1.lock", old.Tier1.Lock == next.Tier1.Lock)
 	differs("server.listen", old.Server.Listen == next.Server.Listen)
+	differs("server.admin_listen", old.Server.AdminListen == next.Server.AdminListen)
+	differs("server.tls (by turning it on or off)", (old.Server.TLS.CertFile == "") == (next.Server.TLS.CertFile == ""))
 	for _, name := range slices.Sorted(maps.Keys(old.Origins)) {
 		o, kept := next.Origins[name]
 		differs("origins."+name+" (by removing it)", kept)

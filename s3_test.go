@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -19,7 +18,7 @@ import (
 	"testing/fstest"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/httpapi"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -70,7 +69,9 @@ func TestRealTreeThroughASmallCache(t *testing.T) {
 	c, shard := openReal(t, s3.Origin(), func(cfg *policies.Config) {
 		cfg.Tier2.Capacity = policies.Amount{Bytes: policies.Size(total / 10)}
 	})
-	daemon := httptest.NewServer(server.New(c, slog.Default()))
+	handler, err := httpapi.New(c, httpapi.Options{})
+	kit.Check(t, err)
+	daemon := httptest.NewServer(handler)
 	defer daemon.Close()
 
 	for how, read := range map[string]func(key string) ([]byte, error){

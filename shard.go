@@ -42,9 +42,6 @@ func (s *Shard) Origin() string { return s.name.origin }
 // Prefix returns the shard's key prefix, with no trailing slash.
 func (s *Shard) Prefix() string { return s.name.prefix }
 
-// Stats returns the shard's stats.
-func (s *Shard) Stats() Stats { return s.cache.snapshot(&s.counters) }
-
 // key returns the remote key of the file called name.
 func (s *Shard) key(name string) (string, error) {
 	return path.Join(s.name.prefix, name), cmp.Or(s.usable(), remote.CheckKey(name))

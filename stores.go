@@ -2,14 +2,11 @@ package tiercache
 
 import (
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
-	"os"
 
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/remote/dirstore"
@@ -26,7 +23,7 @@ func newStore(o policies.Origin) (remote.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	tlsConfig, err := loadTLS(o)
+	tlsConfig, err := httpx.LoadTLS(o.CAFile, o.CertFile, o.KeyFile)
 	if err != nil {
 		return nil, err
 	}
@@ -48,32 +45,4 @@ func newStore(o policies.Origin) (remote.Store, error) {
 		header.Set("Authorization", "Bearer "+string(o.BearerToken))
 	}
 	return httpstore.New(o.URL, httpstore.Options{Header: header, TLS: tlsConfig})
-}
-
-// loadTLS returns nil if the origin names no certificates.
-func loadTLS(o policies.Origin) (*tls.Config, error) {
-	if o.CAFile == "" && o.CertFile == "" {
-		return nil, nil
-	}
-	cfg := &tls.Config{MinVersion: tls.VersionTLS12}
-	if o.CAFile != "" {
-		pem, err := os.ReadFile(o.CAFile)
-		if err != nil {
-			return nil, fmt.Errorf("ca_file: %w", err)
-		}
-		if cfg.RootCAs, err = x509.SystemCertPool(); err != nil {
-			cfg.RootCAs = x509.NewCertPool()
-		}
-		if !cfg.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("ca_file: %s holds no PEM certificate", o.CAFile)
-		}
-	}
-	if o.CertFile != "" {
-		cert, err := tls.LoadX509KeyPair(o.CertFile, o.KeyFile)
-		if err != nil {
-			return nil, fmt.Errorf("cert_file: %w", err)
-		}
-		cfg.Certificates = []tls.Certificate{cert}
-	}
-	return cfg, nil
 }

@@ -13,6 +13,7 @@ import (
 // A file is what the rules come to for an entry that has blocks in tier2.
 type file struct {
 	entry       *tiers.Entry
+	hash        uint64
 	blocks      int32
 	quota       int32
 	pin, mirror bool
@@ -25,7 +26,7 @@ type file struct {
 func (m *Manager) fileLocked(e *tiers.Entry) *file {
 	f := m.mu.files[e]
 	if f == nil {
-		f = &file{entry: e, cached: m.now(), aging: -1}
+		f = &file{entry: e, hash: hashName(e.Name()), cached: m.now(), aging: -1}
 		m.mu.files[e] = f
 		m.classifyLocked(f)
 	}

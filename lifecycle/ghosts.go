@@ -16,11 +16,15 @@ type ghost uint64
 func (g ghost) note() uint16  { return uint16(g >> 32 & (1<<11 - 1)) }
 func (g ghost) stamp() uint32 { return uint32(g) }
 
-func (gs *ghosts) locate(key uint64) (bucket *[8]ghost, mark ghost) {
-	// The finalizer of SplitMix64: keys are far from random.
+// mix is the finalizer of SplitMix64: keys are far from random.
+func mix(key uint64) uint64 {
 	key = (key ^ key>>30) * 0xbf58476d1ce4e5b9
 	key = (key ^ key>>27) * 0x94d049bb133111eb
-	key ^= key >> 31
+	return key ^ key>>31
+}
+
+func (gs *ghosts) locate(key uint64) (bucket *[8]ghost, mark ghost) {
+	key = mix(key)
 	return &gs.buckets[uint64(uint32(key))*uint64(len(gs.buckets))>>32], ghost(key>>43 | 1)
 }
 

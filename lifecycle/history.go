@@ -80,6 +80,7 @@ func (m *Manager) Restore(of *tiers.SavedFile, blocks []tiers.SavedBlock) {
 			n.read = f.cached
 		}
 		r.add(n, l)
+		m.mu.curve.access(f, s.Block, 0)
 	}
 }
 

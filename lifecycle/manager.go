@@ -33,6 +33,8 @@ type Options struct {
 	Download func(context.Context, *tiers.Entry) error
 	// Retain applies tier3's retention. It runs on the same schedule as the runs, but beside them.
 	Retain func(context.Context)
+	// Reads returns how many reads there have been. It must not call the Manager.
+	Reads  func() int64
 	Logger *slog.Logger
 }
 
@@ -67,6 +69,7 @@ type Manager struct {
 		// risers are the blocks that were read lately and are not in tier1.
 		risers *simplelru.LRU[*tiers.Block, struct{}]
 		stats  stats.Lifecycle
+		curve  *curve
 	}
 }
 
@@ -91,6 +94,7 @@ func (m *Manager) Configure(cfg *policies.Config) {
 	old := m.mu.config
 	m.mu.config = cfg
 	m.rerankLocked(old)
+	m.resetCurveLocked()
 	m.mu.Unlock()
 
 	if old == nil || old.Lifecycle != cfg.Lifecycle {
@@ -159,7 +163,9 @@ func (m *Manager) Snapshot() stats.Lifecycle {
 func (m *Manager) Tick() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.catchUpLocked()
+	if now := m.catchUpLocked(); now-m.mu.curve.aged >= curveHalfLife {
+		m.mu.curve.age(now, m.Reads())
+	}
 }
 
 func (m *Manager) now() seconds { return seconds(time.Since(m.epoch) / time.Second) }
@@ -172,7 +178,11 @@ func (m *Manager) catchUpLocked() seconds {
 		}
 		f := m.mu.files[b.Entry()]
 		f.during(now).reads++
-		m.mu.tier2[f.quota].read(b, counts, now)
+		r := m.mu.tier2[f.quota]
+		if l := r.nodes[b.Slot[tiers.Tier2]].lane; counts && l != midway && l != ahead {
+			m.mu.curve.access(f, b, 1)
+		}
+		r.read(b, counts, now)
 		if b.Slot[tiers.Tier1] != 0 {
 			m.mu.tier1.read(b, counts, now)
 		} else if counts {
@@ -207,6 +217,12 @@ func (m *Manager) Enter(b *tiers.Block, tier tiers.Tier) {
 		f.blocks++
 		n.uses = uint8(b.Heat()) // it has none but what its arrival brought
 		f.during(now).stored++
+		// What was written, warmed or pinned is there before any read.
+		if how := b.Arrival(); how.Warm || (how.Unread && !how.Stream) {
+			m.mu.curve.access(f, b, 0)
+		} else {
+			m.mu.curve.access(f, b, 1)
+		}
 	} else {
 		m.mu.risers.Remove(b)
 	}

@@ -150,11 +150,6 @@ type Watermarks struct {
 	Flood Amount `yaml:"flood"`
 }
 
-// Server configures the daemon. The library does not use it.
-type Server struct {
-	Listen string `yaml:"listen"`
-}
-
 // Default returns the configuration of an empty file.
 func Default() Config {
 	base, err := os.UserCacheDir()
@@ -173,7 +168,7 @@ func Default() Config {
 			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
-		Server: Server{Listen: "127.0.0.1:8480"},
+		Server: Server{Listen: "127.0.0.1:8480", MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}
 }
 
@@ -189,7 +184,7 @@ func (o Origin) WithDefaults() Origin {
 
 // Clone returns a copy of c that shares no memory with it.
 func (c Config) Clone() Config {
-	c.Dirs = slices.Clone(c.Dirs)
+	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
 	origins := make(map[string]Origin, len(c.Origins))
 	for name, o := range c.Origins {
 		o.Headers = maps.Clone(o.Headers)

@@ -8,11 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/url"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -82,7 +80,7 @@ func (c Config) problems() problems {
 	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
-	ps.address("server.listen", c.Server.Listen)
+	ps.server(c.Server)
 	return ps
 }
 
@@ -138,16 +136,6 @@ func (ps *problems) admission(a Admission, blockSize Size) {
 func (ps *problems) amount(key string, a Amount) {
 	if a.Bytes < 0 || a.Percent < 0 || a.Percent > 100 || (a.Bytes != 0 && a.Percent != 0) {
 		ps.add(key, "give either a size or a percentage from 0%% to 100%%")
-	}
-}
-
-func (ps *problems) address(key, addr string) {
-	_, port, err := net.SplitHostPort(addr)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	if err != nil {
-		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
 	}
 }
 

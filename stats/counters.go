@@ -30,11 +30,16 @@ var causeNames = [numCauses]string{"room", "stale", "damaged", "ttl", "high", "m
 
 func (c Cause) String() string { return causeNames[c] }
 
+// ForRoom reports whether more capacity would have spared the block.
+func (c Cause) ForRoom() bool {
+	return c == CauseRoom || c == CauseHigh || c == CauseQuota || c == CauseDisk
+}
+
 // Counters are one shard's live counts. The zero value is ready for use.
 type Counters struct {
 	Tier1, Tier2 TierCounters
-	// Shard is the shard's prefix.
-	Shard string
+	// Origin and Shard are the shard's origin and prefix.
+	Origin, Shard string
 	// Active has the size of a block added when its first view begins, and taken off when its last ends.
 	Active Striped
 	// Misses counts the reads that waited for the origin.
@@ -42,6 +47,9 @@ type Counters struct {
 
 	Files, Requests, Retries, Hedges, Errors      atomic.Int64
 	DownloadedBytes, UploadedBytes, BypassedBytes atomic.Int64
+
+	RefetchedBytes atomic.Int64
+	Latency        Histogram
 
 	PrefetchedBytes, PrefetchUsedBytes, PrefetchWastedBytes atomic.Int64
 

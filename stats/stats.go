@@ -1,5 +1,7 @@
 package stats
 
+import "time"
+
 // Stats is a snapshot of a shard or a node. Counts start at zero when the
 // cache opens. Capacities, Lifecycle and all of Admission but BypassedBytes are
 // always the node's.
@@ -12,6 +14,40 @@ type Stats struct {
 	Lifecycle Lifecycle `json:"lifecycle"`
 	Recovery  Recovery  `json:"recovery"`
 	Integrity Integrity `json:"integrity"`
+	// HitRatioCurve is the node's alone, and is empty until something has been read.
+	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
+}
+
+// A CurvePoint estimates the share of recent reads that would have needed no
+// download, had tier2 been Scale times its size.
+type CurvePoint struct {
+	Scale         float64 `json:"scale"`
+	CapacityBytes int64   `json:"capacity_bytes"`
+	HitRatio      float64 `json:"hit_ratio"`
+}
+
+// A Sample is the main counters at one time.
+type Sample struct {
+	Time            time.Time `json:"time"`
+	Tier1Hits       int64     `json:"tier1_hits"`
+	Tier2Hits       int64     `json:"tier2_hits"`
+	Misses          int64     `json:"misses"`
+	Requests        int64     `json:"requests"`
+	Errors          int64     `json:"errors"`
+	DownloadedBytes int64     `json:"downloaded_bytes"`
+	UploadedBytes   int64     `json:"uploaded_bytes"`
+	RefetchedBytes  int64     `json:"refetched_bytes"`
+	// Damage is the sum of checksum failures, disk errors and origin mismatches.
+	Damage int64 `json:"damage"`
+}
+
+// Sample returns the main counters of s, which was taken at the given time.
+func (s Stats) Sample(at time.Time) Sample {
+	o, i := s.Tier3, s.Integrity
+	return Sample{
+		at, s.Tier1.Hits, s.Tier2.Hits, s.Tier2.Misses, o.Requests, o.Errors,
+		o.DownloadedBytes, o.UploadedBytes, o.RefetchedBytes, i.ChecksumFailures + i.DiskErrors + i.OriginMismatches,
+	}
 }
 
 // Tier describes tier1 or tier2. A read counts once for each block that it
@@ -53,6 +89,9 @@ type Origin struct {
 	Hedges          int64 `json:"hedges"`
 	// Errors counts failed requests, those that a retry made good included.
 	Errors int64 `json:"errors"`
+	// RefetchedBytes were downloaded within about ten minutes of their eviction: the sign of thrashing.
+	RefetchedBytes int64   `json:"refetched_bytes"`
+	Latency        Latency `json:"latency"`
 }
 
 // Prefetch describes the blocks that were fetched before anyone asked for them.
@@ -74,6 +113,8 @@ type Admission struct {
 	BypassedBytes int64 `json:"bypassed_bytes"`
 	// BufferBytes is the memory taken by blocks in flight.
 	BufferBytes int64 `json:"buffer_bytes"`
+	// WriteQueueBytes is the part of that which waits for the disk.
+	WriteQueueBytes int64 `json:"write_queue_bytes"`
 }
 
 // Disk describes the real file system, with the watermarks as bytes used.
@@ -132,6 +173,8 @@ func Sum(shards ...*Counters) Stats {
 		t.HitRate = rate(t.Hits, t.Misses)
 		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
 	}
+	l := &s.Tier3.Latency
+	l.P50Seconds, l.P99Seconds = l.quantile(0.5), l.quantile(0.99)
 	return s
 }
 
@@ -147,6 +190,8 @@ func (s *Stats) add(c *Counters) {
 	s.Tier3.Requests += c.Requests.Load()
 	s.Tier3.DownloadedBytes += c.DownloadedBytes.Load()
 	s.Tier3.UploadedBytes += c.UploadedBytes.Load()
+	s.Tier3.RefetchedBytes += c.RefetchedBytes.Load()
+	s.Tier3.Latency.add(&c.Latency)
 	s.Tier3.Retries += c.Retries.Load()
 	s.Tier3.Hedges += c.Hedges.Load()
 	s.Tier3.Errors += c.Errors.Load()

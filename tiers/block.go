@@ -17,10 +17,10 @@ const (
 
 	// heat counts the chunks read from disk since the block was last in tier1.
 	// It is on top, where overflow is harmless.
-	heatShift = 54
-	maxHeat   = 512
+	heatShift = 55
+	maxHeat   = 257 // one over the chunks of the largest block
 	// causeShift locates the stats.Cause of a doomed block.
-	causeShift = 50
+	causeShift = 51
 	causeMask  = 15 << causeShift
 )
 
@@ -39,6 +39,7 @@ const (
 
 	streamed  // Arrival.Stream
 	scanned   // Arrival.Scan
+	warmed    // Arrival.Warm
 	merged    // its memory may be part of a huge page
 	unwritten // its file could not be opened, so there is nothing to punch
 )
@@ -81,7 +82,7 @@ func (b *Block) Tier() Tier {
 // Arrival returns how b came into the cache, and whether it is still unread.
 func (b *Block) Arrival() Arrival {
 	w := b.word.Load()
-	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Scan: w&scanned != 0}
+	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Scan: w&scanned != 0, Warm: w&warmed != 0}
 }
 
 // Heat returns how many chunks of b were read from disk since it was last in tier1.

@@ -30,6 +30,22 @@ type leaf struct {
 	known atomic.Uint32
 	local int32 // how many of blocks are set; guarded by Table.mu
 	sums  []uint32
+	// evicted has a bit for each block that was evicted for room in the ten
+	// minutes from evictedSince, in Unix minutes. Both are guarded by Table.mu.
+	evicted      uint16
+	evictedSince uint32
+}
+
+func (l *leaf) lapsed(now uint32) bool { return now-l.evictedSince > 10 }
+
+func minute() uint32 { return uint32(time.Now().Unix() / 60) }
+
+// JustEvicted reports whether block i was evicted for room in about the last ten minutes.
+func (e *Entry) JustEvicted(i int64) bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	l := e.leaf(i)
+	return l != nil && l.evicted&(1<<(i%leafBlocks)) != 0 && !l.lapsed(minute())
 }
 
 // An Entry is one version of one file: the tier3 pointer, and the index of the

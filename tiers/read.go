@@ -56,8 +56,8 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	if intent == Query {
 		// A promotion costs about what reading the block from disk does. So
 		// unless room is free, it waits until reads have cost more than that.
-		if b.Heat() < maxHeat {
-			b.word.Add(uint64(chunks(int64(len(p)))) << heatShift)
+		if more := min(int(chunks(int64(len(p)))), maxHeat-b.Heat()); more > 0 {
+			b.word.Add(uint64(more) << heatShift)
 		}
 		b.promote(nil, int64(b.Heat()) > chunks(b.Size()))
 		if n, news = e.ReadMemory(p, off, intent); n > 0 {

@@ -33,6 +33,9 @@ func (a Arrival) word() uint64 {
 	if a.Stream {
 		w |= streamed
 	}
+	if a.Warm {
+		w |= warmed
+	}
 	if a.Scan {
 		w |= scanned
 	}
@@ -161,6 +164,12 @@ func (b *Block) destroy(cause stats.Cause) {
 	t.mu.overhead -= overhead
 	l := e.leaf(b.Index())
 	l.blocks[b.index%leafBlocks].Store(nil)
+	if now := minute(); cause.ForRoom() {
+		if l.lapsed(now) {
+			l.evicted, l.evictedSince = 0, now
+		}
+		l.evicted |= 1 << (b.index % leafBlocks)
+	}
 	if l.local--; l.local == 0 {
 		e.emptyLeaves++
 	}

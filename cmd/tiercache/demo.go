@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/url"
 	"strings"
 
@@ -26,7 +25,7 @@ read it through each tier, and print what each did and how fast.`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			out, log := cmd.OutOrStdout(), newLogger()
-			d, err := demo.Start(strings.Join(args, ""), out, log)
+			d, err := demo.Start(strings.Join(args, ""), listen, out, log)
 			if err != nil {
 				return err
 			}
@@ -34,15 +33,17 @@ read it through each tier, and print what each did and how fast.`,
 			if err := d.Run(cmd.Context()); err != nil || !serve {
 				return err
 			}
-			ln, err := net.Listen("tcp", listen)
+			s, err := server.New(d.Cache, server.Options{Logger: log})
 			if err != nil {
 				return err
 			}
-			base := url.URL{Scheme: "http", Host: ln.Addr().String()}
-			example := base
-			example.Path = "/data/" + d.Example()
-			fmt.Fprintf(out, "\nServing until interrupted. Try:\n  curl -sI '%v'\n  curl -s %v/stats\n", &example, &base)
-			return server.Serve(cmd.Context(), ln, server.New(d.Cache, log), log)
+			l, err := s.Listen()
+			if err != nil {
+				return err
+			}
+			example := (&url.URL{Path: "/data/" + d.Example()}).EscapedPath()
+			fmt.Fprintf(out, "\nServing until interrupted. Open %s/ for the dashboard, or try:\n  curl -sI '%[1]s%s'\n", l.URL(), example)
+			return l.Serve(cmd.Context())
 		},
 	}
 	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files over HTTP")

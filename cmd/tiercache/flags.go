@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -17,12 +18,17 @@ type cacheFlags struct {
 	config  string
 	origins []string
 	dir     string
+	listen  string
 }
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVarP(&f.config, "config", "c", "", "the configuration `FILE`")
 	cmd.Flags().StringArrayVar(&f.origins, "origin", nil, "an origin as `NAME=URL` or NAME=DIR; may be repeated")
 	cmd.Flags().StringVar(&f.dir, "dir", "", "the cache `DIR`, in place of the configured one")
+}
+
+func (f *cacheFlags) registerListen(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.listen, "listen", "", "the `ADDRESS` to listen on, in place of server.listen")
 }
 
 func (f *cacheFlags) load() (policies.Config, error) {
@@ -69,6 +75,7 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 		o.URL = where
 		cfg.Origins[name] = o
 	}
+	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen)
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
 	}

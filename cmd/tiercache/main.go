@@ -5,14 +5,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tiercache/tiercache/internal/client"
 )
 
 // Exit codes.
@@ -20,6 +24,7 @@ const (
 	exitFailure  = 1
 	exitUsage    = 2
 	exitNotFound = 3
+	exitDenied   = 4
 )
 
 // A usageError is a fault in the command line or the configuration.
@@ -39,18 +44,27 @@ func run() int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(os.Stderr, "tiercache:", err)
+	printError(os.Stderr, err)
 	_, usage := errors.AsType[usageError](err)
 	switch {
 	case !started:
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 		return exitUsage
-	case usage:
+	case usage, errors.Is(err, fs.ErrInvalid):
 		return exitUsage
 	case errors.Is(err, fs.ErrNotExist):
 		return exitNotFound
+	case errors.Is(err, fs.ErrPermission):
+		return exitDenied
 	}
 	return exitFailure
+}
+
+// printError prints err, which may quote any key, as plain text.
+func printError(out io.Writer, err error) {
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		fmt.Fprintln(out, "tiercache:", client.Text(line))
+	}
 }
 
 func newRoot() *cobra.Command {
@@ -59,12 +73,14 @@ func newRoot() *cobra.Command {
 		Short: "A multi-tier file cache for object stores",
 		Long: `tiercache keeps the blocks of remote files in memory and on local disk.
 
-Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found.`,
+Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found,
+4 permission denied.`,
 		Example:       "  tiercache demo",
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(demoCommand(), serveCommand(), catCommand(), verifyCommand(), configCommand(), simulateCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), catCommand(), verifyCommand(), configCommand(), simulateCommand(), statsCommand(), inspectCommand(), versionCommand())
+	root.AddCommand(adminCommands()...)
 	return root
 }
 

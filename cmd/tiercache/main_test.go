@@ -9,9 +9,11 @@ import (
 	"os/exec"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"github.com/spf13/cobra"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
@@ -66,4 +68,20 @@ func TestScripts(t *testing.T) {
 			},
 		},
 	})
+}
+
+func TestEveryCommandHasAnExample(t *testing.T) {
+	for queue := []*cobra.Command{newRoot()}; len(queue) > 0; queue = append(queue[1:], queue[0].Commands()...) {
+		if cmd := queue[0]; cmd.Short == "" || !strings.Contains(cmd.Example, "tiercache ") {
+			t.Errorf("%s lacks a summary or an example", cmd.CommandPath())
+		}
+	}
+}
+
+func TestEmbeddersLinkNoFUSEOrGRPCOrCommandLine(t *testing.T) {
+	deps, err := exec.Command("go", "list", "-deps", "../../httpapi").Output()
+	kit.Check(t, err)
+	if found := regexp.MustCompile(`.*(go-fuse|/grpc|cobra|gofakes3).*`).Find(deps); found != nil {
+		t.Errorf("httpapi imports %s", found)
+	}
 }

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"cmp"
 	"errors"
-	"net"
 	"os"
 	"os/signal"
 	"syscall"
@@ -16,7 +14,6 @@ import (
 
 func serveCommand() *cobra.Command {
 	var flags cacheFlags
-	var listen string
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Serve the origins' files over HTTP, through the cache",
@@ -24,36 +21,41 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := flags.loadForUse()
-			if err != nil {
-				return err
-			}
-			ln, err := net.Listen("tcp", cmp.Or(listen, cfg.Server.Listen))
-			if err != nil {
-				return err
-			}
-			defer ln.Close()
-			log := newLogger()
-			c, err := tiercache.Open(cfg, tiercache.WithLogger(log))
-			if err != nil {
-				return err
-			}
-			defer onHangUp(func() {
-				cfg, err := flags.loadForUse()
-				if err == nil {
-					err = c.Reload(cfg)
-				}
-				if err != nil {
-					log.Error("the configuration was not reloaded; nothing changed", "error", err)
-				}
-			})()
-			log.Info("serving", "url", "http://"+ln.Addr().String())
-			return errors.Join(server.Serve(cmd.Context(), ln, server.New(c, log), log), c.Close())
+			return runDaemon(&flags, func(_ *tiercache.Cache, l *server.Listeners) error { return l.Serve(cmd.Context()) })
 		},
 	}
 	flags.register(cmd)
-	cmd.Flags().StringVar(&listen, "listen", "", "the `ADDRESS` to listen on, in place of server.listen")
+	flags.registerListen(cmd)
 	return cmd
+}
+
+// runDaemon opens a cache and its listeners for run, and reloads at each SIGHUP meanwhile.
+func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, *server.Listeners) error) (err error) {
+	cfg, err := flags.loadForUse()
+	if err != nil {
+		return err
+	}
+	log := newLogger()
+	c, err := tiercache.Open(cfg, tiercache.WithLogger(log))
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, c.Close()) }()
+	s, err := server.New(c, server.Options{Logger: log, Load: flags.loadForUse})
+	if err != nil {
+		return usageError{err}
+	}
+	l, err := s.Listen()
+	if err != nil {
+		return err
+	}
+	defer onHangUp(func() {
+		if err := s.Reload(); err != nil {
+			log.Error("the configuration was not reloaded; nothing changed", "error", err)
+		}
+	})()
+	log.Info("serving", "url", l.URL())
+	return run(c, l)
 }
 
 // onHangUp calls do at each SIGHUP, until the returned function is called.

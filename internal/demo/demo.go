@@ -33,18 +33,19 @@ const latency = 20 * time.Millisecond
 type Demo struct {
 	Cache *tiercache.Cache
 
-	out   io.Writer
-	log   *slog.Logger
-	dir   string
-	s3    *fakes3.Server
-	files []file
-	bytes int64
+	out    io.Writer
+	log    *slog.Logger
+	dir    string
+	listen string // for server.listen
+	s3     *fakes3.Server
+	files  []file
+	bytes  int64
 }
 
 // Start fills an S3 server from the directory source, or with generated data if
 // that is empty, and opens a cache on it. It reports to out.
-func Start(source string, out io.Writer, log *slog.Logger) (_ *Demo, err error) {
-	d := &Demo{out: out, log: log}
+func Start(source, listen string, out io.Writer, log *slog.Logger) (_ *Demo, err error) {
+	d := &Demo{listen: listen, out: out, log: log}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, d.Close())
@@ -72,6 +73,7 @@ func Start(source string, out io.Writer, log *slog.Logger) (_ *Demo, err error) 
 func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	cfg := policies.Default()
 	cfg.Dirs = []string{filepath.Join(d.dir, node)}
+	cfg.Server.Listen = d.listen
 	origin := d.s3.Origin()
 	origin.Writable = true
 	cfg.Origins[Origin] = origin

@@ -112,3 +112,10 @@ func (f *Fetcher) dropLingering(which func(*flight) bool) {
 		}
 	}
 }
+
+// Queued returns about how many bytes wait in the write queue.
+func (f *Fetcher) Queued() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return int64(f.mu.prefetched.Len()+f.mu.demanded.Len()) * f.blockSize
+}

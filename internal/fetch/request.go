@@ -71,6 +71,7 @@ func (h *File) request(b *body, s span, whole bool) error {
 		return err
 	}
 	b.first, b.err = first[:n], err
+	h.counters.Latency.Observe(time.Since(began))
 	o.hedger.observe(time.Since(began))
 	if delay := o.hedger.delay(); delay > 0 {
 		b.pause = max(4*delay, minPause)

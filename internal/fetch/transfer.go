@@ -174,6 +174,9 @@ func (s *flightSink) filled(n int) error {
 		return nil
 	}
 	s.flights = s.flights[1:]
+	if fl.entry.JustEvicted(fl.index) {
+		fl.download.file.counters.RefetchedBytes.Add(int64(len(fl.data)))
+	}
 	if d := fl.download; d.arrival.Unread {
 		d.file.counters.PrefetchedBytes.Add(int64(len(fl.data)))
 	}

@@ -6,10 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"mime"
 	"net/http"
-	"os"
 	"path"
 	"strings"
 
@@ -17,7 +15,17 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
-func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) {
+func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *settings) {
+	if !set.enter(r) {
+		w.Header().Set("Retry-After", "1")
+		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
+		return
+	}
+	defer set.leave()
+	if strings.Count(r.Header.Get("Range"), ",") >= maxRanges {
+		http.Error(w, fmt.Sprintf("a request has at most %d ranges", maxRanges), http.StatusRequestedRangeNotSatisfiable)
+		return
+	}
 	shard, name, err := s.cache.Locate(path)
 	switch {
 	case err != nil:
@@ -43,7 +51,7 @@ func (s *server) serveData(w http.ResponseWriter, r *http.Request, path string) 
 }
 
 // serveFile returns an error only if it has sent nothing.
-func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
 	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
 	var obj remote.Object
 	if r.Method == http.MethodHead {
@@ -61,6 +69,8 @@ func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 		obj = f.Object()
 	}
 	h := w.Header()
+	// An object may be a web page, which must not run with the rights of this host.
+	h["Content-Security-Policy"], h["X-Content-Type-Options"] = sandbox, nosniff
 	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(name)), "application/octet-stream"))
 	if obj.ContentEncoding != "" {
 		h.Set("Content-Encoding", obj.ContentEncoding)
@@ -87,12 +97,14 @@ func (s *server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 		reply.sendHeader()
 	case reply.sent:
 		if r.Context().Err() == nil && !reply.clientGone {
-			s.log.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
+			s.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
 		}
 		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
 	}
 	return reply.err
 }
+
+var sandbox = []string{"sandbox"}
 
 type contextReader struct {
 	ctx  context.Context
@@ -146,36 +158,4 @@ func (r *reply) ReadFrom(src io.Reader) (n int64, err error) {
 		}
 	}
 	return io.Copy(struct{ io.Writer }{r}, src)
-}
-
-func (s *server) fail(w http.ResponseWriter, r *http.Request, err error) {
-	status := statusFor(err)
-	if status == http.StatusConflict && r.Header.Get("If-None-Match") == "*" {
-		status = http.StatusPreconditionFailed
-	}
-	if status >= 500 && r.Context().Err() == nil {
-		s.log.Warn("request failed", "method", r.Method, "path", r.URL.Path, "status", status, "error", err)
-	}
-	clear(w.Header())
-	http.Error(w, err.Error(), status)
-}
-
-func statusFor(err error) int {
-	switch {
-	case errors.Is(err, fs.ErrInvalid):
-		return http.StatusBadRequest
-	case errors.Is(err, fs.ErrNotExist):
-		return http.StatusNotFound
-	case errors.Is(err, fs.ErrExist):
-		return http.StatusConflict
-	case errors.Is(err, fs.ErrPermission):
-		return http.StatusForbidden
-	case errors.Is(err, tiercache.ErrWriteBlocked):
-		return http.StatusInsufficientStorage
-	case errors.Is(err, fs.ErrClosed), errors.Is(err, tiercache.ErrReadBlocked):
-		return http.StatusServiceUnavailable
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return http.StatusGatewayTimeout
-	}
-	return http.StatusBadGateway
 }

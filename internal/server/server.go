@@ -2,70 +2,141 @@
 package server
 
 import (
-	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"strings"
-	"time"
+	"sync"
+	"sync/atomic"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/policies"
 )
 
-// drainFor is how long a shutdown waits for requests under way.
-const drainFor = 10 * time.Second
-
-type server struct {
-	cache *tiercache.Cache
-	log   *slog.Logger
-	mux   http.ServeMux
+// Options configures a [Server].
+type Options struct {
+	Logger *slog.Logger
+	// Load reads the configuration again. Without it there is no reload.
+	Load func() (policies.Config, error)
 }
 
-// New returns the handler of every route.
-func New(c *tiercache.Cache, log *slog.Logger) http.Handler {
-	s := &server{cache: c, log: log}
-	s.mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
-		enc := json.NewEncoder(w)
-		enc.SetIndent("", "  ")
-		_ = enc.Encode(c.Stats())
-	})
-	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte("ok\n")) })
-	return s
+// A Server has the routes of one cache.
+type Server struct {
+	Options
+	cache       *tiercache.Cache
+	mux         http.ServeMux
+	crossOrigin http.CrossOriginProtection
+	settings    atomic.Pointer[settings]
+	reloading   sync.Mutex
+	draining    atomic.Bool
 }
 
-func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+// settings is the server's part of the configuration, with its files read.
+type settings struct {
+	policies.Server
+	tokens []token
+	tls    *tls.Config // nil without TLS
+	slots  chan struct{}
+}
+
+// New returns the server of c, under c's configuration.
+func New(c *tiercache.Cache, opts Options) (*Server, error) {
+	if opts.Logger == nil {
+		opts.Logger = slog.Default()
+	}
+	s := &Server{Options: opts, cache: c}
+	set, err := loadSettings(c.Config().Server)
+	if err != nil {
+		return nil, err
+	}
+	s.settings.Store(set)
+	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	s.mux.HandleFunc("GET /readyz", s.serveReady)
+	s.routeStats()
+	s.routeAdmin()
+	s.routeDashboard()
+	return s, nil
+}
+
+func loadSettings(cfg policies.Server) (set *settings, err error) {
+	set = &settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
+	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
+		return nil, fmt.Errorf("server.tokens: %w", err)
+	}
+	if set.tls, err = loadTLS(cfg.TLS); err != nil {
+		return nil, fmt.Errorf("server.tls: %w", err)
+	}
+	return set, nil
+}
+
+var errNoReload = fmt.Errorf("%w: this cache has no configuration file to read again", errors.ErrUnsupported)
+
+// Reload reads the configuration, the tokens and the certificates again. If
+// anything is wrong, nothing changes.
+func (s *Server) Reload() error {
+	if s.Load == nil {
+		return errNoReload
+	}
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	cfg, err := s.Load()
+	if err != nil {
+		return err
+	}
+	set, err := loadSettings(cfg.Server)
+	if err != nil {
+		return err
+	}
+	if err := s.cache.Reload(cfg); err != nil {
+		return err
+	}
+	if old := s.settings.Load(); old.MaxRequests == set.MaxRequests {
+		set.slots = old.slots
+	}
+	s.settings.Store(set)
+	return nil
+}
+
+// ServeHTTP serves every route.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	set := s.settings.Load()
+	w = patiently(w, r, set)
+	w.Header()["X-Content-Type-Options"] = nosniff
+	if len(r.URL.Path) > maxPath {
+		http.Error(w, fmt.Sprintf("a path has at most %d bytes", maxPath), http.StatusRequestURITooLong)
+		return
+	}
+	if !s.admit(w, r, set) {
+		return
+	}
 	// The mux would redirect a key with ".." in it to some other route.
 	if path, ok := strings.CutPrefix(r.URL.Path, "/data/"); ok {
-		s.serveData(w, r, path)
+		s.serveData(w, r, path, set)
 		return
 	}
 	s.mux.ServeHTTP(w, r)
 }
 
-// Serve serves h on ln until ctx is done, and then lets requests under way finish.
-func Serve(ctx context.Context, ln net.Listener, h http.Handler, log *slog.Logger) error {
-	srv := &http.Server{
-		Handler:           h,
-		ReadHeaderTimeout: 10 * time.Second,
-		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+var nosniff = []string{"nosniff"}
+
+func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
+	switch {
+	case s.draining.Load():
+		http.Error(w, "draining", http.StatusServiceUnavailable)
+	case !s.cache.Ready():
+		http.Error(w, "loading the index", http.StatusServiceUnavailable)
+	default:
+		fmt.Fprintln(w, "ok")
 	}
-	failed := make(chan error, 1)
-	go func() { failed <- srv.Serve(ln) }()
-	select {
-	case err := <-failed:
-		return err
-	case <-ctx.Done():
-	}
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainFor)
-	defer cancel()
-	err := srv.Shutdown(drain)
-	if errors.Is(err, context.DeadlineExceeded) {
-		log.Warn("breaking off requests that outlasted the shutdown", "waited", drainFor)
-		err = srv.Close()
-	}
-	return err
+}
+
+func writeJSON[T any](w http.ResponseWriter, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	enc := json.NewEncoder(w)
+	enc.SetIndent("", "  ")
+	_ = enc.Encode(value)
 }

@@ -2,13 +2,13 @@ package server_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"io"
 	"log/slog"
 	"mime"
 	"mime/multipart"
-	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -48,11 +48,17 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin) *tiercache.Cache {
 	return c
 }
 
+func newServer(t *testing.T, c *tiercache.Cache) *server.Server {
+	s, err := server.New(c, server.Options{Logger: quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
+	kit.Check(t, err)
+	return s
+}
+
 func run(t *testing.T, yaml string, test func(*daemon)) {
 	synctest.Test(t, func(t *testing.T) {
 		d := &daemon{T: t, origin: new(kit.Origin)}
 		d.cache = openCache(t, yaml, d.origin)
-		d.client = &http.Client{Transport: kit.Pipe(t, server.New(d.cache, quiet))}
+		d.client = &http.Client{Transport: kit.Pipe(t, newServer(t, d.cache))}
 		test(d)
 	})
 }
@@ -71,6 +77,7 @@ func (d *daemon) do(method, path string, body io.Reader, header ...string) respo
 	for i := 0; i < len(header); i += 2 {
 		req.Header.Set(header[i], header[i+1])
 	}
+	req.Host = cmp.Or(req.Header.Get("Host"), req.Host)
 	resp, err := d.client.Do(req)
 	if err != nil {
 		return response{Response: &http.Response{}, err: err}
@@ -232,19 +239,20 @@ func TestStatsHaveTheirFields(t *testing.T) {
 }
 
 func TestShutdownLetsRequestsFinish(t *testing.T) {
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	kit.Check(t, err)
+	addr := kit.FreeAddress(t)
 	ctx, shutDown := context.WithCancel(t.Context())
 	origin := new(kit.Origin)
 	origin.OnGet(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 		shutDown()
-		kit.Eventually(t, "the listener to close", func() bool { return !kit.Listening(ln.Addr().String()) })
+		kit.Eventually(t, "the listener to close", func() bool { return !kit.Listening(addr) })
 		serve(w, r)
 	})
-	h, done := server.New(openCache(t, "", origin), quiet), make(chan error)
-	go func() { done <- server.Serve(ctx, ln, h, quiet) }()
+	l, err := newServer(t, openCache(t, "server: {listen: '"+addr+"'}", origin)).Listen()
+	kit.Check(t, err)
+	done := make(chan error)
+	go func() { done <- l.Serve(ctx) }()
 
-	resp, err := http.Get("http://" + ln.Addr().String() + "/data/o/f")
+	resp, err := http.Get(l.URL() + "/data/o/f")
 	kit.Check(t, err)
 	defer resp.Body.Close()
 	if got, err := io.ReadAll(resp.Body); !bytes.Equal(got, data) {

@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"sync"
 	"testing"
 
 	"github.com/tiercache/tiercache/policies"
@@ -45,13 +44,7 @@ func StartS3(t testing.TB, useTLS bool) *S3 {
 		s.Cert, s.Endpoint = new(NewCert(t)), "https://"+addr
 		args = append(args, "--cert", s.Cert.CertFile, "--key", s.Cert.KeyFile)
 	}
-	cmd := exec.Command(program, append(args, "posix", root)...)
-	Check(t, cmd.Start())
-	s.Stop = sync.OnceFunc(func() {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-	})
-	t.Cleanup(s.Stop)
+	s.Stop = Start(t, exec.Command(program, append(args, "posix", root)...))
 	Eventually(t, "versitygw to listen", func() bool { return Listening(addr) })
 
 	var err error

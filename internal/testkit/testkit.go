@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strconv"
+	"sync"
 	"testing"
 	"time"
 
@@ -138,4 +139,16 @@ func Seed(t testing.TB) uint64 {
 		}
 	})
 	return seed
+}
+
+// Start starts cmd, and returns a function that kills it. The end of the test does too.
+func Start(t testing.TB, cmd *exec.Cmd) (kill func()) {
+	t.Helper()
+	Check(t, cmd.Start())
+	kill = sync.OnceFunc(func() {
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+	})
+	t.Cleanup(kill)
+	return kill
 }

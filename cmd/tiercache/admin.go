@@ -1,0 +1,130 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+
+	"github.com/tiercache/tiercache/internal/client"
+	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/textfile"
+)
+
+func adminCommands() []*cobra.Command {
+	post := func(verb, short string) *cobra.Command {
+		return nodeCommand(&cobra.Command{Use: verb, Short: short, Example: "  tiercache " + verb + " --config tiercache.yaml", Args: cobra.NoArgs},
+			func(cmd *cobra.Command, nodes []*client.Client, _ []string) error {
+				return onEach(nodes, func(node *client.Client) error { return node.Post(cmd.Context(), verb) })
+			})
+	}
+	return []*cobra.Command{
+		bulkCommand("warm", "warmed", "Download files into a daemon's cache"),
+		bulkCommand("evict", "evicted", "Drop files from a daemon's cache"),
+		bulkCommand("pin", "pinned", "Download files, and keep them from being evicted"),
+		bulkCommand("unpin", "unpinned", "Let pinned files be evicted again"),
+		post("reload", "Have a daemon read its configuration again"),
+		post("lifecycle", "Have a daemon make a lifecycle run now"),
+	}
+}
+
+func bulkCommand(verb, past, short string) *cobra.Command {
+	var list string
+	cmd := nodeCommand(&cobra.Command{
+		Use:   verb + " [ORIGIN/KEY | GLOB]...",
+		Short: short,
+		Long: short + `.
+
+An argument with any of * ? [ { is a glob, in which ** spans directories. The
+lines of --list are keys, exactly as they stand.`,
+		Example: fmt.Sprintf("  tiercache %s lake/logs/0/_0.cfs 'lake/logs/**/*.tip'\n  tiercache %[1]s --list keys.txt", verb),
+	}, func(cmd *cobra.Command, nodes []*client.Client, args []string) error {
+		sel, err := selection(cmd, args, list)
+		if err != nil {
+			return usageError{err}
+		}
+		return onEach(nodes, func(node *client.Client) error { return apply(cmd, node, verb, past, sel) })
+	})
+	cmd.Flags().StringVar(&list, "list", "", "a `FILE` with one ORIGIN/KEY a line; - is standard input")
+	return cmd
+}
+
+func selection(cmd *cobra.Command, args []string, list string) (sel server.Selection, err error) {
+	for _, arg := range args {
+		if strings.ContainsAny(arg, "*?[{") {
+			sel.Globs = append(sel.Globs, arg)
+		} else {
+			sel.Keys = append(sel.Keys, arg)
+		}
+	}
+	if list != "" {
+		in, err := openInput(cmd, list)
+		if err != nil {
+			return sel, err
+		}
+		defer in.Close()
+		lines := bufio.NewScanner(textfile.NewReader(in))
+		for lines.Scan() {
+			if strings.TrimSpace(lines.Text()) != "" {
+				sel.Keys = append(sel.Keys, lines.Text())
+			}
+		}
+		if err := lines.Err(); err != nil {
+			return sel, err
+		}
+	}
+	if sel.Keys == nil && sel.Globs == nil {
+		err = errors.New("name some files, as arguments or with --list")
+	}
+	return sel, err
+}
+
+// notFound is a failure in which every file that failed was missing.
+type notFound struct{ error }
+
+func (notFound) Is(target error) bool { return target == fs.ErrNotExist }
+
+func apply(cmd *cobra.Command, node *client.Client, verb, past string, sel server.Selection) error {
+	var bar *progressbar.ProgressBar
+	var last server.Progress
+	missing := 0
+	err := node.Apply(cmd.Context(), verb, sel, func(p server.Progress) {
+		if last = p; p.Error != "" {
+			if bar != nil {
+				_ = bar.Clear()
+			}
+			printError(cmd.ErrOrStderr(), fmt.Errorf("%s: %s", client.Text(p.Path), p.Error))
+			if p.Missing {
+				missing++
+			}
+		} else if bar == nil && p.Bytes > 0 && isTerminal(os.Stderr) {
+			bar = progressbar.DefaultBytes(p.Bytes, verb)
+		}
+		if bar != nil {
+			_ = bar.Set64(p.DoneBytes)
+		}
+	})
+	if bar != nil && !bar.IsFinished() {
+		_ = bar.Exit()
+	}
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "%s: %s %d files", node.Node, past, last.DoneFiles)
+	if last.Bytes > 0 {
+		fmt.Fprintf(cmd.OutOrStdout(), ", %s", client.Size(last.DoneBytes))
+	}
+	fmt.Fprintln(cmd.OutOrStdout())
+	if last.Failures == 0 {
+		return nil
+	}
+	if err = fmt.Errorf("%s: %d failed", node.Node, last.Failures); missing == last.Failures {
+		return notFound{err}
+	}
+	return err
+}

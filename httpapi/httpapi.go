@@ -1,0 +1,34 @@
+// Package httpapi serves a cache over HTTP from an embedder's own server: the
+// stats, metrics, dashboard, admin and data routes of the daemon.
+package httpapi
+
+import (
+	"log/slog"
+	"net/http"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/policies"
+)
+
+// Options configures a handler. Every field may be left out.
+type Options struct {
+	// Logger defaults to [slog.Default].
+	Logger *slog.Logger
+	// Load gives POST /admin/reload the configuration to apply.
+	Load func() (policies.Config, error)
+}
+
+// New returns the handler of every route. To serve them below a path, wrap it
+// in [http.StripPrefix]; to serve only some, register it for only those.
+//
+// It applies the tokens, host names and limits under the server key of c's
+// configuration, as they are now and after each of its own reloads. Listening
+// and TLS are the caller's.
+func New(c *tiercache.Cache, opts Options) (http.Handler, error) {
+	s, err := server.New(c, server.Options(opts))
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}

@@ -1,0 +1,98 @@
+package tiercache
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// FileStatus is what the cache holds and knows of one file.
+type FileStatus struct {
+	Origin    string    `json:"origin"`
+	Key       string    `json:"key"`
+	Size      int64     `json:"size"`
+	ModTime   time.Time `json:"mod_time,omitzero"`
+	ETag      string    `json:"etag,omitempty"`
+	VersionID string    `json:"version_id,omitempty"`
+	// Validated is when the origin last confirmed the version.
+	Validated time.Time `json:"validated"`
+	Committed bool      `json:"committed"`
+	Pinned    bool      `json:"pinned"`
+
+	BlockSize int64 `json:"block_size"`
+	// Blocks covers the file from start to end.
+	Blocks []BlockRun `json:"blocks"`
+	// History has the last few minutes in which its blocks were read or stored.
+	History []tiers.Activity `json:"history"`
+}
+
+// A BlockRun is consecutive blocks whose fastest tier is the same: 1, 2 or 3.
+type BlockRun struct {
+	Tier  int   `json:"tier"`
+	Count int64 `json:"count"`
+}
+
+// Inspect describes a file, and counts as no use of it. It asks the origin only
+// about a file that the cache does not know.
+func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
+	n, err := s.cacheName("inspect", name)
+	if err != nil {
+		return FileStatus{}, err
+	}
+	c := s.cache
+	e := c.table.Open(n)
+	if e == nil {
+		f, err := s.open(ctx, name, Query)
+		if err != nil {
+			return FileStatus{}, err
+		}
+		defer f.Close()
+		e = f.h.Entry()
+		e.Reopen()
+	}
+	defer e.Close()
+	c.lifecycle.Tick()
+	saved := e.Save()
+	c.lifecycle.DescribeFile(e, &saved)
+	obj := saved.Object
+	status := FileStatus{
+		Origin: n.Origin, Key: n.Key, Size: obj.Size, ModTime: obj.ModTime, ETag: obj.ETag, VersionID: obj.VersionID,
+		Validated: saved.Validated, Committed: saved.Committed, BlockSize: saved.BlockSize,
+		Pinned: c.lifecycle.HasPin(n) || c.admission.Config().Treatment(n.String()).Pin,
+		Blocks: []BlockRun{}, History: append([]tiers.Activity{}, saved.History...),
+	}
+	var next int64
+	add := func(tier tiers.Tier, upTo int64) {
+		last := len(status.Blocks) - 1
+		switch {
+		case upTo == next:
+		case last >= 0 && status.Blocks[last].Tier == int(tier)+1:
+			status.Blocks[last].Count += upTo - next
+		default:
+			status.Blocks = append(status.Blocks, BlockRun{int(tier) + 1, upTo - next})
+		}
+		next = upTo
+	}
+	for b := range e.Blocks() {
+		add(tiers.Tier3, b.Index())
+		add(b.Tier(), b.Index()+1)
+	}
+	add(tiers.Tier3, e.NumBlocks())
+	return status, nil
+}
+
+// Known returns every file that the cache knows of or has a pin for, as
+// origin/key, sorted.
+func (c *Cache) Known() []string {
+	var paths []string
+	for _, e := range c.table.Entries() {
+		paths = append(paths, e.Name().String())
+	}
+	for _, name := range c.lifecycle.Pins() {
+		paths = append(paths, name.String())
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths)
+}

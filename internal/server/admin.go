@@ -1,0 +1,88 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+
+	"github.com/tiercache/tiercache"
+)
+
+const (
+	// maxSelection bounds the files that one request's globs may match.
+	maxSelection = 1_000_000
+	// bulkWorkers is how many files one request works on at once.
+	bulkWorkers = 8
+	warmStep    = 16 << 20
+)
+
+// Selection is the body of a request to warm, evict, pin or unpin. Each entry is origin/key.
+type Selection struct {
+	Keys  []string `json:"keys"`
+	Globs []string `json:"globs"`
+}
+
+// Progress is one line of the reply. A reply whose last line is not Finished was cut short.
+type Progress struct {
+	Files     int   `json:"files"`
+	Bytes     int64 `json:"bytes"`
+	DoneFiles int   `json:"done_files"`
+	DoneBytes int64 `json:"done_bytes"`
+	Failures  int   `json:"failures"`
+	Finished  bool  `json:"finished,omitempty"`
+	// Error says why Path failed; Missing, that it was not found.
+	Path    string `json:"path,omitempty"`
+	Error   string `json:"error,omitempty"`
+	Missing bool   `json:"missing,omitempty"`
+}
+
+func (s *Server) routeAdmin() {
+	simple := func(route string, do func(context.Context) error) {
+		s.mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
+			if err := do(r.Context()); err != nil {
+				s.fail(w, r, err)
+				return
+			}
+			w.WriteHeader(http.StatusNoContent)
+		})
+	}
+	simple("POST /admin/lifecycle", s.cache.RunLifecycle)
+	simple("POST /admin/reload", func(context.Context) error {
+		err := s.Reload()
+		if err != nil && !errors.Is(err, errNoReload) {
+			return fmt.Errorf("%w: nothing changed: %s", fs.ErrInvalid, err.Error())
+		}
+		return err
+	})
+	s.mux.HandleFunc("GET /admin/inspect/{path...}", s.serveInspect)
+	s.routeBulk("warm", true, warm)
+	s.routeBulk("pin", true, func(ctx context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+		return shard.Pin(ctx, name)
+	})
+	s.routeBulk("unpin", false, func(_ context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+		return shard.Unpin(name)
+	})
+	s.routeBulk("evict", false, func(_ context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+		return shard.Evict(name)
+	})
+}
+
+// An action works on one file. It may report the bytes that it has done so far.
+type action func(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error
+
+func warm(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error {
+	f, err := shard.Open(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	for off := int64(0); off < f.Size(); off += warmStep {
+		if err := f.Prefetch(ctx, off, warmStep); err != nil {
+			return err
+		}
+		done(min(off+warmStep, f.Size()))
+	}
+	return nil
+}

@@ -1,0 +1,213 @@
+"use strict";
+// Everything from the server goes in as text nodes: a key must never become markup.
+
+const $ = (id) => document.getElementById(id);
+
+function make(namespace, tag, attributes, children) {
+  const node = document.createElementNS(namespace, tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name === "style") Object.assign(node.style, value);
+    else if (typeof value === "function") node.addEventListener(name, value);
+    else node.setAttribute(name, value);
+  }
+  node.append(...children);
+  return node;
+}
+const html = (tag, attributes, ...children) => make("http://www.w3.org/1999/xhtml", tag, attributes, children);
+const svg = (tag, attributes, ...children) => make("http://www.w3.org/2000/svg", tag, attributes, children);
+const note = (text) => html("p", { class: "muted" }, text);
+
+function size(n) {
+  const power = Math.min(Math.floor(Math.log2(Math.max(n, 1)) / 10), 5);
+  const scaled = n / 1024 ** power;
+  return `${scaled.toFixed(power > 0 && scaled < 10 ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power]}`;
+}
+const percent = (share, digits = 1) => (Number.isFinite(share) ? `${(100 * share).toFixed(digits)}%` : "–");
+const count = (n) => n.toLocaleString("en");
+const hitRate = (s) => (s.tier1.hits + s.tier2.hits) / (s.tier1.hits + s.tier1.misses);
+
+async function get(path) {
+  const token = sessionStorage.getItem("token");
+  const reply = await fetch(path, { headers: token ? { Authorization: `Bearer ${token}` } : {} });
+  $("login").hidden = reply.status !== 401;
+  if (!reply.ok) throw new Error((await reply.text()).trim());
+  return reply.json();
+}
+
+function meter(colour, used, total, marks, caption) {
+  const at = (n) => `${Math.min((100 * n) / (total || 1), 100)}%`;
+  return [
+    html("span", { class: "big" }, size(used)),
+    html("span", { class: "muted" }, ` of ${size(total)} · ${percent(used / total, 0)}`),
+    html("div", { class: `meter ${colour}` }, html("div", { style: { width: at(used) } }),
+      ...marks.map((mark) => html("i", { style: { left: at(mark) } }))),
+    note(caption),
+  ];
+}
+
+function drawTiers(s) {
+  for (const [name, colour] of [["tier1", "one"], ["tier2", "two"]]) {
+    const t = s[name];
+    $(name).replaceChildren(...meter(colour, t.used_bytes, t.capacity_bytes, [],
+      `${count(t.hits)} hits · ${count(t.evictions)} evictions · ${size(t.pinned_bytes)} pinned`));
+  }
+  const { disk, state } = s.admission;
+  const marks = [disk.low_bytes, disk.high_bytes, disk.flood_bytes];
+  const [low, high, flood] = marks.map((mark) => percent(mark / disk.total_bytes, 0));
+  $("disk").replaceChildren(...meter({ normal: "good", high: "bad", flood: "bad" }[state] ?? "warn",
+    disk.used_bytes, disk.total_bytes, marks, `${state} · low ${low}, high ${high}, flood ${flood}`));
+}
+
+const legend = (items) => html("div", { class: "legend" },
+  ...items.map(([colour, label]) => html("span", {}, html("i", { class: `swatch ${colour}` }), label)));
+
+// drawLines plots each series' value over the steps between samples.
+function drawLines(id, timeline, series, format, fixedTop) {
+  const steps = timeline.slice(1).map((now, i) => {
+    const then = timeline[i], time = Date.parse(now.time);
+    return { time, seconds: (time - Date.parse(then.time)) / 1000, delta: (field) => now[field] - then[field] };
+  }).filter((step) => step.seconds >= 1);
+  if (steps.length < 2) return $(id).replaceChildren(note("Collecting samples…"));
+
+  const width = $(id).clientWidth, left = 72, top = 8, bottom = 120;
+  const values = series.map((s) => steps.map(s.value));
+  const most = fixedTop ?? 2 ** Math.ceil(Math.log2(Math.max(1024, ...values.flat())));
+  const first = steps[0].time, span = steps.at(-1).time - first;
+  const x = (time) => left + ((time - first) / span) * (width - left - 2);
+  const y = (value) => bottom - (value / most) * (bottom - top);
+  const path = (line) => line.map((value, i) => (Number.isFinite(value)
+    ? `${Number.isFinite(line[i - 1]) ? "L" : "M"}${x(steps[i].time)},${y(value)}h0` : "")).join("");
+  $(id).replaceChildren(
+    svg("svg", { height: 140, role: "img", "aria-label": series.map((s) => s.label).join(" and ") },
+      ...[0, most / 2, most].flatMap((v) => [
+        svg("line", { x1: left, x2: width, y1: y(v), y2: y(v) }),
+        svg("text", { x: left - 6, y: y(v) + 4, "text-anchor": "end" }, format(v))]),
+      svg("text", { x: left, y: 136 }, span < 90e3 ? `${Math.round(span / 1e3)} s ago` : `${Math.round(span / 6e4)} min ago`),
+      svg("text", { x: width, y: 136, "text-anchor": "end" }, "now"),
+      ...series.map((s, i) => svg("path", { class: s.colour, d: path(values[i]) }))),
+    legend(series.map((s, i) => [s.colour, `${s.label} ${format(values[i].at(-1))}`])));
+}
+
+function drawTimeline(timeline) {
+  const reads = (step) => step.delta("tier1_hits") + step.delta("tier2_hits") + step.delta("misses");
+  drawLines("hits", timeline, [
+    { label: "memory", colour: "one", value: (step) => step.delta("tier1_hits") / reads(step) },
+    { label: "memory or disk", colour: "two", value: (step) => 1 - step.delta("misses") / reads(step) },
+  ], (share) => percent(share, 0), 1);
+  drawLines("traffic", timeline, [
+    { label: "down", colour: "one", value: (step) => step.delta("downloaded_bytes") / step.seconds },
+    { label: "refetched", colour: "warn", value: (step) => step.delta("refetched_bytes") / step.seconds },
+    { label: "up", colour: "two", value: (step) => step.delta("uploaded_bytes") / step.seconds },
+  ], (rate) => `${size(rate)}/s`);
+}
+
+function drawCurve(points = []) {
+  if (points.length === 0) return $("curve").replaceChildren(note("Waiting for reads…"));
+  const slot = $("curve").clientWidth / points.length, bottom = 120;
+  $("curve").replaceChildren(
+    svg("svg", { height: 140, role: "img", "aria-label": "estimated hit ratio by capacity" }, ...points.flatMap((p, i) => {
+      const height = p.hit_ratio * (bottom - 18), x = (i + 0.5) * slot;
+      return [
+        svg("rect", { class: p.scale === 1 ? "two" : "three", x: x - slot / 4, y: bottom - height, width: slot / 2, height, rx: 3 }),
+        svg("text", { class: "value", x, y: bottom - height - 5, "text-anchor": "middle" }, percent(p.hit_ratio, 0)),
+        svg("text", { x, y: 136, "text-anchor": "middle" }, size(p.capacity_bytes))];
+    })),
+    legend([["two", "estimated hit ratio today"], ["three", "at other sizes"]]));
+}
+
+const columns = [
+  ["Shard", (s) => (s.prefix ? `${s.origin}/${s.prefix}` : s.origin), String],
+  ["Tier1", (s) => s.tier1.used_bytes, size],
+  ["Tier2", (s) => s.tier2.used_bytes, size],
+  ["Hit rate", hitRate, percent],
+  ["Misses", (s) => s.tier2.misses, count],
+  ["Downloaded", (s) => s.tier3.downloaded_bytes, size],
+  ["Refetched", (s) => s.tier3.refetched_bytes, size],
+  ["Origin p99", (s) => s.tier3.latency.p99_seconds, (seconds) => `${Math.round(seconds * 1000)} ms`],
+  ["Errors", (s) => s.tier3.errors, count],
+];
+const sort = { column: 4, descending: true };
+let shards = [];
+
+function drawShards() {
+  const key = (s) => columns[sort.column][1](s) || 0;
+  shards.sort((a, b) => (key(a) < key(b) ? -1 : key(a) > key(b) ? 1 : 0) * (sort.descending ? -1 : 1));
+  const focused = [...$("shards").querySelectorAll("button")].indexOf(document.activeElement);
+  const heading = ([label], column) => {
+    const sorted = column === sort.column;
+    const click = () => {
+      Object.assign(sort, { column, descending: sorted ? !sort.descending : column > 0 });
+      drawShards();
+    };
+    return html("th", sorted ? { "aria-sort": sort.descending ? "descending" : "ascending" } : {},
+      html("button", { click }, label, sorted ? (sort.descending ? " ▾" : " ▴") : ""));
+  };
+  $("shards").replaceChildren(html("thead", {}, html("tr", {}, ...columns.map(heading))),
+    html("tbody", {}, ...shards.map((s) => html("tr", {}, ...columns.map(([, value, format]) => html("td", {}, format(value(s))))))));
+  $("shards").querySelectorAll("button")[focused]?.focus({ preventScroll: true });
+}
+
+async function drawFile() {
+  const path = new URLSearchParams(location.hash.slice(1)).get("file");
+  if (!path) return $("file").replaceChildren();
+  try {
+    const f = await get(`stats/files/${path.split("/").map(encodeURIComponent).join("/")}`);
+    const total = f.blocks.reduce((sum, run) => sum + run.count, 0), per = Math.max(Math.ceil(total / 1024), 1);
+    const cells = new Array(Math.ceil(total / per)).fill(3), counts = [0, 0, 0, 0];
+    let at = 0;
+    for (const run of f.blocks) {
+      for (let i = Math.floor(at / per); i * per < at + run.count; i++) cells[i] = Math.min(cells[i], run.tier);
+      counts[run.tier] += run.count;
+      at += run.count;
+    }
+    const colours = ["", "one", "two", "three"];
+    $("file").replaceChildren(
+      note([`${f.origin}/${f.key}`, size(f.size), `${size(per * f.block_size)} a square`, f.pinned && "pinned", f.committed && "committed"].filter(Boolean).join(" · ")),
+      html("div", { class: "blocks" }, ...cells.map((tier, i) => html("i", { class: colours[tier], title: `block ${i * per}: tier${tier}` }))),
+      legend(["in memory", "on disk", "only at the origin"].map((where, i) => [colours[i + 1], `${count(counts[i + 1])} ${where}`])));
+  } catch (error) {
+    $("file").replaceChildren(html("p", { class: "bad" }, error.message));
+  }
+}
+
+function setHealth(colour, text, detail) {
+  Object.assign($("health"), { className: `badge ${colour}`, textContent: text });
+  $("summary").textContent = detail;
+}
+
+async function refresh() {
+  try {
+    const [node, health, list] = await Promise.all(["stats", "stats/health", "stats/shards"].map(get));
+    setHealth(...(health.advice.length ? ["warn", "needs attention"] : ["good", "healthy"]),
+      `${percent(hitRate(node))} hit rate since the start · ${count(node.tier3.files)} files`);
+    $("advice").replaceChildren(...health.advice.map((line) => html("li", {}, line)));
+    drawTiers(node);
+    drawTimeline(health.timeline);
+    drawCurve(node.hit_ratio_curve);
+    shards = list;
+    drawShards();
+    if (!$("file").querySelector(".bad")) await drawFile();
+  } catch (error) {
+    setHealth("bad", "no answer", error.message);
+  }
+}
+
+function onSubmit(id, action) {
+  $(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+}
+onSubmit("login", () => {
+  sessionStorage.setItem("token", $("token").value.trim());
+  refresh();
+});
+onSubmit("inspect", () => {
+  location.hash = new URLSearchParams({ file: $("path").value });
+  drawFile();
+});
+$("path").value = new URLSearchParams(location.hash.slice(1)).get("file") ?? "";
+(async function poll() {
+  if (!document.hidden) await refresh();
+  setTimeout(poll, 3000);
+})();

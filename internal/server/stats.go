@@ -1,0 +1,116 @@
+package server
+
+import (
+	"embed"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/stats"
+)
+
+// Health is the reply of /stats/health.
+type Health struct {
+	// Advice says what is wrong and what to change. It is empty when all is well.
+	Advice   []string       `json:"advice"`
+	Timeline []stats.Sample `json:"timeline"`
+}
+
+func shardStats(s *tiercache.Shard) stats.Shard {
+	return stats.Shard{Origin: s.Origin(), Prefix: s.Prefix(), Stats: s.Stats()}
+}
+
+func (s *Server) routeStats() {
+	s.mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.cache.Stats()) })
+	s.mux.HandleFunc("GET /stats/shards", func(w http.ResponseWriter, _ *http.Request) {
+		all := []stats.Shard{}
+		for _, shard := range s.cache.Shards() {
+			all = append(all, shardStats(shard))
+		}
+		writeJSON(w, all)
+	})
+	s.mux.HandleFunc("GET /stats/shards/{path...}", func(w http.ResponseWriter, r *http.Request) {
+		origin, prefix, _ := strings.Cut(strings.TrimSuffix(r.PathValue("path"), "/"), "/")
+		for _, shard := range s.cache.Shards() {
+			if shard.Origin() == origin && shard.Prefix() == prefix {
+				writeJSON(w, shardStats(shard))
+				return
+			}
+		}
+		http.Error(w, fmt.Sprintf("no shard %q has been used", r.PathValue("path")), http.StatusNotFound)
+	})
+	s.mux.HandleFunc("GET /stats/files/{path...}", s.serveInspect)
+	s.mux.HandleFunc("GET /stats/health", func(w http.ResponseWriter, _ *http.Request) {
+		timeline := s.cache.Timeline()
+		writeJSON(w, Health{advise(s.cache.Stats(), timeline), timeline})
+	})
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(s.cache.Collector(), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	s.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+}
+
+func (s *Server) serveInspect(w http.ResponseWriter, r *http.Request) {
+	shard, name, err := s.cache.Locate(r.PathValue("path"))
+	var status tiercache.FileStatus
+	if err == nil {
+		status, err = shard.Inspect(r.Context(), name)
+	}
+	if err != nil {
+		s.fail(w, r, err)
+		return
+	}
+	writeJSON(w, status)
+}
+
+// advise judges the node's state, and its last five minutes.
+func advise(s stats.Stats, timeline []stats.Sample) []string {
+	now := timeline[len(timeline)-1]
+	var then stats.Sample
+	for _, sample := range timeline {
+		if now.Time.Sub(sample.Time) >= 5*time.Minute {
+			then = sample
+		}
+	}
+	advice := []string{}
+	say := func(when bool, format string, args ...any) {
+		if when {
+			advice = append(advice, fmt.Sprintf(format, args...))
+		}
+	}
+	state := s.Admission.State
+	say(state == "frozen", "The cache is frozen, and stores nothing new. Set admission.frozen to false and reload.")
+	say(state != "frozen" && state != "normal", "The disk is over its %s watermark. Free space on it, or lower tier2.capacity.", state)
+	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
+	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
+	downloaded, again := now.DownloadedBytes-then.DownloadedBytes, now.RefetchedBytes-then.RefetchedBytes
+	say(again*4 > downloaded, "%d%% of downloads are of blocks that were just evicted. Raise tier2.capacity, or stop caching a shard with many refetches.",
+		100*again/max(downloaded, 1))
+	say(now.Damage > then.Damage, "%d blocks were damaged or unreadable. Check the disk, and the log for the origin's part.", now.Damage-then.Damage)
+	say(s.Lifecycle.UnmirroredBytes > 0, "The mirror does not fit. Raise tier2.capacity, or mirror fewer files.")
+	say(s.Tier2.PinnedBytes*10 > s.Tier2.CapacityBytes*9, "Pins take nearly all of tier2. Unpin files, or raise tier2.capacity.")
+	return advice
+}
+
+//go:embed dashboard
+var dashboard embed.FS
+
+func isDashboardFile(path string) bool {
+	return path == "/" || path == "/dashboard.js" || path == "/dashboard.css"
+}
+
+func (s *Server) routeDashboard() {
+	files, _ := fs.Sub(dashboard, "dashboard")
+	for _, route := range []string{"GET /{$}", "GET /dashboard.js", "GET /dashboard.css"} {
+		s.mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'; base-uri 'none'")
+			http.FileServerFS(files).ServeHTTP(w, r)
+		})
+	}
+}

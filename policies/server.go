@@ -1,0 +1,111 @@
+package policies
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+)
+
+// Server configures the daemon and its HTTP routes.
+type Server struct {
+	Listen string `yaml:"listen"`
+	// AdminListen, if set, serves the admin routes, which Listen then does not.
+	AdminListen string `yaml:"admin_listen"`
+	// Insecure allows an address other than loopback with no tokens or client certificates.
+	Insecure bool `yaml:"insecure"`
+	// Hosts are the names, beside localhost, by which a server with no tokens may be addressed.
+	Hosts  []string  `yaml:"hosts"`
+	TLS    ServerTLS `yaml:"tls"`
+	Tokens Tokens    `yaml:"tokens"`
+
+	// MaxRequests bounds the requests for data that are served at once.
+	MaxRequests int `yaml:"max_requests"`
+	// MaxShards bounds the shards that keys create. Further keys count in their origin's top shard.
+	MaxShards int `yaml:"max_shards"`
+	// StallTimeout is how long a client may take to accept or send a piece of a body.
+	StallTimeout Duration `yaml:"stall_timeout"`
+}
+
+// ServerTLS names PEM files. With ClientCAFile, every client needs a certificate from it.
+type ServerTLS struct {
+	CertFile     string `yaml:"cert_file" kind:"path"`
+	KeyFile      string `yaml:"key_file" kind:"path"`
+	ClientCAFile string `yaml:"client_ca_file" kind:"path"`
+}
+
+// Tokens are the bearer tokens. Each allows all that those before it do. Once
+// any is set, every route but the probes and the dashboard's page needs one.
+type Tokens struct {
+	Read  TokenSource `yaml:"read"`
+	Write TokenSource `yaml:"write"`
+	Admin TokenSource `yaml:"admin"`
+}
+
+// A TokenSource is a file or an environment variable that holds a token.
+type TokenSource struct {
+	File string `yaml:"file,omitempty" kind:"path"`
+	Env  string `yaml:"env,omitempty"`
+}
+
+// Load returns the token, or "" if t names no source.
+func (t TokenSource) Load() (Secret, error) {
+	text, where := os.Getenv(t.Env), "the variable "+t.Env
+	if t.File != "" {
+		data, err := os.ReadFile(t.File)
+		if err != nil {
+			return "", err
+		}
+		text, where = strings.TrimPrefix(string(data), "\ufeff"), t.File
+	}
+	text = strings.TrimSpace(text)
+	if t != (TokenSource{}) && (text == "" || strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })) {
+		return "", fmt.Errorf("%s must hold one word of printable ASCII", where)
+	}
+	return Secret(text), nil
+}
+
+// Guarded reports whether clients must show a token or a certificate.
+func (s Server) Guarded() bool { return s.Tokens != (Tokens{}) || s.TLS.ClientCAFile != "" }
+
+// IsLoopback reports whether a host and port can be reached from this machine alone.
+func IsLoopback(addr string) bool {
+	host, _, _ := net.SplitHostPort(addr)
+	ip := net.ParseIP(host)
+	return host == "localhost" || (ip != nil && ip.IsLoopback())
+}
+
+func (ps *problems) server(s Server) {
+	ps.listener("server.listen", s.Listen, s)
+	if s.AdminListen != "" {
+		ps.listener("server.admin_listen", s.AdminListen, s)
+	}
+	if (s.TLS.CertFile == "") != (s.TLS.KeyFile == "") || (s.TLS.ClientCAFile != "" && s.TLS.CertFile == "") {
+		ps.add("server.tls", "cert_file and key_file go together, and client_ca_file needs them")
+	}
+	for _, t := range []TokenSource{s.Tokens.Read, s.Tokens.Write, s.Tokens.Admin} {
+		if t.File != "" && t.Env != "" {
+			ps.add("server.tokens", "a token comes from a file or from env, not both")
+		}
+	}
+	if s.MaxRequests < 1 || s.MaxShards < 1 {
+		ps.add("server", "max_requests and max_shards must be at least 1")
+	}
+	if s.StallTimeout <= Immediately {
+		ps.add("server.stall_timeout", "must be a positive duration")
+	}
+}
+
+func (ps *problems) listener(key, addr string, s Server) {
+	_, port, err := net.SplitHostPort(addr)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	switch {
+	case err != nil:
+		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
+	case !IsLoopback(addr) && !s.Guarded() && !s.Insecure:
+		ps.add(key, "%s would let anyone read the origins: set server.tokens or server.tls.client_ca_file, or else insecure: true", addr)
+	}
+}

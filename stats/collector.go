@@ -1,0 +1,145 @@
+package stats
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// Shard is the stats of one shard.
+type Shard struct {
+	Origin string `json:"origin"`
+	Prefix string `json:"prefix"`
+	Stats
+}
+
+// NewCollector returns a collector of what snapshot gives, which must bound the
+// number of shards. The node's series start with tiercache_, and a few for each
+// shard with tiercache_shard_.
+func NewCollector(snapshot func() (node Stats, shards []Shard)) prometheus.Collector {
+	return collector{snapshot}
+}
+
+type collector struct {
+	snapshot func() (Stats, []Shard)
+}
+
+// Describe goes by a made-up snapshot in which every series is present.
+func (c collector) Describe(ch chan<- *prometheus.Desc) {
+	node := Sum(new(Counters))
+	node.HitRatioCurve = []CurvePoint{{}}
+	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []Shard{{Stats: node}})
+}
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	emit(func(m prometheus.Metric) { ch <- m }).all(c.snapshot())
+}
+
+type emit func(prometheus.Metric)
+
+// value emits one sample. A name that ends in _total is a counter's. labels is names and values by turns.
+func (e emit) value(name, help string, v float64, labels ...string) {
+	kind := prometheus.GaugeValue
+	if strings.HasSuffix(name, "_total") {
+		kind = prometheus.CounterValue
+	}
+	var names, values []string
+	for pair := range slices.Chunk(labels, 2) {
+		names, values = append(names, pair[0]), append(values, pair[1])
+	}
+	e(prometheus.MustNewConstMetric(prometheus.NewDesc("tiercache_"+name, help, names, nil), kind, v, values...))
+}
+
+func (e emit) count(name, help string, v int64, labels ...string) {
+	e.value(name, help, float64(v), labels...)
+}
+
+func (e emit) all(node Stats, shards []Shard) {
+	e.common("", node)
+	e.node(node)
+	for _, s := range shards {
+		e.common("shard_", s.Stats, "origin", s.Origin, "shard", s.Prefix)
+	}
+}
+
+func tiersOf(s Stats) map[string]Tier { return map[string]Tier{"1": s.Tier1, "2": s.Tier2} }
+
+// common emits the series that a shard has too.
+func (e emit) common(prefix string, s Stats, labels ...string) {
+	for tier, t := range tiersOf(s) {
+		labels := append([]string{"tier", tier}, labels...)
+		e.count(prefix+"used_bytes", "Size of the blocks in a tier.", t.UsedBytes, labels...)
+		e.count(prefix+"hits_total", "Reads of a block that a tier answered.", t.Hits, labels...)
+		e.count(prefix+"misses_total", "Reads of a block that a tier could not answer; for tier 2, those that waited for the origin.", t.Misses, labels...)
+		e.count(prefix+"evicted_bytes_total", "Size of the blocks that left a tier.", t.EvictedBytes, labels...)
+	}
+	e.count(prefix+"origin_requests_total", "Requests to the origins.", s.Tier3.Requests, labels...)
+	e.count(prefix+"origin_errors_total", "Requests to the origins that failed, whether or not a retry succeeded.", s.Tier3.Errors, labels...)
+	e.count(prefix+"origin_downloaded_bytes_total", "Bytes downloaded.", s.Tier3.DownloadedBytes, labels...)
+	e.count(prefix+"origin_uploaded_bytes_total", "Bytes uploaded.", s.Tier3.UploadedBytes, labels...)
+	e.count(prefix+"origin_refetched_bytes_total", "Bytes downloaded within about ten minutes of their eviction.", s.Tier3.RefetchedBytes, labels...)
+}
+
+func (e emit) node(s Stats) {
+	for tier, t := range tiersOf(s) {
+		e.count("capacity_bytes", "Capacity of a tier.", t.CapacityBytes, "tier", tier)
+		e.count("active_bytes", "Size of the blocks that views hold.", t.ActiveBytes, "tier", tier)
+		e.count("pinned_bytes", "Size of the pinned blocks in a tier.", t.PinnedBytes, "tier", tier)
+		e.count("blocks", "Blocks in a tier.", t.Blocks, "tier", tier)
+		e.count("hit_bytes_total", "Bytes that a tier answered.", t.HitBytes, "tier", tier)
+		e.count("miss_bytes_total", "Bytes that a tier could not answer.", t.MissBytes, "tier", tier)
+		e.count("promotions_total", "Blocks that came into a tier.", t.Promotions, "tier", tier)
+		for _, cause := range slices.Sorted(maps.Keys(t.EvictionsByCause)) {
+			e.count("evictions_total", "Blocks that left a tier.", t.EvictionsByCause[cause], "tier", tier, "cause", cause)
+		}
+	}
+	e.count("files", "Files whose version the cache knows.", s.Tier3.Files)
+	e.count("origin_retries_total", "Requests that were repeated after a failure.", s.Tier3.Retries)
+	e.count("origin_hedges_total", "Requests that were repeated for being slow.", s.Tier3.Hedges)
+	e.latency(s.Tier3.Latency)
+
+	e.count("prefetch_bytes_total", "Bytes fetched before a reader waited for them.", s.Prefetch.Bytes)
+	e.count("prefetch_used_bytes_total", "Prefetched bytes that were read.", s.Prefetch.UsedBytes)
+	e.count("prefetch_wasted_bytes_total", "Prefetched bytes that were evicted unread.", s.Prefetch.WastedBytes)
+
+	a := s.Admission
+	for _, state := range []string{"normal", "low", "high", "flood", "frozen"} {
+		e.value("admission_state", "1 for the state that admission is in.", map[bool]float64{true: 1}[state == a.State], "state", state)
+	}
+	e.count("bypassed_bytes_total", "Bytes downloaded for readers but not stored.", a.BypassedBytes)
+	e.value("throttled_seconds_total", "Time that downloads waited for a rate limit.", a.ThrottledSeconds)
+	e.count("buffer_bytes", "Memory taken by blocks in flight.", a.BufferBytes)
+	e.count("write_queue_bytes", "Size of the blocks that wait for the disk.", a.WriteQueueBytes)
+	e.count("disk_size_bytes", "Size of the file system.", a.Disk.TotalBytes)
+	e.count("disk_used_bytes", "Use of the file system.", a.Disk.UsedBytes)
+	for mark, bytes := range map[string]int64{"low": a.Disk.LowBytes, "high": a.Disk.HighBytes, "flood": a.Disk.FloodBytes} {
+		e.count("disk_watermark_bytes", "Use of the file system at which a watermark lies.", bytes, "mark", mark)
+	}
+
+	e.count("lifecycle_runs_total", "Lifecycle runs.", s.Lifecycle.Runs)
+	e.value("lifecycle_last_run_seconds", "Duration of the last lifecycle run.", s.Lifecycle.LastRunSeconds)
+	e.count("unmirrored_bytes", "Bytes that should be mirrored but do not fit.", s.Lifecycle.UnmirroredBytes)
+	e.count("recoveries_running", "Shards whose working set is being fetched.", s.Recovery.Running)
+	e.count("recovery_remaining_bytes", "Bytes of working sets that are not back.", s.Recovery.TotalBytes-s.Recovery.DoneBytes)
+
+	e.count("checksum_failures_total", "Local blocks that were wrong, cut short or gone.", s.Integrity.ChecksumFailures)
+	e.count("origin_mismatches_total", "Downloads that contradicted a known checksum.", s.Integrity.OriginMismatches)
+	e.count("unverified_files_total", "Files under verify: md5 that had no MD5.", s.Integrity.Unverified)
+	e.count("disk_errors_total", "Failed operations on local files.", s.Integrity.DiskErrors)
+	for _, p := range s.HitRatioCurve {
+		e.value("estimated_hit_ratio", "Estimated hit ratio at a multiple of tier 2's capacity.", p.HitRatio, "scale", strconv.FormatFloat(p.Scale, 'g', -1, 64))
+	}
+}
+
+func (e emit) latency(l Latency) {
+	buckets, sum := map[float64]uint64{}, uint64(0)
+	for i, n := range l.counts[:latencyBuckets] {
+		sum += uint64(n)
+		buckets[latencyBound(i)] = sum
+	}
+	desc := prometheus.NewDesc("tiercache_origin_latency_seconds", "Time from a download's request to its first byte.", nil, nil)
+	e(prometheus.MustNewConstHistogram(desc, uint64(l.Count), l.SumSeconds, buckets))
+}
