@@ -18,6 +18,8 @@ linters:
   enable: [depguard, errorlint, gocritic, misspell, nolintlint, revive, unconvert, usestdlibvars]
   exclusions:
     presets: [std-error-handling]
+    rules:
+      - {linters: [errcheck], source: "defer \\w+\\.Abort\\(\\)"}
   settings:
     gocritic:
       disabled-checks: [exitAfterDefer]

@@ -1,6 +1,8 @@
 # The tools are built from the versions that tools/go.mod pins, once.
 TOOL = cd tools && go build -o ../$@
 
+MODULES = . examples
+
 .PHONY: build test lint tools
 
 build:
@@ -8,12 +10,11 @@ build:
 
 test: bin/versitygw
 	AWS_EC2_METADATA_DISABLED=true go test -race -timeout 15m ./...
+	cd examples && AWS_EC2_METADATA_DISABLED=true go test -timeout 10m ./...
 
 lint: bin/golangci-lint
-	bin/golangci-lint run ./...
-	go vet ./...
+	for m in $(MODULES); do (cd $$m && $(CURDIR)/bin/golangci-lint run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
-	go mod tidy -diff
 
 tools: bin/versitygw bin/golangci-lint
 

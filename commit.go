@@ -117,6 +117,9 @@ func (s *Shard) CancelWarm() { s.commits.CancelWarming() }
 // value: it returns what that would delete now. Only the node that made the
 // newest commit deletes anything.
 func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (generations []int64, files []string, err error) {
+	if retention < 0 {
+		return nil, nil, invalid("negative retention %v", retention)
+	}
 	p, err := s.commits.Prune(ctx, policies.Duration(retention), true)
 	return p.Generations, p.Files, s.fail("find the stale commits of", err)
 }

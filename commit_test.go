@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -13,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/remote/dirstore"
 	"github.com/tiercache/tiercache/stats"
 
 	"github.com/tiercache/tiercache"
@@ -376,4 +380,66 @@ func TestOnlyTheWriterPrunesAndAStaleWriterStillLoses(t *testing.T) {
 		_, err := r.shard.Commit(r.Context(), nil)
 		wantError(r, err, tiercache.ErrCommitConflict)
 	})
+}
+
+func TestRetentionSparesWhatAnOverlappingShardMayName(t *testing.T) {
+	runWritable(t, "tier3: {stale_commit_retention: 0s}", func(r *rig, dir string) {
+		r.create(1, "inner/f", "g")
+		inner, err := r.cache.Shard("w", "s/inner")
+		r.check(err)
+		_, err = inner.Commit(r.Context(), []string{"f"})
+		r.check(err)
+		r.commit("inner/f", "g")
+		r.commit()
+		r.runLifecycle()
+		equal(r, "at the origin", r.atOrigin(dir), "1 [inner/f]")
+	})
+}
+
+func TestNewWriterMayNotNameWhatTheLastMayBeDeleting(t *testing.T) {
+	const retention = "tier3: {stale_commit_retention: 1h}"
+	runWritable(t, retention, func(r *rig, _ string) {
+		r.create(1, "old", "new")
+		r.commit("old")
+		r.commit()
+		r.move(retention)
+		r.recover()
+		_, err := r.shard.Commit(r.Context(), []string{"old"})
+		wantError(r, err, tiercache.ErrCommitConflict, "only older commits name old")
+		r.commit("new")
+		r.commit("new", "old")
+	})
+}
+
+// meddler runs meddle once, just before a Put.
+type meddler struct {
+	remote.Store
+	meddle func()
+}
+
+func (m *meddler) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	if meddle := m.meddle; meddle != nil {
+		m.meddle = nil
+		meddle()
+	}
+	return m.Store.Put(ctx, key, body)
+}
+
+func TestGenerationPrunedDuringACommitIsNotWonAgain(t *testing.T) {
+	ctx, store := t.Context(), dirstore.New(t.TempDir())
+	slow := &meddler{Store: store}
+	_, a := openReal(t, policies.Origin{Writable: true}, nil, tiercache.WithStore("o", slow))
+	c, b := openReal(t, policies.Origin{Writable: true}, func(cfg *policies.Config) {
+		cfg.Tier3.StaleCommitRetention = policies.Immediately
+	}, tiercache.WithStore("o", store), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	_, err := a.Commit(ctx, nil)
+	kit.Check(t, err)
+	slow.meddle = func() {
+		_, err1 := b.Recover(ctx)
+		_, err2 := b.Commit(ctx, nil)
+		_, err3 := b.Commit(ctx, nil)
+		equal(t, "the other writer's errors", errors.Join(err1, err2, err3, c.RunLifecycle(ctx)), nil)
+	}
+	_, err = a.Commit(ctx, nil)
+	wantError(t, err, tiercache.ErrCommitConflict)
 }

@@ -60,12 +60,24 @@ func (s *Shard) list(ctx context.Context, name string, each func(remote.Page) bo
 
 type shardFS struct{ s *Shard }
 
-func (sf shardFS) Open(name string) (fs.File, error) {
+func (sf shardFS) Open(name string) (fs.File, error) { return sf.open(name, sf.s.OpenFor) }
+
+// Stat sets off no prefetch or mirroring, as an open would.
+func (sf shardFS) Stat(name string) (fs.FileInfo, error) {
+	f, err := sf.open(name, sf.s.open)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.Stat()
+}
+
+func (sf shardFS) open(name string, openFile func(context.Context, string, Intent) (*File, error)) (fs.File, error) {
 	ctx := context.Background()
 	if name == "." {
 		return &dir{s: sf.s, name: name}, nil
 	}
-	f, err := sf.s.Open(ctx, name)
+	f, err := openFile(ctx, name, Query)
 	if err == nil {
 		return f, nil
 	}

@@ -93,7 +93,8 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
 	})
 	c.uploader = upload.New(upload.Options{
-		Disk: c.disk, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known, Logger: log,
+		Disk: c.disk, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
+		Room: c.unpinnedCapacity, Logger: log,
 	}, summary.Uploads)
 	c.commits = &commit.Node{
 		Table: c.table, Lifecycle: c.lifecycle, Admission: c.admission, Keeper: c.keeper, Uploader: c.uploader, Logger: log,

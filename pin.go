@@ -16,7 +16,8 @@ func (s *Shard) cacheName(op, name string) (tiers.Name, error) {
 }
 
 // Pin downloads a file, and keeps it and its later versions from being evicted
-// until [Shard.Unpin]. If it fails, the file's pin is as it was.
+// until [Shard.Unpin]. If it fails, the file's pin is as it was. A pin outlives a
+// restart, but is this node's alone; a rule pins on every node.
 func (s *Shard) Pin(ctx context.Context, name string) error {
 	f, err := s.open(ctx, name, Query)
 	if err != nil {
@@ -26,7 +27,7 @@ func (s *Shard) Pin(ctx context.Context, name string) error {
 	e, manager := f.h.Entry(), s.cache.lifecycle
 	was := manager.HasPin(e.Name())
 	s.cache.setPin(e.Name(), true)
-	if room := s.cache.table.Capacity(tiers.Tier2) - s.cache.Stats().Tier2.PinnedBytes; e.Missing() > room {
+	if room := s.cache.unpinnedCapacity(); e.Missing() > room {
 		err = pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
 	} else {
 		err = f.Prefetch(ctx, 0, f.size)
@@ -54,6 +55,14 @@ func (s *Shard) Evict(name string) error {
 		s.cache.evict(n)
 	}
 	return err
+}
+
+func (c *Cache) unpinnedCapacity() int64 {
+	room := c.table.Capacity(tiers.Tier2)
+	for _, counters := range c.counters() {
+		room -= counters.Tier2.PinnedBytes.Load()
+	}
+	return room
 }
 
 func (c *Cache) evict(name tiers.Name) {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/tiercache/tiercache/stats"
@@ -24,6 +25,7 @@ func (r *rig) indexDir() string { return filepath.Join(r.cfg.Dirs[0], "tiercache
 
 // snapshot copies the cache's directory as it is, which is what kill -9 would leave.
 func (r *rig) snapshot() string {
+	synctest.Wait() // so that no file changes meanwhile
 	dir := r.TempDir()
 	r.check(os.CopyFS(dir, os.DirFS(r.cfg.Dirs[0])))
 	return dir

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"strings"
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/internal/commit"
@@ -78,8 +79,14 @@ func (s *Shard) Drop(ctx context.Context) error {
 	}
 	for _, e := range c.table.Entries() {
 		if e.Owner() == &s.counters {
-			c.setPin(e.Name(), false)
 			c.evict(e.Name())
+		}
+	}
+	for _, name := range c.lifecycle.Pins() {
+		if e := c.table.Open(name); e != nil {
+			e.Close() // another shard's
+		} else if name.Origin == s.name.origin && (s.name.prefix == "" || strings.HasPrefix(name.Key, s.name.prefix+"/")) {
+			c.setPin(name, false)
 		}
 	}
 	return s.fail("drop", c.keeper.Sync())
@@ -106,6 +113,9 @@ const (
 	Scan = Intent(fetch.Scan)
 	// Merge is a Scan from start to end. Read-ahead begins with its first read.
 	Merge = Intent(fetch.Merge)
+	// Random is a Query with no read-ahead, for a caller that knows its ranges
+	// and fetches them with [File.Prefetch] or [File.ReadRanges].
+	Random = Intent(fetch.Random)
 )
 
 // OpenFor is [Shard.Open] with an intent other than [Query].

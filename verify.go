@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
+	"io/fs"
 
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -29,8 +30,8 @@ type Report struct {
 func Verify(ctx context.Context, cfg policies.Config, repair bool, opts ...Option) (Report, error) {
 	c := newCache(opts)
 	for _, dir := range cfg.Dirs {
-		if _, err := os.Stat(dir); err != nil {
-			return Report{}, fmt.Errorf("verify: %w", err)
+		if !tiers.IsDisk(dir) {
+			return Report{}, kindError{fs.ErrNotExist, fmt.Sprintf("verify: %s is not a cache's directory", dir)}
 		}
 	}
 	var problems []string

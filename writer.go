@@ -64,6 +64,9 @@ func (s *Shard) Create(ctx context.Context, name string, opts ...WriteOption) (*
 	if err != nil {
 		return nil, pathError("create", name, err)
 	}
+	if err := s.usable(); err != nil { // it was closed too early to abort this one
+		return nil, pathError("create", name, errors.Join(err, w.Abort()))
+	}
 	return &Writer{w: w, name: name}, nil
 }
 
@@ -137,11 +140,12 @@ func (s *Shard) Adopt(ctx context.Context, name, path string, opts ...WriteOptio
 }
 
 // Remove deletes a file at the origin and in the cache. Open handles go on
-// reading what is cached. A file that does not exist is no error.
+// reading what is cached. A file that does not exist is no error. If the newest
+// commit names it, a recovery will lack it: commit without it first.
 func (s *Shard) Remove(ctx context.Context, name string) error {
 	t, err := s.target(name)
 	if err == nil {
-		err = s.cache.uploader.Remove(ctx, t)
+		err = s.cache.uploader.Remove(ctx, t, nil)
 	}
 	return pathError("remove", name, err)
 }

@@ -113,7 +113,7 @@ type Tier2 struct {
 // Tier3 configures what is deleted at the origins.
 type Tier3 struct {
 	// StaleCommitRetention is how long a commit is kept after the next was made.
-	StaleCommitRetention Duration `yaml:"stale_commit_retention"`
+	StaleCommitRetention Duration `yaml:"stale_commit_retention" kind:"deletes"`
 	// DryRun logs what retention would delete, and deletes nothing.
 	DryRun bool `yaml:"dry_run"`
 }

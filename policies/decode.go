@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -133,6 +134,9 @@ func (d *decoder) merge(n *yaml.Node, v reflect.Value, key string) {
 	}
 }
 
+// twoMeanings matches a 0 that may mean off, and an M that may mean months.
+var twoMeanings = regexp.MustCompile(`^\s*(0|[\d.]+\s*M)\s*$`)
+
 func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 	var known []string
 	for f, fv := range v.Fields() {
@@ -140,6 +144,9 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 		if tag != name.Value {
 			known = append(known, tag)
 			continue
+		}
+		if f.Tag.Get("kind") == "deletes" && twoMeanings.MatchString(value.Value) {
+			d.fail(value, key, "%q could be misread, and this key deletes data: write never, or a duration such as 0s, 6m or 180d", value.Value)
 		}
 		d.decode(value, fv, key)
 		normalize(fv, f.Tag.Get("kind"))

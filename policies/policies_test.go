@@ -96,6 +96,8 @@ func TestFaultsAreNamedWithFileLineAndCause(t *testing.T) {
 		"tier2: {capacity: 10 gigs}":                                     `unknown unit "gigs"`,
 		"tier2: {eviction: mru}":                                         `"mru" is not one of lru, lfu, s3fifo`,
 		"tier2: 10GiB":                                                   `:1: tier2: expected "key: value" pairs`,
+		"tier3: {stale_commit_retention: 6M}":                            "could be misread",
+		"server: {listen: '0.0.0.0:80'}":                                 "would let anyone read",
 		"block_size: 1MB":                                                "not a multiple of 32KiB",
 		"admission: {watermarks: {low: 0.85}}":                           `"0.85" has no unit`,
 		"admission: {watermarks: {low: 92%}}":                            "watermarks.low: 92% is over high",

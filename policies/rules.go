@@ -75,7 +75,9 @@ func (ps *problems) glob(key, pattern string) {
 		ps.add(key, `is missing: give a glob over origin/key, such as "lake/**"`)
 	case !doublestar.ValidatePattern(pattern):
 		ps.add(key, "%q is not a valid glob", pattern)
-	case strings.HasPrefix(pattern, "/") || strings.HasSuffix(pattern, "/") ||
+	case strings.HasPrefix(pattern, "/"):
+		ps.add(key, "%q can match no origin/key: leave out the first slash", pattern)
+	case strings.HasSuffix(pattern, "/") ||
 		(!strings.Contains(pattern, "/") && pattern != "**"):
 		name := strings.Trim(pattern, "/")
 		ps.add(key, "%q can match no origin/key: write, say, %q or %q", pattern, "**/"+name, name+"/**")

@@ -45,10 +45,13 @@ func (e *Entry) Adopt(path string) error {
 	if err := t.AwaitReady(context.Background()); err != nil || e.Size() == 0 {
 		return err
 	}
-	if !e.Known(e.NumBlocks()-1) || t.opts.Disk.charge(e.Size())+t.opts.Disk.overhead() > t.Capacity(Tier2) {
+	disk := t.opts.Disk
+	space := disk.charge(e.Size()) + (&localFile{disk: disk}).overheadFor(int32(e.NumBlocks()))
+	if !e.Known(e.NumBlocks()-1) || space+disk.overhead() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
-	if t.opts.Disk.sparse && vfs.SoleName(path) { // holes must not show under another name
+	// Holes must not show under another name, and the file may have space beyond its end.
+	if info, err := os.Lstat(path); err == nil && disk.sparse && vfs.SoleName(info) && vfs.Allocated(info) <= space {
 		if err := e.adoptByRename(path); err == nil || errors.Is(err, ErrNoRoom) {
 			return err
 		}

@@ -89,6 +89,12 @@ func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (d *Disk,
 	return d, nil
 }
 
+// IsDisk reports whether [OpenDisk] has ever opened dir.
+func IsDisk(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, lockName))
+	return err == nil
+}
+
 // Close closes the disk's files and unlocks it.
 func (d *Disk) Close() error {
 	d.fds.close()

@@ -136,7 +136,7 @@ func (t *Table) TakeChanges() []Change {
 		}
 	}
 	t.mu.Unlock()
-	changes := append(gone, live...)
+	changes := slices.Concat(gone, live)
 	for i, c := range changes {
 		changes[i].Leaves = slices.Collect(maps.Keys(taken[c.Entry]))
 	}

@@ -3,10 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
+	"go/build"
 	"io"
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -27,15 +29,19 @@ func TestMain(m *testing.M) {
 //
 //	listening ADDRESS    waits for a server
 //	awaits FILE REGEXP   waits for a file to match
+//	atmost FIELD N       checks a number in the JSON just printed
 //	get URL              prints the status and the body
 //	exits CODE ARGS...   runs tiercache, and checks its exit code
-func TestScripts(t *testing.T) {
+func TestScripts(t *testing.T) { runScripts(t, "testdata/script") }
+
+func runScripts(t *testing.T, dir string) {
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata/script",
+		Dir: dir,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("ADDR", kit.FreeAddress(t))
 			env.Setenv("AWS_EC2_METADATA_DISABLED", "true")
 			env.Setenv("HOME", env.WorkDir)
+			env.Setenv("GOSRC", filepath.Join(build.Default.GOROOT, "src"))
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
@@ -56,6 +62,14 @@ func TestScripts(t *testing.T) {
 				fmt.Fprintln(ts.Stdout(), resp.Status)
 				_, err = io.Copy(ts.Stdout(), resp.Body)
 				ts.Check(err)
+			},
+			"atmost": func(ts *testscript.TestScript, _ bool, args []string) {
+				m := regexp.MustCompile(`"` + args[0] + `": (\d+)`).FindStringSubmatch(ts.ReadFile("stdout"))
+				got, _ := strconv.ParseFloat(append(m, "", "NaN")[1], 64)
+				if limit, _ := strconv.ParseFloat(args[1], 64); m == nil || got > limit {
+					ts.Fatalf("%s is %v, want at most %v", args[0], got, limit)
+				}
+				ts.Logf("%s is %.0f", args[0], got)
 			},
 			"exits": func(ts *testscript.TestScript, _ bool, args []string) {
 				code := 0
@@ -84,4 +98,17 @@ func TestEmbeddersLinkNoFUSEOrGRPCOrCommandLine(t *testing.T) {
 	if found := regexp.MustCompile(`.*(go-fuse|/grpc|cobra|gofakes3).*`).Find(deps); found != nil {
 		t.Errorf("httpapi imports %s", found)
 	}
+}
+
+// TestMount uses the mount only from other processes: a Go program that maps a
+// file on its own mount can deadlock.
+func TestMount(t *testing.T) {
+	kit.Program(t, "fusermount3", "apt-get install fuse3")
+	kit.Program(t, "sqlite3", "apt-get install sqlite3")
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if err != nil {
+		kit.Lack(t, err.Error())
+	}
+	kit.Check(t, device.Close())
+	runScripts(t, "testdata/mount")
 }

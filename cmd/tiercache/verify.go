@@ -32,10 +32,13 @@ that it runs with. It exits with 1 if it finds damage that it did not repair.`,
 			}
 			out := cmd.OutOrStdout()
 			if asJSON {
-				err = printJSON(out, r)
+				err = printJSON(out, tiercache.Report{
+					Files: r.Files, Blocks: r.Blocks, Bytes: r.Bytes,
+					Problems: append([]string{}, r.Problems...), Leftovers: append([]string{}, r.Leftovers...),
+				})
 			} else {
 				for _, line := range r.Leftovers {
-					fmt.Fprintln(out, "left over:", line)
+					fmt.Fprintln(out, map[bool]string{false: "left over:", true: "removed:"}[repair], line)
 				}
 				for _, line := range r.Problems {
 					fmt.Fprintln(out, "problem:", line)

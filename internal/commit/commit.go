@@ -32,18 +32,32 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*w
 	if len(metadata) > workingset.MaxMetadata {
 		return nil, fmt.Errorf("%w: %d bytes of metadata, over the limit of 64 KiB", fs.ErrInvalid, len(metadata))
 	}
+	ctx, leave, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
 	if err := s.lock(ctx); err != nil {
 		return nil, err
 	}
 	defer s.unlock()
-	if err := s.checkHead(ctx); err != nil {
+	if err := s.checkHead(ctx, s.generation()); err != nil {
+		return nil, err
+	}
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	doomed, err := s.doomed(ctx, names)
+	if err != nil {
 		return nil, err
 	}
 	m := s.newManifest(s.generation() + 1)
 	m.Metadata = slices.Clone(metadata)
-	var err error
-	if m.Files, err = s.statAll(ctx, slices.Compact(slices.Sorted(slices.Values(names)))); err != nil {
+	if m.Files, err = s.statAll(ctx, names); err != nil {
 		return nil, err
+	}
+	for _, f := range m.Files {
+		if old, ok := doomed[f.Key]; ok && sameUpload(old, f.Object) {
+			return nil, fmt.Errorf("%w: only older commits name %s, so it may be deleting that; commit once without it first", ErrConflict, f.Key)
+		}
 	}
 	s.addWorkingSet(m)
 	data, err := m.Encode()
@@ -52,6 +66,12 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*w
 	}
 	if err = s.Uploader.Put(ctx, s.target(commitName(m.Generation)), data); errors.Is(err, fs.ErrExist) {
 		return nil, conflict(m.Generation)
+	} else if err != nil {
+		return nil, err
+	}
+	// The generation may have been taken, and pruned, since the check above.
+	if err := s.checkHead(ctx, m.Generation); errors.Is(err, ErrConflict) {
+		return nil, errors.Join(err, s.delete(ctx, s.target(commitName(m.Generation)).Key))
 	} else if err != nil {
 		return nil, err
 	}
@@ -69,15 +89,15 @@ func (s *Shard) newManifest(generation int64) *workingset.Manifest {
 
 // checkHead guards against a generation that is free only because it has been
 // pruned. Pruning goes oldest first, so while the head exists, the next cannot
-// have been.
-func (s *Shard) checkHead(ctx context.Context) error {
+// have been. Otherwise there must be none after ours.
+func (s *Shard) checkHead(ctx context.Context, ours int64) error {
 	if s.head != nil {
 		if _, err := s.origin.Stat(ctx, s.target(commitName(s.head.Generation)).Key, s.counters); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
 	all, err := s.generations(ctx)
-	if err == nil && all != nil && all[len(all)-1] > s.generation() {
+	if err == nil && all != nil && all[len(all)-1] > ours {
 		return conflict(all[len(all)-1])
 	}
 	return err

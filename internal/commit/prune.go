@@ -7,6 +7,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/upload"
@@ -53,13 +54,13 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 		return p, err
 	}
 	l := &s.ledger
-	for i := 0; i+1 < len(l.commits) && time.Since(l.commits[i+1].created) >= time.Duration(retention)-1; i++ {
+	for i := 0; i+1 < len(l.commits) && l.commits[i].generation < s.generation() && time.Since(l.commits[i+1].created) >= time.Duration(retention)-1; i++ {
 		p.Generations = append(p.Generations, l.commits[i].generation)
 	}
 	if p.Generations == nil {
 		return p, nil
 	}
-	if err = s.checkHead(ctx); errors.Is(err, ErrConflict) {
+	if err = s.checkHead(ctx, s.generation()); errors.Is(err, ErrConflict) {
 		s.own, err = false, nil
 	} else if err == nil {
 		err = s.yieldIfOvertaken(ctx)
@@ -67,10 +68,11 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 	if !s.own || err != nil {
 		return Pruned{}, err
 	}
+	shards := map[string]bool{s.prefix: false}
 	// Files go first: without its manifest, nothing would ever delete them.
 	for _, name := range slices.Sorted(maps.Keys(l.files)) {
 		if f := l.files[name]; f.generation <= p.Generations[len(p.Generations)-1] {
-			deleted, err := s.pruneFile(ctx, name, f.Object, dryRun)
+			deleted, err := s.pruneFile(ctx, name, f.Object, shards, dryRun)
 			if deleted {
 				p.Files = append(p.Files, name)
 			}
@@ -138,26 +140,65 @@ func (s *Shard) yieldIfOvertaken(ctx context.Context) error {
 	return err
 }
 
-// pruneFile deletes a file, unless it is by now another, which no commit has named.
-func (s *Shard) pruneFile(ctx context.Context, name string, version remote.Object, dryRun bool) (deleted bool, err error) {
-	t := s.target(name)
-	obj, err := s.origin.Stat(ctx, t.Key, s.counters)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-	case err != nil:
-		return false, err
-	case obj.SameVersion(version) && obj.ModTime.Equal(version.ModTime):
-		if dryRun {
+// doomed returns those of names that the shard's last writer may be deleting
+// even now. It will not, once it has seen a commit of ours.
+func (s *Shard) doomed(ctx context.Context, names []string) (map[string]remote.Object, error) {
+	if s.own || s.head == nil || s.Admission.Config().Tier3.StaleCommitRetention == policies.Never {
+		return nil, nil
+	}
+	if err := s.updateLedger(ctx); err != nil {
+		return nil, err
+	}
+	doomed := map[string]remote.Object{}
+	for _, name := range names {
+		if f, ok := s.ledger.files[name]; ok && f.generation < s.generation() {
+			doomed[name] = f.Object
+		}
+	}
+	return doomed, nil
+}
+
+func sameUpload(a, b remote.Object) bool { return a.SameVersion(b) && a.ModTime.Equal(b.ModTime) }
+
+// shared reports whether key is also in another shard that has commits. shards
+// remembers the answer for each prefix.
+func (s *Shard) shared(ctx context.Context, key string, shards map[string]bool) (bool, error) {
+	for prefix := key; prefix != ""; {
+		prefix = prefix[:max(strings.LastIndex(prefix, "/"), 0)]
+		if _, known := shards[prefix]; !known {
+			err := s.origin.List(ctx, path.Join(prefix, commitsDir), s.counters, func(remote.Page) bool { return false })
+			if err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return false, err
+			}
+			shards[prefix] = err == nil
+		}
+		if shards[prefix] {
 			return true, nil
 		}
-		if err := s.yieldIfOvertaken(ctx); err != nil || !s.own {
-			return false, err
-		}
-		if err := s.Uploader.Remove(ctx, t); err != nil {
-			return false, err
-		}
-		deleted = true
 	}
-	delete(s.ledger.files, name)
-	return deleted, nil
+	return false, nil
+}
+
+// pruneFile deletes a file, unless it is by now another, which no commit has
+// named, or an overlapping shard's commits may name it.
+func (s *Shard) pruneFile(ctx context.Context, name string, version remote.Object, shards map[string]bool, dryRun bool) (due bool, err error) {
+	t := s.target(name)
+	if shared, err := s.shared(ctx, t.Key, shards); shared || err != nil {
+		return false, err
+	}
+	err = s.Uploader.Remove(ctx, t, func() (bool, error) {
+		obj, err := s.origin.Stat(ctx, t.Key, s.counters)
+		if errors.Is(err, fs.ErrNotExist) {
+			return false, nil
+		}
+		if err == nil {
+			err = s.yieldIfOvertaken(ctx)
+		}
+		due = err == nil && s.own && sameUpload(obj, version)
+		return due && !dryRun, err
+	})
+	if err == nil && !dryRun {
+		delete(s.ledger.files, name)
+	}
+	return due && err == nil, err
 }

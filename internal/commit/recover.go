@@ -8,12 +8,18 @@ import (
 	"path"
 	"time"
 
+	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
 // Recover makes the newest commit the head, and starts to bring back its
 // working set. A shard with a saved working set but no commit is generation 0.
 func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
+	ctx, leave, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
 	if err := s.lock(ctx); err != nil {
 		return nil, err
 	}
@@ -32,12 +38,16 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 	if all != nil && (m == nil || m.Generation != all[len(all)-1] || m.Generation != s.generation()) {
 		newest := all[len(all)-1]
 		var data []byte
-		if m, data, err = s.read(ctx, commitName(newest), newest); err != nil {
+		if m, data, err = s.read(ctx, commitName(newest), newest); errors.Is(err, tiers.ErrCorrupt) {
+			return nil, fmt.Errorf("%w; delete it at the origin to fall back on the commit before", err)
+		} else if err != nil {
 			return nil, err
 		}
 		s.advance(m, data, false)
 	} else if reachable && all == nil {
 		m = nil // whatever this node remembers, the origin has no commit
+	} else if m == nil {
+		m = s.head
 	}
 
 	set := m

@@ -154,7 +154,9 @@ func (s *Shard) advance(m *workingset.Manifest, data []byte, own bool) {
 		s.Lifecycle.Known(e)
 		e.Close()
 	}
-	s.head, s.own = withoutBlocks(m), own
+	if s.head, s.own = withoutBlocks(m), own; !own {
+		s.ledger = ledger{} // the history may be another
+	}
 	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Manifest: data}
 	s.Keeper.Edit(func(b *workingset.Batch) { b.SetHead(head) })
 	if err := s.Keeper.Sync(); err != nil {
@@ -171,7 +173,7 @@ func (s *Shard) Forget(ctx context.Context) error {
 	}
 	defer s.unlock()
 	s.advance(new(workingset.Manifest), nil, false)
-	s.head, s.ledger = nil, ledger{}
+	s.head = nil
 	return nil
 }
 
@@ -183,6 +185,8 @@ func (s *Shard) list(ctx context.Context, dir string) (objects []remote.Object, 
 	})
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
+	} else if err != nil {
+		return nil, err // part of a listing would pass for an older state
 	}
 	slices.SortFunc(objects, func(a, b remote.Object) int { return strings.Compare(a.Key, b.Key) })
 	return objects, err

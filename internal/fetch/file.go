@@ -11,13 +11,13 @@ import (
 
 // A File is an open handle on one version of a file. It is safe for concurrent use.
 type File struct {
-	entry      *tiers.Entry
-	counters   *stats.Counters // of the shard that opened it
-	intent     tiers.Intent
-	state      atomic.Int32
-	sequential bool
-	origin     *Origin
-	f          *Fetcher
+	entry              *tiers.Entry
+	counters           *stats.Counters // of the shard that opened it
+	intent             tiers.Intent
+	state              atomic.Int32
+	sequential, random bool
+	origin             *Origin
+	f                  *Fetcher
 	// lingered is set once a flight that it began could not be stored.
 	lingered atomic.Bool
 }
@@ -40,6 +40,8 @@ const (
 	Scan
 	// Merge reads are a scan from start to end, so read-ahead needs no evidence.
 	Merge
+	// Random reads are ordinary ones that nothing is read ahead of.
+	Random
 )
 
 // Open opens the current version of key.
@@ -63,8 +65,8 @@ func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 }
 
 func (o *Origin) newFile(e *tiers.Entry, counters *stats.Counters, intent Intent) *File {
-	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, origin: o, f: o.f}
-	if intent != Query {
+	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
+	if intent == Scan || intent == Merge {
 		h.intent = tiers.Scan
 	}
 	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {

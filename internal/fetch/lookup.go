@@ -175,7 +175,7 @@ func (o *Origin) tryLookup(l *lookup, key string, counters *stats.Counters) bool
 	case errors.Is(l.err, fs.ErrNotExist):
 		known.Retire()
 	case !definite(l.err):
-		if revalidate := time.Duration(o.Config().Revalidate); revalidate > recheckAfter {
+		if revalidate := time.Duration(o.Config().Revalidate); revalidate > recheckAfter && known.Validated().Unix() != 0 {
 			known.SetValidated(time.Now().Add(recheckAfter - revalidate))
 		}
 	}

@@ -164,7 +164,7 @@ var errTryAgain = errors.New("joined a download that failed")
 // the block, or too soon after the caller joined.
 func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err error) {
 	began := time.Now()
-	waited, err = t.flight.wait(ctx, n)
+	waited, err = t.wait(ctx, n)
 	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) {
 		return waited, err
 	}

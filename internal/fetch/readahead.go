@@ -125,14 +125,14 @@ func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *strea
 // observe tells read-ahead of the reader's span, the first time it is called.
 func (r *reader) observe() plan {
 	f, e, read := r.f, r.entry, r.span
-	if r.span = (span{}); read.from == read.to || e.NumBlocks() == 1 {
+	if r.span = (span{}); read.from == read.to || r.random || e.NumBlocks() == 1 {
 		return plan{}
 	}
 	f.streams.mu.Lock()
 	defer f.streams.mu.Unlock()
 	s := f.streams.findLocked(e, read, f.blockSize)
 	want := 2 * (s.pos - s.start)
-	if r.File.sequential {
+	if r.sequential {
 		s.evidence, want = max(s.evidence, sequential), want+maxAheadRequest
 	}
 	if s.evidence < sequential {

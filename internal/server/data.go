@@ -38,9 +38,7 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	case r.Method == http.MethodPut:
 		err = putFile(w, r, shard, name)
 	case r.Method == http.MethodDelete:
-		if err = shard.Remove(r.Context(), name); err == nil {
-			w.WriteHeader(http.StatusNoContent)
-		}
+		err = deleteFile(w, r, shard, name)
 	default:
 		w.Header().Set("Allow", "GET, HEAD, PUT, DELETE")
 		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)

@@ -1,6 +1,9 @@
 package server
 
 import (
+	"crypto/md5"
+	"encoding/base64"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -18,13 +21,33 @@ func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, nam
 		return err
 	}
 	defer func() { _ = file.Abort() }()
-	if _, err := io.CopyBuffer(file, requestBody{r.Body}, make([]byte, 256<<10)); err != nil {
+	var body io.Reader = requestBody{r.Body}
+	want, digest := r.Header.Get("Content-MD5"), md5.New()
+	if want != "" {
+		body = io.TeeReader(body, digest)
+	}
+	if _, err := io.CopyBuffer(file, body, make([]byte, 256<<10)); err != nil {
 		return err
+	}
+	if want != "" && want != base64.StdEncoding.EncodeToString(digest.Sum(nil)) {
+		return fmt.Errorf("%w: the body does not match its Content-MD5", fs.ErrInvalid)
 	}
 	if err := file.CloseContext(r.Context()); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusCreated)
+	return nil
+}
+
+func deleteFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+	// A store's delete takes no condition, and ignoring one would lose data.
+	if r.Header.Get("If-Match") != "" || r.Header.Get("If-Unmodified-Since") != "" {
+		return fmt.Errorf("%w: a DELETE cannot be conditional", errors.ErrUnsupported)
+	}
+	if err := shard.Remove(r.Context(), name); err != nil {
+		return err
+	}
+	w.WriteHeader(http.StatusNoContent)
 	return nil
 }
 

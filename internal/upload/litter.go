@@ -38,7 +38,7 @@ func (u *Uploader) discard(ctx context.Context, l litter) {
 		l.aborted = time.Now()
 	case err == nil || retry.Final(err):
 		if err != nil {
-			u.Logger.Warn("cannot abort a multipart upload, whose parts stay at the origin", "file", l.Name.String(), "error", err)
+			u.Logger.Warn("cannot abort a multipart upload, whose parts stay at the origin", "file", l.String(), "error", err)
 		}
 		u.Journal.Edit(func(b *workingset.Batch) { b.SetUpload(l.Upload, false) })
 		return

@@ -63,7 +63,7 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 		if err = up.eachUnsent(ctx, up.sendPart); err == nil {
 			obj, err = up.complete(ctx, store)
 		}
-		if err == nil || !(errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrRejected)) {
+		if err == nil || (!errors.Is(err, fs.ErrNotExist) && !errors.Is(err, remote.ErrRejected)) {
 			return obj, err
 		}
 		// The origin has dropped the upload, or does not agree about its parts.
@@ -223,7 +223,7 @@ func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64
 		up.doubt = up.doubt || (err != nil && !retry.Final(err))
 		return err
 	})
-	if !up.doubt || !(errors.Is(err, fs.ErrExist) || errors.Is(err, fs.ErrNotExist)) {
+	if !up.doubt || (!errors.Is(err, fs.ErrExist) && !errors.Is(err, fs.ErrNotExist)) {
 		return obj, err
 	}
 	obj, checkErr := up.Origin.Stat(ctx, up.Key, up.Counters)

@@ -10,14 +10,11 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
-	"os"
 	"slices"
 	"sync"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/internal/retry"
-	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -39,7 +36,9 @@ type Options struct {
 	// Origin returns the origin of that name, or nil.
 	Origin func(name string) *fetch.Origin
 	// Known is told of each file that has been uploaded and is to be kept.
-	Known  func(*tiers.Entry)
+	Known func(*tiers.Entry)
+	// Room returns the most that tier2 could make room for.
+	Room   func() int64
 	Logger *slog.Logger
 }
 
@@ -65,13 +64,15 @@ type Uploader struct {
 	Options
 	ctx    context.Context // ends with the cause fs.ErrClosed
 	cancel context.CancelCauseFunc
-	busy   sync.WaitGroup // counts the names in writing
+	busy   sync.WaitGroup // counts the names in writing, and the calls that have entered
 
 	mu struct {
 		sync.Mutex
 		// writing holds the names that are being written, each with its Writer if it has one.
 		writing map[tiers.Name]*Writer
 		litter  []litter
+		// changing holds the names whose object is being created or deleted. Each channel closes at the end of that.
+		changing map[tiers.Name]chan struct{}
 	}
 }
 
@@ -79,6 +80,7 @@ type Uploader struct {
 func New(opts Options, left []workingset.Upload) *Uploader {
 	u := &Uploader{Options: opts}
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
+	u.mu.changing = map[tiers.Name]chan struct{}{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
 		u.mu.litter = append(u.mu.litter, litter{Upload: record})
@@ -129,6 +131,8 @@ func (u *Uploader) claim(ctx context.Context, t Target) error {
 	if err != nil {
 		return err
 	}
+	ctx, done := u.bound(ctx)
+	defer done(nil)
 	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
@@ -156,78 +160,53 @@ func (u *Uploader) bound(ctx context.Context) (context.Context, context.CancelCa
 	}
 }
 
+// Enter makes Close cancel the returned context, and wait for the call of leave.
+func (u *Uploader) Enter(ctx context.Context) (_ context.Context, leave func(), err error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if err := context.Cause(u.ctx); err != nil {
+		return nil, nil, err
+	}
+	u.busy.Add(1)
+	ctx, done := u.bound(ctx)
+	return ctx, func() {
+		done(nil)
+		u.busy.Done()
+	}, nil
+}
+
+// exclusively runs change while nothing else creates or deletes the file, so
+// that the table hears of such changes in the order in which the origin did.
+func (u *Uploader) exclusively(ctx context.Context, t Target, change func() error) error {
+	mine := make(chan struct{})
+	for {
+		u.mu.Lock()
+		other := u.mu.changing[t.name()]
+		if other == nil {
+			u.mu.changing[t.name()] = mine
+		}
+		u.mu.Unlock()
+		if other == nil {
+			break
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	defer func() {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		delete(u.mu.changing, t.name())
+		close(mine)
+	}()
+	return change()
+}
+
 // Put creates a small object that is not a file of the cache, such as a manifest.
 func (u *Uploader) Put(ctx context.Context, t Target, data []byte) error {
 	up := u.newUpload(t, bytes.NewReader(data))
 	_, err := up.putWhole(ctx, int64(len(data)))
-	return err
-}
-
-// Adopt uploads the file at path. Only after that has succeeded is it moved into
-// tier2, or without keep removed.
-func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) error {
-	if info, err := os.Stat(path); err != nil {
-		return err
-	} else if !info.Mode().IsRegular() {
-		return fmt.Errorf("%w: %s is not a regular file", fs.ErrInvalid, path)
-	}
-	f, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	before, err := f.Stat()
-	if err != nil {
-		return err
-	}
-	if err := u.claim(ctx, t); err != nil {
-		return err
-	}
-	defer u.release(t)
-	ctx, done := u.bound(ctx)
-	defer done(nil)
-
-	up := u.newUpload(t, f)
-	up.size = before.Size()
-	obj, err := up.finish(ctx)
-	if err != nil {
-		up.abort()
-		return err
-	}
-	if after, err := os.Stat(path); err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
-		return errors.Join(fmt.Errorf("%s changed during its upload", path), u.Remove(context.WithoutCancel(ctx), t))
-	}
-	u.settle(up, obj, path, keep)
-	return nil
-}
-
-// settle enters a file that the origin has taken in the table, and disposes of
-// its local copy at path. Nothing that goes wrong here fails the write.
-func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool) {
-	e := up.Origin.Learn(obj, up.Counters)
-	defer e.Close()
-	if obj.Size == up.size {
-		e.RecordAll(up.sums())
-		if verdict, err := u.Admission.Admit(up.Origin.Name(), obj); keep && err == nil && verdict.Refusal == nil {
-			_ = e.Adopt(path) // if it does not fit, it is fetched on demand
-			u.Known(e)
-		}
-	}
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
-	}
-	_ = u.Journal.Sync()
-}
-
-// Remove deletes a file at the origin and in the cache.
-func (u *Uploader) Remove(ctx context.Context, t Target) error {
-	if err := Writable(t.Origin); err != nil {
-		return err
-	}
-	err := t.Origin.Do(ctx, t.Counters, func(ctx context.Context) error { return t.Origin.Store().Delete(ctx, t.Key) })
-	if err == nil || !retry.Final(err) { // a request that failed may yet have worked
-		t.Origin.Forget(t.Key)
-		_ = u.Journal.Sync()
-	}
 	return err
 }

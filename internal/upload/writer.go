@@ -144,16 +144,18 @@ func (w *Writer) Close(ctx context.Context) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer context.AfterFunc(w.ctx, func() { cancel(fs.ErrClosed) })()
-	obj, err := w.up.finish(ctx)
-	if err != nil {
-		return err
-	}
-	w.advance(ended)
-	w.cancel(nil)
-	_ = w.file.Close() // its checksums will tell if that lost anything
-	w.u.settle(w.up, obj, w.file.Name(), w.keep)
-	w.u.release(w.up.Target)
-	return nil
+	return w.u.exclusively(ctx, w.up.Target, func() error {
+		obj, err := w.up.finish(ctx)
+		if err != nil {
+			return err
+		}
+		w.advance(ended)
+		w.cancel(nil)
+		_ = w.file.Close() // its checksums will tell if that lost anything
+		w.u.settle(w.up, obj, w.file.Name(), w.keep)
+		w.u.release(w.up.Target)
+		return nil
+	})
 }
 
 // Abort drops the file, here and at the origin, unless a Close has succeeded.

@@ -155,14 +155,10 @@ func DescriptorLimit() int {
 	return int(min(lim.Cur, 1<<30))
 }
 
-// SoleName reports whether path is a regular file that has no other name.
-func SoleName(path string) bool {
-	info, err := os.Lstat(path)
-	if err != nil || !info.Mode().IsRegular() {
-		return false
-	}
+// SoleName reports whether a file is a regular one that has no other name.
+func SoleName(info fs.FileInfo) bool {
 	st, ok := info.Sys().(*syscall.Stat_t)
-	return ok && st.Nlink == 1
+	return ok && info.Mode().IsRegular() && st.Nlink == 1
 }
 
 // LockDir makes dir, and locks the file name in it, for as long as the result is open.

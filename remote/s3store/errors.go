@@ -50,6 +50,8 @@ func translate(err error) error {
 		return fmt.Errorf("%w: the bucket does not exist", remote.ErrRejected)
 	case code == "XAdminUserNotFound": // versitygw's, with a 404
 		return fmt.Errorf("%w (%s)", fs.ErrPermission, detail)
+	case code == "ExistingObjectIsDirectory" || code == "ObjectParentIsFile": // a gateway to a file system
+		return fmt.Errorf("%w (%s)", fs.ErrInvalid, detail)
 	case code == "RequestTimeout" || code == "ExpiredToken":
 		return errors.New(detail) // a 400 that passes
 	case status == http.StatusMovedPermanently:

@@ -1,0 +1,100 @@
+package upload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/tiercache/tiercache/remote"
+)
+
+// Adopt uploads the file at path. Only after that has succeeded is it moved into
+// tier2, or without keep removed.
+func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) error {
+	if info, err := os.Stat(path); err != nil {
+		return err
+	} else if !info.Mode().IsRegular() {
+		return fmt.Errorf("%w: %s is not a regular file", fs.ErrInvalid, path)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	before, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	if err := u.claim(ctx, t); err != nil {
+		return err
+	}
+	defer u.release(t)
+	ctx, done := u.bound(ctx)
+	defer done(nil)
+
+	up := u.newUpload(t, f)
+	up.size = before.Size()
+	return u.exclusively(ctx, t, func() error {
+		obj, err := up.finish(ctx)
+		if err != nil {
+			up.abort()
+			return err
+		}
+		after, err := os.Stat(path)
+		if err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
+			return errors.Join(fmt.Errorf("%s changed during its upload", path), u.remove(context.WithoutCancel(ctx), t))
+		}
+		u.settle(up, obj, path, keep)
+		return nil
+	})
+}
+
+// settle enters a file that the origin has taken in the table, and disposes of
+// its local copy at path. Nothing that goes wrong here fails the write.
+func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool) {
+	e := up.Origin.Learn(obj, up.Counters)
+	defer e.Close()
+	if obj.Size == up.size {
+		e.RecordAll(up.sums())
+		if verdict, err := u.Admission.Admit(up.Origin.Name(), obj); keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room() {
+			_ = e.Adopt(path) // if it does not fit, it is fetched on demand
+			u.Known(e)
+		}
+	}
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
+	}
+	_ = u.Journal.Sync()
+}
+
+// Remove deletes a file at the origin and in the cache. If only is not nil, it
+// is asked first, while no write through this cache can change the file.
+func (u *Uploader) Remove(ctx context.Context, t Target, only func() (bool, error)) error {
+	if err := Writable(t.Origin); err != nil {
+		return err
+	}
+	ctx, leave, err := u.Enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	return u.exclusively(ctx, t, func() error {
+		if only != nil {
+			if ok, err := only(); !ok || err != nil {
+				return err
+			}
+		}
+		return u.remove(ctx, t)
+	})
+}
+
+func (u *Uploader) remove(ctx context.Context, t Target) error {
+	err := t.Origin.Do(ctx, t.Counters, func(ctx context.Context) error { return t.Origin.Store().Delete(ctx, t.Key) })
+	if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, remote.ErrUnreachable) { // a request that failed otherwise may yet have worked
+		t.Origin.Forget(t.Key)
+		_ = u.Journal.Sync()
+	}
+	return err
+}
