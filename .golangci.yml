@@ -207,6 +207,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/internal/textfile
             - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/replay
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats

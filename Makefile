@@ -3,7 +3,7 @@ TOOL = cd tools && go build -o ../$@
 
 MODULES = . examples
 
-.PHONY: build test lint tools
+.PHONY: build test lint tools proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
@@ -23,3 +23,9 @@ bin/versitygw: tools/go.mod
 
 bin/golangci-lint: tools/go.mod
 	$(TOOL) github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+# The generated code is committed; only a change to the protocol needs protoc.
+proto:
+	GOBIN=$(CURDIR)/bin go install google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
+	GOBIN=$(CURDIR)/bin go install google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
+	PATH="$(CURDIR)/bin:$$PATH" protoc --go_out=paths=source_relative:. --go-grpc_out=paths=source_relative:. internal/replay/replaypb/replay.proto

@@ -47,7 +47,7 @@ func run() int {
 	printError(os.Stderr, err)
 	_, usage := errors.AsType[usageError](err)
 	switch {
-	case !started:
+	case !started || cmd.ValidateRequiredFlags() != nil || cmd.ValidateFlagGroups() != nil:
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 		return exitUsage
 	case usage, errors.Is(err, fs.ErrInvalid):
@@ -79,7 +79,7 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(demoCommand(), serveCommand(), mountCommand(), catCommand(), verifyCommand(), configCommand(), simulateCommand(), statsCommand(), inspectCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), mountCommand(), catCommand(), verifyCommand(), configCommand(), simulateCommand(), replayCommand(), statsCommand(), inspectCommand(), versionCommand())
 	root.AddCommand(adminCommands()...)
 	return root
 }

@@ -38,7 +38,10 @@ func runScripts(t *testing.T, dir string) {
 	testscript.Run(t, testscript.Params{
 		Dir: dir,
 		Setup: func(env *testscript.Env) error {
-			env.Setenv("ADDR", kit.FreeAddress(t))
+			for _, name := range []string{"ADDR", "ADDR2", "ADDR3"} {
+				env.Setenv(name, kit.FreeAddress(t))
+			}
+			env.Setenv("DEPLOY", filepath.Join(kit.Root(), "deploy"))
 			env.Setenv("AWS_EC2_METADATA_DISABLED", "true")
 			env.Setenv("HOME", env.WorkDir)
 			env.Setenv("GOSRC", filepath.Join(build.Default.GOROOT, "src"))

@@ -51,14 +51,14 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 			completed[i].ChecksumCRC32 = &p.Checksum
 		}
 	}
-	out, err := s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
+	_, err := s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
 		Bucket: s.bucket, Key: aws.String(s.prefix + key), UploadId: &id, IfNoneMatch: aws.String("*"),
 		MultipartUpload: &types.CompletedMultipartUpload{Parts: completed},
 	})
 	if err != nil {
 		return remote.Object{}, translateCreate(err)
 	}
-	return s.created(ctx, key, out.ETag)
+	return s.Stat(ctx, key) // some stores give another ETag here than in the reply above
 }
 
 // AbortUpload implements [remote.Multipart].
