@@ -24,10 +24,10 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// A Cache is one node's three tiers. It has its directory to itself.
+// A Cache is one node's three tiers. It has its directories to itself.
 type Cache struct {
 	opts      options
-	disk      *tiers.Disk
+	disks     tiers.Disks
 	table     *tiers.Table
 	lifecycle *lifecycle.Manager
 	admission *admission.Controller // also holds the configuration in force

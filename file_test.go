@@ -20,7 +20,7 @@ var paths = map[string]string{
 	"tier1":      "",
 	"tier2":      "tier1: {capacity: 0}",
 	"not stored": "tier2: {capacity: 0}",
-	"tiny":       "{tier1: {capacity: 256KiB}, tier2: {capacity: 600KiB}, admission: {buffer: 256KiB}}",
+	"tiny":       "tier1: {capacity: 256KiB}\ntier2: {capacity: 600KiB}\nadmission: {buffer: 256KiB}",
 }
 
 func onEveryPath(t *testing.T, test func(*rig)) {

@@ -69,11 +69,11 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		}
 	}
 	log := c.opts.log
-	if c.disk, err = tiers.OpenDisk(c.opts.fs, cfg.Dirs[0], c.opts.maxDescriptors, log); err != nil {
+	if c.disks, err = tiers.OpenDisks(c.opts.fs, cfg.Dirs, c.opts.maxDescriptors, log); err != nil {
 		return summary, err
 	}
 	c.table = tiers.New(tiers.Options{
-		Disk: c.disk, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
+		Disks: c.disks, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
 		MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
 		Load: func(name tiers.Name) { c.keeper.Load(name) },
 	})
@@ -81,19 +81,19 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		c.index, summary, err = workingset.Open(c.opts.fs, cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), keepIndex, log)
 	}
 	if err != nil {
-		return summary, errors.Join(err, c.disk.Close())
+		return summary, errors.Join(err, c.disks.Close())
 	}
-	c.admission = admission.New(c.disk, c.opts.decider, log)
+	c.admission = admission.New(c.disks, c.opts.decider, log)
 	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
 	c.lifecycle = lifecycle.New(lifecycle.Options{
-		Table: c.table, Disk: c.disk, Admission: c.admission, Orders: c.opts.orders,
+		Table: c.table, Disks: c.disks, Admission: c.admission, Orders: c.opts.orders,
 		Download: c.download, Retain: c.retain, Reads: c.reads, Logger: log,
 	})
 	c.keeper = keeper.New(keeper.Options{
 		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
 	})
 	c.uploader = upload.New(upload.Options{
-		Disk: c.disk, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
+		Disks: c.disks, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
 		Room: c.unpinnedCapacity, Logger: log,
 	}, summary.Uploads)
 	c.commits = &commit.Node{
@@ -187,5 +187,5 @@ func (c *Cache) release() error {
 	for name, o := range c.mu.origins {
 		c.closeStore(name, o.Store())
 	}
-	return errors.Join(c.index.Close(), c.disk.Close())
+	return errors.Join(c.index.Close(), c.disks.Close())
 }

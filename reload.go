@@ -2,6 +2,7 @@ package tiercache
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -98,12 +99,17 @@ func (c *Cache) prepare(cfg policies.Config) (*policies.Config, map[string]remot
 }
 
 func (c *Cache) resize(cfg *policies.Config) error {
-	usage, err := c.disk.Usage()
-	if err != nil && cfg.Tier2.Capacity.Percent > 0 {
-		return err
+	var total int64
+	var errs []error
+	for _, d := range c.disks {
+		usage, err := d.Usage()
+		total, errs = total+usage.Total(), append(errs, err)
+	}
+	if total == 0 && cfg.Tier2.Capacity.Percent > 0 {
+		return fmt.Errorf("tier2.capacity is a share of disks whose size is unknown: %w", errors.Join(errs...))
 	}
 	c.table.SetCapacity(tiers.Tier1, cfg.Tier1.Capacity.Of(usableMemory()))
-	c.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(usage.Total()))
+	c.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(total))
 	return nil
 }
 
@@ -125,6 +131,9 @@ func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
 			defer c.closeStore(name, o.Store())
 			o.Configure(stores[name], settings)
 		}
+	}
+	for name, settings := range cfg.Origins {
+		c.mu.origins[name].SetFallback(c.mu.origins[settings.Fallback])
 	}
 	c.mu.Unlock()
 	c.admission.Configure(cfg)

@@ -252,7 +252,8 @@ type disk struct {
 	mu    sync.Mutex
 	fault func(vfs.Op, string) error
 	usage vfs.Usage
-	dir   string // if set, its real use is added to usage
+	byDir map[string]vfs.Usage // in place of usage
+	dir   string               // if set, its real use is added to usage
 }
 
 func newDisk() *disk {
@@ -266,10 +267,10 @@ func newDisk() *disk {
 		}
 		return fault(op, name)
 	}
-	d.Probe = func(string) (vfs.Usage, error) {
+	d.Probe = func(dir string) (vfs.Usage, error) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		u := d.usage
+		u := cmp.Or(d.byDir[dir], d.usage)
 		if d.dir != "" {
 			own := kit.DiskUse(d.dir)
 			u.Used, u.Free = u.Used+own, u.Free-own

@@ -45,3 +45,12 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot hold all that it should mirror"}
+      - alert: TiercacheDiskFailed
+        expr: tiercache_disk_failed == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.dir }} on {{ $labels.instance }} has been set aside"}
+      - alert: TiercacheOriginDamaged
+        expr: increase(tiercache_healed_blocks_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} had to take blocks from a fallback origin"}

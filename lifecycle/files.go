@@ -67,10 +67,15 @@ func (m *Manager) laneLocked(f *file, b *tiers.Block, r *ranking) lane {
 		return ordered
 	case f.pin:
 		return pinned
-	case f.mirror:
+	case f.mirror || isHealed(b):
 		return mirrored
 	}
 	return laneFor(b)
+}
+
+func isHealed(b *tiers.Block) bool {
+	_, healed := slices.BinarySearch(b.Entry().Healed(), b.Index())
+	return healed
 }
 
 // SetPin pins or unpins every version of a file, now and later.

@@ -25,7 +25,7 @@ const maxRisers = 1 << 16
 // Options configures a [Manager].
 type Options struct {
 	Table     *tiers.Table
-	Disk      *tiers.Disk
+	Disks     tiers.Disks
 	Admission *admission.Controller
 	// Orders, where set, makes a tier's orders in place of the configured kind.
 	Orders [2]func() Order

@@ -19,7 +19,7 @@ const (
 	midway
 	// ahead blocks await a sequential reader. Evicting one wastes its download.
 	ahead
-	// mirrored blocks go only for a reader who has no other room.
+	// mirrored and healed blocks go only for a reader who has no other room.
 	mirrored
 	// pinned blocks go only if the tier is over its capacity.
 	pinned
@@ -230,13 +230,12 @@ func (r *ranking) abandon(now seconds) {
 }
 
 // victim claims and removes the block that should leave next, of those in the
-// lanes from first to last. It returns nil if none can. With gently set, it
-// spares the blocks that are in tier1.
-func (r *ranking) victim(first, last lane, gently bool) *tiers.Block {
+// lanes from first to last. It returns nil if none can.
+func (r *ranking) victim(first, last lane, only filter) *tiers.Block {
 	claimed := 0
 	try := func(slot int) bool {
 		b := r.nodes[slot].block
-		if claimed != 0 || (gently && b.Slot[tiers.Tier1] != 0) || !b.Claim(r.tier) {
+		if claimed != 0 || (only != nil && !only(b)) || !b.Claim(r.tier) {
 			return false
 		}
 		claimed = slot

@@ -35,7 +35,7 @@ func (m *Manager) Run(ctx context.Context) error {
 	r.expireFiles()
 	r.expireBlocks(tiers.Tier2, r.cfg.Tier2.TTL)
 	r.shrink(tiers.Tier2, r.cfg.Tier2.High, r.cfg.Tier2.Low)
-	r.relieveDisk()
+	r.relieveDisks()
 	r.expireBlocks(tiers.Tier1, r.cfg.Tier1.TTL)
 	r.shrink(tiers.Tier1, r.cfg.Tier1.High, r.cfg.Tier1.Low)
 	r.promote()
@@ -62,9 +62,9 @@ func (r run) err() error {
 }
 
 // evictWhile evicts from tier, in order, for as long as more says to.
-func (r run) evictWhile(tier tiers.Tier, last lane, cause stats.Cause, more func() bool) {
+func (r run) evictWhile(tier tiers.Tier, last lane, cause stats.Cause, only filter, more func() bool) {
 	for r.err() == nil && more() {
-		b, cause := r.victim(tier, last, cause, false)
+		b, cause := r.victim(tier, last, cause, only)
 		if b == nil {
 			return
 		}
@@ -118,22 +118,21 @@ func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
 	capacity := r.Table.Capacity(tier)
 	over := func(limit int64) func() bool { return func() bool { return r.Table.Used(tier) > limit } }
 	if over(high.Of(capacity))() {
-		r.evictWhile(tier, ordered, stats.CauseHigh, over(low.Of(capacity)))
+		r.evictWhile(tier, ordered, stats.CauseHigh, nil, over(low.Of(capacity)))
 	}
 	// The capacity may have been lowered, and it outranks even a pin.
-	r.evictWhile(tier, pinned, stats.CauseHigh, over(capacity))
+	r.evictWhile(tier, pinned, stats.CauseHigh, nil, over(capacity))
 }
 
-func (r run) relieveDisk() {
-	bytes, files := r.Admission.Excess()
-	if bytes == 0 && files == 0 {
-		return
+func (r run) relieveDisks() {
+	for i, disk := range r.Disks {
+		bytes, files := r.Admission.Excess(i)
+		fromBytes, fromFiles := disk.Freed()
+		r.evictWhile(tiers.Tier2, mirrored, stats.CauseDisk, func(b *tiers.Block) bool { return b.Disk() == disk }, func() bool {
+			toBytes, toFiles := disk.Freed()
+			return toBytes-fromBytes < bytes || toFiles-fromFiles < files
+		})
 	}
-	fromBytes, fromFiles := r.Disk.Freed()
-	r.evictWhile(tiers.Tier2, mirrored, stats.CauseDisk, func() bool {
-		toBytes, toFiles := r.Disk.Freed()
-		return toBytes-fromBytes < bytes || toFiles-fromFiles < files
-	})
 	r.Admission.Check()
 }
 

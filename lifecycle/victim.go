@@ -11,24 +11,27 @@ import (
 // Victim implements [tiers.Policy].
 func (m *Manager) Victim(tier tiers.Tier, gently bool) (*tiers.Block, stats.Cause) {
 	if gently {
-		return m.victim(tier, ordered, stats.CauseRoom, true)
+		return m.victim(tier, ordered, stats.CauseRoom, func(b *tiers.Block) bool { return b.Slot[tiers.Tier1] == 0 })
 	}
-	return m.victim(tier, mirrored, stats.CauseRoom, false)
+	return m.victim(tier, mirrored, stats.CauseRoom, nil)
 }
 
+// A filter says which blocks may be victims; nil allows all.
+type filter func(*tiers.Block) bool
+
 // victim claims the block that should leave tier next, from no later lane than last.
-func (m *Manager) victim(tier tiers.Tier, last lane, cause stats.Cause, gently bool) (*tiers.Block, stats.Cause) {
+func (m *Manager) victim(tier tiers.Tier, last lane, cause stats.Cause, only filter) (*tiers.Block, stats.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
 	if tier == tiers.Tier1 {
-		return m.mu.tier1.victim(spent, last, false), cause
+		return m.mu.tier1.victim(spent, last, only), cause
 	}
 	groups := m.byExcessLocked()
 	// A stream's blocks and kept files outlast the ordinary blocks of every group.
 	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
 		for _, g := range groups {
-			if b := g.victim(lanes[0], min(lanes[1], last), gently); b != nil {
+			if b := g.victim(lanes[0], min(lanes[1], last), only); b != nil {
 				if g.standing == borrowing && cause == stats.CauseRoom {
 					cause = stats.CauseQuota
 				}

@@ -21,7 +21,7 @@ import (
 
 // Config is the whole configuration of a cache.
 type Config struct {
-	// Dirs holds the directory for cached data.
+	// Dirs holds a directory on each disk for cached data.
 	Dirs []string `yaml:"dirs" kind:"path"`
 	// MetadataDir holds the index. If it is empty, the first of Dirs does.
 	MetadataDir string `yaml:"metadata_dir" kind:"path"`
@@ -72,6 +72,10 @@ type Origin struct {
 	Revalidate Duration `yaml:"revalidate"`
 	// Verify is "none", or "md5" to check a whole file before any of it is read.
 	Verify string `yaml:"verify" kind:"choice"`
+	// Fallback names an origin with the same immutable files, which gives the blocks that this one cannot.
+	Fallback string `yaml:"fallback,omitempty"`
+	// Redirect lets the daemon send clients to the origin for data that it would rather not fetch.
+	Redirect bool `yaml:"redirect"`
 	// ShardDepth is how many leading path elements the daemon takes as a key's shard.
 	ShardDepth int `yaml:"shard_depth"`
 	// Connections bounds the downloads under way at once.
@@ -99,7 +103,7 @@ type Tier1 struct {
 
 // Tier2 configures the blocks held on local disk.
 type Tier2 struct {
-	// Capacity is a size, or a share of the file system.
+	// Capacity is a size, or a share of the file systems.
 	Capacity Amount `yaml:"capacity"`
 	// TTL, Eviction, High and Low are as in [Tier1].
 	TTL      Duration `yaml:"ttl"`
@@ -168,7 +172,7 @@ func Default() Config {
 			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
-		Server: Server{Listen: "127.0.0.1:8480", MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
+		Server: Server{Listen: "127.0.0.1:8480", DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}
 }
 

@@ -20,6 +20,8 @@ type Server struct {
 	TLS    ServerTLS `yaml:"tls"`
 	Tokens Tokens    `yaml:"tokens"`
 
+	// DrainDelay is how long the daemon goes on serving after SIGTERM, while /readyz fails.
+	DrainDelay Duration `yaml:"drain_delay"`
 	// MaxRequests bounds the requests for data that are served at once.
 	MaxRequests int `yaml:"max_requests"`
 	// MaxShards bounds the shards that keys create. Further keys count in their origin's top shard.

@@ -60,8 +60,8 @@ func (c Config) problems() problems {
 	switch {
 	case len(c.Dirs) == 0 || slices.Contains(c.Dirs, ""):
 		ps.add("dirs", "name a directory")
-	case len(c.Dirs) > 1:
-		ps.add("dirs", "only one directory is supported")
+	case len(slices.Compact(slices.Sorted(slices.Values(c.Dirs)))) < len(c.Dirs):
+		ps.add("dirs", "names a directory twice")
 	}
 	if c.BlockSize < 32*KiB || c.BlockSize > 8*MiB || c.BlockSize%(32*KiB) != 0 {
 		ps.add("block_size", "%v is not a multiple of 32KiB from 32KiB to 8MiB", c.BlockSize)
@@ -70,6 +70,10 @@ func (c Config) problems() problems {
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Origins)) {
 		ps.origin(name, c.Origins[name].WithDefaults())
+		fallback := c.Origins[name].Fallback
+		if _, known := c.Origins[fallback]; fallback != "" && (!known || fallback == name) {
+			ps.add("origins."+name+".fallback", "%q is not another origin", fallback)
+		}
 	}
 	ps.tier("tier1", c.Tier1.Capacity, c.Tier1.TTL, c.Tier1.Eviction, c.Tier1.Low, c.Tier1.High)
 	ps.tier("tier2", c.Tier2.Capacity, c.Tier2.TTL, c.Tier2.Eviction, c.Tier2.Low, c.Tier2.High)
@@ -176,6 +180,9 @@ func (ps *problems) origin(name string, o Origin) {
 		ps.add(key, "cert_file and key_file go together")
 	}
 	ps.oneOf(key+".verify", o.Verify, "none", "md5")
+	if o.Redirect && (o.Verify == "md5" || o.Fallback != "" || strings.HasPrefix(o.URL, "file:")) {
+		ps.add(key+".redirect", "needs an S3 or HTTP origin with no verify or fallback, which a redirect would skip")
+	}
 	if o.ShardDepth < 0 {
 		ps.add(key+".shard_depth", "must not be negative")
 	}

@@ -66,6 +66,7 @@ func TestContract(t *testing.T) {
 			t.Run("version is pinned", c.pinned)
 			t.Run("put never replaces", c.exclusive)
 			t.Run("aborted put leaves nothing", c.aborted)
+			t.Run("replace", c.replace)
 			t.Run("odd keys", c.oddKeys)
 			t.Run("bad keys", c.badKeys)
 			t.Run("list", c.listing)
@@ -169,6 +170,17 @@ func (c contract) pinned(t *testing.T) {
 		})
 		_, err = get(t.Context(), c, old, 500, 100)
 		wantError(t, "get of a replaced object", err, remote.ErrChanged)
+	}
+}
+
+func (c contract) replace(t *testing.T) {
+	old, store := c.put(t, "replaced", []byte("first")), c.Store.(remote.Replacer)
+	obj, err := store.Replace(t.Context(), old, kit.Section([]byte("second")))
+	kit.Check(t, err)
+	_, err = store.Replace(t.Context(), old, kit.Section([]byte("third")))
+	wantError(t, "replacing an old version", err, remote.ErrChanged)
+	if got, err := get(t.Context(), c, obj, 0, 6); string(got) != "second" {
+		t.Errorf("got %q, %v", got, err)
 	}
 }
 

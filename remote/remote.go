@@ -119,3 +119,15 @@ type Part struct {
 	Number         int
 	ETag, Checksum string
 }
+
+// Replacer is implemented by a [Store] on which a damaged object can be repaired.
+type Replacer interface {
+	// Replace puts body in place of the version old, or fails with [ErrChanged].
+	Replace(ctx context.Context, old Object, body *io.SectionReader) (Object, error)
+}
+
+// Signer is implemented by a [Store] to which clients can be redirected.
+type Signer interface {
+	// URL returns an address from which anyone can GET key for at least ttl. It makes no request.
+	URL(ctx context.Context, key string, ttl time.Duration) (string, error)
+}

@@ -30,7 +30,7 @@ type collector struct {
 // Describe goes by a made-up snapshot in which every series is present.
 func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	node := Sum(new(Counters))
-	node.HitRatioCurve = []CurvePoint{{}}
+	node.HitRatioCurve, node.Admission.Disks = []CurvePoint{{}}, []Disk{{}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []Shard{{Stats: node}})
 }
 
@@ -113,10 +113,15 @@ func (e emit) node(s Stats) {
 	e.value("throttled_seconds_total", "Time that downloads waited for a rate limit.", a.ThrottledSeconds)
 	e.count("buffer_bytes", "Memory taken by blocks in flight.", a.BufferBytes)
 	e.count("write_queue_bytes", "Size of the blocks that wait for the disk.", a.WriteQueueBytes)
-	e.count("disk_size_bytes", "Size of the file system.", a.Disk.TotalBytes)
-	e.count("disk_used_bytes", "Use of the file system.", a.Disk.UsedBytes)
-	for mark, bytes := range map[string]int64{"low": a.Disk.LowBytes, "high": a.Disk.HighBytes, "flood": a.Disk.FloodBytes} {
-		e.count("disk_watermark_bytes", "Use of the file system at which a watermark lies.", bytes, "mark", mark)
+	e.count("redirects_total", "Requests that were sent to the origin instead.", a.Redirects)
+	for _, d := range a.Disks {
+		e.count("disk_size_bytes", "Size of a disk's file system.", d.TotalBytes, "dir", d.Dir)
+		e.count("disk_used_bytes", "Use of a disk's file system.", d.UsedBytes, "dir", d.Dir)
+		e.count("disk_cached_bytes", "Size of the blocks on a disk.", d.CachedBytes, "dir", d.Dir)
+		e.value("disk_failed", "1 for a disk that has been set aside for its errors.", map[bool]float64{true: 1}[d.State == "failed"], "dir", d.Dir)
+		for mark, bytes := range map[string]int64{"low": d.LowBytes, "high": d.HighBytes, "flood": d.FloodBytes} {
+			e.count("disk_watermark_bytes", "Use of a disk's file system at which a watermark lies.", bytes, "dir", d.Dir, "mark", mark)
+		}
 	}
 
 	e.count("lifecycle_runs_total", "Lifecycle runs.", s.Lifecycle.Runs)
@@ -128,6 +133,7 @@ func (e emit) node(s Stats) {
 	e.count("checksum_failures_total", "Local blocks that were wrong, cut short or gone.", s.Integrity.ChecksumFailures)
 	e.count("origin_mismatches_total", "Downloads that contradicted a known checksum.", s.Integrity.OriginMismatches)
 	e.count("unverified_files_total", "Files under verify: md5 that had no MD5.", s.Integrity.Unverified)
+	e.count("healed_blocks_total", "Blocks that were found to need an origin's fallback.", s.Integrity.HealedBlocks)
 	e.count("disk_errors_total", "Failed operations on local files.", s.Integrity.DiskErrors)
 	for _, p := range s.HitRatioCurve {
 		e.value("estimated_hit_ratio", "Estimated hit ratio at a multiple of tier 2's capacity.", p.HitRatio, "scale", strconv.FormatFloat(p.Scale, 'g', -1, 64))

@@ -48,8 +48,9 @@ type Counters struct {
 	Files, Requests, Retries, Hedges, Errors      atomic.Int64
 	DownloadedBytes, UploadedBytes, BypassedBytes atomic.Int64
 
-	RefetchedBytes atomic.Int64
-	Latency        Histogram
+	RefetchedBytes    atomic.Int64
+	Latency           Histogram
+	Healed, Redirects atomic.Int64
 
 	PrefetchedBytes, PrefetchUsedBytes, PrefetchWastedBytes atomic.Int64
 

@@ -3,7 +3,7 @@ package stats
 import "time"
 
 // Stats is a snapshot of a shard or a node. Counts start at zero when the
-// cache opens. Capacities, Lifecycle and all of Admission but BypassedBytes are
+// cache opens. Capacities, Lifecycle and all of Admission but BypassedBytes and Redirects are
 // always the node's.
 type Stats struct {
 	Tier1     Tier      `json:"tier1"`
@@ -103,12 +103,14 @@ type Prefetch struct {
 
 // Admission describes what is let into the cache.
 type Admission struct {
-	// State is "normal", the watermark that the disk is over ("low", "high" or
+	// State is "normal", the watermark that the emptiest disk is over ("low", "high" or
 	// "flood"), or "frozen".
 	State string `json:"state"`
 	// ThrottledSeconds is the time that downloads, summed, waited for a rate limit.
 	ThrottledSeconds float64 `json:"throttled_seconds"`
-	Disk             Disk    `json:"disk"`
+	Disks            []Disk  `json:"disks"`
+	// Redirects counts the requests that were sent to the origin instead.
+	Redirects int64 `json:"redirects"`
 	// BypassedBytes were downloaded for readers but not stored.
 	BypassedBytes int64 `json:"bypassed_bytes"`
 	// BufferBytes is the memory taken by blocks in flight.
@@ -117,13 +119,17 @@ type Admission struct {
 	WriteQueueBytes int64 `json:"write_queue_bytes"`
 }
 
-// Disk describes the real file system, with the watermarks as bytes used.
+// Disk describes one of the directories and its file system, with the watermarks as bytes used.
 type Disk struct {
-	TotalBytes int64 `json:"total_bytes"`
-	UsedBytes  int64 `json:"used_bytes"`
-	LowBytes   int64 `json:"low_bytes"`
-	HighBytes  int64 `json:"high_bytes"`
-	FloodBytes int64 `json:"flood_bytes"`
+	Dir string `json:"dir"`
+	// State is "normal", "low", "high", "flood", "slow" or "failed".
+	State       string `json:"state"`
+	CachedBytes int64  `json:"cached_bytes"`
+	TotalBytes  int64  `json:"total_bytes"`
+	UsedBytes   int64  `json:"used_bytes"`
+	LowBytes    int64  `json:"low_bytes"`
+	HighBytes   int64  `json:"high_bytes"`
+	FloodBytes  int64  `json:"flood_bytes"`
 }
 
 // Lifecycle describes the node's lifecycle manager.
@@ -154,6 +160,8 @@ type Integrity struct {
 	OriginMismatches int64 `json:"origin_mismatches"`
 	// Unverified counts files under verify: md5 that have no MD5 to check.
 	Unverified int64 `json:"unverified_files"`
+	// HealedBlocks counts the blocks that were found to need an origin's fallback.
+	HealedBlocks int64 `json:"healed_blocks"`
 	// DiskErrors counts failed operations on local files.
 	DiskErrors int64 `json:"disk_errors"`
 }
@@ -210,6 +218,8 @@ func (s *Stats) add(c *Counters) {
 	s.Integrity.ChecksumFailures += c.ChecksumFailures.Load()
 	s.Integrity.OriginMismatches += c.OriginMismatches.Load()
 	s.Integrity.Unverified += c.Unverified.Load()
+	s.Admission.Redirects += c.Redirects.Load()
+	s.Integrity.HealedBlocks += c.Healed.Load()
 	s.Integrity.DiskErrors += c.DiskErrors.Load()
 }
 

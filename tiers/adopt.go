@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/tiercache/tiercache/internal/vfs"
@@ -26,6 +27,20 @@ func (d *Disk) removeOldStaging() {
 	}
 }
 
+// holding returns the disk to which the file at path could be renamed, or else any.
+func (ds Disks) holding(path string) *Disk {
+	found := ds[0]
+	for _, d := range ds {
+		if filepath.Dir(path) == d.dir {
+			return d
+		}
+		if vfs.SameDevice(path, d.dir) {
+			found = d
+		}
+	}
+	return found
+}
+
 // RecordAll keeps sums as the checksums of the whole file.
 func (e *Entry) RecordAll(sums []uint32) {
 	var i int64
@@ -45,22 +60,22 @@ func (e *Entry) Adopt(path string) error {
 	if err := t.AwaitReady(context.Background()); err != nil || e.Size() == 0 {
 		return err
 	}
-	disk := t.opts.Disk
+	disk := t.opts.Disks.holding(path)
 	space := disk.charge(e.Size()) + (&localFile{disk: disk}).overheadFor(int32(e.NumBlocks()))
-	if !e.Known(e.NumBlocks()-1) || space+disk.overhead() > t.Capacity(Tier2) {
+	if !e.Known(e.NumBlocks()-1) || space+t.opts.Disks.overhead() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
 	// Holes must not show under another name, and the file may have space beyond its end.
-	if info, err := os.Lstat(path); err == nil && disk.sparse && vfs.SoleName(info) && vfs.Allocated(info) <= space {
-		if err := e.adoptByRename(path); err == nil || errors.Is(err, ErrNoRoom) {
+	if info, err := os.Lstat(path); err == nil && disk.sparse.Load() && !disk.Failed() && vfs.SoleName(info) && vfs.Allocated(info) <= space {
+		if err := e.adoptByRename(disk, path); err == nil || errors.Is(err, ErrNoRoom) {
 			return err
 		}
 	}
 	return e.adoptByCopy(path)
 }
 
-func (e *Entry) adoptByRename(path string) error {
-	t, disk := e.t, e.t.opts.Disk
+func (e *Entry) adoptByRename(disk *Disk, path string) error {
+	t := e.t
 	f := disk.newFile(e, 0)
 	blocks := make([]*Block, e.NumBlocks())
 	for i := range blocks {

@@ -60,6 +60,9 @@ type Block struct {
 // Entry returns the file that b is part of.
 func (b *Block) Entry() *Entry { return b.file.entry }
 
+// Disk returns the disk that b is on.
+func (b *Block) Disk() *Disk { return b.file.disk }
+
 // Index returns the number of b in its file.
 func (b *Block) Index() int64 { return int64(b.index) }
 

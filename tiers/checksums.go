@@ -131,7 +131,7 @@ func (e *Entry) reweighLocked() {
 	var weight int64
 	if e.handles == 0 && e.state == current {
 		weight = int64(e.emptyLeaves) * (64 + leafBlocks*(8+4*chunks(e.blockSize)))
-		if e.local == 0 && !e.Committed() {
+		if e.local == 0 && !e.lasting() {
 			weight += int64(512 + len(e.obj.Key) + 8*len(e.leaves))
 		}
 	}
@@ -154,7 +154,7 @@ func (e *Entry) forgetLocked() {
 	e.t.mu.rememberedBytes -= e.weight
 	e.weight, e.listed = 0, nil
 	e.verdict.Store(uint32(Unchecked))
-	if e.local == 0 && !e.Committed() {
+	if e.local == 0 && !e.lasting() {
 		e.leaveLocked(gone)
 		return
 	}

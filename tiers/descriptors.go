@@ -28,11 +28,11 @@ func passing(err error) bool {
 }
 
 // use runs op on the file's descriptor, creating the file the first time.
-func (f *localFile) use(op func(*vfs.File) error) error {
+func (f *localFile) use(op func(*vfs.File) error) (err error) {
+	defer func() { f.disk.note(err) }()
 	pool := &f.disk.fds
 	fd := pool.borrow(f)
 	if fd == nil {
-		var err error
 		if fd, err = f.open(); err != nil {
 			return err
 		}

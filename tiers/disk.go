@@ -18,7 +18,6 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/tiercache/tiercache/internal/format"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -36,19 +35,30 @@ const (
 
 // A Disk is a directory of local files, which this process has to itself.
 type Disk struct {
-	fs     *vfs.FS
-	dir    string // holds the local files
-	lock   *vfs.File
-	log    *slog.Logger
-	noise  rate.Sometimes
-	unit   int64 // in which files take space
-	sparse bool  // holes can be punched
-	fds    descriptors
+	fs    *vfs.FS
+	root  string
+	dir   string // holds the local files
+	log   *slog.Logger
+	noise rate.Sometimes
+	fds   descriptors
+
+	// Set by open, which runs again when a disk has been replaced.
+	lock   atomic.Pointer[vfs.File]
+	id     atomic.Uint32 // names it in the index, wherever it is mounted
+	sparse atomic.Bool   // holes can be punched
+	unit   int64         // in which files take space; fixed, since the books depend on it
 
 	lastID                 atomic.Uint64
-	overdue                atomic.Int32 // reads that their readers gave up on
-	dirSize                atomic.Int64
+	dirSize, room          atomic.Int64
+	cached                 atomic.Int64
 	freedBytes, freedFiles atomic.Int64
+
+	// Its health, which disks.go judges.
+	overdue, writing, strikes atomic.Int32 // reads given up on; writes under way; errors in a row
+	lastWrite                 atomic.Int64 // when one last ended, or began on an idle disk
+	failed, closed            atomic.Bool
+	probing                   sync.Mutex
+	sweeps                    int // used by sweep alone
 
 	// undeleted holds the size of each file that could not be removed. They
 	// count against the capacity until a sweep succeeds.
@@ -59,50 +69,68 @@ type Disk struct {
 	}
 }
 
-// OpenDisk locks dir, which it creates if need be. It keeps at most maxOpen of
-// its files open. It never touches a file whose name is not one of its own.
-func OpenDisk(fsys *vfs.FS, dir string, maxOpen int, log *slog.Logger) (d *Disk, err error) {
-	if dir, err = filepath.Abs(dir); err != nil {
-		return nil, err
+func newDisk(fsys *vfs.FS, root string, maxOpen int, log *slog.Logger) *Disk {
+	if abs, err := filepath.Abs(root); err == nil {
+		root = abs
 	}
-	d = &Disk{fs: fsys, dir: filepath.Join(dir, blocksName), log: log}
+	d := &Disk{fs: fsys, root: root, dir: filepath.Join(root, blocksName), log: log, unit: 4096}
 	d.noise.Interval = 10 * time.Second
 	d.fds.limit, d.fds.freed.L = maxOpen, &d.fds.mu
 	d.undeleted.sizes = map[uint64]int64{}
 	d.lastID.Store((1 + rand.Uint64N(1<<(63-sessionShift))) << sessionShift)
-	if d.lock, err = fsys.LockDir(dir, lockName); err != nil {
-		return nil, err
+	d.room.Store(1)
+	if os.MkdirAll(root, 0o700) == nil {
+		usage, _ := new(vfs.FS).Usage(root) // the real unit, whatever fsys says
+		d.unit = min(max(usage.Unit, 512), ChunkSize)
 	}
-	marker := filepath.Join(dir, formatName)
-	text, _ := os.ReadFile(marker)
-	if _, err := format.Data.Check(text); errors.Is(err, format.ErrNewer) {
-		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), d.lock.Close())
-	} else if err != nil {
-		// A full disk must not stop the cache from starting; the next start tries again.
-		_ = os.WriteFile(marker, []byte(format.Data.Line()), 0o600)
-	}
-	_ = os.Mkdir(d.dir, 0o700)
-	usage, _ := new(vfs.FS).Usage(dir) // the real unit, whatever fsys says
-	d.unit = min(max(usage.Unit, 512), ChunkSize)
-	d.sparse = !errors.Is(d.lock.Punch(ChunkSize, ChunkSize), errors.ErrUnsupported)
-	d.measure()
-	return d, nil
+	return d
 }
 
-// IsDisk reports whether [OpenDisk] has ever opened dir.
+// open locks the directory. A disk never touches a file whose name is not one of its own.
+func (d *Disk) open(idTaken func(uint32) bool) error {
+	lock, err := d.fs.LockDir(d.root, lockName)
+	if err != nil {
+		return err
+	}
+	id, err := identify(filepath.Join(d.root, formatName), idTaken)
+	if err != nil {
+		return errors.Join(fmt.Errorf("%s: %w", d.root, err), lock.Close())
+	}
+	_ = os.Mkdir(d.dir, 0o700)
+	d.id.Store(id)
+	d.sparse.Store(!errors.Is(lock.Punch(ChunkSize, ChunkSize), errors.ErrUnsupported))
+	d.measure()
+	if old := d.lock.Swap(lock); old != nil {
+		_ = old.Close()
+	}
+	return nil
+}
+
+// IsDisk reports whether [OpenDisks] has ever opened dir.
 func IsDisk(dir string) bool {
 	_, err := os.Stat(filepath.Join(dir, lockName))
 	return err == nil
 }
 
-// Close closes the disk's files and unlocks it.
-func (d *Disk) Close() error {
+func (d *Disk) close() error {
+	d.closed.Store(true)
+	d.probing.Lock()
+	defer d.probing.Unlock()
 	d.fds.close()
-	return d.lock.Close()
+	if lock := d.lock.Load(); lock != nil {
+		return lock.Close()
+	}
+	return nil
 }
 
+// Dir returns the disk's directory.
+func (d *Disk) Dir() string { return d.root }
+
+// Cached returns the size of the blocks on the disk.
+func (d *Disk) Cached() int64 { return d.cached.Load() }
+
 // Usage probes the disk's file system.
-func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(filepath.Dir(d.dir)) }
+func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(d.root) }
 
 // Freed returns how many bytes and files have ever been evicted from the disk.
 func (d *Disk) Freed() (bytes, files int64) { return d.freedBytes.Load(), d.freedFiles.Load() }
@@ -141,7 +169,7 @@ func (d *Disk) measure() {
 
 // newFile names a file for block i of e. It is created on first use.
 func (d *Disk) newFile(e *Entry, i int64) *localFile {
-	f := &localFile{disk: d, entry: e, id: d.lastID.Add(1), sparse: d.sparse}
+	f := &localFile{disk: d, entry: e, id: d.lastID.Add(1), sparse: d.sparse.Load()}
 	if !f.sparse {
 		f.base = i * e.blockSize
 	}

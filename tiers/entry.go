@@ -3,6 +3,7 @@ package tiers
 import (
 	"container/list"
 	"iter"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -60,7 +61,8 @@ type Entry struct {
 	obj    remote.Object
 	owner  *stats.Counters // of the shard that is charged for the entry's space
 
-	validated atomic.Int64 // Unix nanoseconds
+	validated atomic.Int64            // Unix nanoseconds
+	healed    atomic.Pointer[[]int64] // sorted, and replaced under Table.mu
 	committed atomic.Bool
 	verdict   atomic.Uint32
 	wasted    atomic.Int64 // blocks read ahead and evicted unread
@@ -146,6 +148,29 @@ func (e *Entry) SetCommitted(committed bool) {
 		e.changed()
 	}
 }
+
+// Healed returns the blocks that the origin could not deliver, in order. The slice must not be changed.
+func (e *Entry) Healed() []int64 {
+	if blocks := e.healed.Load(); blocks != nil {
+		return *blocks
+	}
+	return nil
+}
+
+// SetHealed adds block i to [Entry.Healed], and reports whether it was not there. The caller holds a handle.
+func (e *Entry) SetHealed(i int64) bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	at, known := slices.BinarySearch(e.Healed(), i)
+	if !known {
+		e.healed.Store(new(slices.Insert(slices.Clone(e.Healed()), at, i)))
+		e.changedLocked()
+	}
+	return !known
+}
+
+// lasting reports whether the entry is to be kept though it has no blocks.
+func (e *Entry) lasting() bool { return e.Committed() || e.Healed() != nil }
 
 // Wasted returns how many of the entry's blocks were read ahead and then evicted unread.
 func (e *Entry) Wasted() int64 { return e.wasted.Load() }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/stats"
@@ -52,6 +53,14 @@ func (f *localFile) growth() int64 {
 }
 
 func (f *localFile) writeAt(p []byte, off int64) error {
+	d := f.disk
+	if d.writing.Add(1) == 1 {
+		d.lastWrite.Store(time.Now().UnixNano())
+	}
+	defer func() {
+		d.lastWrite.Store(time.Now().UnixNano())
+		d.writing.Add(-1)
+	}()
 	return f.use(func(fd *vfs.File) error {
 		_, err := fd.WriteAt(p, off-f.base)
 		return err

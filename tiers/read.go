@@ -128,7 +128,7 @@ func (b *Block) fail(err error) {
 	} else {
 		e.owner.DiskErrors.Add(1)
 	}
-	e.t.opts.Disk.warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
+	b.file.disk.warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
 	if missing {
 		b.file.lose()
 	}

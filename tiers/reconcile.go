@@ -23,11 +23,12 @@ type Findings struct {
 // Reconcile compares the restored table with the disk, and with repair set makes
 // them agree. Nothing may be stored meanwhile.
 func (t *Table) Reconcile(ctx context.Context, repair bool) (found Findings, err error) {
-	disk := t.opts.Disk
 	// Listed first: a file that is evicted from here on is then merely removed twice.
-	ids, err := disk.list(fileSuffix)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return found, err
+	listed := map[*Disk][]uint64{}
+	for _, disk := range t.opts.Disks {
+		if !disk.Failed() {
+			listed[disk], _ = disk.list(fileSuffix) // what cannot be listed cannot be removed either
+		}
 	}
 	claimed := map[uint64]bool{}
 	for _, e := range t.all() {
@@ -39,17 +40,19 @@ func (t *Table) Reconcile(ctx context.Context, repair bool) (found Findings, err
 			f.reconcile(bytes, repair, &found)
 		}
 	}
-	for _, id := range slices.DeleteFunc(ids, func(id uint64) bool { return claimed[id] }) {
-		if info, err := os.Stat(disk.path(id)); err == nil {
-			found.Orphans++
-			found.StrayBytes += vfs.Allocated(info)
+	for disk, ids := range listed {
+		for _, id := range slices.DeleteFunc(ids, func(id uint64) bool { return claimed[id] }) {
+			if info, err := os.Stat(disk.path(id)); err == nil {
+				found.Orphans++
+				found.StrayBytes += vfs.Allocated(info)
+			}
+			if repair {
+				disk.remove(id)
+			}
 		}
 		if repair {
-			disk.remove(id)
+			disk.removeOldStaging()
 		}
-	}
-	if repair {
-		disk.removeOldStaging()
 	}
 	return found, nil
 }

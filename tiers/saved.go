@@ -21,6 +21,7 @@ type SavedFile struct {
 	Validated time.Time
 	// Sound is set if its verdict is.
 	Sound, Committed bool
+	Healed           []int64
 
 	// These two are the Policy's.
 	Cached  time.Time
@@ -41,6 +42,7 @@ type SavedBlock struct {
 	Sums  []uint32
 	// File is the id of its local file, or 0 if it is not local.
 	File             uint64
+	Disk             uint32
 	Sparse, InMemory bool
 
 	// These two are the Policy's.
@@ -147,7 +149,7 @@ func (t *Table) TakeChanges() []Change {
 func (e *Entry) Save() SavedFile {
 	return SavedFile{
 		Origin: e.origin, Shard: e.owner.Shard, Object: e.obj, BlockSize: e.blockSize,
-		Validated: e.Validated(), Sound: e.Verdict() == Sound, Committed: e.Committed(),
+		Validated: e.Validated(), Sound: e.Verdict() == Sound, Committed: e.Committed(), Healed: e.Healed(),
 	}
 }
 
@@ -158,6 +160,7 @@ func (e *Entry) SaveLeaf(saved []SavedBlock, li int64) []SavedBlock {
 		if b := e.block(i); b != nil {
 			if w := b.word.Load(); w&(onDisk|doomed) == onDisk {
 				s.Block, s.File, s.Sparse, s.InMemory = b, b.file.id, b.file.sparse, w&inMemory != 0
+				s.Disk = b.file.disk.id.Load()
 			}
 		}
 		if s.Sums != nil {
@@ -180,6 +183,9 @@ func (t *Table) Restore(saved SavedFile, owner *stats.Counters) *Restorer {
 	e := t.newEntry(saved.Origin, saved.Object, owner)
 	e.validated.Store(saved.Validated.UnixNano())
 	e.committed.Store(saved.Committed)
+	if saved.Healed != nil && saved.BlockSize == e.blockSize {
+		e.healed.Store(&saved.Healed)
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.addLocked(e)
@@ -197,7 +203,9 @@ func (r *Restorer) Add(saved []SavedBlock, rank func([]SavedBlock)) {
 		if s.Index >= e.NumBlocks() || int64(len(s.Sums)) != chunks(int64(e.BlockLen(s.Index))) || !e.setSumsLocked(s.Index, s.Sums) {
 			continue
 		}
-		if r.known++; s.File != 0 {
+		if r.known++; s.File != 0 && e.t.opts.Disks.byID(s.Disk) == nil {
+			e.changedLocked(s.Index / leafBlocks) // its disk is gone
+		} else if s.File != 0 {
 			s.Block = &Block{index: uint32(s.Index), size: uint32(e.BlockLen(s.Index))}
 			s.Block.word.Store(oneRef | Arrival{}.word())
 			e.linkLocked(s.Block, r.fileLocked(s))
@@ -219,7 +227,7 @@ func (r *Restorer) fileLocked(s *SavedBlock) *localFile {
 	}
 	f := r.files[s.File]
 	if f == nil {
-		f = &localFile{disk: r.t.opts.Disk, entry: r.Entry, id: s.File, sparse: s.Sparse, created: true}
+		f = &localFile{disk: r.t.opts.Disks.byID(s.Disk), entry: r.Entry, id: s.File, sparse: s.Sparse, created: true}
 		if !f.sparse {
 			f.base = s.Index * r.blockSize
 		} else if r.file == nil {

@@ -52,7 +52,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	if err := t.AwaitReady(context.Background()); err != nil {
 		return err
 	}
-	if !e.Known(i) || t.opts.Disk.charge(int64(len(data)))+t.opts.Disk.overhead() > t.Capacity(Tier2) {
+	if !e.Known(i) || int64(len(data))+t.opts.Disks.overhead() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
 	b := &Block{index: uint32(i), size: uint32(len(data))}
@@ -66,7 +66,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 			b.word.Or(unwritten)
 		}
 		e.owner.DiskErrors.Add(1)
-		t.opts.Disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
+		b.file.disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
 		if errors.Is(err, fs.ErrNotExist) {
 			b.file.lose()
 		}
@@ -90,17 +90,22 @@ func (b *Block) publish() {
 
 // allocate charges b to tier2 and puts it in the index, still unreadable.
 func (e *Entry) allocate(b *Block) error {
-	t, disk := e.t, e.t.opts.Disk
+	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e.block(b.Index()) != nil {
 		return errOccupied
 	}
 	f := e.file
-	if f == nil {
-		f = disk.newFile(e, b.Index())
+	if f == nil || !f.disk.preferred() {
+		switch disk := t.opts.Disks.Pick(); {
+		case disk == nil:
+			return ErrNoDisk
+		case f == nil || f.disk.Failed() || disk.preferred():
+			f = disk.newFile(e, b.Index())
+		}
 	}
-	if t.usedLocked(Tier2)+disk.charge(b.Size())+f.growth() > t.Capacity(Tier2) {
+	if t.usedLocked(Tier2)+f.disk.charge(b.Size())+f.growth() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
 	if f.sparse {
@@ -125,6 +130,7 @@ func (e *Entry) linkLocked(b *Block, f *localFile) {
 		e.emptyLeaves--
 	}
 	e.local++
+	f.disk.cached.Add(f.disk.charge(b.Size()))
 	e.chargeLocked(Tier2, 1, f.disk.charge(b.Size()))
 }
 
@@ -174,6 +180,7 @@ func (b *Block) destroy(cause stats.Cause) {
 		e.emptyLeaves++
 	}
 	e.local--
+	f.disk.cached.Add(-f.disk.charge(b.Size()))
 	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
 	e.changedLocked(b.Index() / leafBlocks)
 	e.reweighLocked()

@@ -41,7 +41,7 @@ type Policy interface {
 
 // Options configures a [Table].
 type Options struct {
-	Disk *Disk
+	Disks Disks
 	// BlockSize is a multiple of ChunkSize and of the page size.
 	BlockSize int64
 	// MaxMappings bounds tier1's memory mappings: one for each window of a
@@ -145,7 +145,7 @@ func (t *Table) Used(tier Tier) int64 {
 
 func (t *Table) usedLocked(tier Tier) int64 {
 	if tier == Tier2 {
-		return t.mu.used[Tier2] + t.mu.overhead + t.opts.Disk.overhead()
+		return t.mu.used[Tier2] + t.mu.overhead + t.opts.Disks.overhead()
 	}
 	return t.mu.used[tier]
 }
@@ -172,7 +172,12 @@ func (t *Table) makeRoom(tier Tier, gently bool, take func() error) error {
 
 // Sweep is the table's upkeep. Call it once a second.
 func (t *Table) Sweep() {
-	t.opts.Disk.sweep()
+	for _, d := range t.opts.Disks {
+		d.probe(func() { t.revive(d) })
+		if !d.Slow() {
+			d.sweep()
+		}
+	}
 	t.mergePages()
 }
 

@@ -67,6 +67,10 @@ func encodeFile(w *wire.Writer, f *File) {
 	w.Int(f.BlockSize)
 	w.Time(f.Validated)
 	w.Flags(f.Sound, f.Committed)
+	w.Int(int64(len(f.Healed)))
+	for _, block := range f.Healed {
+		w.Int(block)
+	}
 	w.Time(f.Cached)
 	w.Int(int64(len(f.History)))
 	for _, a := range f.History {
@@ -82,6 +86,9 @@ func decodeFile(name tiers.Name, data []byte) (*File, error) {
 	f.Origin, f.Shard, f.Object = name.Origin, r.String(), getObject(&r, name.Key)
 	f.BlockSize, f.Validated = r.Int(1<<30), r.Time()
 	r.Flags(&f.Sound, &f.Committed)
+	for range r.Count(math.MaxUint32) {
+		f.Healed = append(f.Healed, r.Int(math.MaxUint32))
+	}
 	f.Cached = r.Time()
 	for range r.Count(64) {
 		f.History = append(f.History, tiers.Activity{Minute: r.Time(), Reads: r.Int(math.MaxInt32), Stored: r.Int(math.MaxInt32)})
@@ -96,10 +103,11 @@ func encodeLeaf(w *wire.Writer, blocks []tiers.SavedBlock) {
 	var next int64
 	for _, b := range blocks {
 		w.Int(b.Index - next)
-		newFile, newTime := b.File != last.File, b.Read.Unix() != last.Read.Unix()
+		newFile, newTime := b.File != last.File || b.Disk != last.Disk, b.Read.Unix() != last.Read.Unix()
 		w.Flags(newFile, newTime, b.Sparse, b.InMemory)
 		if newFile {
 			w.Uint(b.File)
+			w.Uint32(b.Disk)
 		}
 		if newTime {
 			w.Time(b.Read.Truncate(time.Second))
@@ -127,7 +135,7 @@ func (d *leafDecoder) decode(data []byte) ([]tiers.SavedBlock, error) {
 		b.Index += 1 + r.Int(math.MaxUint32)
 		var newFile, newTime bool
 		if r.Flags(&newFile, &newTime, &b.Sparse, &b.InMemory); newFile {
-			b.File = r.Uint()
+			b.File, b.Disk = r.Uint(), r.Uint32()
 		}
 		if newTime {
 			b.Read = r.Time()

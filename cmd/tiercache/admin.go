@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"strings"
@@ -28,6 +29,7 @@ func adminCommands() []*cobra.Command {
 		bulkCommand("evict", "evicted", "Drop files from a daemon's cache"),
 		bulkCommand("pin", "pinned", "Download files, and keep them from being evicted"),
 		bulkCommand("unpin", "unpinned", "Let pinned files be evicted again"),
+		healCommand(),
 		post("reload", "Have a daemon read its configuration again"),
 		post("lifecycle", "Have a daemon make a lifecycle run now"),
 	}
@@ -48,7 +50,7 @@ lines of --list are keys, exactly as they stand.`,
 		if err != nil {
 			return usageError{err}
 		}
-		return onEach(nodes, func(node *client.Client) error { return apply(cmd, node, verb, past, sel) })
+		return onEach(nodes, func(node *client.Client) error { return apply(cmd, cmd.OutOrStdout(), node, verb, past, sel) })
 	})
 	cmd.Flags().StringVar(&list, "list", "", "a `FILE` with one ORIGIN/KEY a line; - is standard input")
 	return cmd
@@ -89,7 +91,7 @@ type notFound struct{ error }
 
 func (notFound) Is(target error) bool { return target == fs.ErrNotExist }
 
-func apply(cmd *cobra.Command, node *client.Client, verb, past string, sel server.Selection) error {
+func apply(cmd *cobra.Command, out io.Writer, node *client.Client, verb, past string, sel server.Selection) error {
 	var bar *progressbar.ProgressBar
 	var last server.Progress
 	missing := 0
@@ -115,11 +117,11 @@ func apply(cmd *cobra.Command, node *client.Client, verb, past string, sel serve
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(cmd.OutOrStdout(), "%s: %s %d files", node.Node, past, last.DoneFiles)
+	fmt.Fprintf(out, "%s: %s %d files", node.Node, past, last.DoneFiles)
 	if last.Bytes > 0 {
-		fmt.Fprintf(cmd.OutOrStdout(), ", %s", client.Size(last.DoneBytes))
+		fmt.Fprintf(out, ", %s", client.Size(last.DoneBytes))
 	}
-	fmt.Fprintln(cmd.OutOrStdout())
+	fmt.Fprintln(out)
 	if last.Failures == 0 {
 		return nil
 	}

@@ -66,8 +66,9 @@ func (c *Client) PrintNode(ctx context.Context, out io.Writer) error {
 	}
 	fmt.Fprintln(out)
 	PrintStats(out, s)
-	disk := s.Admission.Disk
-	fmt.Fprintf(out, "disk       %s of %s used; admission is %s\n", Size(disk.UsedBytes), Size(disk.TotalBytes), Text(s.Admission.State))
+	for _, d := range s.Admission.Disks {
+		fmt.Fprintf(out, "disk       %s: %s cached; %s of %s used; %s\n", Text(d.Dir), Size(d.CachedBytes), Size(d.UsedBytes), Size(d.TotalBytes), Text(d.State))
+	}
 	var curve []string
 	for _, p := range s.HitRatioCurve {
 		curve = append(curve, fmt.Sprintf("%.0f%% at %s", 100*p.HitRatio, Size(p.CapacityBytes)))

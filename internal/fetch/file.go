@@ -53,7 +53,7 @@ func (o *Origin) Open(ctx context.Context, key string, counters *stats.Counters,
 	if err != nil {
 		return nil, err
 	}
-	return o.newFile(e, counters, intent), nil
+	return o.NewFile(e, counters, intent), nil
 }
 
 // Reopen returns another handle on e, a file of this origin, on its owner's behalf.
@@ -61,10 +61,11 @@ func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 	if !e.Reopen() {
 		return nil, fs.ErrNotExist
 	}
-	return o.newFile(e, e.Owner(), Query), nil
+	return o.NewFile(e, e.Owner(), Query), nil
 }
 
-func (o *Origin) newFile(e *tiers.Entry, counters *stats.Counters, intent Intent) *File {
+// NewFile returns a File that takes over the caller's handle on e.
+func (o *Origin) NewFile(e *tiers.Entry, counters *stats.Counters, intent Intent) *File {
 	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
 	if intent == Scan || intent == Merge {
 		h.intent = tiers.Scan
@@ -77,6 +78,12 @@ func (o *Origin) newFile(e *tiers.Entry, counters *stats.Counters, intent Intent
 
 // Entry returns the version that h reads.
 func (h *File) Entry() *tiers.Entry { return h.entry }
+
+// BlockSize returns that of the cache.
+func (h *File) BlockSize() int64 { return h.f.blockSize }
+
+// Verified reports whether the file can be read without first being checked whole.
+func (h *File) Verified() bool { return h.state.Load() == ready }
 
 // Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
 func (h *File) Close() error {

@@ -22,6 +22,7 @@ type Origin struct {
 	f        *Fetcher
 	name     string
 	settings atomic.Pointer[settings]
+	fallback atomic.Pointer[Origin]
 	gate     admission.Gate
 	hedger   hedger
 	// noDigest keeps the warning about files without an MD5 to one.

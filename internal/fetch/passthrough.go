@@ -10,6 +10,16 @@ import (
 // passThrough reads from the origin straight into p, up to the next block that
 // is local. It needs nothing of the cache, so it is what a read falls back on.
 func (r *reader) passThrough(p []byte, off int64) (int, error) {
+	n, err := r.fromOrigin(p, off, func(i int64) bool { return r.entry.Where(i) == tiers.Tier3 })
+	r.counters.BypassedBytes.Add(int64(n))
+	if r.counted {
+		r.countBlocks(span{off, off + int64(n)}, func(int64) tiers.Tier { return tiers.Tier3 })
+	}
+	return n, err
+}
+
+// fromOrigin reads the block at off into p, and as many after it as are wanted and alike.
+func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) (int, error) {
 	e, blockSize := r.entry, r.f.blockSize
 	if !e.Reopen() {
 		return 0, fs.ErrClosed
@@ -18,7 +28,7 @@ func (r *reader) passThrough(p []byte, off int64) (int, error) {
 	blocks := r.f.blocks(span{off, off + int64(len(p))})
 	checked := e.Known(blocks.from)
 	i := blocks.from + 1
-	for i < blocks.to && e.Where(i) == tiers.Tier3 && e.Known(i) == checked {
+	for i < blocks.to && wanted(i) && e.Known(i) == checked {
 		i++
 	}
 	p = p[:min(int64(len(p)), i*blockSize-off)]
@@ -33,12 +43,8 @@ func (r *reader) passThrough(p []byte, off int64) (int, error) {
 	defer done()
 	var priority admission.Priority
 	r.origin.gate.Hurry(&priority)
-	if err := r.transfer(ctx, s, end, &priority); err != nil {
+	if err := r.deliver(ctx, s, end, &priority); err != nil {
 		return 0, err
-	}
-	r.counters.BypassedBytes.Add(int64(len(p)))
-	if r.counted {
-		r.countBlocks(span{off, off + int64(len(p))}, func(int64) tiers.Tier { return tiers.Tier3 })
 	}
 	return len(p), nil
 }

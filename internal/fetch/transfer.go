@@ -39,6 +39,9 @@ type sink interface {
 // transfer feeds s up to offset end. It goes on for as long as the origin makes progress.
 func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admission.Priority) error {
 	backoff := retry.Start(h.origin.Config(), h.counters)
+	if h.origin.fallback.Load() != nil && h.entry.Owner() != nil {
+		backoff.Limit(fallbackAfter)
+	}
 	var mismatches, badRanges int
 	for furthest := s.offset(); s.offset() < end; {
 		queued := time.Now()
@@ -112,7 +115,7 @@ func (d *download) run() {
 	s := &flightSink{f: f, flights: d.flights, end: end}
 	d.flights = nil // a flight that lingers must not keep the others alive
 	for len(s.flights) > 0 {
-		err := h.transfer(f.ctx, s, end, &d.priority)
+		err := h.deliver(f.ctx, s, end, &d.priority)
 		for first := true; err != nil && len(s.flights) > 0; first = false {
 			s.flights[0].untried = !first
 			f.fail(s.flights[0], err)

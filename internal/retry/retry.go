@@ -58,6 +58,9 @@ func Start(cfg *policies.Origin, counters *stats.Counters) *Backoff {
 	return &Backoff{patience: time.Duration(cfg.RetryFor), counters: counters, since: time.Now()}
 }
 
+// Limit lowers how long the series goes on without progress to d.
+func (b *Backoff) Limit(d time.Duration) { b.patience = min(b.patience, d) }
+
 // Progress starts the series afresh.
 func (b *Backoff) Progress() { b.since, b.unreachable, b.failures = time.Now(), time.Time{}, 0 }
 

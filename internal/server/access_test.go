@@ -33,6 +33,7 @@ func TestEveryRouteWithEveryToken(t *testing.T) {
 			{
 				"POST /admin/reload", "POST /admin/lifecycle", "GET /admin/inspect/o/f",
 				"POST /admin/warm", "POST /admin/pin", "POST /admin/unpin", "POST /admin/evict",
+				"GET /admin/damaged", "POST /admin/scan", "POST /admin/repair",
 			},
 		} {
 			for _, route := range routes {
@@ -112,8 +113,8 @@ func TestSizeLimits(t *testing.T) {
 			d.origin.Put(fmt.Sprint(i, "/f"), []byte("x"))
 			d.want(d.get(fmt.Sprintf("/data/o/%d/f", i)), 200, []byte("x"))
 		}
-		if n := len(d.cache.Shards()); n != 6 {
-			d.Errorf("%d shards, want five and the origin's own", n)
+		if n := len(d.cache.Shards()); n != 5 {
+			d.Errorf("%d shards, want five", n)
 		}
 	})
 }

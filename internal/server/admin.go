@@ -57,10 +57,11 @@ func (s *Server) routeAdmin() {
 		return err
 	})
 	s.mux.HandleFunc("GET /admin/inspect/{path...}", s.serveInspect)
+	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.cache.Damaged()) })
+	s.routeBulk("scan", true, whole((*tiercache.Shard).Survey))
+	s.routeBulk("repair", true, whole((*tiercache.Shard).Repair))
 	s.routeBulk("warm", true, warm)
-	s.routeBulk("pin", true, func(ctx context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
-		return shard.Pin(ctx, name)
-	})
+	s.routeBulk("pin", true, whole((*tiercache.Shard).Pin))
 	s.routeBulk("unpin", false, func(_ context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
 		return shard.Unpin(name)
 	})
@@ -71,6 +72,13 @@ func (s *Server) routeAdmin() {
 
 // An action works on one file. It may report the bytes that it has done so far.
 type action func(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error
+
+// whole makes an action of one that reports no progress.
+func whole(do func(*tiercache.Shard, context.Context, string) error) action {
+	return func(ctx context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+		return do(shard, ctx, name)
+	}
+}
 
 func warm(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error {
 	f, err := shard.Open(ctx, name)

@@ -16,6 +16,10 @@ import (
 )
 
 func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *settings) {
+	shard, name, err := s.cache.Locate(path)
+	if err == nil && !onlyIfCached(r) && shed(w, r, shard, name, set) {
+		return
+	}
 	if !set.enter(r) {
 		w.Header().Set("Retry-After", "1")
 		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
@@ -26,7 +30,6 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 		http.Error(w, fmt.Sprintf("a request has at most %d ranges", maxRanges), http.StatusRequestedRangeNotSatisfiable)
 		return
 	}
-	shard, name, err := s.cache.Locate(path)
 	switch {
 	case err != nil:
 	case r.Method == http.MethodGet || r.Method == http.MethodHead:
@@ -52,7 +55,14 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
 	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
 	var obj remote.Object
-	if r.Method == http.MethodHead {
+	if onlyIfCached(r) {
+		if f = cached(r, shard, name); f == nil {
+			http.Error(w, "not cached", http.StatusGatewayTimeout)
+			return nil
+		}
+		defer f.Close()
+		obj = f.Object()
+	} else if r.Method == http.MethodHead {
 		info, err := shard.Stat(r.Context(), name)
 		if err != nil {
 			return err

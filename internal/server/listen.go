@@ -113,6 +113,7 @@ func (s *Server) serve(ctx context.Context, ln net.Listener, h http.Handler) err
 	case <-ctx.Done():
 	}
 	s.draining.Store(true)
+	time.Sleep(time.Duration(s.settings.Load().DrainDelay)) // for a balancer to notice
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainFor)
 	defer cancel()
 	err := srv.Shutdown(drain)

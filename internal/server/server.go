@@ -37,9 +37,10 @@ type Server struct {
 // settings is the server's part of the configuration, with its files read.
 type settings struct {
 	policies.Server
-	tokens []token
-	tls    *tls.Config // nil without TLS
-	slots  chan struct{}
+	tokens    []token
+	tls       *tls.Config // nil without TLS
+	slots     chan struct{}
+	redirects map[string]bool // by origin
 }
 
 // New returns the server of c, under c's configuration.
@@ -48,7 +49,7 @@ func New(c *tiercache.Cache, opts Options) (*Server, error) {
 		opts.Logger = slog.Default()
 	}
 	s := &Server{Options: opts, cache: c}
-	set, err := loadSettings(c.Config().Server)
+	set, err := loadSettings(c.Config())
 	if err != nil {
 		return nil, err
 	}
@@ -61,8 +62,12 @@ func New(c *tiercache.Cache, opts Options) (*Server, error) {
 	return s, nil
 }
 
-func loadSettings(cfg policies.Server) (set *settings, err error) {
-	set = &settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
+func loadSettings(all policies.Config) (set *settings, err error) {
+	cfg := all.Server
+	set = &settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests), redirects: map[string]bool{}}
+	for name, o := range all.Origins {
+		set.redirects[name] = o.Redirect
+	}
 	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
 		return nil, fmt.Errorf("server.tokens: %w", err)
 	}
@@ -86,7 +91,7 @@ func (s *Server) Reload() error {
 	if err != nil {
 		return err
 	}
-	set, err := loadSettings(cfg.Server)
+	set, err := loadSettings(cfg)
 	if err != nil {
 		return err
 	}

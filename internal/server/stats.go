@@ -86,7 +86,11 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 	}
 	state := s.Admission.State
 	say(state == "frozen", "The cache is frozen, and stores nothing new. Set admission.frozen to false and reload.")
-	say(state != "frozen" && state != "normal", "The disk is over its %s watermark. Free space on it, or lower tier2.capacity.", state)
+	for _, d := range s.Admission.Disks {
+		broken := d.State == "failed" || d.State == "slow"
+		say(broken, "The disk of %s is %s. Repair or replace it; no restart is needed.", d.Dir, d.State)
+		say(!broken && d.State != "normal", "The disk of %s is over its %s watermark. Free space on it, or lower tier2.capacity.", d.Dir, d.State)
+	}
 	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
 	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
 	downloaded, again := now.DownloadedBytes-then.DownloadedBytes, now.RefetchedBytes-then.RefetchedBytes

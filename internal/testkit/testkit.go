@@ -5,7 +5,6 @@ package testkit
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net"
@@ -152,15 +151,4 @@ func Start(t testing.TB, cmd *exec.Cmd) (kill func()) {
 	})
 	t.Cleanup(kill)
 	return kill
-}
-
-// SmallDisk mounts an empty file system of that many bytes, until the test ends.
-func SmallDisk(t testing.TB, size int) string {
-	t.Helper()
-	dir := t.TempDir()
-	if out, err := exec.Command("mount", "-t", "tmpfs", "-o", fmt.Sprint("size=", size), "tmpfs", dir).CombinedOutput(); err != nil {
-		Lack(t, fmt.Sprintf("cannot mount a small file system, which needs root on Linux: %s", out))
-	}
-	t.Cleanup(func() { _ = exec.Command("umount", "-l", dir).Run() })
-	return dir
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 
@@ -97,4 +98,46 @@ func (u *Uploader) remove(ctx context.Context, t Target) error {
 		_ = u.Journal.Sync()
 	}
 	return err
+}
+
+// Replace puts what fill writes, which must be the same content, in place of the version old.
+func (u *Uploader) Replace(ctx context.Context, t Target, old remote.Object, fill func(io.Writer) error) error {
+	store, ok := t.Origin.Store().(remote.Replacer)
+	if !ok {
+		return fmt.Errorf("%w: the origin cannot replace a file", errors.ErrUnsupported)
+	}
+	if err := errors.Join(Writable(t.Origin), u.Admission.Write(nil, true)); err != nil {
+		return err
+	}
+	ctx, leave, err := u.Enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	_, file, err := u.stage()
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	defer file.Close()
+	if err := fill(io.NewOffsetWriter(file, 0)); err != nil {
+		return explainFull(err)
+	}
+	up := u.newUpload(t, file)
+	up.size = old.Size
+	if err := up.eachUnsent(ctx, up.sumPart); err != nil {
+		return err
+	}
+	return u.exclusively(ctx, t, func() (err error) {
+		var obj remote.Object
+		err = up.send(ctx, io.NewSectionReader(file, 0, old.Size), old.Size, func(ctx context.Context, body *io.SectionReader) (err error) {
+			obj, err = store.Replace(ctx, old, body)
+			return err
+		})
+		if err == nil {
+			t.Origin.Forget(t.Key) // the same content may have the same ETag
+			u.settle(up, obj, file.Name(), true)
+		}
+		return err
+	})
 }

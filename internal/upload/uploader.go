@@ -30,7 +30,7 @@ type Journal interface {
 
 // Options configures an [Uploader].
 type Options struct {
-	Disk      *tiers.Disk
+	Disks     tiers.Disks
 	Admission *admission.Controller
 	Journal   Journal
 	// Origin returns the origin of that name, or nil.
@@ -114,7 +114,7 @@ func (u *Uploader) AbortAll(shard *stats.Counters) {
 // claim makes sure that the file is new, here and at the origin. After a
 // success the caller must call release.
 func (u *Uploader) claim(ctx context.Context, t Target) error {
-	if err := errors.Join(Writable(t.Origin), u.Admission.Write()); err != nil {
+	if err := errors.Join(Writable(t.Origin), u.Admission.Write(nil, true)); err != nil {
 		return err
 	}
 	u.mu.Lock()

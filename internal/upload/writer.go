@@ -13,6 +13,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // probeEvery is how many bytes are written between two looks at the disk.
@@ -22,6 +23,7 @@ const probeEvery = 1 << 20
 type Writer struct {
 	u    *Uploader
 	up   *upload
+	disk *tiers.Disk
 	file *vfs.File
 	keep bool
 	// ctx ends when the writer is aborted.
@@ -50,12 +52,12 @@ func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, er
 	if err := u.claim(ctx, t); err != nil {
 		return nil, err
 	}
-	file, err := u.Disk.CreateStaging()
+	disk, file, err := u.stage()
 	if err != nil {
 		u.release(t)
-		return nil, explainFull(err)
+		return nil, err
 	}
-	w := &Writer{u: u, up: u.newUpload(t, file), file: file, keep: keep}
+	w := &Writer{u: u, up: u.newUpload(t, file), disk: disk, file: file, keep: keep}
 	w.ctx, w.cancel = u.bound(context.Background())
 	w.up.startEarly(w.ctx)
 	u.mu.Lock()
@@ -67,6 +69,15 @@ func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, er
 		return nil, err
 	}
 	return w, nil
+}
+
+func (u *Uploader) stage() (*tiers.Disk, *vfs.File, error) {
+	disk := u.Disks.Pick()
+	if disk == nil {
+		return nil, nil, tiers.ErrNoDisk
+	}
+	file, err := disk.CreateStaging()
+	return disk, file, explainFull(err)
 }
 
 func explainFull(err error) error {
@@ -98,11 +109,12 @@ func (w *Writer) WriteAt(p []byte, off int64) (int, error) {
 	case off > maxSize-int64(len(p)):
 		return 0, fmt.Errorf("%w: a file has at most 5 TiB", fs.ErrInvalid)
 	}
-	if w.unprobed.Add(int64(len(p))) >= probeEvery || w.u.Admission.Level() == admission.Flood {
+	probe := w.unprobed.Add(int64(len(p))) >= probeEvery
+	if probe {
 		w.unprobed.Store(0)
-		if err := w.u.Admission.Write(); err != nil {
-			return 0, err
-		}
+	}
+	if err := w.u.Admission.Write(w.disk, probe); err != nil {
+		return 0, err
 	}
 	n, err := w.file.WriteAt(p, off)
 	w.up.wrote(off, int64(n))

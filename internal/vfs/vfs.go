@@ -161,6 +161,15 @@ func SoleName(info fs.FileInfo) bool {
 	return ok && info.Mode().IsRegular() && st.Nlink == 1
 }
 
+// ErrInUse means that a directory is locked.
+var ErrInUse = errors.New("in use by another cache")
+
+// SameDevice reports whether two paths are on one file system.
+func SameDevice(a, b string) bool {
+	var sa, sb unix.Stat_t
+	return unix.Stat(a, &sa) == nil && unix.Stat(b, &sb) == nil && sa.Dev == sb.Dev
+}
+
 // LockDir makes dir, and locks the file name in it, for as long as the result is open.
 func (v *FS) LockDir(dir, name string) (*File, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -172,7 +181,7 @@ func (v *FS) LockDir(dir, name string) (*File, error) {
 	}
 	if err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
 		dir, _ = filepath.Abs(dir)
-		err = fmt.Errorf("the directory %q is in use by another cache: stop that one, or use another directory", dir)
+		err = fmt.Errorf("the directory %q is %w: stop that one, or use another directory", dir, ErrInUse)
 	}
 	if err != nil {
 		_ = f.Close()

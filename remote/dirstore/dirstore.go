@@ -185,12 +185,30 @@ func readNames(root *os.Root, dir string) ([]string, error) {
 
 // Put implements [remote.Store]. The file is synced before it gets its name.
 func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	// A link, unlike a rename, never replaces.
+	return s.write(ctx, key, body, func(root *os.Root, temp string) error { return root.Link(temp, key) })
+}
+
+// Replace implements [remote.Replacer].
+func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.SectionReader) (remote.Object, error) {
+	return s.write(ctx, old.Key, body, func(root *os.Root, temp string) error {
+		if now, err := stat(root, old.Key); err != nil || !now.SameVersion(old) {
+			return cmp.Or(err, remote.ErrChanged)
+		}
+		return root.Rename(temp, old.Key)
+	})
+}
+
+// A publish gives a finished temporary file its name.
+type publish func(root *os.Root, temp string) error
+
+func (s *Store) write(ctx context.Context, key string, body *io.SectionReader, name publish) (remote.Object, error) {
 	root, err := s.root(ctx, key)
 	if err != nil {
 		return remote.Object{}, err
 	}
 	defer root.Close()
-	if err := put(root, key, iox.WithContext(ctx, io.NewSectionReader(body, 0, body.Size()))); err != nil {
+	if err := put(root, key, iox.WithContext(ctx, io.NewSectionReader(body, 0, body.Size())), name); err != nil {
 		if errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ENAMETOOLONG) {
 			err = fmt.Errorf("%w: %w", fs.ErrInvalid, err)
 		}
@@ -199,7 +217,7 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	return stat(root, key)
 }
 
-func put(root *os.Root, key string, body io.Reader) error {
+func put(root *os.Root, key string, body io.Reader, name publish) error {
 	dir := path.Dir(key)
 	if err := root.MkdirAll(dir, 0o777); err != nil {
 		return err
@@ -214,7 +232,7 @@ func put(root *os.Root, key string, body io.Reader) error {
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	if err := root.Link(temp, key); err != nil { // unlike a rename, it never replaces
+	if err := name(root, temp); err != nil {
 		return err
 	}
 	for ; ; dir = path.Dir(dir) {

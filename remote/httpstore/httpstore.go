@@ -5,6 +5,7 @@
 package httpstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -89,11 +90,7 @@ func (s *Store) do(ctx context.Context, method, p string, header http.Header, bo
 			return nil, err
 		}
 	}
-	u := *s.base
-	u.Path = strings.TrimSuffix(u.Path, "/") + "/" + p
-	// Some servers, S3 among them, read a bare + in a path as a space.
-	u.RawPath = strings.ReplaceAll(u.EscapedPath(), "+", "%2B")
-	req, err := http.NewRequestWithContext(ctx, method, u.String(), nil)
+	req, err := http.NewRequestWithContext(ctx, method, s.url(p), nil)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", fs.ErrInvalid, err)
 	}
@@ -253,4 +250,37 @@ func (s *Store) Delete(ctx context.Context, key string) error {
 		return httpx.StatusError(resp.StatusCode, "")
 	}
 	return nil
+}
+
+func (s *Store) url(p string) string {
+	u := *s.base
+	u.Path = strings.TrimSuffix(u.Path, "/") + "/" + p
+	// Some servers, S3 among them, read a bare + in a path as a space.
+	u.RawPath = strings.ReplaceAll(u.EscapedPath(), "+", "%2B")
+	return u.String()
+}
+
+// URL implements [remote.Signer]. The client needs credentials of its own, if the server does.
+func (s *Store) URL(_ context.Context, key string, _ time.Duration) (string, error) {
+	return s.url(key), remote.CheckKey(key)
+}
+
+// Replace implements [remote.Replacer].
+func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.SectionReader) (remote.Object, error) {
+	// Many servers ignore If-Match on PUT, so look first.
+	if now, err := s.Stat(ctx, old.Key); err != nil || !now.SameVersion(old) {
+		return remote.Object{}, cmp.Or(err, remote.ErrChanged)
+	}
+	header := http.Header{}
+	if httpx.StrongETag(old.ETag) {
+		header.Set("If-Match", old.ETag)
+	}
+	resp, err := s.exchange(ctx, http.MethodPut, old.Key, header, body)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	if resp.StatusCode/100 != 2 {
+		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+	}
+	return s.Stat(ctx, old.Key)
 }

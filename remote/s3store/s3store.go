@@ -308,3 +308,35 @@ func (s *Store) Delete(ctx context.Context, key string) error {
 	}
 	return err
 }
+
+// Replace implements [remote.Replacer].
+func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.SectionReader) (remote.Object, error) {
+	in := &s3.PutObjectInput{
+		Bucket: s.bucket, Key: aws.String(s.prefix + old.Key), IfMatch: &old.ETag,
+		Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+	}
+	if old.ContentType != "" {
+		in.ContentType = &old.ContentType
+	}
+	if old.ContentEncoding != "" {
+		in.ContentEncoding = &old.ContentEncoding
+	}
+	out, err := s.client.PutObject(ctx, in)
+	if err != nil {
+		return remote.Object{}, translate(err)
+	}
+	return s.created(ctx, old.Key, out.ETag)
+}
+
+// URL implements [remote.Signer].
+func (s *Store) URL(ctx context.Context, key string, ttl time.Duration) (string, error) {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return "", err
+	}
+	req, err := s3.NewPresignClient(s.client).PresignGetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: full}, s3.WithPresignExpires(ttl))
+	if err != nil {
+		return "", translate(err)
+	}
+	return req.URL, nil
+}

@@ -51,11 +51,12 @@ function drawTiers(s) {
     $(name).replaceChildren(...meter(colour, t.used_bytes, t.capacity_bytes, [],
       `${count(t.hits)} hits · ${count(t.evictions)} evictions · ${size(t.pinned_bytes)} pinned`));
   }
-  const { disk, state } = s.admission;
-  const marks = [disk.low_bytes, disk.high_bytes, disk.flood_bytes];
-  const [low, high, flood] = marks.map((mark) => percent(mark / disk.total_bytes, 0));
-  $("disk").replaceChildren(...meter({ normal: "good", high: "bad", flood: "bad" }[state] ?? "warn",
-    disk.used_bytes, disk.total_bytes, marks, `${state} · low ${low}, high ${high}, flood ${flood}`));
+  $("disk").replaceChildren(...s.admission.disks.flatMap((disk, _, all) => {
+    const marks = [disk.low_bytes, disk.high_bytes, disk.flood_bytes];
+    const [low, high, flood] = marks.map((mark) => percent(mark / disk.total_bytes, 0));
+    return meter({ normal: "good", low: "warn", slow: "warn" }[disk.state] ?? "bad", disk.used_bytes, disk.total_bytes, marks,
+      `${all.length > 1 ? `${disk.dir} · ` : ""}${disk.state} · low ${low}, high ${high}, flood ${flood}`);
+  }));
 }
 
 const legend = (items) => html("div", { class: "legend" },

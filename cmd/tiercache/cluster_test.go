@@ -1,0 +1,117 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/replay"
+	"github.com/tiercache/tiercache/internal/replay/source"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+func TestThreeNodesBehindHAProxy(t *testing.T) {
+	const files, size, inFlight = 192, 256 << 10, 16 // twice a node's capacity
+	kit.Program(t, "haproxy", "apt-get install haproxy")
+	src := new(source.Source)
+	origin := httptest.NewServer(src)
+	defer origin.Close()
+	dir, front, nodes := t.TempDir(), kit.FreeAddress(t), []string{kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)}
+	script := exec.Command(filepath.Join(kit.Root(), "deploy/cluster/local.sh"), "src="+origin.URL, dir)
+	script.Env = append(os.Environ(), "LISTEN="+front, "NODE1="+nodes[0], "NODE2="+nodes[1], "NODE3="+nodes[2], "CAPACITY=24MiB")
+	kit.Check(t, script.Start())
+	defer func() { kit.Check(t, errors.Join(script.Process.Signal(syscall.SIGTERM), script.Wait())) }()
+	kit.Eventually(t, "HAProxy to listen", func() bool { return kit.Listening(front) })
+	signal := func(node int, sig syscall.Signal) {
+		text, _ := os.ReadFile(filepath.Join(dir, fmt.Sprintf("NODE%d.pid", node+1)))
+		if pid, err := strconv.Atoi(strings.TrimSpace(string(text))); err != nil || syscall.Kill(pid, sig) != nil {
+			t.Errorf("cannot signal node %d", node)
+		}
+	}
+	// owners asks one at a time, so that no request spills to another node.
+	owners := func() (names []string) {
+		for i := range files {
+			resp, err := http.Head("http://" + front + "/data/src/" + source.Key(fmt.Sprint("file", i), size))
+			kit.Check(t, err)
+			kit.Check(t, resp.Body.Close())
+			names = append(names, resp.Header.Get("X-Tiercache-Node"))
+		}
+		return names
+	}
+	target, err := replay.NewHTTP("http://"+front+"/data/src", "")
+	kit.Check(t, err)
+	// pass reads every file once, and calls midway halfway through.
+	pass := func(midway func()) (report *replay.Report, fetched int64) {
+		plan := replay.Schedule{Profiles: []byte(replay.DefaultProfiles), Speed: 1, Lease: time.Minute, Patience: time.Minute}
+		for i := range files {
+			plan.Opens = append(plan.Opens, replay.Open{Name: fmt.Sprint("file", i), Size: size})
+		}
+		c, err := replay.NewCoordinator(plan)
+		kit.Check(t, err)
+		before := src.Stats().Bytes
+		report = c.Run(t.Context(), hooked{target, source.Key(plan.Opens[files/2].Name, size), midway}, inFlight, func(string) {})
+		return report, (src.Stats().Bytes - before) / size
+	}
+
+	pass(func() {})
+	pass(func() {})
+	report, fetched := pass(func() {})
+	t.Logf("hit ratio %.1f%%", 100-100*float64(fetched)/files)
+	if report.Err() != nil || fetched > files/10 {
+		t.Errorf("%d of %d files were fetched again; %v", fetched, files, report.Err())
+	}
+	before := owners()
+	report, _ = pass(func() { signal(1, syscall.SIGKILL) })
+	if report.WrongBytes > 0 || report.Failed > inFlight {
+		t.Errorf("killing a node gave %v: %v", report.Err(), report.Errors)
+	}
+	report, _ = pass(func() {})
+	kit.Check(t, report.Err())
+	for i, now := range owners() {
+		if (now != before[i]) != (before[i] == "node2") {
+			t.Errorf("file %d was on %s and is on %s", i, before[i], now)
+		}
+	}
+
+	report, _ = pass(func() {
+		signal(2, syscall.SIGTERM)
+		kit.Eventually(t, "the node to drain", func() bool {
+			resp, err := http.Get("http://" + nodes[2] + "/readyz")
+			return err == nil && resp.Body.Close() == nil && resp.StatusCode == http.StatusServiceUnavailable
+		})
+	})
+	kit.Check(t, report.Err())
+}
+
+// hooked calls hook when one key is opened.
+type hooked struct {
+	replay.Target
+	key  string
+	hook func()
+}
+
+func (h hooked) Open(ctx context.Context, key string) (replay.File, error) {
+	if key == h.key {
+		h.hook()
+	}
+	return h.Target.Open(ctx, key)
+}
+
+func TestCurlAndXRootD(t *testing.T) {
+	kit.Program(t, "xrootd", "apt-get install xrootd-server xrootd-server-plugins")
+	kit.Program(t, "curl", "apt-get install curl")
+	if out, err := exec.Command("unshare", "-n", "ip", "link", "set", "lo", "up").CombinedOutput(); err != nil {
+		kit.Lack(t, fmt.Sprintf("cannot make a network namespace, which needs root and iproute2: %s", out))
+	}
+	runScripts(t, "testdata/xrootd")
+}

@@ -1,0 +1,39 @@
+#!/usr/bin/env bash
+# Runs three nodes behind HAProxy on loopback, until it is interrupted.
+#
+#   deploy/cluster/local.sh NAME=URL [DIR]
+#
+# LISTEN, NODE1, NODE2 and NODE3 change the addresses, and CAPACITY each node's
+# tier2. It needs tiercache and haproxy on the PATH. DIR gets each node's files,
+# log and process id.
+set -euo pipefail
+origin=${1:?usage: local.sh NAME=URL [DIR]}
+dir=${2:-$(mktemp -d)}
+export LISTEN=${LISTEN:-127.0.0.1:8480} NODE1=${NODE1:-127.0.0.1:8491} NODE2=${NODE2:-127.0.0.1:8492} NODE3=${NODE3:-127.0.0.1:8493}
+
+pids=()
+trap 'kill "${pids[@]}" 2>/dev/null || true; wait' EXIT
+trap 'exit 0' INT TERM
+mkdir -p "$dir"
+for node in NODE1 NODE2 NODE3; do
+	cat >"$dir/$node.yaml" <<YAML
+dirs: ["$dir/$node"]
+tier1: {capacity: 10%}
+tier2: {capacity: ${CAPACITY:-1GiB}}
+admission: {watermarks: {low: 1GiB, high: 512MiB, flood: 256MiB}}
+server: {listen: "${!node}", drain_delay: 2s}
+YAML
+	tiercache serve --config "$dir/$node.yaml" --origin "$origin" 2>"$dir/$node.log" &
+	pids+=($!)
+	echo $! >"$dir/$node.pid"
+done
+for _ in $(seq 100); do
+	tiercache stats --addr "$NODE1,$NODE2,$NODE3" >/dev/null 2>&1 && break
+	sleep 0.1
+done
+tiercache stats --addr "$NODE1,$NODE2,$NODE3" >/dev/null || { cat "$dir"/*.log >&2; exit 1; }
+haproxy -db -f "$(dirname "$0")/haproxy.cfg" &
+pids+=($!)
+echo "Files:  http://$LISTEN/data/${origin%%=*}/KEY"
+echo "Stats:  tiercache stats --addr $NODE1,$NODE2,$NODE3"
+wait $!

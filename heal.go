@@ -1,0 +1,62 @@
+package tiercache
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"slices"
+)
+
+// A DamagedFile has blocks that its origin could not deliver, and that came from the fallback.
+type DamagedFile struct {
+	// Path is origin/key.
+	Path   string  `json:"path"`
+	Size   int64   `json:"size"`
+	Blocks []int64 `json:"blocks"`
+}
+
+// Damaged returns the files that have needed their origin's fallback, by path.
+func (c *Cache) Damaged() []DamagedFile {
+	files := []DamagedFile{}
+	for _, e := range c.table.Entries() {
+		if blocks := e.Healed(); blocks != nil {
+			files = append(files, DamagedFile{e.Name().String(), e.Size(), slices.Clone(blocks)})
+		}
+	}
+	slices.SortFunc(files, func(a, b DamagedFile) int { return cmp.Compare(a.Path, b.Path) })
+	return files
+}
+
+// Survey looks for damage ahead of the readers. It reads all of a file from its
+// origin, whatever is cached, and caches only the blocks that need the fallback.
+// It fails if a block can be had from neither.
+func (s *Shard) Survey(ctx context.Context, name string) error {
+	f, err := s.open(ctx, name, Random)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return pathError("survey", name, f.h.Survey(ctx))
+}
+
+// Repair puts a whole copy of a damaged file in its place at the origin, which
+// must be writable, if it is still the same version there. S3 takes files of up
+// to 5 GiB this way. A file with no known damage is left alone.
+func (s *Shard) Repair(ctx context.Context, name string) error {
+	t, err := s.target(name)
+	if err != nil {
+		return pathError("repair", name, err)
+	}
+	f, err := s.open(ctx, name, Merge)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if f.h.Entry().Healed() == nil {
+		return nil
+	}
+	return pathError("repair", name, s.cache.uploader.Replace(ctx, t, f.Object(), func(w io.Writer) error {
+		_, err := f.WriteRange(ctx, w, 0, f.size)
+		return err
+	}))
+}
