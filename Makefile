@@ -1,9 +1,9 @@
 # The tools are built from the versions that tools/go.mod pins, once.
 TOOL = cd tools && go build -o ../$@
 
-MODULES = . examples
+MODULES = . examples bench
 
-.PHONY: build test lint tools proto
+.PHONY: build test lint bench dist tools proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
@@ -15,6 +15,21 @@ test: bin/versitygw
 lint: bin/golangci-lint
 	for m in $(MODULES); do (cd $$m && $(CURDIR)/bin/golangci-lint run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
+
+# XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
+bench: build
+	go test -run '^$$' -bench Read4K -cpu 1,2 .
+	go test -run '^$$' -bench 'ColdStream|Restart|CloseAfter' -benchtime 1x .
+	cd bench && go build -o ../bin/bench .
+	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
+
+dist:
+	for os in linux darwin; do for arch in amd64 arm64; do \
+		name=tiercache-$$os-$$arch && mkdir -p dist/$$name && \
+		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -trimpath -ldflags=-s -o dist/$$name/ ./cmd/tiercache && \
+		cp -R README.md docs deploy dist/$$name && mkdir -p dist/$$name/policies && cp policies/*.yaml dist/$$name/policies && \
+		tar -C dist -czf dist/$$name.tar.gz $$name && rm -r dist/$$name || exit 1; \
+	done; done
 
 tools: bin/versitygw bin/golangci-lint
 

@@ -18,6 +18,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider/sharedcache"
+	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sys/unix"
 
 	"github.com/tiercache/tiercache"
@@ -46,6 +49,32 @@ func warmFile(b *testing.B, tier1 policies.Size) (*tiercache.File, *os.File) {
 }
 
 type readFunc func(p []byte, off int64) (int, error)
+
+// A pebbleObject is a file as pebble reads remote objects.
+type pebbleObject struct{ *os.File }
+
+func (o pebbleObject) ReadAt(_ context.Context, p []byte, off int64) error {
+	_, err := o.File.ReadAt(p, off)
+	return err
+}
+
+// warmSharedCache returns reads of f that all hit in pebble's shared cache, at its default sizes.
+func warmSharedCache(b *testing.B, f *os.File) readFunc {
+	c, err := sharedcache.Open(pebblefs.Default, pebble.DefaultLogger, b.TempDir(), 32*kib, mib, 8*hotSpan, 2*runtime.NumCPU())
+	kit.Check(b, err)
+	b.Cleanup(func() { kit.Check(b, c.Close()) })
+	ctx := b.Context()
+	read := func(p []byte, off int64) (int, error) {
+		return len(p), c.ReadAt(ctx, 1, p, off, pebbleObject{f}, hotSpan, sharedcache.ReadFlags{})
+	}
+	kit.Eventually(b, "the shared cache to fill", func() bool {
+		before := c.Metrics().ReadsWithFullHit
+		_, err := read(make([]byte, hotSpan), 0)
+		kit.Check(b, err)
+		return c.Metrics().ReadsWithFullHit > before
+	})
+	return read
+}
 
 // timeReads returns the mean time of a random 4 KiB read, with GOMAXPROCS goroutines reading.
 func timeReads(b *testing.B, read readFunc) float64 {
@@ -91,6 +120,7 @@ func BenchmarkRead4K(b *testing.B) {
 		read, limit readFunc
 	}{
 		{"tier1-vs-mapping", hot.ReadAt, copyMapping},
+		{"tier1-vs-sharedcache", hot.ReadAt, warmSharedCache(b, plain)},
 		{"view-vs-mapping", view, copyMapping},
 		{"tier2-vs-pread", warm.ReadAt, plain.ReadAt},
 	} {

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"text/template"
+)
+
+const ours = "tiercache"
+
+// A setup is what a cache is started with. It serves Origin's /data/b/ under the
+// same path on Port, or at Mount.
+type setup struct {
+	Origin, Port    string
+	Dir, Run, Mount string // empty directories
+	Capacity        int64
+}
+
+// A cache is one of those compared. Its command runs in the foreground, with
+// config at the path CONFIG. Both are templates over a [setup].
+type cache struct {
+	name, program string
+	mount         bool
+	config        string
+	command       string
+}
+
+const (
+	tiercacheConfig = `{dirs: ["{{.Dir}}"], tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}"}, `
+	overHTTP        = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
+	overS3          = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench}}}`
+	rcloneFlags     = ` --config /dev/null --http-url http://{{.Origin}}/data/b/ --checkers 64 --cache-dir {{.Dir}}` +
+		` --vfs-cache-mode full --vfs-cache-max-size {{.Capacity}}B --vfs-cache-poll-interval 1s`
+)
+
+var caches = []cache{
+	{name: ours, program: ours, config: overHTTP, command: "tiercache serve --config $CONFIG"},
+	{name: ours + "-s3", program: ours, config: overS3, command: "tiercache serve --config $CONFIG"},
+	{name: "nginx", program: "nginx", command: "nginx -e stderr -c $CONFIG", config: `
+daemon off; user root; worker_processes auto; error_log stderr; pid {{.Run}}/pid;
+events { worker_connections 8192; }
+http {
+  sendfile on; access_log off; open_file_cache max=4096; keepalive_requests 1000000;
+  upstream source { keepalive 256; server {{.Origin}}; }
+  proxy_cache_path {{.Dir}} keys_zone=slices:32m levels=1:2 inactive=1d max_size={{.Capacity}} use_temp_path=off;
+  server {
+    listen 127.0.0.1:{{.Port}} backlog=4096;
+    location / {
+      proxy_pass http://source; proxy_http_version 1.1; proxy_set_header Connection "";
+      slice 1m; proxy_set_header Range $slice_range; proxy_cache_key $uri$slice_range;
+      proxy_cache slices; proxy_cache_lock on; proxy_cache_valid 200 206 1d;
+    }
+  }
+}`},
+	{name: "rclone", program: "rclone", command: "rclone serve http :http: --addr 127.0.0.1:{{.Port}} --baseurl /data/b" + rcloneFlags},
+	{name: "xcache", program: "xrootd", config: `
+all.export /
+all.adminpath {{.Run}}
+all.pidpath {{.Run}}
+xrd.port {{.Port}}
+xrd.protocol XrdHttp:{{.Port}} libXrdHttp.so
+ofs.osslib libXrdPss.so
+oss.localroot {{.Dir}}
+pss.origin http://{{.Origin}}
+pss.cachelib libXrdPfc.so
+pfc.blocksize 512k
+pfc.prefetch 8
+pfc.ram 4g
+pfc.diskusage 0.97 0.99 files {{.KiB 50}}k {{.KiB 90}}k {{.KiB 100}}k purgeinterval 60
+`, command: `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -c $CONFIG"`},
+
+	{name: ours, program: ours, mount: true, config: overHTTP, command: "tiercache mount --config $CONFIG b {{.Mount}}"},
+	{name: "rclone", program: "rclone", mount: true, command: "rclone mount :http: {{.Mount}} --read-only" + rcloneFlags},
+}
+
+// KiB returns a percentage of the capacity.
+func (s setup) KiB(percent int64) int64 { return s.Capacity * percent / 100 / kib }
+
+// unavailable says why the cache cannot run here, or nothing.
+func (c cache) unavailable() string {
+	if c.program == "xrootd" && !onlyLoopback() {
+		return "it listens on every interface, and there are others than loopback"
+	}
+	return missing(c.program)
+}
+
+func missing(program string) string {
+	if _, err := exec.LookPath(program); program != "" && err != nil {
+		return program + " is not installed"
+	}
+	return ""
+}
+
+func onlyLoopback() bool {
+	all, err := net.Interfaces()
+	return err == nil && !slices.ContainsFunc(all, func(i net.Interface) bool { return i.Flags&(net.FlagUp|net.FlagLoopback) == net.FlagUp })
+}
+
+// prepare writes the cache's configuration, and returns its command.
+func (c cache) prepare(s setup) (*exec.Cmd, error) {
+	path := filepath.Join(s.Run, "config")
+	cmd := exec.Command("sh", "-c", "exec "+expand(c.command, s))
+	cmd.Env = append(os.Environ(), "CONFIG="+path, "AWS_EC2_METADATA_DISABLED=true")
+	return cmd, os.WriteFile(path, []byte(expand(c.config, s)), 0o644)
+}
+
+func expand(text string, s setup) string {
+	var out strings.Builder
+	if err := template.Must(template.New("").Parse(text)).Execute(&out, s); err != nil {
+		panic(fmt.Sprint("a built-in template is wrong: ", err))
+	}
+	return out.String()
+}

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/replay/source"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+// A trial is one run of a workload, on a new origin and an empty cache.
+type trial struct {
+	setup
+	ctx    context.Context
+	origin *source.Source
+	client *http.Client
+	names  []string
+	size   int64 // of each file
+}
+
+func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]float64, error) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	t := &trial{
+		ctx: ctx, size: w.size, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}},
+		origin: &source.Source{Options: source.Options{Latency: 20 * time.Millisecond, Bandwidth: 100e6, StallEvery: w.stallEvery, StallFor: time.Second}},
+	}
+	defer t.client.CloseIdleConnections()
+	for i := range w.files {
+		t.names = append(t.names, source.Key(fmt.Sprint("file", i), w.size))
+	}
+	origin := httptest.NewServer(t)
+	defer origin.Close()
+	root, err := os.MkdirTemp("", "tiercache-bench")
+	if err != nil {
+		return nil, err
+	}
+	defer syscall.Sync() // or the next cache pays for this one's writes
+	defer os.RemoveAll(root)
+	spare, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	t.setup = setup{
+		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity,
+		Dir: filepath.Join(root, "cache"), Run: filepath.Join(root, "run"), Mount: filepath.Join(root, "mount"),
+	}
+	if err := errors.Join(spare.Close(), os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
+		return nil, err
+	}
+
+	cmd, err := c.prepare(t.setup)
+	if err != nil {
+		return nil, err
+	}
+	var output bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &output, &output
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	stop := sync.OnceFunc(func() {
+		_ = cmd.Process.Signal(syscall.SIGTERM)
+		defer time.AfterFunc(15*time.Second, func() { _ = cmd.Process.Kill() }).Stop()
+		_ = cmd.Wait() // some peers exit with the signal
+	})
+	defer stop()
+	for began := time.Now(); !t.ready(c.mount); time.Sleep(20 * time.Millisecond) {
+		if time.Since(began) > 10*time.Second {
+			stop()
+			return nil, fmt.Errorf("it did not start:\n%s", &output)
+		}
+	}
+	return w.run(t)
+}
+
+// ready reports whether the cache serves. Through HTTP it is asked for the last
+// file's size, which has rclone list the directory before the clock starts.
+func (t *trial) ready(mount bool) bool {
+	if mount {
+		_, err := os.Stat(filepath.Join(t.Mount, t.names[0]))
+		return err == nil
+	}
+	resp, err := t.client.Head(t.url(len(t.names) - 1))
+	return err == nil && resp.Body.Close() == nil && resp.StatusCode == http.StatusOK
+}
+
+// ServeHTTP is the origin, with the page of links that rclone needs.
+func (t *trial) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Path != "/data/b/" {
+		t.origin.ServeHTTP(w, r)
+		return
+	}
+	w.Header().Set("Content-Type", "text/html")
+	for _, name := range t.names {
+		fmt.Fprintf(w, "<a href=%q></a>\n", name)
+	}
+}
+
+func (t *trial) url(file int) string {
+	return "http://127.0.0.1:" + t.Port + "/data/b/" + t.names[file]
+}
+
+// get reads n bytes of a file from off, and checks them.
+func (t *trial) get(file int, off, n int64) error {
+	req, err := http.NewRequestWithContext(t.ctx, http.MethodGet, t.url(file), nil)
+	if err != nil {
+		return err
+	}
+	if n < t.size {
+		req.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", off, off+n-1))
+	}
+	resp, err := t.client.Do(req)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode/100 != 2 {
+		return errors.New(resp.Status)
+	}
+	return t.check(resp.Body, file, off, n)
+}
+
+var buffers = sync.Pool{New: func() any { return new([128 * kib]byte) }}
+
+// check reads r to its end, which must be the n bytes of a file from off.
+func (t *trial) check(r io.Reader, file int, off, n int64) error {
+	want, _ := source.Parse(t.names[file])
+	buf := buffers.Get().(*[128 * kib]byte)
+	defer buffers.Put(buf)
+	for end := off + n; ; {
+		got, err := r.Read(buf[:])
+		want.Check(buf[:got], off, func(at int64) { err = fmt.Errorf("byte %d of %s is wrong", at, t.names[file]) })
+		if off += int64(got); errors.Is(err, io.EOF) && off == end {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+// peakDisk watches the cache's directory until the function that it returns is called.
+func (t *trial) peakDisk() func() int64 {
+	done, result := make(chan struct{}), make(chan int64)
+	go func() {
+		for peak := int64(0); ; {
+			select {
+			case <-time.After(250 * time.Millisecond):
+				peak = max(peak, kit.DiskUse(t.Dir))
+			case <-done:
+				result <- max(peak, kit.DiskUse(t.Dir))
+				return
+			}
+		}
+	}()
+	return func() int64 { close(done); return <-result }
+}

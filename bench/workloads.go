@@ -1,0 +1,173 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+	gib = 1 << 30
+)
+
+// A workload's run returns a value for each of its metrics.
+type workload struct {
+	name           string
+	mount          bool
+	needs          string // a program
+	files          int
+	size, capacity int64
+	stallEvery     int64
+	run            func(*trial) ([]float64, error)
+	metrics        []metric
+}
+
+// A metric's target is on the ratio of ours to the best peer's, or, if it is absolute, on ours.
+type metric struct {
+	name     string
+	higher   bool // is better
+	target   float64
+	absolute bool
+}
+
+var workloads = []workload{
+	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{{"MB/s", true, 5, false}}},
+	{name: "point", files: 1, size: 4 * gib, capacity: 10 * gib, run: point, metrics: []metric{
+		{"median ms", false, 0.9, false}, {"origin KiB a read", false, 300, true},
+	}},
+	{name: "tail", files: 1, size: 4 * gib, capacity: 10 * gib, stallEvery: 50, run: tail, metrics: []metric{{"p99 ms", false, 0.15, false}}},
+	{name: "herd", files: 1, size: 16 * mib, capacity: 10 * gib, run: herd, metrics: []metric{
+		{"seconds", false, 1, false}, {"origin bytes to the file's", false, 1.02, true},
+	}},
+	{name: "merge", files: 512, size: 2 * mib, capacity: 256 * mib, run: merge, metrics: []metric{
+		{"peak disk to capacity", false, 1.02, true}, {"origin bytes to bytes read", false, 1.25, true},
+	}},
+	{name: "hot", needs: "wrk", files: 1, size: 16 * mib, capacity: 10 * gib, run: hot, metrics: []metric{
+		{"4 KiB ranges a second", true, 0.85, false}, {"whole file, GB/s", true, 1, false},
+	}},
+	{name: "mount", mount: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
+		{"cold MB/s", true, 1, false}, {"warm MB/s", true, 1, false},
+	}},
+}
+
+func timed(do func() error) (seconds float64, err error) {
+	began := time.Now()
+	err = do()
+	return time.Since(began).Seconds(), err
+}
+
+// each calls do for 0 to n-1, so many at a time.
+func each(n, atOnce int, do func(i int) error) error {
+	var g errgroup.Group
+	g.SetLimit(atOnce)
+	for i := range n {
+		g.Go(func() error { return do(i) })
+	}
+	return g.Wait()
+}
+
+func stream(t *trial) ([]float64, error) {
+	seconds, err := timed(func() error { return t.get(0, 0, t.size) })
+	return []float64{float64(t.size) / 1e6 / seconds}, err
+}
+
+// pointReads returns the sorted milliseconds of n random 4 KiB reads, one at a time.
+func pointReads(t *trial, n int) (ms []float64, err error) {
+	random := rand.New(rand.NewPCG(1, 1))
+	for range n {
+		seconds, err := timed(func() error { return t.get(0, random.Int64N(t.size/(4*kib))*4*kib, 4*kib) })
+		if err != nil {
+			return make([]float64, n), err
+		}
+		ms = append(ms, 1000*seconds)
+	}
+	slices.Sort(ms)
+	return ms, nil
+}
+
+func point(t *trial) ([]float64, error) {
+	const reads = 100
+	ms, err := pointReads(t, reads)
+	return []float64{ms[reads/2], float64(t.origin.Stats().Bytes) / kib / reads}, err
+}
+
+func tail(t *trial) ([]float64, error) {
+	const reads = 200
+	ms, err := pointReads(t, reads)
+	return []float64{ms[reads*99/100]}, err
+}
+
+func herd(t *trial) ([]float64, error) {
+	seconds, err := timed(func() error { return each(64, 64, func(int) error { return t.get(0, 0, t.size) }) })
+	return []float64{seconds, float64(t.origin.Stats().Bytes) / float64(t.size)}, err
+}
+
+func merge(t *trial) (_ []float64, err error) {
+	const step = 64 * kib
+	peak := t.peakDisk()
+	for off := int64(0); off < t.size && err == nil; off += step {
+		err = each(len(t.names), 32, func(file int) error { return t.get(file, off, step) })
+	}
+	return []float64{float64(peak()) / float64(t.Capacity), float64(t.origin.Stats().Bytes) / float64(t.size) / float64(len(t.names))}, err
+}
+
+const randomRanges = `
+local requests, n = {}, 0
+function init()
+  for i = 1, 4096 do
+    local from = math.random(0, 4095) * 4096
+    requests[i] = wrk.format(nil, nil, {Range = "bytes=" .. from .. "-" .. from + 4095, Host = wrk.headers.Host})
+  end
+end
+function request() n = n % 4096 + 1; return requests[n] end
+`
+
+var wrkRate, wrkFault = regexp.MustCompile(`Requests/sec: *([0-9.]+)`), regexp.MustCompile(`Non-2xx|Socket errors`)
+
+// hot checks the bytes before and after, since wrk looks only at the status.
+func hot(t *trial) ([]float64, error) {
+	wrk := func(args ...string) (float64, error) {
+		out, err := exec.CommandContext(t.ctx, "wrk", append(args, "-t1", "-d3s", t.url(0))...).CombinedOutput()
+		rate := wrkRate.FindSubmatch(out)
+		if err != nil || rate == nil || wrkFault.Match(out) {
+			return 0, errors.Join(err, fmt.Errorf("wrk said: %s", out))
+		}
+		return strconv.ParseFloat(string(rate[1]), 64)
+	}
+	script := filepath.Join(t.Run, "ranges.lua")
+	if err := errors.Join(os.WriteFile(script, []byte(randomRanges), 0o644), t.get(0, 0, t.size), t.get(0, 0, t.size)); err != nil {
+		return nil, err
+	}
+	ranges, rangesErr := wrk("-c32", "-s", script)
+	files, filesErr := wrk("-c4")
+	return []float64{ranges, files * float64(t.size) / 1e9}, errors.Join(rangesErr, filesErr, t.get(0, 0, t.size))
+}
+
+func mounted(t *trial) (rates []float64, err error) {
+	for range 2 {
+		seconds, err := timed(func() error {
+			f, err := os.Open(filepath.Join(t.Mount, t.names[0]))
+			if err != nil {
+				return err
+			}
+			defer f.Close()
+			return t.check(f, 0, 0, t.size)
+		})
+		if err != nil {
+			return nil, err
+		}
+		rates = append(rates, float64(t.size)/1e6/seconds)
+	}
+	return rates, nil
+}
