@@ -55,20 +55,21 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
 	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
 	var obj remote.Object
-	if onlyIfCached(r) {
+	switch {
+	case onlyIfCached(r):
 		if f = cached(r, shard, name); f == nil {
 			http.Error(w, "not cached", http.StatusGatewayTimeout)
 			return nil
 		}
 		defer f.Close()
 		obj = f.Object()
-	} else if r.Method == http.MethodHead {
+	case r.Method == http.MethodHead:
 		info, err := shard.Stat(r.Context(), name)
 		if err != nil {
 			return err
 		}
 		obj = info.Sys().(remote.Object)
-	} else {
+	default:
 		var err error
 		if f, err = shard.Open(r.Context(), name); err != nil {
 			return err
@@ -156,12 +157,25 @@ func (r *reply) Write(p []byte) (int, error) {
 	return n, err
 }
 
+func (r *reply) uncork(conn *corkedConn) (err error) {
+	if r.sent {
+		err = http.NewResponseController(r.ResponseWriter).Flush()
+	}
+	err = errors.Join(err, conn.uncork())
+	r.clientGone = r.clientGone || err != nil
+	return err
+}
+
 // ReadFrom is how ServeContent sends every body.
 func (r *reply) ReadFrom(src io.Reader) (n int64, err error) {
 	defer func() { r.err = err }()
 	if limited, ok := src.(*io.LimitedReader); ok {
 		if section, ok := limited.R.(*io.SectionReader); ok { // one range; several come through a pipe
 			off, _ := section.Seek(0, io.SeekCurrent)
+			if conn, ok := r.ctx.Value(connKey{}).(*corkedConn); ok && limited.N <= maxCorked {
+				conn.cork()
+				defer func() { err = errors.Join(err, r.uncork(conn)) }()
+			}
 			return r.file.WriteRange(r.ctx, r, off, limited.N)
 		}
 	}
