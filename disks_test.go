@@ -97,6 +97,16 @@ func TestAddingOrRemovingADirectoryKeepsTheOthers(t *testing.T) {
 	})
 }
 
+func TestReorderingDirectoriesFindsTheIndex(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.touch("f")
+		r.stop()
+		r.cfg.Dirs = []string{r.TempDir(), r.cfg.Dirs[0]}
+		r.start()
+		equal(r, "bytes fetched", r.fetched(func() { r.touch("f") }), 0)
+	})
+}
+
 func TestFailedDiskComesBackAndASlowOneIsNotCondemned(t *testing.T) {
 	runOnDisks(t, func(r *rig) {
 		all := names("f", 60)

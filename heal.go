@@ -41,7 +41,8 @@ func (s *Shard) Survey(ctx context.Context, name string) error {
 
 // Repair puts a whole copy of a damaged file in its place at the origin, which
 // must be writable, if it is still the same version there. S3 takes files of up
-// to 5 GiB this way. A file with no known damage is left alone.
+// to 5 GiB this way. A file with no damage now is left alone. It refuses one
+// that a commit names, and one of which the origin and its fallback give different bytes.
 func (s *Shard) Repair(ctx context.Context, name string) error {
 	t, err := s.target(name)
 	if err != nil {
@@ -52,8 +53,11 @@ func (s *Shard) Repair(ctx context.Context, name string) error {
 		return err
 	}
 	defer f.Close()
-	if f.h.Entry().Healed() == nil {
-		return nil
+	if err := f.h.Recheck(ctx); err != nil || f.h.Entry().Healed() == nil {
+		return pathError("repair", name, err)
+	}
+	if f.h.Entry().Committed() {
+		return pathError("repair", name, invalid("a commit names this version; copy the file to a new name, and commit that"))
 	}
 	return pathError("repair", name, s.cache.uploader.Replace(ctx, t, f.Object(), func(w io.Writer) error {
 		_, err := f.WriteRange(ctx, w, 0, f.size)

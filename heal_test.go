@@ -2,6 +2,7 @@ package tiercache_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -71,6 +72,28 @@ func TestSurveyKeepsTheHealedBlocksAndRepairPutsThemBack(t *testing.T) {
 		equal(r, "damaged files", len(r.cache.Damaged()), 0)
 		r.check(r.shard.Survey(r.Context(), "f"))
 	})
+}
+
+func TestRepairLeavesASoundOriginAlone(t *testing.T) {
+	for fallback, want := range map[string]error{"same": nil, "stale": tiercache.ErrCorrupt} {
+		dir := t.TempDir()
+		store := &scratched{Store: dirstore.New(dir)}
+		run(t, "origins: {p: {fallback: o, writable: true}, o: {}}", func(r *rig) {
+			kit.WriteFile(r, filepath.Join(dir, "f"), r.put("f", 10*block))
+			if fallback == "stale" {
+				r.origin.Put("f", make([]byte, 10*block))
+			}
+			r.shardOf = [2]string{"p", ""}
+			r.restart()
+			r.check(r.shard.Survey(r.Context(), "f"))
+			store.mended.Store(true) // it was only an outage
+			before, _ := os.Stat(filepath.Join(dir, "f"))
+			equal(r, "whether the error is as wanted", errors.Is(r.shard.Repair(r.Context(), "f"), want), true)
+			after, _ := os.Stat(filepath.Join(dir, "f"))
+			equal(r, "whether it is the same file", os.SameFile(before, after), true)
+			equal(r, "whether it is still listed", len(r.cache.Damaged()) > 0, want != nil)
+		}, tiercache.WithStore("p", store))
+	}
 }
 
 func TestFallbackOfAnotherSizeIsNotUsed(t *testing.T) {

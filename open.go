@@ -78,7 +78,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		Load: func(name tiers.Name) { c.keeper.Load(name) },
 	})
 	if err = c.resize(cfg); err == nil {
-		c.index, summary, err = workingset.Open(c.opts.fs, cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), keepIndex, log)
+		c.index, summary, err = workingset.Open(c.opts.fs, cmp.Or(cfg.MetadataDir, workingset.Home(cfg.Dirs)), keepIndex, log)
 	}
 	if err != nil {
 		return summary, errors.Join(err, c.disks.Close())

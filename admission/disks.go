@@ -81,7 +81,7 @@ func (c *Controller) Check() Level {
 
 // probe does not wait for another's probe, so a disk that hangs holds up only one caller.
 func (c *Controller) probe(w *watch) Level {
-	if w.Failed() || !w.probing.TryLock() {
+	if w.Failed() || w.Slow() || !w.probing.TryLock() {
 		return Level(w.level.Load())
 	}
 	defer w.probing.Unlock()

@@ -10,8 +10,14 @@ import (
 
 // Victim implements [tiers.Policy].
 func (m *Manager) Victim(tier tiers.Tier, gently bool) (*tiers.Block, stats.Cause) {
-	if gently {
-		return m.victim(tier, ordered, stats.CauseRoom, func(b *tiers.Block) bool { return b.Slot[tiers.Tier1] == 0 })
+	// Freeing a block on a disk that hangs would hang the writers of the others.
+	avoidSlow := tier == tiers.Tier2 && m.Disks.PartlySlow()
+	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.Disk().Slow() }
+	switch {
+	case gently:
+		return m.victim(tier, ordered, stats.CauseRoom, func(b *tiers.Block) bool { return b.Slot[tiers.Tier1] == 0 && responsive(b) })
+	case avoidSlow:
+		return m.victim(tier, mirrored, stats.CauseRoom, responsive)
 	}
 	return m.victim(tier, mirrored, stats.CauseRoom, nil)
 }

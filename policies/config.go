@@ -23,7 +23,7 @@ import (
 type Config struct {
 	// Dirs holds a directory on each disk for cached data.
 	Dirs []string `yaml:"dirs" kind:"path"`
-	// MetadataDir holds the index. If it is empty, the first of Dirs does.
+	// MetadataDir holds the index. If it is empty, the first of Dirs does, unless another already has it.
 	MetadataDir string `yaml:"metadata_dir" kind:"path"`
 	// BlockSize is the unit of download and eviction: a multiple of 32KiB, up to 8MiB.
 	BlockSize Size              `yaml:"block_size"`

@@ -78,11 +78,11 @@ func (ds Disks) overhead() (total int64) {
 }
 
 // Pick returns a disk for a new file, by the room that each has, or nil. A slow
-// or full one is picked only for want of another.
+// one is picked only for want of another.
 func (ds Disks) Pick() (picked *Disk) {
 	var total int64
 	for _, d := range ds {
-		if d.Failed() {
+		if !d.usable() {
 			continue
 		}
 		weight := int64(1)
@@ -99,7 +99,26 @@ func (ds Disks) Pick() (picked *Disk) {
 // SetRoom says how much more should go on the disk, against the others.
 func (d *Disk) SetRoom(bytes int64) { d.room.Store(bytes) }
 
-func (d *Disk) preferred() bool { return !d.Failed() && !d.Slow() && d.room.Load() > 0 }
+func (d *Disk) usable() bool { return !d.Failed() && d.room.Load() > 0 }
+
+func (d *Disk) preferred() bool { return d.usable() && !d.Slow() }
+
+// PartlySlow reports whether some disks are slow, and some can take their work.
+func (ds Disks) PartlySlow() bool {
+	return slices.ContainsFunc(ds, (*Disk).Slow) && slices.ContainsFunc(ds, (*Disk).preferred)
+}
+
+// beginWrite and endWrite go around whatever changes the disk, for [Disk.Slow].
+func (d *Disk) beginWrite() {
+	if d.writing.Add(1) == 1 {
+		d.lastWrite.Store(time.Now().UnixNano())
+	}
+}
+
+func (d *Disk) endWrite() {
+	d.lastWrite.Store(time.Now().UnixNano())
+	d.writing.Add(-1)
+}
 
 // Failed reports whether the disk has been set aside for its errors.
 func (d *Disk) Failed() bool { return d.failed.Load() }

@@ -157,16 +157,24 @@ func (e *Entry) Healed() []int64 {
 	return nil
 }
 
-// SetHealed adds block i to [Entry.Healed], and reports whether it was not there. The caller holds a handle.
-func (e *Entry) SetHealed(i int64) bool {
+// SetHealed adds block i to [Entry.Healed] or takes it out, and reports whether
+// that changed anything. The caller holds a handle.
+func (e *Entry) SetHealed(i int64, healed bool) bool {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	at, known := slices.BinarySearch(e.Healed(), i)
-	if !known {
-		e.healed.Store(new(slices.Insert(slices.Clone(e.Healed()), at, i)))
-		e.changedLocked()
+	blocks := slices.Clone(e.Healed())
+	switch at, was := slices.BinarySearch(blocks, i); {
+	case was == healed:
+		return false
+	case healed:
+		e.healed.Store(new(slices.Insert(blocks, at, i)))
+	case len(blocks) == 1:
+		e.healed.Store(nil)
+	default:
+		e.healed.Store(new(slices.Delete(blocks, at, at+1)))
 	}
-	return !known
+	e.changedLocked()
+	return true
 }
 
 // lasting reports whether the entry is to be kept though it has no blocks.

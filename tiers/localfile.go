@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
-	"time"
 
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/stats"
@@ -53,14 +52,8 @@ func (f *localFile) growth() int64 {
 }
 
 func (f *localFile) writeAt(p []byte, off int64) error {
-	d := f.disk
-	if d.writing.Add(1) == 1 {
-		d.lastWrite.Store(time.Now().UnixNano())
-	}
-	defer func() {
-		d.lastWrite.Store(time.Now().UnixNano())
-		d.writing.Add(-1)
-	}()
+	f.disk.beginWrite()
+	defer f.disk.endWrite()
 	return f.use(func(fd *vfs.File) error {
 		_, err := fd.WriteAt(p, off-f.base)
 		return err
@@ -70,6 +63,8 @@ func (f *localFile) writeAt(p []byte, off int64) error {
 // free gives b's bytes back to the file system. It returns the overhead that
 // went with them.
 func (f *localFile) free(b *Block) (overhead int64) {
+	f.disk.beginWrite()
+	defer f.disk.endWrite()
 	e := f.entry
 	e.t.mu.Lock()
 	only := f.blocks == 1

@@ -101,7 +101,7 @@ func (e *Entry) allocate(b *Block) error {
 		switch disk := t.opts.Disks.Pick(); {
 		case disk == nil:
 			return ErrNoDisk
-		case f == nil || f.disk.Failed() || disk.preferred():
+		case f == nil || !f.disk.usable() || disk.preferred():
 			f = disk.newFile(e, b.Index())
 		}
 	}

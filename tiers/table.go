@@ -174,7 +174,7 @@ func (t *Table) makeRoom(tier Tier, gently bool, take func() error) error {
 func (t *Table) Sweep() {
 	for _, d := range t.opts.Disks {
 		d.probe(func() { t.revive(d) })
-		if !d.Slow() {
+		if !d.Slow() && !d.Failed() {
 			d.sweep()
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"sync/atomic"
 
 	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
@@ -48,6 +49,14 @@ type Index struct {
 	log    *slog.Logger
 	faults *vfs.FS
 	db     atomic.Pointer[database] // replaced by Reset
+}
+
+// Home returns the first of dirs that has an index, or else the first of all.
+func Home(dirs []string) string {
+	return dirs[max(0, slices.IndexFunc(dirs, func(dir string) bool {
+		_, err := os.Stat(filepath.Join(dir, dirName))
+		return err == nil
+	}))]
 }
 
 // Open opens the index below dir. One that is damaged is cleared, or with keep

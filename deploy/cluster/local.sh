@@ -28,10 +28,12 @@ YAML
 	echo $! >"$dir/$node.pid"
 done
 for _ in $(seq 100); do
+	sleep 0.2
+	for pid in "${pids[@]}"; do
+		kill -0 "$pid" 2>/dev/null || { cat "$dir"/*.log >&2; exit 1; }
+	done
 	tiercache stats --addr "$NODE1,$NODE2,$NODE3" >/dev/null 2>&1 && break
-	sleep 0.1
 done
-tiercache stats --addr "$NODE1,$NODE2,$NODE3" >/dev/null || { cat "$dir"/*.log >&2; exit 1; }
 haproxy -db -f "$(dirname "$0")/haproxy.cfg" &
 pids+=($!)
 echo "Files:  http://$LISTEN/data/${origin%%=*}/KEY"

@@ -35,7 +35,8 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 	}
 
 	m, _ := s.savedHead()
-	if all != nil && (m == nil || m.Generation != all[len(all)-1] || m.Generation != s.generation()) {
+	switch {
+	case all != nil && (m == nil || m.Generation != all[len(all)-1] || m.Generation != s.generation()):
 		newest := all[len(all)-1]
 		var data []byte
 		if m, data, err = s.read(ctx, commitName(newest), newest); errors.Is(err, tiers.ErrCorrupt) {
@@ -44,9 +45,9 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 			return nil, err
 		}
 		s.advance(m, data, false)
-	} else if reachable && all == nil {
+	case reachable && all == nil:
 		m = nil // whatever this node remembers, the origin has no commit
-	} else if m == nil {
+	case m == nil:
 		m = s.head
 	}
 

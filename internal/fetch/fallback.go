@@ -1,9 +1,11 @@
 package fetch
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"time"
 
@@ -42,7 +44,8 @@ func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admissi
 		if spare == nil {
 			spare, spareErr = h.spare(ctx, fallback)
 		}
-		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && h.entry.SetHealed(i) {
+		// The mark goes first, so that the block is kept from when it lands.
+		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && h.entry.SetHealed(i, true) {
 			h.counters.Healed.Add(1)
 			h.f.log.Warn("the origin cannot deliver a block; taking it from the fallback", "file", h.entry.Name().String(),
 				"block", i, "error", err, "remedy", "tiercache heal --write")
@@ -75,9 +78,48 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	return &File{entry: h.f.table.Detached(fallback.name, obj), counters: h.counters, origin: fallback, f: h.f}, nil
 }
 
+// Recheck asks the origin alone for each healed block, and unmarks those that it
+// delivers after all. If its bytes are not ours, nothing says which are right.
+func (h *File) Recheck(ctx context.Context) error {
+	for _, i := range h.entry.Healed() {
+		off := i * h.f.blockSize
+		theirs := make([]byte, min(h.f.blockSize, h.entry.Size()-off))
+		if h.askOnce(ctx, theirs, off) != nil {
+			continue
+		}
+		var ours bytes.Buffer
+		if _, err := h.CopyTo(ctx, &ours, off, int64(len(theirs))); err != nil {
+			return err
+		}
+		if !bytes.Equal(ours.Bytes(), theirs) {
+			return fmt.Errorf("%w: the origin and its fallback differ in block %d; replace the wrong copy by hand", tiers.ErrCorrupt, i)
+		}
+		h.entry.SetHealed(i, false)
+	}
+	return ctx.Err()
+}
+
+func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
+	defer cancel()
+	body, err := h.origin.Store().Get(ctx, h.entry.Object(), off, int64(len(p)))
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.ReadFull(body, p)
+	return err
+}
+
 // Survey reads all of the file from the origin, past the cache, to find the
 // blocks that need the fallback. It then caches those.
 func (h *File) Survey(ctx context.Context) error {
+	if err := h.Prepare(ctx); err != nil {
+		return err
+	}
+	if err := h.Recheck(ctx); err != nil {
+		return err
+	}
 	r := reader{File: h, ctx: ctx}
 	buf := make([]byte, min(max(maxRequest/h.f.blockSize, 1)*h.f.blockSize, h.entry.Size()))
 	for off := int64(0); off < h.entry.Size(); {

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"runtime"
 	"strings"
+	"syscall"
 	"time"
 
 	fusefs "github.com/hanwen/go-fuse/v2/fs"
@@ -42,7 +43,9 @@ func Serve(ctx context.Context, c *tiercache.Cache, source, dir string, log *slo
 	if err != nil {
 		return err
 	}
-	if _, err := os.ReadDir(dir); err != nil {
+	if _, err := os.ReadDir(dir); errors.Is(err, syscall.ENOTCONN) {
+		return fmt.Errorf("%w; an earlier mount was killed: clear it with fusermount3 -u %s", err, dir)
+	} else if err != nil {
 		return err
 	}
 	timeout := trustFor

@@ -138,7 +138,7 @@ func TestProfilesAreSeededAndFollowTheirWeights(t *testing.T) {
 		t.Errorf("bytes read by how many opens: %v; %d differ under another seed", totals, differ)
 	}
 	for change, says := range map[[2]string]string{
-		{"fraction: 0.3", "fractoin: 0.3"}: "line 17", {"512KiB", "512XB"}: "line 21", {"copy: 3", "cpoy: 3"}: `"cpoy"`, {`\.root$`, "("}: "line 4",
+		{"fraction: 0.3", "fractoin: 0.3"}: "line 17", {"512KiB", "512XB"}: "line 21", {"copy: 3", "clone: 3"}: `"clone"`, {`\.root$`, "("}: "line 4",
 	} {
 		if _, err := replay.ParseProfiles([]byte(strings.Replace(string(text), change[0], change[1], 1))); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", change[1], err)

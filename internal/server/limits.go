@@ -70,7 +70,7 @@ type patientReader struct {
 func (r patientReader) Read(b []byte) (int, error) {
 	_ = r.p.control.SetReadDeadline(time.Now().Add(r.p.timeout))
 	n, err := r.ReadCloser.Read(b)
-	if err == io.EOF { //nolint:errorlint // a Reader's EOF is bare
+	if err == io.EOF {
 		_ = r.p.control.SetReadDeadline(time.Time{}) // else it would cancel the request
 	}
 	return n, err

@@ -16,6 +16,10 @@ func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, nam
 	if r.Header.Get("Content-Range") != "" {
 		return fmt.Errorf("%w: a PUT takes a whole file, not a range", fs.ErrInvalid)
 	}
+	if r.Header.Get("If-Match") != "" {
+		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
+		return nil
+	}
 	file, err := shard.Create(r.Context(), name)
 	if err != nil {
 		return err

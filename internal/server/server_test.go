@@ -209,6 +209,7 @@ func TestPutAndDelete(t *testing.T) {
 		d.wantText(put("/data/w/.tiercache/commits/1", nil), 400, "reserved")
 		d.wantText(put("/data/o/new", nil), 403, "read-only")
 		d.wantText(d.do(http.MethodDelete, "/data/o/f", nil), 403, "read-only")
+		d.wantText(put("/data/w/other", nil, "If-Match", `"x"`), 412, "only creates")
 		d.wantText(put("/data/w/sum", nil, "Content-MD5", "AAAA"), 400, "Content-MD5")
 		d.wantText(d.do(http.MethodDelete, "/data/w/a/b", nil, "If-Match", `"x"`), 501, "conditional")
 		d.want(d.do(http.MethodDelete, "/data/w/a/b", nil), 204, nil)

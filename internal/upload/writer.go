@@ -171,6 +171,7 @@ func (w *Writer) Close(ctx context.Context) error {
 }
 
 // Abort drops the file, here and at the origin, unless a Close has succeeded.
+// After a Close that lost its last reply, the origin may have the whole file.
 func (w *Writer) Abort() error {
 	w.cancel(fs.ErrClosed)
 	w.ending.Lock()
