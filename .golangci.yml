@@ -49,11 +49,12 @@ linters:
             - github.com/tiercache/tiercache/internal/textfile
         stats:
           list-mode: lax
-          files: ["${config-path}/stats/**", "!$test"]
+          files: ["${config-path}/stats/**", "${config-path}/internal/meter/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/stripe
             - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/stats
         remote:
           list-mode: lax
           files: ["${config-path}/remote/**", "!$test"]
@@ -66,118 +67,127 @@ linters:
             - github.com/tiercache/tiercache/stats
         admission:
           list-mode: lax
-          files: ["${config-path}/admission/**", "!$test"]
+          files: ["${config-path}/internal/admission/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
         tiers:
           list-mode: lax
-          files: ["${config-path}/tiers/**", "!$test"]
+          files: ["${config-path}/internal/tiers/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/format
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/stripe
             - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
         workingset:
           list-mode: lax
-          files: ["${config-path}/workingset/**", "!$test"]
+          files: ["${config-path}/internal/workingset/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/format
             - github.com/tiercache/tiercache/internal/wire
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/internal/tiers
         fetch:
           list-mode: lax
           files: ["${config-path}/internal/fetch/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         upload:
           list-mode: lax
           files: ["${config-path}/internal/upload/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         lifecycle:
           list-mode: lax
-          files: ["${config-path}/lifecycle/**", "!$test"]
+          files: ["${config-path}/internal/lifecycle/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/schedule
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/upload
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         keeper:
           list-mode: lax
           files: ["${config-path}/internal/keeper/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/internal/lifecycle
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         commit:
           list-mode: lax
           files: ["${config-path}/internal/commit/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/keeper
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/upload
             - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/internal/lifecycle
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         helpers:
           list-mode: lax
           files: ["${config-path}/internal/httpx/**", "${config-path}/internal/iox/**", "${config-path}/internal/retry/**", "${config-path}/internal/stripe/**", "${config-path}/internal/vfs/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
             - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats
@@ -189,17 +199,18 @@ linters:
             - github.com/tiercache/tiercache/internal/commit
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/keeper
-            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/admission
             - github.com/tiercache/tiercache/internal/fetch
             - github.com/tiercache/tiercache/internal/retry
             - github.com/tiercache/tiercache/internal/upload
             - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/internal/lifecycle
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
+            - github.com/tiercache/tiercache/internal/tiers
+            - github.com/tiercache/tiercache/internal/workingset
         daemons:
           list-mode: lax
           files: ["${config-path}/internal/server/**", "${config-path}/internal/mount/**", "${config-path}/internal/replay/**", "!$test"]

@@ -3,7 +3,7 @@ TOOL = cd tools && go build -o ../$@
 
 MODULES = . examples bench
 
-.PHONY: build test lint bench dist tools proto
+.PHONY: build test lint api bench dist tools proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
@@ -15,6 +15,9 @@ test: bin/versitygw
 lint: bin/golangci-lint
 	for m in $(MODULES); do (cd $$m && $(CURDIR)/bin/golangci-lint run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
+
+api:
+	go test -run APIIsAsListed . -add-to-api
 
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
 bench: build

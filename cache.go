@@ -12,16 +12,17 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/keeper"
+	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
-	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // A Cache is one node's three tiers. It has its directories to itself.
@@ -47,7 +48,7 @@ type Cache struct {
 		sync.RWMutex
 		origins  map[string]*fetch.Origin
 		shards   map[shardName]*Shard
-		counters []*stats.Counters // only appended to
+		counters []*meter.Counters // only appended to
 		timeline []stats.Sample
 	}
 }

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/policies"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // A Commit names a shard's live files. They are taken to be immutable, and are

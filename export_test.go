@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 
-	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/internal/meter"
 
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/vfs"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // WithFS lets a test fail disk operations and fake the disk's usage.
@@ -47,5 +47,5 @@ func (c *Cache) TierOf(origin, key string, block int64) int {
 func (c *Cache) DropBlocks(origin, key string) {
 	e := c.table.Open(tiers.Name{Origin: origin, Key: key})
 	defer e.Close()
-	e.Discard(stats.CauseManual)
+	e.Discard(meter.CauseManual)
 }

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // FileStatus is what the cache holds and knows of one file.
@@ -25,7 +25,15 @@ type FileStatus struct {
 	// Blocks covers the file from start to end.
 	Blocks []BlockRun `json:"blocks"`
 	// History has the last few minutes in which its blocks were read or stored.
-	History []tiers.Activity `json:"history"`
+	History []Activity `json:"history"`
+}
+
+// Activity is what happened to a file's blocks in one minute.
+type Activity struct {
+	Minute time.Time `json:"minute"`
+	// Reads counts each block at most about once a second.
+	Reads  int64 `json:"block_reads"`
+	Stored int64 `json:"blocks_stored"`
 }
 
 // A BlockRun is consecutive blocks whose fastest tier is the same: 1, 2 or 3.
@@ -61,7 +69,10 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 		Origin: n.Origin, Key: n.Key, Size: obj.Size, ModTime: obj.ModTime, ETag: obj.ETag, VersionID: obj.VersionID,
 		Validated: saved.Validated, Committed: saved.Committed, BlockSize: saved.BlockSize,
 		Pinned: c.lifecycle.HasPin(n) || c.admission.Config().Treatment(n.String()).Pin,
-		Blocks: []BlockRun{}, History: append([]tiers.Activity{}, saved.History...),
+		Blocks: []BlockRun{}, History: []Activity{},
+	}
+	for _, a := range saved.History {
+		status.History = append(status.History, Activity(a))
 	}
 	var next int64
 	add := func(tier tiers.Tier, upTo int64) {

@@ -10,16 +10,16 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/keeper"
+	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
-	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/policies"
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // loadGrace is how long Open waits for the index to load, so that a small cache
@@ -114,7 +114,7 @@ func (c *Cache) origin(name string) *fetch.Origin {
 }
 
 // owner returns the counters of a shard that the index names, or nil.
-func (c *Cache) owner(origin, prefix string) *stats.Counters {
+func (c *Cache) owner(origin, prefix string) *meter.Counters {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s := c.shardLocked(shardName{origin, prefix}); s != nil {

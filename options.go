@@ -3,12 +3,11 @@ package tiercache
 import (
 	"log/slog"
 
-	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/vfs"
-	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // An Option gives [Open] something that YAML cannot hold.
@@ -17,7 +16,7 @@ type Option func(*options)
 type options struct {
 	stores  map[string]remote.Store
 	log     *slog.Logger
-	orders  [2]func() Order
+	orders  [2]func() lifecycle.Order
 	decider Decider
 	predict fetch.Predict
 
@@ -54,22 +53,40 @@ func WithLogger(log *slog.Logger) Option {
 	}
 }
 
-// An Order decides which block leaves a tier next.
-type Order = lifecycle.Order
+// An Order decides which block leaves a tier next. It knows no locks and no
+// bytes: the cache calls it from one goroutine at a time, and it must not block.
+//
+// Blocks are named by slot: small positive numbers, which are used again after
+// a block has left, so they can index slices.
+type Order interface {
+	// Add enters a block. key names it across its stays in the cache.
+	Add(slot int, key uint64)
+	// Hit says that a block was read again.
+	Hit(slot int)
+	// Remove takes out a block that is leaving for some other reason.
+	Remove(slot int)
+	// Evict offers blocks to try, the least valuable first, until try accepts
+	// one, and removes that. try refuses blocks that are being read. Evict
+	// reports false if it accepted none.
+	Evict(try func(slot int) bool) bool
+}
 
 // WithTier1Order replaces tier1.eviction with orders that newOrder makes.
 func WithTier1Order(newOrder func() Order) Option {
-	return func(o *options) { o.orders[tiers.Tier1] = newOrder }
+	return func(o *options) { o.orders[tiers.Tier1] = func() lifecycle.Order { return newOrder() } }
 }
 
 // WithTier2Order replaces tier2.eviction with orders that newOrder makes: one
 // for each quota, and one for the other files.
 func WithTier2Order(newOrder func() Order) Option {
-	return func(o *options) { o.orders[tiers.Tier2] = newOrder }
+	return func(o *options) { o.orders[tiers.Tier2] = func() lifecycle.Order { return newOrder() } }
 }
 
 // A Decider chooses which files are cached, after the rules have had their say.
-type Decider = admission.Decider
+// It is asked at each miss, from many goroutines, and must not block.
+type Decider interface {
+	ShouldCache(origin string, file remote.Object) bool
+}
 
 // WithDecider passes through the files that d does not want cached.
 func WithDecider(d Decider) Option { return func(o *options) { o.decider = d } }

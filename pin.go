@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 )
 
 // cacheName returns the table's name for the file called name.
@@ -67,7 +67,7 @@ func (c *Cache) unpinnedCapacity() int64 {
 
 func (c *Cache) evict(name tiers.Name) {
 	if e := c.table.Open(name); e != nil {
-		e.Discard(stats.CauseManual)
+		e.Discard(meter.CauseManual)
 		e.Retire()
 		e.Close()
 	}

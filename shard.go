@@ -11,8 +11,8 @@ import (
 
 	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/stats"
 )
 
 type shardName struct{ origin, prefix string }
@@ -29,7 +29,7 @@ type Shard struct {
 
 // shardState outlives the closing of a Shard.
 type shardState struct {
-	counters   stats.Counters // first, to keep its stripes aligned
+	counters   meter.Counters // first, to keep its stripes aligned
 	cache      *Cache
 	name       shardName
 	origin     *fetch.Origin

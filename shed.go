@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // OpenCached opens the version of a file that the cache knows, however old,

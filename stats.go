@@ -6,8 +6,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // Stats is a snapshot of the counters of a [Cache] or a [Shard].
@@ -22,7 +23,7 @@ const (
 )
 
 // counters returns those of every shard, in the order in which the shards were first used.
-func (c *Cache) counters() []*stats.Counters {
+func (c *Cache) counters() []*meter.Counters {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return slices.Clip(c.mu.counters)
@@ -31,7 +32,7 @@ func (c *Cache) counters() []*stats.Counters {
 // Stats returns the node's stats: the sum of its shards'.
 func (c *Cache) Stats() Stats { return c.nodeStats(c.counters()) }
 
-func (c *Cache) nodeStats(counters []*stats.Counters) Stats {
+func (c *Cache) nodeStats(counters []*meter.Counters) Stats {
 	s := c.snapshot(counters...)
 	s.HitRatioCurve = c.lifecycle.Curve(s.Tier1.Hits + s.Tier1.Misses)
 	return s
@@ -40,8 +41,8 @@ func (c *Cache) nodeStats(counters []*stats.Counters) Stats {
 // Stats returns the shard's stats.
 func (s *Shard) Stats() Stats { return s.cache.snapshot(&s.counters) }
 
-func (c *Cache) snapshot(counters ...*stats.Counters) Stats {
-	s := stats.Sum(counters...)
+func (c *Cache) snapshot(counters ...*meter.Counters) Stats {
+	s := meter.Sum(counters...)
 	s.Tier1.CapacityBytes = c.table.Capacity(tiers.Tier1)
 	s.Tier2.CapacityBytes = c.table.Capacity(tiers.Tier2)
 	s.Lifecycle = c.lifecycle.Snapshot()
@@ -51,7 +52,7 @@ func (c *Cache) snapshot(counters ...*stats.Counters) Stats {
 }
 
 func (c *Cache) reads() int64 {
-	s := stats.Sum(c.counters()...)
+	s := meter.Sum(c.counters()...)
 	return s.Tier1.Hits + s.Tier1.Misses
 }
 
@@ -62,10 +63,10 @@ func (c *Cache) Collector() prometheus.Collector {
 		all := c.counters()
 		var shards []stats.Shard
 		for _, counters := range all[:min(len(all), maxShardSeries)] {
-			shards = append(shards, stats.Shard{Origin: counters.Origin, Prefix: counters.Shard, Stats: stats.Sum(counters)})
+			shards = append(shards, stats.Shard{Origin: counters.Origin, Prefix: counters.Shard, Stats: meter.Sum(counters)})
 		}
 		if len(all) > maxShardSeries {
-			shards = append(shards, stats.Shard{Origin: "(other)", Prefix: "(other)", Stats: stats.Sum(all[maxShardSeries:]...)})
+			shards = append(shards, stats.Shard{Origin: "(other)", Prefix: "(other)", Stats: meter.Sum(all[maxShardSeries:]...)})
 		}
 		return c.nodeStats(all), shards
 	})
@@ -74,14 +75,14 @@ func (c *Cache) Collector() prometheus.Collector {
 // Timeline returns the node's main counters as they were every five seconds of
 // the last hour, oldest first, and as they are now.
 func (c *Cache) Timeline() []stats.Sample {
-	now := stats.Sum(c.counters()...).Sample(time.Now())
+	now := meter.Sum(c.counters()...).Sample(time.Now())
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return append(slices.Clone(c.mu.timeline), now)
 }
 
 func (c *Cache) sample() {
-	now := stats.Sum(c.counters()...).Sample(time.Now())
+	now := meter.Sum(c.counters()...).Sample(time.Now())
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.mu.timeline = append(c.mu.timeline[max(len(c.mu.timeline)+1-maxSamples, 0):], now)

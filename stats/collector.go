@@ -29,7 +29,8 @@ type collector struct {
 
 // Describe goes by a made-up snapshot in which every series is present.
 func (c collector) Describe(ch chan<- *prometheus.Desc) {
-	node := Sum(new(Counters))
+	var node Stats
+	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
 	node.HitRatioCurve, node.Admission.Disks = []CurvePoint{{}}, []Disk{{}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []Shard{{Stats: node}})
 }
@@ -141,11 +142,6 @@ func (e emit) node(s Stats) {
 }
 
 func (e emit) latency(l Latency) {
-	buckets, sum := map[float64]uint64{}, uint64(0)
-	for i, n := range l.counts[:latencyBuckets] {
-		sum += uint64(n)
-		buckets[latencyBound(i)] = sum
-	}
 	desc := prometheus.NewDesc("tiercache_origin_latency_seconds", "Time from a download's request to its first byte.", nil, nil)
-	e(prometheus.MustNewConstHistogram(desc, uint64(l.Count), l.SumSeconds, buckets))
+	e(prometheus.MustNewConstHistogram(desc, uint64(l.Count), l.SumSeconds, l.Buckets))
 }

@@ -1,3 +1,4 @@
+// Package stats holds the snapshots of a cache's counters, and their Prometheus collector.
 package stats
 
 import "time"
@@ -94,6 +95,17 @@ type Origin struct {
 	Latency        Latency `json:"latency"`
 }
 
+// Latency describes the time from a download's request to its first byte. The
+// percentiles are estimated from buckets that double in width.
+type Latency struct {
+	Count      int64   `json:"count"`
+	SumSeconds float64 `json:"sum_seconds"`
+	P50Seconds float64 `json:"p50_seconds"`
+	P99Seconds float64 `json:"p99_seconds"`
+	// Buckets says how many took at most each number of seconds.
+	Buckets map[float64]uint64 `json:"-"`
+}
+
 // Prefetch describes the blocks that were fetched before anyone asked for them.
 type Prefetch struct {
 	Bytes       int64 `json:"bytes"`
@@ -164,85 +176,4 @@ type Integrity struct {
 	HealedBlocks int64 `json:"healed_blocks"`
 	// DiskErrors counts failed operations on local files.
 	DiskErrors int64 `json:"disk_errors"`
-}
-
-// Sum returns a snapshot of the sum of the given counters.
-func Sum(shards ...*Counters) Stats {
-	var s Stats
-	s.Tier1.EvictionsByCause = map[string]int64{}
-	s.Tier2.EvictionsByCause = map[string]int64{}
-	for _, c := range shards {
-		s.add(c)
-	}
-	s.Tier1.Misses = s.Tier2.Hits + s.Tier2.Misses
-	s.Tier1.MissBytes = s.Tier2.HitBytes + s.Tier2.MissBytes
-	s.Tier2.ActiveBytes = s.Tier1.ActiveBytes // only a block in tier1 can be viewed
-	for _, t := range []*Tier{&s.Tier1, &s.Tier2} {
-		t.HitRate = rate(t.Hits, t.Misses)
-		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
-	}
-	l := &s.Tier3.Latency
-	l.P50Seconds, l.P99Seconds = l.quantile(0.5), l.quantile(0.99)
-	return s
-}
-
-func (s *Stats) add(c *Counters) {
-	s.Tier1.add(&c.Tier1)
-	s.Tier2.add(&c.Tier2)
-	_, active := c.Active.Load()
-	s.Tier1.ActiveBytes += max(active, 0) // the stripes are not read in one instant
-	s.Tier2.Misses += c.Misses.count.Load()
-	s.Tier2.MissBytes += c.Misses.bytes.Load()
-
-	s.Tier3.Files += c.Files.Load()
-	s.Tier3.Requests += c.Requests.Load()
-	s.Tier3.DownloadedBytes += c.DownloadedBytes.Load()
-	s.Tier3.UploadedBytes += c.UploadedBytes.Load()
-	s.Tier3.RefetchedBytes += c.RefetchedBytes.Load()
-	s.Tier3.Latency.add(&c.Latency)
-	s.Tier3.Retries += c.Retries.Load()
-	s.Tier3.Hedges += c.Hedges.Load()
-	s.Tier3.Errors += c.Errors.Load()
-
-	s.Prefetch.Bytes += c.PrefetchedBytes.Load()
-	s.Prefetch.UsedBytes += c.PrefetchUsedBytes.Load()
-	s.Prefetch.WastedBytes += c.PrefetchWastedBytes.Load()
-
-	s.Recovery.Running += c.Recovery.Running.Load()
-	s.Recovery.TotalBytes += c.Recovery.TotalBytes.Load()
-	s.Recovery.DoneBytes += c.Recovery.DoneBytes.Load()
-	s.Recovery.FailedBytes += c.Recovery.FailedBytes.Load()
-
-	s.Admission.BypassedBytes += c.BypassedBytes.Load()
-
-	s.Integrity.ChecksumFailures += c.ChecksumFailures.Load()
-	s.Integrity.OriginMismatches += c.OriginMismatches.Load()
-	s.Integrity.Unverified += c.Unverified.Load()
-	s.Admission.Redirects += c.Redirects.Load()
-	s.Integrity.HealedBlocks += c.Healed.Load()
-	s.Integrity.DiskErrors += c.DiskErrors.Load()
-}
-
-func (t *Tier) add(c *TierCounters) {
-	hits, bytes := c.Hits.Load()
-	t.Hits += hits
-	t.HitBytes += bytes
-	t.UsedBytes += c.UsedBytes.Load()
-	t.PinnedBytes += c.PinnedBytes.Load()
-	t.Blocks += c.Blocks.Load()
-	t.Promotions += c.Entered.count.Load()
-	t.PromotedBytes += c.Entered.bytes.Load()
-	for cause := range numCauses {
-		n := c.Evicted[cause].count.Load()
-		t.Evictions += n
-		t.EvictionsByCause[cause.String()] += n
-		t.EvictedBytes += c.Evicted[cause].bytes.Load()
-	}
-}
-
-func rate(hits, misses int64) float64 {
-	if hits == 0 {
-		return 0
-	}
-	return float64(hits) / float64(hits+misses)
 }

@@ -15,10 +15,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // parallel is how many small requests a shard makes at once.

@@ -8,8 +8,8 @@ import (
 	"path"
 	"time"
 
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 )
 
 // Recover makes the newest commit the head, and starts to bring back its

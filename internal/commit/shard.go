@@ -22,15 +22,15 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/keeper"
+	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
-	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // Dir is the directory, in each shard, that belongs to the cache.
@@ -55,7 +55,7 @@ type Shard struct {
 	*Node
 	origin   *fetch.Origin
 	prefix   string
-	counters *stats.Counters
+	counters *meter.Counters
 
 	// turn is held throughout a commit, a recovery's start and a pruning, and guards what follows.
 	turn   chan struct{}
@@ -69,7 +69,7 @@ type Shard struct {
 }
 
 // NewShard returns the commits of the shard that counters belongs to.
-func (n *Node) NewShard(origin *fetch.Origin, counters *stats.Counters) *Shard {
+func (n *Node) NewShard(origin *fetch.Origin, counters *meter.Counters) *Shard {
 	return &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1)}
 }
 

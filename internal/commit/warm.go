@@ -11,12 +11,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 const (

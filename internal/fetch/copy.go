@@ -4,7 +4,7 @@ import (
 	"context"
 	"io"
 
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // fallbackAfter is how long an origin that has a fallback is retried.

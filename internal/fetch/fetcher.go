@@ -17,8 +17,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // A Fetcher brings blocks from the origins into one table.

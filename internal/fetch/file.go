@@ -5,14 +5,14 @@ import (
 	"io/fs"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // A File is an open handle on one version of a file. It is safe for concurrent use.
 type File struct {
 	entry              *tiers.Entry
-	counters           *stats.Counters // of the shard that opened it
+	counters           *meter.Counters // of the shard that opened it
 	intent             tiers.Intent
 	state              atomic.Int32
 	sequential, random bool
@@ -45,7 +45,7 @@ const (
 )
 
 // Open opens the current version of key.
-func (o *Origin) Open(ctx context.Context, key string, counters *stats.Counters, intent Intent) (*File, error) {
+func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters, intent Intent) (*File, error) {
 	if o.f.ctx.Err() != nil {
 		return nil, fs.ErrClosed
 	}
@@ -65,7 +65,7 @@ func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 }
 
 // NewFile returns a File that takes over the caller's handle on e.
-func (o *Origin) NewFile(e *tiers.Entry, counters *stats.Counters, intent Intent) *File {
+func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
 	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
 	if intent == Scan || intent == Merge {
 		h.intent = tiers.Scan

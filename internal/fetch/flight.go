@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // maxRequest is the most that one request asks for. More goes in parallel.

@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 const (
@@ -49,7 +49,7 @@ func (l *lookup) leave() {
 // resolve returns the current version of key, with a handle on it. It asks the
 // origin only if that was last done longer ago than revalidate, and keeps to
 // the version that it knows if the origin cannot answer.
-func (o *Origin) resolve(ctx context.Context, key string, counters *stats.Counters) (*tiers.Entry, error) {
+func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters) (*tiers.Entry, error) {
 	known := o.f.table.Open(tiers.Name{Origin: o.name, Key: key})
 	if known != nil && o.fresh(known) {
 		return known, nil
@@ -78,7 +78,7 @@ var errNoAnswer = errors.New("origin did not answer")
 
 // lookUp asks the origin about key. If the caller has a fallback, it does not
 // sit out retries, but returns errNoAnswer.
-func (o *Origin) lookUp(ctx context.Context, key string, counters *stats.Counters, fallback bool) (*tiers.Entry, error) {
+func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, fallback bool) (*tiers.Entry, error) {
 	l, err := o.joinLookup(key, counters)
 	if err != nil {
 		return nil, err
@@ -113,7 +113,7 @@ func definite(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)
 }
 
-func (o *Origin) joinLookup(key string, counters *stats.Counters) (*lookup, error) {
+func (o *Origin) joinLookup(key string, counters *meter.Counters) (*lookup, error) {
 	f := o.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -137,7 +137,7 @@ func (o *Origin) joinLookup(key string, counters *stats.Counters) (*lookup, erro
 	return l, nil
 }
 
-func (o *Origin) runLookup(l *lookup, key string, counters *stats.Counters) {
+func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 	defer l.leave()
 	defer close(l.done)
 	for settled := false; !settled; {
@@ -147,7 +147,7 @@ func (o *Origin) runLookup(l *lookup, key string, counters *stats.Counters) {
 
 // tryLookup reports false if the file was written or removed through this cache
 // meanwhile, so that the origin's answer may be out of date.
-func (o *Origin) tryLookup(l *lookup, key string, counters *stats.Counters) bool {
+func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool {
 	f := o.f
 	known := f.table.Open(tiers.Name{Origin: o.name, Key: key})
 	if known != nil {
@@ -192,7 +192,7 @@ func (o *Origin) tryLookup(l *lookup, key string, counters *stats.Counters) bool
 
 // Learn makes obj the current version of its file, on better authority than a
 // look-up under way, and returns its entry with a handle on it.
-func (o *Origin) Learn(obj remote.Object, counters *stats.Counters) *tiers.Entry {
+func (o *Origin) Learn(obj remote.Object, counters *meter.Counters) *tiers.Entry {
 	defer o.change(obj.Key)()
 	e := o.f.table.Install(o.name, obj, counters)
 	e.SetValidated(time.Now())
@@ -219,7 +219,7 @@ func (o *Origin) change(key string) (done func()) {
 	return o.changing.Unlock
 }
 
-func (o *Origin) stat(l *lookup, key string, counters *stats.Counters) (obj remote.Object, err error) {
+func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remote.Object, err error) {
 	err = retry.Do(o.f.ctx, o.Config(), counters, func(ctx context.Context) error {
 		obj, err = o.Store().Stat(ctx, key)
 		if err != nil && !retry.Final(err) && !l.shaken {

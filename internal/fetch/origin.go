@@ -10,11 +10,11 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/stats"
 )
 
 // An Origin is a store, with what the miss path knows of it.
@@ -65,7 +65,7 @@ func (o *Origin) Config() *policies.Origin { return &o.settings.Load().Origin }
 func (o *Origin) Name() string { return o.name }
 
 // Stat asks the origin about key, whatever the cache knows.
-func (o *Origin) Stat(ctx context.Context, key string, counters *stats.Counters) (obj remote.Object, err error) {
+func (o *Origin) Stat(ctx context.Context, key string, counters *meter.Counters) (obj remote.Object, err error) {
 	err = o.Do(ctx, counters, func(ctx context.Context) error {
 		obj, err = o.Store().Stat(ctx, key)
 		return err
@@ -75,14 +75,14 @@ func (o *Origin) Stat(ctx context.Context, key string, counters *stats.Counters)
 }
 
 // Do is [retry.Do] under the origin's settings, until the cache is closed.
-func (o *Origin) Do(ctx context.Context, counters *stats.Counters, attempt func(context.Context) error) error {
+func (o *Origin) Do(ctx context.Context, counters *meter.Counters, attempt func(context.Context) error) error {
 	ctx, done := o.f.bound(ctx)
 	defer done()
 	return retry.Do(ctx, o.Config(), counters, attempt)
 }
 
 // Stream writes all of obj to w, past the cache, and without telling it of obj.
-func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, counters *stats.Counters) error {
+func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, counters *meter.Counters) error {
 	ctx, done := o.f.bound(ctx)
 	defer done()
 	h := &File{entry: o.f.table.Detached(o.name, obj), counters: counters, origin: o, f: o.f}
@@ -102,7 +102,7 @@ func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, cou
 }
 
 // List calls each with every page of the listing of dir, until it returns false.
-func (o *Origin) List(ctx context.Context, dir string, counters *stats.Counters, each func(remote.Page) bool) error {
+func (o *Origin) List(ctx context.Context, dir string, counters *meter.Counters, each func(remote.Page) bool) error {
 	for token := ""; ; {
 		var page remote.Page
 		err := o.Do(ctx, counters, func(ctx context.Context) (err error) {

@@ -3,8 +3,8 @@ package fetch
 import (
 	"io/fs"
 
-	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // passThrough reads from the origin straight into p, up to the next block that

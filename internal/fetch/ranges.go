@@ -5,7 +5,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // A Range is a buffer, which is not empty, and the offset to fill it from.

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/retry"
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 // ReadAt fills p, which is not empty, from a range that lies within the file.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/internal/tiers"
 )
 
 const (

@@ -6,10 +6,10 @@ import (
 	"io"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 var (

@@ -11,10 +11,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tiercache/tiercache/lifecycle"
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
+	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 )
 
 const (
@@ -31,7 +31,7 @@ type Options struct {
 	Lifecycle *lifecycle.Manager
 	// Owner returns the counters of a shard, and Source what an origin's name
 	// stands for. Owner returns nil if there is no such origin.
-	Owner  func(origin, prefix string) *stats.Counters
+	Owner  func(origin, prefix string) *meter.Counters
 	Source func(origin string) uint32
 	Logger *slog.Logger
 }

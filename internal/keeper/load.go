@@ -10,8 +10,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 )
 
 // loader is the progress of putting the saved files back. One pass goes through

@@ -11,9 +11,9 @@ import (
 	"os"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/stats"
 )
 
 const (
@@ -47,14 +47,14 @@ func Stalled(d time.Duration) error {
 // A Backoff paces the attempts at one request.
 type Backoff struct {
 	patience    time.Duration
-	counters    *stats.Counters
+	counters    *meter.Counters
 	since       time.Time // of the last progress
 	unreachable time.Time // of the first in an unbroken run of failed connections
 	failures    int
 }
 
 // Start begins a series of attempts.
-func Start(cfg *policies.Origin, counters *stats.Counters) *Backoff {
+func Start(cfg *policies.Origin, counters *meter.Counters) *Backoff {
 	return &Backoff{patience: time.Duration(cfg.RetryFor), counters: counters, since: time.Now()}
 }
 
@@ -109,7 +109,7 @@ func Sleep(ctx context.Context, d time.Duration) error {
 }
 
 // Do repeats a short request, each attempt under the origin's time-out.
-func Do(ctx context.Context, cfg *policies.Origin, counters *stats.Counters, attempt func(context.Context) error) error {
+func Do(ctx context.Context, cfg *policies.Origin, counters *meter.Counters, attempt func(context.Context) error) error {
 	timeout := time.Duration(cfg.Timeout)
 	for b := Start(cfg, counters); ; {
 		counters.Requests.Add(1)

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/internal/lifecycle"
 )
 
 // Optimum is the name of the policy that knows the future.

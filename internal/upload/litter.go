@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 const (

@@ -13,9 +13,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/retry"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // An upload takes one local file to the origin, and takes its checksums on the way.

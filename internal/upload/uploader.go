@@ -13,11 +13,11 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/stats"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/workingset"
 )
 
 // A Journal is where changes are made to outlive a crash.
@@ -46,7 +46,7 @@ type Options struct {
 type Target struct {
 	Origin   *fetch.Origin
 	Key      string
-	Counters *stats.Counters
+	Counters *meter.Counters
 }
 
 func (t Target) name() tiers.Name { return tiers.Name{Origin: t.Origin.Name(), Key: t.Key} }
@@ -98,7 +98,7 @@ func (u *Uploader) Close() {
 }
 
 // AbortAll aborts the open writers of one shard, or of all if that is nil.
-func (u *Uploader) AbortAll(shard *stats.Counters) {
+func (u *Uploader) AbortAll(shard *meter.Counters) {
 	u.mu.Lock()
 	writers := slices.Collect(maps.Values(u.mu.writing))
 	u.mu.Unlock()

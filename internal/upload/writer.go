@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/vfs"
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // probeEvery is how many bytes are written between two looks at the disk.

@@ -1,0 +1,216 @@
+package tiers
+
+import (
+	"sync/atomic"
+
+	"github.com/tiercache/tiercache/internal/meter"
+)
+
+// A block's word holds its references and its state, so that one atomic add
+// both takes a reference and tells whether the block can be read. A reader
+// that finds it cannot simply releases again.
+const (
+	oneRef   = 1
+	refMask  = 1<<24 - 1
+	oneView  = 1 << 24 // a view is also a reference
+	viewMask = (1<<12 - 1) * oneView
+
+	// heat counts the chunks read from disk since the block was last in tier1.
+	// It is on top, where overflow is harmless.
+	heatShift = 55
+	maxHeat   = 257 // one over the chunks of the largest block
+	// causeShift locates the meter.Cause of a doomed block.
+	causeShift = 51
+	causeMask  = 15 << causeShift
+)
+
+const (
+	onDisk   = 1 << (36 + iota) // tier2 can be read
+	inMemory                    // tier1 can be read; only cleared with no references
+	moving                      // one goroutine is promoting or demoting it
+	doomed                      // tier2 is not to be read; whoever drops the last reference destroys it
+	dead                        // someone has begun to destroy it
+
+	queued   // on Table.reads
+	wanted   // a read that counts toward its rank came since the last drain
+	seen     // it has been read
+	finished // a read reached its last byte
+	settled  // not, or no longer, counted in Table.ahead
+
+	streamed  // Arrival.Stream
+	scanned   // Arrival.Scan
+	warmed    // Arrival.Warm
+	merged    // its memory may be part of a huge page
+	unwritten // its file could not be opened, so there is nothing to punch
+)
+
+// A Block is a block on local disk, and perhaps in memory too.
+type Block struct {
+	word atomic.Uint64
+	mem  *byte // its place in a window; written only while moving
+	file *localFile
+	next *Block // on Table.reads; owned by whoever set queued
+
+	index, size uint32
+
+	// Slot belongs to the Policy: one number for each of tier1 and tier2.
+	Slot [2]int32
+}
+
+// Entry returns the file that b is part of.
+func (b *Block) Entry() *Entry { return b.file.entry }
+
+// Disk returns the disk that b is on.
+func (b *Block) Disk() *Disk { return b.file.disk }
+
+// Index returns the number of b in its file.
+func (b *Block) Index() int64 { return int64(b.index) }
+
+// Size returns the length of b.
+func (b *Block) Size() int64 { return int64(b.size) }
+
+func (b *Block) offset() int64 { return int64(b.index) * b.Entry().blockSize }
+
+// Tier returns the fastest tier from which b can be read.
+func (b *Block) Tier() Tier {
+	switch w := b.word.Load(); {
+	case w&(inMemory|dead) == inMemory:
+		return Tier1
+	case w&(onDisk|doomed) == onDisk:
+		return Tier2
+	}
+	return Tier3
+}
+
+// Arrival returns how b came into the cache, and whether it is still unread.
+func (b *Block) Arrival() Arrival {
+	w := b.word.Load()
+	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Scan: w&scanned != 0, Warm: w&warmed != 0}
+}
+
+// Heat returns how many chunks of b were read from disk since it was last in tier1.
+func (b *Block) Heat() int { return int(b.word.Load() >> heatShift) }
+
+// Finished reports whether a read has reached the last byte of b.
+func (b *Block) Finished() bool { return b.word.Load()&finished != 0 }
+
+// update replaces the word with change's result unless change refuses, and
+// reports whether it did.
+func (b *Block) update(change func(w uint64) (uint64, bool)) bool {
+	for {
+		w := b.word.Load()
+		next, ok := change(w)
+		if !ok || b.word.CompareAndSwap(w, next) {
+			return ok
+		}
+	}
+}
+
+func (b *Block) release() {
+	if b.word.Add(^uint64(oneRef-1))&(doomed|dead|refMask) == doomed {
+		b.reap()
+	}
+}
+
+// reap destroys b if it is doomed and has no references.
+func (b *Block) reap() {
+	if b.update(func(w uint64) (uint64, bool) { return w | dead, w&(doomed|dead|refMask) == doomed }) {
+		b.destroy(meter.Cause(b.word.Load() & causeMask >> causeShift))
+	}
+}
+
+// Discard evicts b now, or once it has no references.
+func (b *Block) Discard(cause meter.Cause) {
+	if b.doom(cause) && b.word.Load()&refMask != 0 {
+		b.Entry().Changed(b.Index())
+	}
+	b.reap()
+}
+
+// doom reports whether b was not doomed already.
+func (b *Block) doom(cause meter.Cause) bool {
+	return b.update(func(w uint64) (uint64, bool) { return w | doomed | uint64(cause)<<causeShift, w&doomed == 0 })
+}
+
+// Claim reserves b for eviction from tier, if it is there and has no
+// references. It takes no lock. After a success the caller must call [Block.Evict].
+func (b *Block) Claim(tier Tier) bool {
+	return b.update(func(w uint64) (uint64, bool) {
+		if tier == Tier1 {
+			return w&^inMemory | moving + oneRef, w&(refMask|inMemory|doomed) == inMemory
+		}
+		return w | doomed | dead, w&(refMask|doomed) == 0
+	})
+}
+
+// Evict takes b, which the caller has claimed, out of tier. A block that leaves
+// tier2 leaves tier1 too.
+func (b *Block) Evict(tier Tier, cause meter.Cause) {
+	if tier == Tier2 {
+		b.destroy(cause)
+		return
+	}
+	b.demote(cause)
+	b.word.And(1<<heatShift - 1 - moving)
+	b.release()
+}
+
+// Intent says whether a read counts toward a block's rank.
+type Intent uint64
+
+// The intents.
+const (
+	// Query is an ordinary read.
+	Query Intent = wanted | seen
+	// Scan is a read that neither raises a block's rank nor promotes it.
+	Scan Intent = seen
+)
+
+// touch notes a read that ended at offset end of b, whose word was w. It
+// reports whether this is news to read-ahead: the first read of b, or the first
+// to reach its end.
+func (b *Block) touch(w uint64, intent Intent, end int) bool {
+	marks := uint64(intent)
+	if end == int(b.size) {
+		marks |= finished
+	}
+	return w&marks != marks && b.mark(marks)
+}
+
+func (b *Block) mark(marks uint64) bool {
+	e := b.Entry()
+	w := b.word.Or(marks | queued | settled)
+	if w&settled == 0 {
+		e.t.ahead.Add(-b.Size())
+	}
+	if w&seen == 0 {
+		e.owner.PrefetchUsedBytes.Add(b.Size())
+	}
+	for pushed := w&queued != 0; !pushed; {
+		b.next = e.t.reads.Load()
+		pushed = e.t.reads.CompareAndSwap(b.next, b)
+	}
+	return marks&^w&(seen|finished) != 0
+}
+
+// Settle stops counting b among the blocks that await a reader.
+func (b *Block) Settle() {
+	if b.word.Or(settled)&settled == 0 {
+		b.Entry().t.ahead.Add(-b.Size())
+	}
+}
+
+// DrainReads reports each block that was read since the last call, once, in the
+// order of their first reads. counts is false if only scans read it. A block
+// may have left the cache since. Calls must not overlap.
+func (t *Table) DrainReads(report func(b *Block, counts bool)) {
+	var oldest *Block
+	for b := t.reads.Swap(nil); b != nil; {
+		b.next, oldest, b = oldest, b, b.next
+	}
+	for oldest != nil {
+		b := oldest
+		oldest, b.next = b.next, nil
+		report(b, b.word.And(^uint64(queued|wanted))&wanted != 0)
+	}
+}

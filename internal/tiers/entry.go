@@ -1,0 +1,339 @@
+package tiers
+
+import (
+	"container/list"
+	"iter"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// Name identifies a file across its versions.
+type Name struct{ Origin, Key string }
+
+func (n Name) String() string { return n.Origin + "/" + n.Key }
+
+const (
+	leafBlocks = 16
+	// maxLeaves bounds an entry's index at 32 MiB. Blocks beyond it, past
+	// 16 TiB at the default block size, are never cached.
+	maxLeaves = 1 << 22
+)
+
+// A leaf indexes leafBlocks consecutive blocks. It outlives them, to keep
+// their checksums.
+type leaf struct {
+	blocks []atomic.Pointer[Block] // written under Table.mu
+	// known has a bit for each block whose part of sums is set, once and for good.
+	known atomic.Uint32
+	local int32 // how many of blocks are set; guarded by Table.mu
+	sums  []uint32
+	// evicted has a bit for each block that was evicted for room in the ten
+	// minutes from evictedSince, in Unix minutes. Both are guarded by Table.mu.
+	evicted      uint16
+	evictedSince uint32
+}
+
+func (l *leaf) lapsed(now uint32) bool { return now-l.evictedSince > 10 }
+
+func minute() uint32 { return uint32(time.Now().Unix() / 60) }
+
+// JustEvicted reports whether block i was evicted for room in about the last ten minutes.
+func (e *Entry) JustEvicted(i int64) bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	l := e.leaf(i)
+	return l != nil && l.evicted&(1<<(i%leafBlocks)) != 0 && !l.lapsed(minute())
+}
+
+// An Entry is one version of one file: the tier3 pointer, and the index of the
+// local blocks.
+type Entry struct {
+	t         *Table
+	blockSize int64
+	leaves    []atomic.Pointer[leaf] // written under Table.mu
+
+	id     uint64
+	origin string
+	obj    remote.Object
+	owner  *meter.Counters // of the shard that is charged for the entry's space
+
+	validated atomic.Int64            // Unix nanoseconds
+	healed    atomic.Pointer[[]int64] // sorted, and replaced under Table.mu
+	committed atomic.Bool
+	verdict   atomic.Uint32
+	wasted    atomic.Int64 // blocks read ahead and evicted unread
+
+	// Guarded by Table.mu.
+	handles     int
+	state       entryState
+	local       int        // blocks
+	emptyLeaves int        // leaves without a local block
+	file        *localFile // where the next block goes, if there is one
+	windows     []*window
+	listed      *list.Element // in Table.mu.remembered
+	weight      int64         // its part of Table.mu.rememberedBytes
+}
+
+type entryState uint8
+
+const (
+	current entryState = iota
+	retired            // no longer found by name, but still open
+	gone
+)
+
+// ID returns a number that no other entry of the table has.
+func (e *Entry) ID() uint64 { return e.id }
+
+// Name returns the name of the file.
+func (e *Entry) Name() Name { return Name{e.origin, e.obj.Key} }
+
+// Object returns the version of the file.
+func (e *Entry) Object() remote.Object { return e.obj }
+
+// Owner returns the counters of the shard that is charged for the file's space.
+func (e *Entry) Owner() *meter.Counters { return e.owner }
+
+// Counters returns the owner's counters for tier1 or tier2.
+func (e *Entry) Counters(tier Tier) *meter.TierCounters {
+	if tier == Tier1 {
+		return &e.owner.Tier1
+	}
+	return &e.owner.Tier2
+}
+
+// Missing returns about how many bytes of the file are not local.
+func (e *Entry) Missing() int64 {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	return min((e.NumBlocks()-int64(e.local))*e.blockSize, e.obj.Size)
+}
+
+// Current reports whether this is the version that opening the file finds.
+func (e *Entry) Current() bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	return e.state == current
+}
+
+// Size returns the size of the file.
+func (e *Entry) Size() int64 { return e.obj.Size }
+
+// NumBlocks returns how many blocks the file has.
+func (e *Entry) NumBlocks() int64 { return (e.obj.Size + e.blockSize - 1) / e.blockSize }
+
+// BlockLen returns the length of block i.
+func (e *Entry) BlockLen(i int64) int { return int(min(e.blockSize, e.obj.Size-i*e.blockSize)) }
+
+// Validated returns when the origin last confirmed the version.
+func (e *Entry) Validated() time.Time { return time.Unix(0, e.validated.Load()) }
+
+// SetValidated sets what [Entry.Validated] returns.
+func (e *Entry) SetValidated(when time.Time) {
+	e.validated.Store(when.UnixNano())
+	e.changed()
+}
+
+// Committed reports whether a commit names this version. It is then never
+// revalidated, nor forgotten.
+func (e *Entry) Committed() bool { return e.committed.Load() }
+
+// SetCommitted sets what [Entry.Committed] returns. The caller holds a handle.
+func (e *Entry) SetCommitted(committed bool) {
+	if e.committed.Swap(committed) != committed {
+		e.changed()
+	}
+}
+
+// Healed returns the blocks that the origin could not deliver, in order. The slice must not be changed.
+func (e *Entry) Healed() []int64 {
+	if blocks := e.healed.Load(); blocks != nil {
+		return *blocks
+	}
+	return nil
+}
+
+// SetHealed adds block i to [Entry.Healed] or takes it out, and reports whether
+// that changed anything. The caller holds a handle.
+func (e *Entry) SetHealed(i int64, healed bool) bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	blocks := slices.Clone(e.Healed())
+	switch at, was := slices.BinarySearch(blocks, i); {
+	case was == healed:
+		return false
+	case healed:
+		e.healed.Store(new(slices.Insert(blocks, at, i)))
+	case len(blocks) == 1:
+		e.healed.Store(nil)
+	default:
+		e.healed.Store(new(slices.Delete(blocks, at, at+1)))
+	}
+	e.changedLocked()
+	return true
+}
+
+// lasting reports whether the entry is to be kept though it has no blocks.
+func (e *Entry) lasting() bool { return e.Committed() || e.Healed() != nil }
+
+// Wasted returns how many of the entry's blocks were read ahead and then evicted unread.
+func (e *Entry) Wasted() int64 { return e.wasted.Load() }
+
+func (e *Entry) leaf(i int64) *leaf {
+	if li := uint64(i) / leafBlocks; li < uint64(len(e.leaves)) {
+		return e.leaves[li].Load()
+	}
+	return nil
+}
+
+func (e *Entry) block(i int64) *Block {
+	if l := e.leaf(i); l != nil {
+		return l.blocks[uint64(i)%leafBlocks].Load()
+	}
+	return nil
+}
+
+// Blocks yields the local blocks in order. Any of them may leave meanwhile.
+func (e *Entry) Blocks() iter.Seq[*Block] {
+	return func(yield func(*Block) bool) {
+		for li := range e.leaves {
+			l := e.leaves[li].Load()
+			if l == nil {
+				continue
+			}
+			for i := range l.blocks {
+				if b := l.blocks[i].Load(); b != nil && !yield(b) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Block returns block i if it is local, or nil.
+func (e *Entry) Block(i int64) *Block { return e.block(i) }
+
+// Where returns the fastest tier that has block i.
+func (e *Entry) Where(i int64) Tier {
+	if b := e.block(i); b != nil {
+		return b.Tier()
+	}
+	return Tier3
+}
+
+// Discard evicts every local block: at once, or when its last reference goes.
+func (e *Entry) Discard(cause meter.Cause) {
+	for b := range e.Blocks() {
+		b.Discard(cause)
+	}
+}
+
+// Open returns the current entry for name with a new handle on it, or nil.
+func (t *Table) Open(name Name) *Entry {
+	t.load(name)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.mu.entries[name]
+	if e != nil {
+		e.openLocked()
+	}
+	return e
+}
+
+// Install makes obj the current version of its file, and returns its entry with
+// a new handle on it. If the entry is new, its space is charged to owner.
+func (t *Table) Install(origin string, obj remote.Object, owner *meter.Counters) *Entry {
+	e := t.newEntry(origin, obj, owner)
+	t.load(e.Name())
+	t.mu.Lock()
+	old := t.mu.entries[e.Name()]
+	if old != nil {
+		old.openLocked()
+		if obj.Versioned() && old.obj.SameVersion(obj) {
+			t.mu.Unlock()
+			return old
+		}
+		old.retireLocked()
+		defer old.Close()
+	}
+	t.addLocked(e)
+	e.changedLocked()
+	t.mu.Unlock()
+	return e
+}
+
+// Detached returns an entry that only describes obj. It is not in the table.
+func (t *Table) Detached(origin string, obj remote.Object) *Entry {
+	return &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, state: gone}
+}
+
+func (t *Table) load(name Name) {
+	if !t.loaded.Load() {
+		t.opts.Load(name)
+	}
+}
+
+func (t *Table) newEntry(origin string, obj remote.Object, owner *meter.Counters) *Entry {
+	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: owner, handles: 1}
+	e.leaves = make([]atomic.Pointer[leaf], min((e.NumBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	return e
+}
+
+func (t *Table) addLocked(e *Entry) {
+	t.mu.nextID++
+	e.id = t.mu.nextID
+	t.mu.entries[e.Name()] = e
+	e.owner.Files.Add(1)
+}
+
+// Reopen takes another handle. It fails if the entry has left the table.
+func (e *Entry) Reopen() bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	if e.state == gone {
+		return false
+	}
+	e.openLocked()
+	return true
+}
+
+func (e *Entry) openLocked() {
+	e.handles++
+	e.reweighLocked()
+}
+
+// Close gives up one handle.
+func (e *Entry) Close() {
+	t := e.t
+	t.mu.Lock()
+	e.handles--
+	last := e.handles == 0 && e.state == retired
+	if last {
+		e.state = gone
+		delete(t.mu.retired, e)
+	}
+	e.reweighLocked()
+	t.mu.Unlock()
+	if last {
+		e.Discard(meter.CauseStale)
+	}
+}
+
+// Retire hides the entry from later opens. Its handles, of which the caller
+// holds one, go on reading; its blocks go when the last is closed.
+func (e *Entry) Retire() {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	e.retireLocked()
+}
+
+func (e *Entry) retireLocked() {
+	if e.state == current {
+		e.leaveLocked(retired)
+		e.t.mu.retired[e] = struct{}{}
+	}
+}

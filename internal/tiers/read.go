@@ -1,0 +1,135 @@
+package tiers
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"sync"
+	"unsafe"
+
+	"github.com/tiercache/tiercache/internal/meter"
+)
+
+// ReadMemory is the hot path: it copies from tier1 into p, from offset off,
+// which lies within the file, to no further than the end of that block. It
+// returns 0 if the block is not in tier1. news is true if read-ahead should
+// hear of this read.
+//
+// It takes no lock, makes no system call and does not allocate.
+func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
+	i, at := uint64(off)/uint64(e.blockSize), uint64(off)%uint64(e.blockSize)
+	b := e.block(int64(i))
+	if b == nil {
+		return 0, false
+	}
+	seat := e.t.seats.take(b)
+	if seat == nil {
+		b.word.Add(oneRef)
+	}
+	if w := b.word.Load(); w&(inMemory|dead) == inMemory {
+		n = copy(p, unsafe.Slice(b.mem, b.size)[at:])
+		news = b.touch(w, intent, int(at)+n)
+	}
+	if seat != nil {
+		seat.Store(0)
+	} else {
+		b.release()
+	}
+	return n, news
+}
+
+// ReadDisk is [Entry.ReadMemory] for tier2. It verifies every byte that it
+// returns; a block that fails is dropped, and ReadDisk returns 0 as if it had
+// never been there. The caller holds a handle, or has just closed it.
+func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) {
+	b := e.block(off / e.blockSize)
+	if b == nil {
+		return 0, false
+	}
+	w := b.word.Add(oneRef)
+	defer b.release()
+	if w&(onDisk|doomed) != onDisk {
+		return 0, false
+	}
+	at := int(off % e.blockSize)
+	p = p[:min(len(p), int(b.size)-at)]
+	if intent == Query {
+		// A promotion costs about what reading the block from disk does. So
+		// unless room is free, it waits until reads have cost more than that.
+		if more := min(int(chunks(int64(len(p)))), maxHeat-b.Heat()); more > 0 {
+			b.word.Add(uint64(more) << heatShift)
+		}
+		b.promote(nil, int64(b.Heat()) > chunks(b.Size()))
+		if n, news = e.ReadMemory(p, off, intent); n > 0 {
+			return n, news
+		}
+	}
+	if b.Tier() == Tier3 || !b.readDisk(p, at) {
+		return 0, false
+	}
+	return len(p), b.touch(w, intent, at+len(p))
+}
+
+// Touch notes that a read of block i, served from elsewhere, got to offset end
+// of it. It does not count toward the block's rank.
+func (e *Entry) Touch(i int64, end int) {
+	if b := e.block(i); b != nil {
+		b.touch(b.word.Load(), Scan, end)
+	}
+}
+
+var chunkPool = sync.Pool{New: func() any { return new([ChunkSize]byte) }}
+
+// readDisk fills p from offset at of b, on which the caller holds a reference.
+// Whole chunks go straight into p, and only ragged ends through a buffer.
+func (b *Block) readDisk(p []byte, at int) bool {
+	for len(p) > 0 {
+		n := len(p)
+		if at+n < int(b.size) {
+			n -= n % ChunkSize
+		}
+		var err error
+		if skip := at % ChunkSize; skip == 0 && n > 0 {
+			err = b.readChunks(p[:n], at)
+		} else {
+			buf := chunkPool.Get().(*[ChunkSize]byte)
+			chunk := buf[:min(ChunkSize, int(b.size)-(at-skip))]
+			if err = b.readChunks(chunk, at-skip); err == nil {
+				n = copy(p, chunk[skip:])
+			}
+			chunkPool.Put(buf)
+		}
+		if err != nil {
+			b.fail(err)
+			return false
+		}
+		p, at = p[n:], at+n
+	}
+	return true
+}
+
+func (b *Block) readChunks(p []byte, at int) error {
+	off := b.offset() + int64(at)
+	if err := b.file.readAt(p, off); err != nil {
+		return err
+	}
+	return b.Entry().Check(off, p)
+}
+
+// fail drops b, which could not be read back. The caller holds a reference.
+func (b *Block) fail(err error) {
+	e := b.Entry()
+	if errors.Is(err, fs.ErrClosed) || errors.Is(err, errSlowDisk) || passing(err) || !b.doom(meter.CauseDamaged) {
+		return
+	}
+	missing := errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF)
+	if missing || errors.Is(err, ErrCorrupt) {
+		e.owner.ChecksumFailures.Add(1)
+	} else {
+		e.owner.DiskErrors.Add(1)
+	}
+	b.file.disk.warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
+	if missing {
+		b.file.lose()
+	}
+}

@@ -1,0 +1,187 @@
+package tiers
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+
+	"github.com/tiercache/tiercache/internal/meter"
+)
+
+// Arrival says how a block came to be downloaded.
+type Arrival struct {
+	// Unread is set if no reader was waiting for it.
+	Unread bool
+	// Stream is set if a sequential reader is in it, or is on its way there.
+	Stream bool
+	// Scan is set if it was fetched for a reader that will not come back.
+	Scan bool
+	// Warm is set if it is being put back, not read: it goes to tier2 alone, and
+	// pushes nothing out of tier1. Uses is then how often it had been read.
+	Warm bool
+	Uses uint8
+}
+
+func (a Arrival) word() uint64 {
+	w := uint64(a.Uses) << heatShift
+	if !a.Unread {
+		w |= seen
+	}
+	if !a.Unread || !a.Stream {
+		w |= settled
+	}
+	if a.Stream {
+		w |= streamed
+	}
+	if a.Warm {
+		w |= warmed
+	}
+	if a.Scan {
+		w |= scanned
+	}
+	return w
+}
+
+// errOccupied means that an earlier stay of the block has not ended yet.
+var errOccupied = errors.New("block is on its way in or out")
+
+// Store puts data, which is all of block i and has passed [Entry.Record], into
+// tier2, evicting others as needed. The caller holds a handle.
+func (e *Entry) Store(i int64, data []byte, how Arrival) error {
+	t := e.t
+	if err := t.AwaitReady(context.Background()); err != nil {
+		return err
+	}
+	if !e.Known(i) || int64(len(data))+t.opts.Disks.overhead() > t.Capacity(Tier2) {
+		return ErrNoRoom
+	}
+	b := &Block{index: uint32(i), size: uint32(len(data))}
+	b.word.Store(oneRef | how.word())
+	if err := t.makeRoom(Tier2, how.Warm, func() error { return e.allocate(b) }); err != nil {
+		return err
+	}
+	defer b.release()
+	if err := b.file.writeAt(data, b.offset()); err != nil {
+		if b.doom(meter.CauseDamaged); passing(err) {
+			b.word.Or(unwritten)
+		}
+		e.owner.DiskErrors.Add(1)
+		b.file.disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
+		if errors.Is(err, fs.ErrNotExist) {
+			b.file.lose()
+		}
+		return err
+	}
+	b.publish()
+	if !how.Scan && !how.Warm {
+		b.promote(data, !how.Unread)
+	}
+	return nil
+}
+
+// publish makes b, which is written and on which the caller holds a reference, readable.
+func (b *Block) publish() {
+	e := b.Entry()
+	e.owner.Tier2.Entered.Add(int(b.size))
+	e.t.policy.Enter(b, Tier2)
+	b.word.Or(onDisk)
+	e.Changed(b.Index())
+}
+
+// allocate charges b to tier2 and puts it in the index, still unreadable.
+func (e *Entry) allocate(b *Block) error {
+	t := e.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e.block(b.Index()) != nil {
+		return errOccupied
+	}
+	f := e.file
+	if f == nil || !f.disk.preferred() {
+		switch disk := t.opts.Disks.Pick(); {
+		case disk == nil:
+			return ErrNoDisk
+		case f == nil || !f.disk.usable() || disk.preferred():
+			f = disk.newFile(e, b.Index())
+		}
+	}
+	if t.usedLocked(Tier2)+f.disk.charge(b.Size())+f.growth() > t.Capacity(Tier2) {
+		return ErrNoRoom
+	}
+	if f.sparse {
+		e.file = f
+	}
+	e.linkLocked(b, f)
+	return nil
+}
+
+// linkLocked enters b, whose checksums are known, in the index and the books.
+func (e *Entry) linkLocked(b *Block, f *localFile) {
+	b.file = f
+	e.t.mu.overhead += f.growth()
+	f.blocks++
+	f.peak = max(f.peak, f.blocks)
+	if b.word.Load()&settled == 0 {
+		e.t.ahead.Add(b.Size())
+	}
+	l := e.leaf(b.Index())
+	l.blocks[b.index%leafBlocks].Store(b)
+	if l.local++; l.local == 1 {
+		e.emptyLeaves--
+	}
+	e.local++
+	f.disk.cached.Add(f.disk.charge(b.Size()))
+	e.chargeLocked(Tier2, 1, f.disk.charge(b.Size()))
+}
+
+func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
+	c := e.Counters(tier)
+	e.t.mu.used[tier] += sign * bytes
+	c.UsedBytes.Add(sign * bytes)
+	c.Blocks.Add(sign)
+}
+
+// destroy takes b, which is dead, out of both tiers. It stays in the index
+// until its bytes are gone, so that its successor cannot be written first, and
+// in the books, so that the room is not given out before it is free.
+func (b *Block) destroy(cause meter.Cause) {
+	e, f, w := b.Entry(), b.file, b.word.Load()
+	t := e.t
+	if w&inMemory != 0 {
+		b.demote(cause)
+	}
+	if t.closed.Load() {
+		return
+	}
+	b.Settle()
+	if w&onDisk != 0 {
+		t.policy.Leave(b, Tier2, cause)
+		e.owner.Tier2.Evicted[cause].Add(int(b.size))
+		if w&seen == 0 {
+			e.wasted.Add(1)
+			e.owner.PrefetchWastedBytes.Add(b.Size())
+		}
+	}
+	overhead := f.free(b)
+	f.disk.freedBytes.Add(f.disk.charge(b.Size()))
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mu.overhead -= overhead
+	l := e.leaf(b.Index())
+	l.blocks[b.index%leafBlocks].Store(nil)
+	if now := minute(); cause.ForRoom() {
+		if l.lapsed(now) {
+			l.evicted, l.evictedSince = 0, now
+		}
+		l.evicted |= 1 << (b.index % leafBlocks)
+	}
+	if l.local--; l.local == 0 {
+		e.emptyLeaves++
+	}
+	e.local--
+	f.disk.cached.Add(-f.disk.charge(b.Size()))
+	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
+	e.changedLocked(b.Index() / leafBlocks)
+	e.reweighLocked()
+}
