@@ -53,7 +53,8 @@ func main() {
 				values, err := measure(ctx, w, c, *limit)
 				if ctx.Err() != nil {
 					log.Fatal("interrupted")
-				} else if err != nil {
+				}
+				if err != nil {
 					log.Printf("%s/%s failed: %v", w.name, c.name, err)
 					failed = failed || strings.HasPrefix(c.name, ours)
 				} else {
