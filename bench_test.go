@@ -27,6 +27,7 @@ import (
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/remote/s3store"
 )
 
 const hotSpan = 16 * mib
@@ -182,7 +183,10 @@ func BenchmarkColdStream(b *testing.B) {
 // time of Close against that of uploading the finished file.
 func BenchmarkCloseAfterWriting(b *testing.B) {
 	s3, chunk := kit.StartS3(b, false), kit.Data(1, mib)
-	_, shard := openReal(b, writable(s3.Origin()), nil)
+	store, err := s3store.New(b.Context(), s3.Options())
+	kit.Check(b, err)
+	server := &completionTimer{Store: store}
+	_, shard := openReal(b, policies.Origin{Writable: true}, nil, tiercache.WithStore("o", server))
 	for b.Loop() {
 		path := filepath.Join(b.TempDir(), "finished")
 		kit.WriteFile(b, path, bytes.Repeat(chunk, 1024))
@@ -200,8 +204,20 @@ func BenchmarkCloseAfterWriting(b *testing.B) {
 		kit.Check(b, shard.Remove(b.Context(), "written"))
 		b.ReportMetric(upload, "upload-s")
 		b.ReportMetric(closing, "close-s")
+		b.ReportMetric(server.seconds, "of-it-complete-s")
 		b.ReportMetric(closing/upload, "ratio")
 	}
+}
+
+// A completionTimer keeps how long the server took to join the parts of the last upload.
+type completionTimer struct {
+	*s3store.Store
+	seconds float64
+}
+
+func (c *completionTimer) CompleteUpload(ctx context.Context, key, id string, parts []remote.Part) (obj remote.Object, err error) {
+	c.seconds = timed(func() { obj, err = c.Store.CompleteUpload(ctx, key, id, parts) })
+	return obj, err
 }
 
 // populate leaves a stopped cache of so many files of so many 32 KiB blocks. The
