@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -27,14 +26,8 @@ func (s *Shard) OpenCached(name string) (*File, error) {
 // Cached reports whether the n bytes from off, as far as the file has them, can
 // be read now without the origin.
 func (f *File) Cached(off, n int64) bool {
-	e, blockSize := f.h.Entry(), f.h.BlockSize()
 	off = max(off, 0)
-	for i, end := off/blockSize, off+min(n, f.size-off); i*blockSize < end && off < end; i++ {
-		if e.Where(i) == tiers.Tier3 {
-			return false
-		}
-	}
-	return f.h.Verified()
+	return f.h.Cached(off, off+min(n, f.size-off))
 }
 
 // redirectFor is how long a presigned address works.

@@ -32,15 +32,11 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*w
 	if len(metadata) > workingset.MaxMetadata {
 		return nil, fmt.Errorf("%w: %d bytes of metadata, over the limit of 64 KiB", fs.ErrInvalid, len(metadata))
 	}
-	ctx, leave, err := s.Uploader.Enter(ctx)
+	ctx, leave, err := s.enter(ctx)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
-	if err := s.lock(ctx); err != nil {
-		return nil, err
-	}
-	defer s.unlock()
 	if err := s.checkHead(ctx, s.generation()); err != nil {
 		return nil, err
 	}
@@ -71,7 +67,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*w
 	}
 	// The generation may have been taken, and pruned, since the check above.
 	if err := s.checkHead(ctx, m.Generation); errors.Is(err, ErrConflict) {
-		return nil, errors.Join(err, s.delete(ctx, s.target(commitName(m.Generation)).Key))
+		return nil, errors.Join(err, s.origin.Delete(ctx, s.target(commitName(m.Generation)).Key, s.counters))
 	} else if err != nil {
 		return nil, err
 	}
@@ -191,7 +187,7 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 	}
 	for _, obj := range older {
 		if obj.Key < t.Key && setName.MatchString(path.Base(obj.Key)) {
-			err = errors.Join(err, s.delete(ctx, obj.Key))
+			err = errors.Join(err, s.origin.Delete(ctx, obj.Key, s.counters))
 		}
 	}
 	return err
@@ -207,8 +203,4 @@ func lastSet(sets []remote.Object, generation int64) string {
 		}
 	}
 	return ""
-}
-
-func (s *Shard) delete(ctx context.Context, key string) error {
-	return s.origin.Do(ctx, s.counters, func(ctx context.Context) error { return s.origin.Store().Delete(ctx, key) })
 }

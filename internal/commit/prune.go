@@ -82,7 +82,7 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 		}
 	}
 	for i := 0; i < len(p.Generations) && !dryRun; i++ {
-		if err := s.delete(ctx, path.Join(s.prefix, commitName(p.Generations[i]))); err != nil {
+		if err := s.origin.Delete(ctx, path.Join(s.prefix, commitName(p.Generations[i])), s.counters); err != nil {
 			return Pruned{p.Generations[:i], p.Files}, err
 		}
 		l.commits = l.commits[1:]

@@ -15,15 +15,11 @@ import (
 // Recover makes the newest commit the head, and starts to bring back its
 // working set. A shard with a saved working set but no commit is generation 0.
 func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
-	ctx, leave, err := s.Uploader.Enter(ctx)
+	ctx, leave, err := s.enter(ctx)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
-	if err := s.lock(ctx); err != nil {
-		return nil, err
-	}
-	defer s.unlock()
 	all, err := s.generations(ctx)
 	reachable := err == nil
 	if !reachable && (s.head == nil || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)) {

@@ -108,6 +108,22 @@ func (s *Shard) lock(ctx context.Context) error {
 
 func (s *Shard) unlock() { <-s.turn }
 
+// enter is lock for a call that the closing of the cache must cancel and wait for.
+func (s *Shard) enter(ctx context.Context) (_ context.Context, leave func(), err error) {
+	ctx, done, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := s.lock(ctx); err != nil {
+		done()
+		return nil, nil, err
+	}
+	return ctx, func() {
+		s.unlock()
+		done()
+	}, nil
+}
+
 // savedHead returns the head in the index, or nil. The origin has it too, so any fault is the same as none.
 func (s *Shard) savedHead() (m *workingset.Manifest, own bool) {
 	h, _ := s.Keeper.Index.Head(s.name())

@@ -75,7 +75,7 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	if obj.Size != h.entry.Size() {
 		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.entry.Size())
 	}
-	return &File{entry: h.f.table.Detached(fallback.name, obj), counters: h.counters, origin: fallback, f: h.f}, nil
+	return fallback.detached(obj, h.counters), nil
 }
 
 // Recheck asks the origin alone for each healed block, and unmarks those that it
@@ -83,7 +83,7 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 func (h *File) Recheck(ctx context.Context) error {
 	for _, i := range h.entry.Healed() {
 		off := i * h.f.blockSize
-		theirs := make([]byte, min(h.f.blockSize, h.entry.Size()-off))
+		theirs := make([]byte, h.entry.BlockLen(i))
 		if h.askOnce(ctx, theirs, off) != nil {
 			continue
 		}
@@ -130,10 +130,8 @@ func (h *File) Survey(ctx context.Context) error {
 		off += int64(n)
 	}
 	for _, i := range h.entry.Healed() {
-		if h.entry.Where(i) == tiers.Tier3 {
-			if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
-				return err
-			}
+		if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
+			return err
 		}
 	}
 	return nil

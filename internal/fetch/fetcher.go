@@ -129,13 +129,3 @@ func (f *Fetcher) changedLocked() {
 		f.mu.changed = nil
 	}
 }
-
-// bound returns a context that also ends when the Fetcher is closed.
-func (f *Fetcher) bound(ctx context.Context) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(f.ctx, func() { cancel(fs.ErrClosed) })
-	return ctx, func() {
-		stop()
-		cancel(nil)
-	}
-}

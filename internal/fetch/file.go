@@ -79,11 +79,12 @@ func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent
 // Entry returns the version that h reads.
 func (h *File) Entry() *tiers.Entry { return h.entry }
 
-// BlockSize returns that of the cache.
-func (h *File) BlockSize() int64 { return h.f.blockSize }
-
-// Verified reports whether the file can be read without first being checked whole.
-func (h *File) Verified() bool { return h.state.Load() == ready }
+// Cached reports whether the bytes from off up to end, which is no further than
+// the file's, can be read now without the origin.
+func (h *File) Cached(off, end int64) bool {
+	blocks := h.f.blocks(span{off, end})
+	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() == ready
+}
 
 // Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
 func (h *File) Close() error {

@@ -74,18 +74,28 @@ func (o *Origin) Stat(ctx context.Context, key string, counters *meter.Counters)
 	return obj, err
 }
 
+// Delete removes key at the origin, and leaves the cache as it is.
+func (o *Origin) Delete(ctx context.Context, key string, counters *meter.Counters) error {
+	return o.Do(ctx, counters, func(ctx context.Context) error { return o.Store().Delete(ctx, key) })
+}
+
 // Do is [retry.Do] under the origin's settings, until the cache is closed.
 func (o *Origin) Do(ctx context.Context, counters *meter.Counters, attempt func(context.Context) error) error {
-	ctx, done := o.f.bound(ctx)
-	defer done()
+	ctx, done := retry.Within(ctx, o.f.ctx)
+	defer done(nil)
 	return retry.Do(ctx, o.Config(), counters, attempt)
+}
+
+// detached returns a handle on obj that is good for transfers alone: the table does not have it.
+func (o *Origin) detached(obj remote.Object, counters *meter.Counters) *File {
+	return &File{entry: o.f.table.Detached(o.name, obj), counters: counters, origin: o, f: o.f}
 }
 
 // Stream writes all of obj to w, past the cache, and without telling it of obj.
 func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, counters *meter.Counters) error {
-	ctx, done := o.f.bound(ctx)
-	defer done()
-	h := &File{entry: o.f.table.Detached(o.name, obj), counters: counters, origin: o, f: o.f}
+	ctx, done := retry.Within(ctx, o.f.ctx)
+	defer done(nil)
+	h := o.detached(obj, counters)
 	var priority admission.Priority
 	o.gate.Hurry(&priority)
 	buf := make([]byte, min(obj.Size, maxRequest))

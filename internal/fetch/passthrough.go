@@ -4,6 +4,7 @@ import (
 	"io/fs"
 
 	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/tiers"
 )
 
@@ -39,8 +40,8 @@ func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) 
 		s.at -= off % tiers.ChunkSize
 		end = min((end+tiers.ChunkSize-1)/tiers.ChunkSize*tiers.ChunkSize, e.Size())
 	}
-	ctx, done := r.f.bound(r.ctx)
-	defer done()
+	ctx, done := retry.Within(r.ctx, r.f.ctx)
+	defer done(nil)
 	var priority admission.Priority
 	r.origin.gate.Hurry(&priority)
 	if err := r.deliver(ctx, s, end, &priority); err != nil {

@@ -190,7 +190,8 @@ func (e *Entry) leaf(i int64) *leaf {
 	return nil
 }
 
-func (e *Entry) block(i int64) *Block {
+// Block returns block i if it is local, or nil.
+func (e *Entry) Block(i int64) *Block {
 	if l := e.leaf(i); l != nil {
 		return l.blocks[uint64(i)%leafBlocks].Load()
 	}
@@ -214,12 +215,9 @@ func (e *Entry) Blocks() iter.Seq[*Block] {
 	}
 }
 
-// Block returns block i if it is local, or nil.
-func (e *Entry) Block(i int64) *Block { return e.block(i) }
-
 // Where returns the fastest tier that has block i.
 func (e *Entry) Where(i int64) Tier {
-	if b := e.block(i); b != nil {
+	if b := e.Block(i); b != nil {
 		return b.Tier()
 	}
 	return Tier3

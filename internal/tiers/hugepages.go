@@ -80,7 +80,7 @@ func (b *Block) mergePages() bool {
 		}
 	}()
 	for i := first; i <= last; i++ {
-		other := b.Entry().block(i)
+		other := b.Entry().Block(i)
 		if other == nil {
 			return false
 		}

@@ -51,6 +51,14 @@ func (f *localFile) growth() int64 {
 	return f.overheadFor(max(f.peak, f.blocks+1)) - f.overheadFor(f.peak)
 }
 
+// readWaiting is readAt for a caller that can wait for the disk.
+func (f *localFile) readWaiting(p []byte, off int64) error {
+	return f.use(func(fd *vfs.File) error {
+		_, err := fd.ReadAt(p, off-f.base)
+		return err
+	})
+}
+
 func (f *localFile) writeAt(p []byte, off int64) error {
 	f.disk.beginWrite()
 	defer f.disk.endWrite()

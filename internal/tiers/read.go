@@ -18,7 +18,7 @@ import (
 // It takes no lock, makes no system call and does not allocate.
 func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
 	i, at := uint64(off)/uint64(e.blockSize), uint64(off)%uint64(e.blockSize)
-	b := e.block(int64(i))
+	b := e.Block(int64(i))
 	if b == nil {
 		return 0, false
 	}
@@ -42,7 +42,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 // returns; a block that fails is dropped, and ReadDisk returns 0 as if it had
 // never been there. The caller holds a handle, or has just closed it.
 func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) {
-	b := e.block(off / e.blockSize)
+	b := e.Block(off / e.blockSize)
 	if b == nil {
 		return 0, false
 	}
@@ -73,7 +73,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 // Touch notes that a read of block i, served from elsewhere, got to offset end
 // of it. It does not count toward the block's rank.
 func (e *Entry) Touch(i int64, end int) {
-	if b := e.block(i); b != nil {
+	if b := e.Block(i); b != nil {
 		b.touch(b.word.Load(), Scan, end)
 	}
 }

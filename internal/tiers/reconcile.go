@@ -140,10 +140,7 @@ func (b *Block) Scrub(buf []byte, drop bool) error {
 		return nil
 	}
 	buf = buf[:b.size]
-	err := b.file.use(func(fd *vfs.File) error {
-		_, err := fd.ReadAt(buf, b.offset()-b.file.base)
-		return err
-	})
+	err := b.file.readWaiting(buf, b.offset())
 	if err == nil {
 		if err = b.Entry().Check(b.offset(), buf); err != nil && !slices.ContainsFunc(buf, func(c byte) bool { return c != 0 }) {
 			err = errHole

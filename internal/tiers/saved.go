@@ -157,7 +157,7 @@ func (e *Entry) Save() SavedFile {
 func (e *Entry) SaveLeaf(saved []SavedBlock, li int64) []SavedBlock {
 	for i := li * leafBlocks; i < min((li+1)*leafBlocks, e.NumBlocks()); i++ {
 		s := SavedBlock{Index: i, Sums: e.sums(i)}
-		if b := e.block(i); b != nil {
+		if b := e.Block(i); b != nil {
 			if w := b.word.Load(); w&(onDisk|doomed) == onDisk {
 				s.Block, s.File, s.Sparse, s.InMemory = b, b.file.id, b.file.sparse, w&inMemory != 0
 				s.Disk = b.file.disk.id.Load()

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 // diskPatience is how long a reader waits for the disk before it turns to the origin.
@@ -35,10 +33,7 @@ func (f *localFile) readAt(p []byte, off int64) error {
 	*buf = slices.Grow((*buf)[:0], len(p))[:len(p)]
 	result, abandoned := make(chan error), make(chan struct{})
 	go func() {
-		err := f.use(func(fd *vfs.File) error {
-			_, err := fd.ReadAt(*buf, off-f.base)
-			return err
-		})
+		err := f.readWaiting(*buf, off)
 		select {
 		case result <- err:
 		case <-abandoned:

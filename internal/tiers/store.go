@@ -93,7 +93,7 @@ func (e *Entry) allocate(b *Block) error {
 	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e.block(b.Index()) != nil {
+	if e.Block(b.Index()) != nil {
 		return errOccupied
 	}
 	f := e.file

@@ -20,7 +20,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		return nil, false
 	}
 	for i := first; i <= last; i++ {
-		b := e.block(i)
+		b := e.Block(i)
 		if b == nil || !b.hold(promote) {
 			e.releaseBlocks(first, i-1)
 			return nil, false
@@ -30,7 +30,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		}
 	}
 	at := off - first*e.blockSize
-	return unsafe.Slice(e.block(first).mem, at+n)[at:], news
+	return unsafe.Slice(e.Block(first).mem, at+n)[at:], news
 }
 
 // Release ends a successful [Entry.Hold] of the same range.
@@ -58,7 +58,7 @@ func (b *Block) hold(promote bool) bool {
 
 func (e *Entry) releaseBlocks(first, last int64) {
 	for i := first; i <= last; i++ {
-		b := e.block(i)
+		b := e.Block(i)
 		w := b.word.Add(^uint64(oneView + oneRef - 1))
 		if w&viewMask == 0 {
 			e.owner.Active.Add(-int(b.size))

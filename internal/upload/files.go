@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -32,7 +33,7 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 		return err
 	}
 	defer u.release(t)
-	ctx, done := u.bound(ctx)
+	ctx, done := retry.Within(ctx, u.ctx)
 	defer done(nil)
 
 	up := u.newUpload(t, f)
@@ -92,7 +93,7 @@ func (u *Uploader) Remove(ctx context.Context, t Target, only func() (bool, erro
 }
 
 func (u *Uploader) remove(ctx context.Context, t Target) error {
-	err := t.Origin.Do(ctx, t.Counters, func(ctx context.Context) error { return t.Origin.Store().Delete(ctx, t.Key) })
+	err := t.Origin.Delete(ctx, t.Key, t.Counters)
 	if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, remote.ErrUnreachable) { // a request that failed otherwise may yet have worked
 		t.Origin.Forget(t.Key)
 		_ = u.Journal.Sync()

@@ -16,6 +16,7 @@ import (
 	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/workingset"
 )
@@ -131,7 +132,7 @@ func (u *Uploader) claim(ctx context.Context, t Target) error {
 	if err != nil {
 		return err
 	}
-	ctx, done := u.bound(ctx)
+	ctx, done := retry.Within(ctx, u.ctx)
 	defer done(nil)
 	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
 	case errors.Is(err, fs.ErrNotExist):
@@ -150,16 +151,6 @@ func (u *Uploader) release(t Target) {
 	u.busy.Done()
 }
 
-// bound returns a context that also ends when the Uploader is closed.
-func (u *Uploader) bound(ctx context.Context) (context.Context, context.CancelCauseFunc) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(u.ctx, func() { cancel(fs.ErrClosed) })
-	return ctx, func(cause error) {
-		stop()
-		cancel(cause)
-	}
-}
-
 // Enter makes Close cancel the returned context, and wait for the call of leave.
 func (u *Uploader) Enter(ctx context.Context) (_ context.Context, leave func(), err error) {
 	u.mu.Lock()
@@ -168,7 +159,7 @@ func (u *Uploader) Enter(ctx context.Context) (_ context.Context, leave func(), 
 		return nil, nil, err
 	}
 	u.busy.Add(1)
-	ctx, done := u.bound(ctx)
+	ctx, done := retry.Within(ctx, u.ctx)
 	return ctx, func() {
 		done(nil)
 		u.busy.Done()

@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/tiercache/tiercache/internal/admission"
+	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
@@ -58,7 +59,7 @@ func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, er
 		return nil, err
 	}
 	w := &Writer{u: u, up: u.newUpload(t, file), disk: disk, file: file, keep: keep}
-	w.ctx, w.cancel = u.bound(context.Background())
+	w.ctx, w.cancel = retry.Within(context.Background(), u.ctx)
 	w.up.startEarly(w.ctx)
 	u.mu.Lock()
 	u.mu.writing[t.name()] = w
@@ -153,9 +154,8 @@ func (w *Writer) Close(ctx context.Context) error {
 	if !w.advance(sealed) {
 		return fs.ErrClosed
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	defer context.AfterFunc(w.ctx, func() { cancel(fs.ErrClosed) })()
+	ctx, done := retry.Within(ctx, w.ctx)
+	defer done(nil)
 	return w.u.exclusively(ctx, w.up.Target, func() error {
 		obj, err := w.up.finish(ctx)
 		if err != nil {
