@@ -243,6 +243,13 @@ func (o *newestFirst) Evict(try func(int) bool) bool {
 	return false
 }
 
+func TestNilOrderIsTheConfiguredOne(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.touch("f")
+		equal(r, "bytes fetched again", r.fetched(func() { r.touch("f") }), 0)
+	}, tiercache.WithTier1Order(nil), tiercache.WithTier2Order(nil))
+}
+
 func TestEmbeddersOwnOrder(t *testing.T) {
 	own := func() tiercache.Order { return new(newestFirst) }
 	run(t, noRuns+"tier1: {capacity: 512KiB}\ntier2: {capacity: 1100KiB, eviction: lru}", func(r *rig) {

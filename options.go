@@ -73,13 +73,21 @@ type Order interface {
 
 // WithTier1Order replaces tier1.eviction with orders that newOrder makes.
 func WithTier1Order(newOrder func() Order) Option {
-	return func(o *options) { o.orders[tiers.Tier1] = func() lifecycle.Order { return newOrder() } }
+	return withOrder(tiers.Tier1, newOrder)
 }
 
 // WithTier2Order replaces tier2.eviction with orders that newOrder makes: one
 // for each quota, and one for the other files.
 func WithTier2Order(newOrder func() Order) Option {
-	return func(o *options) { o.orders[tiers.Tier2] = func() lifecycle.Order { return newOrder() } }
+	return withOrder(tiers.Tier2, newOrder)
+}
+
+func withOrder(tier tiers.Tier, newOrder func() Order) Option {
+	return func(o *options) {
+		if o.orders[tier] = nil; newOrder != nil {
+			o.orders[tier] = func() lifecycle.Order { return newOrder() }
+		}
+	}
 }
 
 // A Decider chooses which files are cached, after the rules have had their say.
