@@ -66,11 +66,16 @@ func TestPrometheusAgreesWithStatsAndTheOrigin(t *testing.T) {
 		"scrape_configs: [{job_name: tiercache, scrape_interval: 200ms, static_configs: [{targets: ['%s']}]}]", daemon.Listener.Addr()))
 	kit.Start(t, exec.Command(prometheus, "--config.file="+dir+"/config", "--storage.tsdb.path="+dir+"/db", "--web.listen-address="+addr))
 	kit.Eventually(t, "Prometheus to listen", func() bool { return kit.Listening(addr) })
+	// Queries are as of one good scrape, since a later one that times out makes every series stale.
+	var scraped string
 	query := func(expr string) string {
-		m := regexp.MustCompile(`"value":\[[\d.]+,"(\d+)"`).FindSubmatch(fetch(t, "http://"+addr+"/api/v1/query?query="+url.QueryEscape(expr)))
-		return string(append(m, nil, nil)[1])
+		reply := fetch(t, "http://"+addr+"/api/v1/query?time="+scraped+"&query="+url.QueryEscape(expr))
+		return string(append(regexp.MustCompile(`"value":\[[\d.]+,"([\d.]+)"`).FindSubmatch(reply), nil, nil)[1])
 	}
-	kit.Eventually(t, "a scrape", func() bool { return query("up") == "1" })
+	kit.Eventually(t, "a scrape", func() bool {
+		scraped = query("timestamp(up) and up == 1")
+		return scraped != ""
+	})
 
 	node := decode[stats.Stats](t, fetch(t, daemon.URL+"/stats"))
 	var sum stats.Stats
