@@ -75,7 +75,7 @@ type Tier struct {
 	// Evictions counts the blocks that left it; from tier1, that is a demotion.
 	Evictions    int64 `json:"evictions"`
 	EvictedBytes int64 `json:"evicted_bytes"`
-	// EvictionsByCause is keyed by [Cause.String].
+	// EvictionsByCause has the keys room, stale, damaged, ttl, high, max_age, quota, disk and manual.
 	EvictionsByCause map[string]int64 `json:"evictions_by_cause"`
 }
 

@@ -1,6 +1,4 @@
 // Package lifecycle decides which blocks move between the tiers.
-//
-// An embedder needs only [Order]; the rest is the cache's machinery.
 package lifecycle
 
 import (

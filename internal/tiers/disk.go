@@ -58,7 +58,7 @@ type Disk struct {
 	lastWrite                 atomic.Int64 // when one last ended, or began on an idle disk
 	failed, closed            atomic.Bool
 	probing                   sync.Mutex
-	sweeps                    int // used by sweep alone
+	sweeps                    int // used by probe alone
 
 	// undeleted holds the size of each file that could not be removed. They
 	// count against the capacity until a sweep succeeds.

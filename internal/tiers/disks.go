@@ -21,7 +21,7 @@ const (
 	probeEvery = 5
 )
 
-// ErrNoDisk means that every disk has failed.
+// ErrNoDisk means that every disk has failed or is too full.
 var ErrNoDisk = errors.New("no disk can be written")
 
 // Disks are the disks of one table. They share its capacity, and nothing else:

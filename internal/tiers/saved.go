@@ -30,10 +30,10 @@ type SavedFile struct {
 
 // Activity is what happened to a file's blocks in one minute.
 type Activity struct {
-	Minute time.Time `json:"minute"`
+	Minute time.Time
 	// Reads counts each block at most about once a second.
-	Reads  int64 `json:"block_reads"`
-	Stored int64 `json:"blocks_stored"`
+	Reads  int64
+	Stored int64
 }
 
 // SavedBlock is what outlives the process of a block whose checksums are known.

@@ -2,8 +2,6 @@
 // whether it is in memory (tier1), on local disk (tier2) or only at the origin
 // (tier3). It carries out moves between the tiers, and leaves the choice of
 // them to a [Policy].
-//
-// It is the cache's machinery. An embedder has no need of it.
 package tiers
 
 import (

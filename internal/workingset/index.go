@@ -1,7 +1,5 @@
 // Package workingset stores what a cache knows: the index of its files and
 // blocks, in pebble, and the manifests of commits with their working sets.
-//
-// It is the cache's machinery. An embedder has no need of it.
 package workingset
 
 import (
