@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"math/bits"
 	"path"
 	"regexp"
 	"slices"
@@ -50,26 +51,43 @@ func (f File) ReadAt(p []byte, off int64) (n int, err error) {
 	if int64(len(p)) > f.Size-off {
 		p, err = p[:max(f.Size-off, 0)], io.EOF
 	}
-	var in [24]byte
-	var out [subSectorSize]byte
-	binary.LittleEndian.PutUint64(in[8:], f.h0[0])
-	binary.LittleEndian.PutUint64(in[16:], f.h0[1])
 	for n < len(p) {
 		at := uint64(off) + uint64(n)
-		binary.LittleEndian.PutUint64(in[:], at/sectorSize)
-		seed := at % sectorSize / subSectorSize
-		h1, h2 := murmur3.SeedSum128(seed, seed, in[:])
-		if at%subSectorSize == 0 && len(p)-n >= subSectorSize {
-			binary.LittleEndian.PutUint64(p[n:], h1)
-			binary.LittleEndian.PutUint64(p[n+8:], h2)
-			n += subSectorSize
+		if at%sectorSize == 0 && len(p)-n >= sectorSize {
+			f.fill((*[sectorSize]byte)(p[n:]), at/sectorSize)
+			n += sectorSize
 			continue
 		}
-		binary.LittleEndian.PutUint64(out[:], h1)
-		binary.LittleEndian.PutUint64(out[8:], h2)
-		n += copy(p[n:], out[at%subSectorSize:])
+		var ragged [sectorSize]byte
+		f.fill(&ragged, at/sectorSize)
+		n += copy(p[n:], ragged[at%sectorSize:])
 	}
 	return n, err
+}
+
+// fill computes one sector. Its 32 hashes differ only in their seed, so the
+// input is scrambled once for all of them. With a library call for each, the
+// source was slower than the caches that it is there to measure.
+func (f File) fill(sector *[sectorSize]byte, number uint64) {
+	const c1, c2, inputSize = 0x87c37b91114253d5, 0x4cf5ad432745937f, 24
+	k1 := bits.RotateLeft64(number*c1, 31) * c2
+	k2 := bits.RotateLeft64(f.h0[0]*c2, 33) * c1
+	tail := bits.RotateLeft64(f.h0[1]*c1, 31)*c2 ^ inputSize
+	for seed := range uint64(sectorSize / subSectorSize) {
+		h1 := (bits.RotateLeft64(seed^k1, 27)+seed)*5 + 0x52dce729
+		h2 := (bits.RotateLeft64(seed^k2, 31)+h1)*5 + 0x38495ab5
+		h2 ^= inputSize
+		h1 = (h1 ^ tail) + h2
+		h1, h2 = avalanche(h1), avalanche(h1+h2)
+		binary.LittleEndian.PutUint64(sector[seed*subSectorSize:], h1+h2)
+		binary.LittleEndian.PutUint64(sector[seed*subSectorSize+8:], h1+2*h2)
+	}
+}
+
+func avalanche(h uint64) uint64 {
+	h = (h ^ h>>33) * 0xff51afd7ed558ccd
+	h = (h ^ h>>33) * 0xc4ceb9fe1a85ec53
+	return h ^ h>>33
 }
 
 // Check calls wrong with the offset of each byte of p, read from off, that is not the file's.
