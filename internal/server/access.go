@@ -77,31 +77,32 @@ func (set *settings) knownHost(r *http.Request) bool {
 		slices.ContainsFunc(set.Hosts, func(known string) bool { return strings.EqualFold(known, host) })
 }
 
-// admit reports whether r may be served, and answers it if not.
-func (s *Server) admit(w http.ResponseWriter, r *http.Request, set *settings) bool {
+type refusal struct {
+	status int
+	reason string
+}
+
+// refusal returns nil if r may be served.
+func (s *Server) refusal(r *http.Request, set *settings) *refusal {
 	need := needs(r)
 	switch {
 	case need == anyone:
-		return true
+		return nil
 	case need > read && s.crossOrigin.Check(r) != nil:
-		http.Error(w, "a web page may not make this request", http.StatusForbidden)
+		return &refusal{http.StatusForbidden, "a web page may not make this request"}
 	case set.tokens == nil:
 		// A browser holds no token, and checks a certificate's name.
 		if r.TLS != nil || (set.Insecure && need == read) || set.knownHost(r) {
-			return true
+			return nil
 		}
-		http.Error(w, "unknown host name: add it to server.hosts, or set server.tokens", http.StatusForbidden)
-	default:
-		granted := set.rightOf(r)
-		if granted >= need {
-			return true
-		}
-		status := http.StatusForbidden
-		if granted == anyone {
-			status = http.StatusUnauthorized
-			w.Header().Set("WWW-Authenticate", `Bearer realm="tiercache"`)
-		}
-		http.Error(w, "this needs the "+need.String()+" token", status)
+		return &refusal{http.StatusForbidden, "unknown host name: add it to server.hosts, or set server.tokens"}
 	}
-	return false
+	granted, status := set.rightOf(r), http.StatusForbidden
+	if granted >= need {
+		return nil
+	}
+	if granted == anyone {
+		status = http.StatusUnauthorized
+	}
+	return &refusal{status, "this needs the " + need.String() + " token"}
 }

@@ -15,6 +15,8 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
+const dataRoute = "/data/"
+
 func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *settings) {
 	shard, name, err := s.cache.Locate(path)
 	if err == nil && !onlyIfCached(r) && shed(w, r, shard, name, set) {
@@ -78,21 +80,7 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 		obj = f.Object()
 	}
 	h := w.Header()
-	// An object may be a web page, which must not run with the rights of this host.
-	h["Content-Security-Policy"], h["X-Content-Type-Options"] = sandbox, nosniff
-	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(name)), "application/octet-stream"))
-	if obj.ContentEncoding != "" {
-		h.Set("Content-Encoding", obj.ContentEncoding)
-	}
-	switch {
-	case strings.HasSuffix(obj.ETag, `"`):
-		h.Set("ETag", obj.ETag)
-	case obj.ETag != "":
-		h.Set("ETag", `"`+obj.ETag+`"`)
-	case !obj.ModTime.IsZero():
-		h.Set("ETag", fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size))
-	}
-
+	describe(h, obj)
 	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f}
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
 	switch {
@@ -111,6 +99,24 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
 	}
 	return reply.err
+}
+
+// describe sets the headers that follow from a file's version.
+func describe(h http.Header, obj remote.Object) {
+	// An object may be a web page, which must not run with the rights of this host.
+	h["Content-Security-Policy"], h["X-Content-Type-Options"] = sandbox, nosniff
+	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(obj.Key)), "application/octet-stream"))
+	if obj.ContentEncoding != "" {
+		h.Set("Content-Encoding", obj.ContentEncoding)
+	}
+	switch {
+	case strings.HasSuffix(obj.ETag, `"`):
+		h.Set("ETag", obj.ETag)
+	case obj.ETag != "":
+		h.Set("ETag", `"`+obj.ETag+`"`)
+	case !obj.ModTime.IsZero():
+		h.Set("ETag", fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size))
+	}
 }
 
 var sandbox = []string{"sandbox"}
@@ -157,25 +163,12 @@ func (r *reply) Write(p []byte) (int, error) {
 	return n, err
 }
 
-func (r *reply) uncork(conn *corkedConn) (err error) {
-	if r.sent {
-		err = http.NewResponseController(r.ResponseWriter).Flush()
-	}
-	err = errors.Join(err, conn.uncork())
-	r.clientGone = r.clientGone || err != nil
-	return err
-}
-
 // ReadFrom is how ServeContent sends every body.
 func (r *reply) ReadFrom(src io.Reader) (n int64, err error) {
 	defer func() { r.err = err }()
 	if limited, ok := src.(*io.LimitedReader); ok {
 		if section, ok := limited.R.(*io.SectionReader); ok { // one range; several come through a pipe
 			off, _ := section.Seek(0, io.SeekCurrent)
-			if conn, ok := r.ctx.Value(connKey{}).(*corkedConn); ok && limited.N <= maxCorked {
-				conn.cork()
-				defer func() { err = errors.Join(err, r.uncork(conn)) }()
-			}
 			return r.file.WriteRange(r.ctx, r, off, limited.N)
 		}
 	}

@@ -19,12 +19,20 @@ const (
 	queueFor = time.Second
 )
 
-// enter takes one of the slots for requests. After a success the caller must call leave.
-func (set *settings) enter(r *http.Request) bool {
+// tryEnter takes one of the slots for requests. After a success the caller must call leave.
+func (set *settings) tryEnter() bool {
 	select {
 	case set.slots <- struct{}{}:
 		return true
 	default:
+		return false
+	}
+}
+
+// enter is tryEnter with a wait.
+func (set *settings) enter(r *http.Request) bool {
+	if set.tryEnter() {
+		return true
 	}
 	select {
 	case set.slots <- struct{}{}:
@@ -37,6 +45,11 @@ func (set *settings) enter(r *http.Request) bool {
 
 func (set *settings) leave() { <-set.slots }
 
+// stallTimeout keeps "never" from overflowing a deadline.
+func (set *settings) stallTimeout() time.Duration {
+	return min(time.Duration(set.StallTimeout), 10_000*time.Hour)
+}
+
 // A patientWriter gives the client a time limit for each piece of a reply, and
 // none for the whole. A piece is at most a block, which is held meanwhile.
 type patientWriter struct {
@@ -47,7 +60,7 @@ type patientWriter struct {
 
 // patiently applies stall_timeout to both bodies of a request.
 func patiently(w http.ResponseWriter, r *http.Request, set *settings) http.ResponseWriter {
-	p := &patientWriter{w, http.NewResponseController(w), min(time.Duration(set.StallTimeout), 10_000*time.Hour)}
+	p := &patientWriter{w, http.NewResponseController(w), set.stallTimeout()}
 	if r.ContentLength != 0 {
 		_ = p.control.SetReadDeadline(time.Now().Add(p.timeout)) // the server drains a body that is not read
 		r.Body = patientReader{r.Body, p}

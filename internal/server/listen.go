@@ -98,16 +98,18 @@ func (l *Listeners) Serve(ctx context.Context) error {
 }
 
 func (s *Server) serve(ctx context.Context, ln net.Listener, h http.Handler) error {
+	express := newExpress(s, h, ln.Addr())
+	defer express.Close()
 	srv := &http.Server{
-		Handler:           h,
-		ConnContext:       withConn,
+		Handler:           express,
 		ReadHeaderTimeout: headerTimeout,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeader,
 		ErrorLog:          slog.NewLogLogger(s.Logger.Handler(), slog.LevelDebug),
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- srv.Serve(corkedListener{ln}) }()
+	go func() { failed <- srv.Serve(ln) }()
+	go func() { _ = srv.Serve(express) }() // it ends only by being closed
 	select {
 	case err := <-failed:
 		return err
@@ -120,7 +122,8 @@ func (s *Server) serve(ctx context.Context, ln net.Listener, h http.Handler) err
 	err := srv.Shutdown(drain)
 	if errors.Is(err, context.DeadlineExceeded) {
 		s.Logger.Warn("breaking off requests that outlasted the shutdown", "waited", drainFor)
-		err = srv.Close()
+		return srv.Close()
 	}
+	express.wait(drain)
 	return err
 }

@@ -114,11 +114,15 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, fmt.Sprintf("a path has at most %d bytes", maxPath), http.StatusRequestURITooLong)
 		return
 	}
-	if !s.admit(w, r, set) {
+	if no := s.refusal(r, set); no != nil {
+		if no.status == http.StatusUnauthorized {
+			w.Header().Set("WWW-Authenticate", `Bearer realm="tiercache"`)
+		}
+		http.Error(w, no.reason, no.status)
 		return
 	}
 	// The mux would redirect a key with ".." in it to some other route.
-	if path, ok := strings.CutPrefix(r.URL.Path, "/data/"); ok {
+	if path, ok := strings.CutPrefix(r.URL.Path, dataRoute); ok {
 		s.serveData(w, r, path, set)
 		return
 	}

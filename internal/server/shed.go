@@ -1,10 +1,8 @@
 package server
 
 import (
-	"math"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/tiercache/tiercache"
@@ -21,32 +19,6 @@ func cached(r *http.Request, shard *tiercache.Shard, name string) *tiercache.Fil
 	}
 	_ = f.Close()
 	return nil
-}
-
-// coversRanges takes a Range that it does not understand, or that may not apply, for the whole file.
-func coversRanges(r *http.Request, f *tiercache.File) bool {
-	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
-	if !ok || r.Header.Get("If-Range") != "" {
-		return f.Cached(0, f.Size())
-	}
-	for spec := range strings.SplitSeq(ranges, ",") {
-		first, last, _ := strings.Cut(strings.TrimSpace(spec), "-")
-		from, fromErr := strconv.ParseUint(first, 10, 62)
-		to, toErr := strconv.ParseUint(last, 10, 62)
-		off, n := int64(0), int64(math.MaxInt64)
-		switch {
-		case fromErr == nil && toErr == nil:
-			off, n = int64(from), int64(to)-int64(from)+1
-		case fromErr == nil:
-			off = int64(from)
-		case first == "" && toErr == nil:
-			off = f.Size() - int64(to)
-		}
-		if !f.Cached(off, n) {
-			return false
-		}
-	}
-	return true
 }
 
 // shed redirects a read of uncached data to the origin if the node would rather

@@ -1,0 +1,162 @@
+package server
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+)
+
+// An express keeps a connection for as long as it asks for small pieces of cached
+// files. What net/http does around each request, such as watching for a hang-up
+// from a second goroutine, costs more than all the rest of such a read.
+//
+// At the first request that has a [quickReply], it takes the connection from
+// net/http. At the first that has none it gives the connection back, with that
+// request unread: it is the listener of those connections. So it never refuses
+// a request, nor reads a body.
+type express struct {
+	server   *Server
+	next     http.Handler
+	addr     net.Addr
+	returned chan net.Conn
+	ctx      context.Context // ends at Close
+	stop     context.CancelFunc
+	serving  sync.WaitGroup // added to only while net/http has the connection
+}
+
+func newExpress(s *Server, next http.Handler, addr net.Addr) *express {
+	x := &express{server: s, next: next, addr: addr, returned: make(chan net.Conn)}
+	x.ctx, x.stop = context.WithCancel(context.Background())
+	return x
+}
+
+func (x *express) Addr() net.Addr { return x.addr }
+
+func (x *express) Accept() (net.Conn, error) {
+	select {
+	case conn := <-x.returned:
+		return conn, nil
+	case <-x.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+// Close has each connection end after the reply that it is sending.
+func (x *express) Close() error {
+	x.stop()
+	return nil
+}
+
+// wait returns once the connections have ended. net/http must have shut down.
+func (x *express) wait(ctx context.Context) {
+	ended := make(chan struct{})
+	go func() {
+		x.serving.Wait()
+		close(ended)
+	}()
+	select {
+	case <-ended:
+	case <-ctx.Done():
+	}
+}
+
+func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	q := &quickReply{server: x.server}
+	if r.TLS != nil || !q.prepare(r.Context(), r) {
+		x.next.ServeHTTP(w, r)
+		return
+	}
+	x.serving.Add(1)
+	defer x.serving.Done()
+	taken, buffers, err := http.NewResponseController(w).Hijack()
+	if err != nil {
+		panic(http.ErrAbortHandler) // the connection has failed
+	}
+	conn, ok := taken.(*rewindable)
+	if !ok {
+		conn = &rewindable{TCPConn: taken.(*net.TCPConn)}
+	}
+	conn.rewind(buffers.Reader)
+	if x.serve(conn, q) {
+		select {
+		case x.returned <- conn:
+			return
+		case <-x.ctx.Done():
+		}
+	}
+	_ = conn.Close()
+}
+
+// serve sends q, and answers the requests after it. It reports whether it
+// stopped at one that is for net/http.
+func (x *express) serve(conn *rewindable, q *quickReply) bool {
+	// Should this come after a return, the server is shutting down anyway.
+	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	in := requestReader{Reader: bufio.NewReader(conn), head: bufio.NewReader(nil)}
+	for q.send(conn) == nil {
+		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
+		if x.ctx.Err() != nil {
+			return false
+		}
+		if _, err := in.Peek(1); err != nil {
+			return false
+		}
+		r, size := in.peek()
+		if r == nil || !q.prepare(x.ctx, r) {
+			conn.rewind(in.Reader)
+			return conn.SetDeadline(time.Time{}) == nil
+		}
+		_, _ = in.Discard(size)
+	}
+	return false
+}
+
+type requestReader struct {
+	*bufio.Reader
+	head   *bufio.Reader // over source
+	source bytes.Reader
+}
+
+// peek returns the next request and the size of its head, if all of that is in
+// the buffer and well-formed.
+func (in *requestReader) peek() (r *http.Request, size int) {
+	const blankLine = "\r\n\r\n"
+	buffered, _ := in.Peek(in.Buffered())
+	if size = bytes.Index(buffered, []byte(blankLine)); size < 0 {
+		return nil, 0
+	}
+	size += len(blankLine)
+	in.source.Reset(buffered[:size])
+	in.head.Reset(&in.source)
+	r, err := http.ReadRequest(in.head)
+	if err != nil || in.head.Buffered() > 0 {
+		return nil, 0
+	}
+	return r, size
+}
+
+// A rewindable is a connection that can take back what was read from it.
+type rewindable struct {
+	*net.TCPConn
+	unread []byte
+}
+
+// rewind takes back what is buffered in r, which must not be used again.
+func (c *rewindable) rewind(r *bufio.Reader) {
+	buffered, _ := r.Peek(r.Buffered())
+	c.unread = slices.Concat(buffered, c.unread)
+}
+
+func (c *rewindable) Read(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		return c.TCPConn.Read(p)
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
+}

@@ -1,0 +1,121 @@
+package server_test
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+// converse sends requests on one connection, in writes of up to piece bytes and
+// without waiting for replies. It returns the replies up to the connection's end.
+func converse(t *testing.T, url string, requests []string, piece int) (replies []response) {
+	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
+	kit.Check(t, err)
+	defer conn.Close()
+	go func() {
+		for p := range slices.Chunk([]byte(strings.Join(requests, "")), piece) {
+			_, _ = conn.Write(p) // the server may have hung up
+		}
+	}()
+	in := bufio.NewReader(conn)
+	for _, request := range requests {
+		method, _, _ := strings.Cut(request, " ")
+		resp, err := http.ReadResponse(in, &http.Request{Method: method})
+		if err != nil {
+			break
+		}
+		body, err := io.ReadAll(resp.Body)
+		kit.Check(t, resp.Body.Close())
+		if resp.Header.Get("Date") != "" {
+			resp.Header.Set("Date", "some time")
+		}
+		replies = append(replies, response{resp, body, err})
+	}
+	return replies
+}
+
+// The daemon answers small hits without net/http. No client may be able to tell.
+func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
+	t.Setenv("READ_TOKEN", "reader")
+	origin := new(kit.Origin)
+	origin.Put("page.html", []byte("<p>"))
+	origin.Put("empty", nil)
+	cache := openCache(t, "server: {listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}", origin)
+	s := newServer(t, cache)
+	plain := httptest.NewServer(s)
+	defer plain.Close()
+	l, err := s.Listen()
+	kit.Check(t, err)
+	ctx, shutDown := context.WithCancel(t.Context())
+	done := make(chan error)
+	go func() { done <- l.Serve(ctx) }()
+
+	const admitted = "Host: localhost\r\nAuthorization: Bearer reader\r\n"
+	get := func(name, header string) string {
+		return "GET /data/o/" + name + " HTTP/1.1\r\n" + admitted + header + "\r\n"
+	}
+	hit := get("f", "Range: bytes=262000-263000\r\n")
+	requests := []string{
+		hit, get("page.html", ""), get("empty", ""), get("f", "Range: bytes=-10\r\n"), get("page.html", "Range: bytes=1-\r\n"),
+		get("page.html", "Range: bytes=1-999\r\n"), get("f", "Range: bytes=0-99999\r\n"), get("missing", ""), get("../f", ""),
+		get("page.html", "Range: bytes=3-\r\n"), get("page.html", "Range: bytes=-0\r\n"), get("page.html", "Range: bytes=2-1\r\n"),
+		get("page.html", "Range: bytes=1\r\n"), get("page.html", "Range: lines=0-1\r\n"), get("empty", "Range: bytes=0-\r\n"),
+		get("page.html", "If-None-Match: *\r\n"), get("page.html", "If-Match: \"other\"\r\n"),
+		get("page.html", "Padding: "+strings.Repeat("x", 5000)+"\r\n"), strings.ReplaceAll(hit, "\r", ""),
+		strings.Replace(hit, "GET", "HEAD", 1), strings.Replace(hit, "reader", "wrong", 1),
+		get("page.html", fmt.Sprintf("Content-Length: %d\r\n", len(hit))) + hit,
+		get("page.html", "Transfer-Encoding: chunked\r\n") + fmt.Sprintf("%x\r\n%s\r\n0\r\n\r\n", len(hit), hit),
+	}
+	fatal := []string{
+		get("page.html", "Connection: close\r\n"), strings.Replace(hit, "1.1", "1.0", 1), "nonsense\r\n\r\n",
+		get("page.html", "Content-Length : 5\r\n"), get("page.html", "Host: twice\r\n"), get("page.html", "Expect: more\r\n"),
+		strings.Replace(hit, "Host: localhost\r\n", "", 1), strings.Replace(hit, "localhost", "a b", 1),
+	}
+	converse(t, plain.URL, requests, 1<<20)
+	kit.Check(t, cache.Sync(ctx))
+
+	random := rand.New(rand.NewPCG(kit.Seed(t), 0))
+	for _, last := range fatal {
+		var script []string
+		for _, i := range random.Perm(len(requests)) {
+			script = append(script, hit, requests[i])
+		}
+		script = append(script, hit, last)
+		want, got := converse(t, plain.URL, script, 1<<20), converse(t, l.URL(), script, 1<<(3+random.IntN(12)))
+		if len(got) != len(script) || len(want) != len(script) {
+			t.Fatalf("%d requests had %d and %d replies", len(script), len(got), len(want))
+		}
+		for i, w := range want {
+			if g := got[i]; g.Status != w.Status || g.Close != w.Close || !reflect.DeepEqual(g.Header, w.Header) || !bytes.Equal(g.body, w.body) {
+				t.Errorf("%.200q\ngot  %s %v %.40q\nwant %s %v %.40q", script[i], g.Status, g.Header, g.body, w.Status, w.Header, w.body)
+			}
+		}
+	}
+
+	// A connection that is idle after a hit does not hold up the shutdown, nor outlast it.
+	conn, err := net.Dial("tcp", strings.TrimPrefix(l.URL(), "http://"))
+	kit.Check(t, err)
+	defer conn.Close()
+	_, err = io.WriteString(conn, get("page.html", ""))
+	kit.Check(t, err)
+	in := bufio.NewReader(conn)
+	_, err = in.ReadString('<')
+	kit.Check(t, err)
+	shutDown()
+	kit.Check(t, <-done)
+	if rest, err := io.ReadAll(in); string(rest) != "p>" || err != nil {
+		t.Errorf("the connection ended with %q, error %v", rest, err)
+	}
+}

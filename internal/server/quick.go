@@ -1,0 +1,136 @@
+package server
+
+import (
+	"bytes"
+	"context"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// maxQuick is the largest body that is worth copying, to leave in one write with its header.
+const maxQuick = 32 << 10
+
+// A quickReply is what [Server.serveFile] would answer to a plain request for a
+// few cached bytes, made in memory. One serves a connection's requests in turn.
+type quickReply struct {
+	server *Server
+	out    *bytes.Buffer // set from prepare until send
+
+	// header is the part that describes obj, and date the line for second.
+	obj    remote.Object
+	header []byte
+	second int64
+	date   []byte
+}
+
+var quickBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// plain reports whether r is a GET that asks for nothing but bytes, and leaves
+// no doubt where it ends. It repeats the checks that [http.ReadRequest] leaves to a server.
+func plain(r *http.Request) bool {
+	for name := range r.Header {
+		switch name {
+		case "Cache-Control", "Content-Length", "Expect", "Upgrade":
+			return false
+		}
+		if strings.HasPrefix(name, "If-") || !httpguts.ValidHeaderFieldName(name) {
+			return false
+		}
+	}
+	return r.Method == http.MethodGet && r.Proto == "HTTP/1.1" && !r.Close && r.TransferEncoding == nil &&
+		r.URL.Host == "" && r.Host != "" && httpguts.ValidHostHeader(r.Host) && len(r.URL.Path) <= maxPath
+}
+
+// prepare makes the reply to r, and reports whether there is a quick one.
+func (q *quickReply) prepare(ctx context.Context, r *http.Request) bool {
+	set := q.server.settings.Load()
+	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
+	if !isData || !plain(r) || q.server.refusal(r, set) != nil || !set.tryEnter() {
+		return false
+	}
+	defer set.leave()
+	shard, name, err := q.server.cache.Locate(path)
+	if err != nil {
+		return false
+	}
+	// Nobody watches for a hang-up here, so nothing that needs the origin is begun.
+	known, err := shard.OpenCached(name)
+	if err != nil {
+		return false
+	}
+	defer known.Close()
+	asked := r.Header.Get("Range")
+	off, n, ok := oneRange(asked, known.Size())
+	if !ok || n > maxQuick || !known.Cached(off, n) {
+		return false
+	}
+	f, err := shard.Open(ctx, name)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	return f.Object() == known.Object() && q.compose(ctx, f, off, n, asked != "")
+}
+
+func (q *quickReply) compose(ctx context.Context, f *tiercache.File, off, n int64, partial bool) bool {
+	out := quickBuffers.Get().(*bytes.Buffer)
+	out.Reset()
+	number := func(before string, n int64) {
+		out.WriteString(before)
+		out.Write(strconv.AppendInt(out.AvailableBuffer(), n, 10))
+	}
+	if partial {
+		number("HTTP/1.1 206 Partial Content\r\nContent-Range: bytes ", off)
+		number("-", off+n-1)
+		number("/", f.Size())
+	} else {
+		out.WriteString("HTTP/1.1 200 OK")
+	}
+	number("\r\nContent-Length: ", n)
+	out.WriteString("\r\n")
+	q.refresh(f.Object())
+	out.Write(q.header)
+	out.Write(q.date)
+	out.WriteString("\r\n")
+	out.Grow(int(n))
+	body := out.AvailableBuffer()[:n]
+	if _, err := f.ReadAtContext(ctx, body, off); err != nil {
+		return false
+	}
+	out.Write(body)
+	q.out = out
+	return true
+}
+
+func (q *quickReply) refresh(obj remote.Object) {
+	if obj != q.obj {
+		h := http.Header{"Accept-Ranges": {"bytes"}}
+		describe(h, obj)
+		if !obj.ModTime.IsZero() && !obj.ModTime.Equal(time.Unix(0, 0)) {
+			h.Set("Last-Modified", obj.ModTime.UTC().Format(http.TimeFormat))
+		}
+		var lines bytes.Buffer
+		_ = h.Write(&lines)
+		q.obj, q.header = obj, lines.Bytes()
+	}
+	if now := time.Now(); now.Unix() != q.second {
+		q.second, q.date = now.Unix(), now.UTC().AppendFormat(q.date[:0], "Date: "+http.TimeFormat+"\r\n")
+	}
+}
+
+func (q *quickReply) send(conn net.Conn) error {
+	_ = conn.SetWriteDeadline(time.Now().Add(q.server.settings.Load().stallTimeout()))
+	_, err := conn.Write(q.out.Bytes())
+	quickBuffers.Put(q.out)
+	q.out = nil
+	return err
+}

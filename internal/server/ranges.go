@@ -1,0 +1,58 @@
+package server
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/tiercache/tiercache"
+)
+
+// parseRange returns the part of a file that spec, such as "0-99", stands for.
+// n is 0 if that is none of it.
+func parseRange(spec string, size int64) (off, n int64, ok bool) {
+	first, last, hasDash := strings.Cut(spec, "-")
+	number := func(s string) (int64, bool) {
+		n, err := strconv.ParseUint(s, 10, 62)
+		return int64(n), hasDash && err == nil
+	}
+	if first == "" {
+		n, ok = number(last)
+		return max(size-n, 0), min(n, size), ok
+	}
+	end := size - 1
+	if off, ok = number(first); ok && last != "" {
+		end, ok = number(last)
+	}
+	return off, max(min(end+1, size)-off, 0), ok
+}
+
+// oneRange returns the bytes that a Range header asks for, if they are one
+// range that the file can satisfy. No header stands for the whole file.
+func oneRange(header string, size int64) (off, n int64, ok bool) {
+	if header == "" {
+		return 0, size, true
+	}
+	spec, inBytes := strings.CutPrefix(header, "bytes=")
+	off, n, ok = parseRange(spec, size)
+	return off, n, inBytes && ok && n > 0
+}
+
+// coversRanges reports whether all that r asks of f is cached. It takes a Range
+// that it does not understand, or that may not apply, for the whole file.
+func coversRanges(r *http.Request, f *tiercache.File) bool {
+	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
+	if !ok || r.Header.Get("If-Range") != "" {
+		return f.Cached(0, f.Size())
+	}
+	for spec := range strings.SplitSeq(ranges, ",") {
+		off, n, ok := parseRange(strings.TrimSpace(spec), f.Size())
+		if !ok {
+			off, n = 0, f.Size()
+		}
+		if !f.Cached(off, n) {
+			return false
+		}
+	}
+	return true
+}
