@@ -173,3 +173,25 @@ func TestFlippedByteOnDiskIsRefetchedOnce(t *testing.T) {
 		equal(r, "checksum failures", r.stats().Integrity.ChecksumFailures, 1)
 	})
 }
+
+// After a chunk's first read, only the pages that a read needs are read and checked.
+func TestSmallReadsOfTier2NoticeRotOnEveryPage(t *testing.T) {
+	run(t, "tier1: {capacity: 0}", func(r *rig) {
+		const page, size = 4096, 2*32*kib + 5000
+		f := r.open(name(r, "f", size))
+		for rotten := 100; rotten < size; rotten += page {
+			r.readFile("f")
+			for off := 0; off < size; off += 3000 {
+				r.read(f, off, min(5000, size-off))
+			}
+			equal(r, "checksum failures", r.stats().Integrity.ChecksumFailures, int64(rotten/page))
+
+			local, err := os.OpenFile(r.dataFiles()[0], os.O_WRONLY, 0)
+			r.check(err)
+			_, err = local.WriteAt([]byte{^r.files["f"][rotten]}, int64(rotten))
+			r.check(errors.Join(err, local.Close()))
+			r.read(f, rotten-50, 100)
+			equal(r, "checksum failures", r.stats().Integrity.ChecksumFailures, int64(rotten/page+1))
+		}
+	})
+}

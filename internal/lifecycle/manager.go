@@ -184,6 +184,9 @@ func (m *Manager) catchUpLocked() seconds {
 		r.read(b, counts, now)
 		if b.Slot[tiers.Tier1] != 0 {
 			m.mu.tier1.read(b, counts, now)
+			if r.nodes[b.Slot[tiers.Tier2]].uses > 0 {
+				b.MergeSoon()
+			}
 		} else if counts {
 			m.mu.risers.Add(b, struct{}{})
 		}

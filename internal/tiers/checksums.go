@@ -14,6 +14,8 @@ const ChunkSize = 32 << 10
 // ErrCorrupt means that bytes contradict their checksum.
 var ErrCorrupt = errors.New("data does not match its checksum")
 
+func corruptAt(off int64) error { return fmt.Errorf("%w at byte %d", ErrCorrupt, off) }
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func chunks(n int64) int64 { return (n + ChunkSize - 1) / ChunkSize }
@@ -51,7 +53,7 @@ func (e *Entry) Check(off int64, data []byte) error {
 	}
 	for chunk := range slices.Chunk(data, ChunkSize) {
 		if crc32.Checksum(chunk, castagnoli) != sums[off%e.blockSize/ChunkSize] {
-			return fmt.Errorf("%w at byte %d", ErrCorrupt, off)
+			return corruptAt(off)
 		}
 		off += ChunkSize
 	}

@@ -18,7 +18,7 @@ type descriptors struct {
 	mu     sync.Mutex
 	freed  sync.Cond // signalled when a descriptor is closed or falls idle
 	open   int
-	idle   list.List // of *localFile, longest idle first
+	files  list.List // of *localFile with a descriptor, least recently used first
 	closed bool
 }
 
@@ -62,7 +62,7 @@ func (f *localFile) open() (*vfs.File, error) {
 		pool.freed.Broadcast()
 		return nil, err
 	}
-	f.fd, f.users, f.recent = fd, 1, true
+	f.fd, f.users, f.recent, f.listed = fd, 1, true, pool.files.PushBack(f)
 	return fd, nil
 }
 
@@ -75,10 +75,7 @@ func (d *descriptors) borrow(f *localFile) *vfs.File {
 	}
 	f.users++
 	f.recent = true
-	if f.idle != nil {
-		d.idle.Remove(f.idle)
-		f.idle = nil
-	}
+	d.files.MoveToBack(f.listed)
 	return f.fd
 }
 
@@ -90,7 +87,6 @@ func (d *descriptors) giveBack(f *localFile, fd *vfs.File) {
 	case f.fd == nil: // dropped meanwhile
 		d.closeLocked(fd)
 	default:
-		f.idle = d.idle.PushBack(f)
 		d.freed.Broadcast()
 	}
 }
@@ -110,11 +106,20 @@ func (d *descriptors) reserve() bool {
 
 // shrinkLocked closes the longest idle descriptor, or waits for a change.
 func (d *descriptors) shrinkLocked() {
-	if oldest := d.idle.Front(); oldest != nil {
-		d.dropLocked(oldest.Value.(*localFile))
+	if f := d.idlestLocked(); f != nil {
+		d.dropLocked(f)
 	} else {
 		d.freed.Wait()
 	}
+}
+
+func (d *descriptors) idlestLocked() *localFile {
+	for el := d.files.Front(); el != nil; el = el.Next() {
+		if f := el.Value.(*localFile); f.users == 0 {
+			return f
+		}
+	}
+	return nil
 }
 
 // drop closes f's descriptor, now or when its last user is done.
@@ -126,10 +131,11 @@ func (d *descriptors) drop(f *localFile) {
 
 func (d *descriptors) dropLocked(f *localFile) {
 	fd := f.fd
-	f.fd = nil
-	if f.idle != nil {
-		d.idle.Remove(f.idle)
-		f.idle = nil
+	if fd == nil {
+		return
+	}
+	d.files.Remove(f.listed)
+	if f.fd, f.listed = nil, nil; f.users == 0 {
 		d.closeLocked(fd)
 	}
 }
@@ -147,10 +153,10 @@ func (d *descriptors) closeLocked(fd *vfs.File) {
 func (d *descriptors) sweep() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for d.idle.Len() > 0 && !d.idle.Front().Value.(*localFile).recent {
-		d.shrinkLocked()
+	for f := d.idlestLocked(); f != nil && !f.recent; f = d.idlestLocked() {
+		d.dropLocked(f)
 	}
-	for el := d.idle.Front(); el != nil; el = el.Next() {
+	for el := d.files.Front(); el != nil; el = el.Next() {
 		el.Value.(*localFile).recent = false
 	}
 }

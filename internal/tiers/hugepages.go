@@ -22,42 +22,37 @@ func (b *Block) neighbours() (pages []byte, first, last int64) {
 	at := (b.Index() - base) * e.blockSize
 	before := int64(uintptr(unsafe.Pointer(b.mem)) % hugePage)
 	from, n := at-before, roundUp(before+b.Size(), hugePage)
-	if !hasHugePages || e.t.opts.Lock || from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
+	if from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
 		return nil, 0, 0
 	}
 	pages = unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(b.mem), -before)), n)
 	return pages, base + from/e.blockSize, base + (from+n-1)/e.blockSize
 }
 
-// noteFilled lists b for the next sweep if it has just completed a huge page.
-func (b *Block) noteFilled() {
-	pages, first, last := b.neighbours()
-	if pages == nil {
-		return
-	}
+// MergeSoon has the next sweep look at b. A promotion does that too, unless a
+// stream brought the block: merging is a copy, wasted on what is read only once.
+func (b *Block) MergeSoon() {
 	e := b.Entry()
-	for i := first; i <= last; i++ {
-		if e.Where(i) != Tier1 {
-			return
-		}
+	if !hasHugePages || e.t.opts.Lock || e.obj.Size < hugePage || b.word.Load()&merged != 0 {
+		return
 	}
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	if len(e.t.mu.filled) < maxUnswept {
-		e.t.mu.filled = append(e.t.mu.filled, b)
+	if len(e.t.mu.unmerged) < maxUnswept {
+		e.t.mu.unmerged = append(e.t.mu.unmerged, b)
 	}
 }
 
 func (t *Table) mergePages() {
 	for done := 0; done < maxCollapses; {
 		t.mu.Lock()
-		if len(t.mu.filled) == 0 {
-			t.mu.filled = nil
+		if len(t.mu.unmerged) == 0 {
+			t.mu.unmerged = nil
 			t.mu.Unlock()
 			return
 		}
-		b := t.mu.filled[0]
-		t.mu.filled = t.mu.filled[1:]
+		b := t.mu.unmerged[0]
+		t.mu.unmerged = t.mu.unmerged[1:]
 		t.mu.Unlock()
 		if b.mergePages() {
 			done++
@@ -69,10 +64,13 @@ func (t *Table) mergePages() {
 func (b *Block) mergePages() bool {
 	w := b.word.Add(oneRef)
 	defer b.release()
-	if w&(inMemory|doomed) != inMemory {
+	if w&(inMemory|doomed|merged) != inMemory {
 		return false
 	}
 	pages, first, last := b.neighbours()
+	if pages == nil {
+		return false
+	}
 	var held []*Block
 	defer func() {
 		for _, other := range held {

@@ -34,7 +34,7 @@ type localFile struct {
 	fd     *vfs.File
 	users  int32
 	recent bool          // used since the last sweep
-	idle   *list.Element // in descriptors.idle
+	listed *list.Element // in descriptors.files, while fd is set
 }
 
 // overheadFor bounds what the file system takes to index a file that once had

@@ -61,7 +61,9 @@ func (b *Block) promote(data []byte, evict bool) {
 	t.policy.Enter(b, Tier1)
 	b.word.Or(inMemory)
 	e.Changed(b.Index())
-	b.noteFilled()
+	if data == nil || !b.Arrival().Stream {
+		b.MergeSoon()
+	}
 }
 
 func (b *Block) pages() []byte { return unsafe.Slice(b.mem, roundUp(b.Size(), pageSize)) }

@@ -89,15 +89,11 @@ func (b *Block) readDisk(p []byte, at int) bool {
 			n -= n % ChunkSize
 		}
 		var err error
-		if skip := at % ChunkSize; skip == 0 && n > 0 {
+		if at%ChunkSize == 0 && n > 0 {
 			err = b.readChunks(p[:n], at)
 		} else {
-			buf := chunkPool.Get().(*[ChunkSize]byte)
-			chunk := buf[:min(ChunkSize, int(b.size)-(at-skip))]
-			if err = b.readChunks(chunk, at-skip); err == nil {
-				n = copy(p, chunk[skip:])
-			}
-			chunkPool.Put(buf)
+			n = min(len(p), ChunkSize-at%ChunkSize)
+			err = b.readPart(p[:n], at)
 		}
 		if err != nil {
 			b.fail(err)
@@ -114,6 +110,36 @@ func (b *Block) readChunks(p []byte, at int) error {
 		return err
 	}
 	return b.Entry().Check(off, p)
+}
+
+// readPart fills p from within one chunk. It reads all of the chunk unless it has its trail.
+func (b *Block) readPart(p []byte, at int) error {
+	e, skip := b.Entry(), at%ChunkSize
+	buf := chunkPool.Get().(*[ChunkSize]byte)
+	defer chunkPool.Put(buf)
+	chunk := buf[:min(ChunkSize, int(b.size)-(at-skip))]
+	id, sum := chunkID{e.id, b.offset() + int64(at-skip)}, e.sums(b.Index())[at/ChunkSize]
+
+	if t, ok := e.t.trails.get(id); ok && t.sum() == sum {
+		from := skip - skip%sumPage
+		pages := chunk[from:min(int(roundUp(int64(skip+len(p)), sumPage)), len(chunk))]
+		if err := b.file.readAt(pages, id.offset+int64(from)); err != nil {
+			return err
+		}
+		if !t.matches(from/sumPage, pages) {
+			return corruptAt(id.offset + int64(from))
+		}
+	} else {
+		if err := b.file.readAt(chunk, id.offset); err != nil {
+			return err
+		}
+		if t = trailOf(chunk); t.sum() != sum {
+			return corruptAt(id.offset)
+		}
+		e.t.trails.put(id, t)
+	}
+	copy(p, chunk[skip:])
+	return nil
 }
 
 // fail drops b, which could not be read back. The caller holds a reference.

@@ -82,7 +82,8 @@ type Table struct {
 	policy       Policy
 	windowBlocks int64 // blocks in one tier1 mapping
 
-	seats seats
+	seats  seats
+	trails *trails
 	// reads is a stack of the blocks that were read since the last DrainReads.
 	reads atomic.Pointer[Block]
 	// ahead is the size of the blocks that were read ahead and still await their reader.
@@ -104,7 +105,7 @@ type Table struct {
 		used     [2]int64 // by tier, blocks on their way in or out included
 		overhead int64    // what the file system may take on top of used[Tier2]
 		mappings int
-		filled   []*Block // each completed a huge page since the last Sweep
+		unmerged []*Block // each may be part of a full huge page
 
 		// remembered lists the closed entries that hold memory for data that
 		// is not cached, longest closed first.
@@ -115,7 +116,7 @@ type Table struct {
 
 // New returns an empty table with no capacity. Call [Table.SetPolicy] before use.
 func New(opts Options) *Table {
-	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize, ready: make(chan struct{})}
+	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize, trails: new(trails), ready: make(chan struct{})}
 	t.mu.changes = map[*Entry]map[int64]struct{}{}
 	t.mu.entries = map[Name]*Entry{}
 	t.mu.retired = map[*Entry]struct{}{}
