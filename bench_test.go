@@ -3,17 +3,13 @@ package tiercache_test
 import (
 	"bytes"
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"math/rand/v2"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -218,82 +214,4 @@ type completionTimer struct {
 func (c *completionTimer) CompleteUpload(ctx context.Context, key, id string, parts []remote.Part) (obj remote.Object, err error) {
 	c.seconds = timed(func() { obj, err = c.Store.CompleteUpload(ctx, key, id, parts) })
 	return obj, err
-}
-
-// populate leaves a stopped cache of so many files of so many 32 KiB blocks. The
-// files are adopted while sparse, so they take no disk, and cost only their checksums.
-func populate(b *testing.B, files, blocks int) (policies.Config, tiercache.Option) {
-	store := tiercache.WithStore("o", &sink{zeros: zeros{size: int64(blocks) * 32 * kib}})
-	c, shard := openReal(b, policies.Origin{Writable: true, Revalidate: policies.Never}, func(cfg *policies.Config) {
-		cfg.BlockSize, cfg.Tier2.Capacity = 32*policies.KiB, policies.Amount{Bytes: policies.TiB}
-	}, store)
-	dir := b.TempDir()
-	together(32, func(worker int) {
-		for i := worker; i < files; i += 32 {
-			path := filepath.Join(dir, fmt.Sprint(i))
-			if err := errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, int64(blocks)*32*kib),
-				shard.Adopt(b.Context(), fmt.Sprintf("%08d", i), path)); err != nil {
-				b.Error(err)
-			}
-		}
-	})
-	equal(b, "cached blocks", c.Stats().Tier2.Blocks, int64(files*blocks))
-	kit.Check(b, c.Close())
-	return c.Config(), store
-}
-
-// A sink is zeros that takes uploads without reading them.
-type sink struct {
-	zeros
-	has sync.Map
-}
-
-func (s *sink) Stat(ctx context.Context, key string) (remote.Object, error) {
-	if _, ok := s.has.Load(key); !ok {
-		return remote.Object{}, fs.ErrNotExist
-	}
-	obj, err := s.zeros.Stat(ctx, key)
-	obj.Key = key
-	return obj, err
-}
-
-func (s *sink) Put(ctx context.Context, key string, _ *io.SectionReader) (remote.Object, error) {
-	s.has.Store(key, true)
-	return s.Stat(ctx, key)
-}
-
-func heapInUse() float64 {
-	runtime.GC()
-	runtime.GC()
-	var m runtime.MemStats
-	runtime.ReadMemStats(&m)
-	return float64(m.HeapAlloc)
-}
-
-// BenchmarkRestart times Open to the first read, of the file that is loaded
-// last, and to the end of the start. It also weighs the table.
-func BenchmarkRestart(b *testing.B) {
-	for _, size := range []struct{ files, blocks int }{{100, 1000}, {1000, 1000}, {10_000, 1}, {100_000, 1}} {
-		b.Run(fmt.Sprintf("%dx%d", size.files, size.blocks), func(b *testing.B) {
-			cfg, store := populate(b, size.files, size.blocks)
-			blocks := float64(size.files * size.blocks)
-			for b.Loop() {
-				heap, began := heapInUse(), time.Now()
-				c, err := tiercache.Open(cfg, store)
-				kit.Check(b, err)
-				shard, err := c.Shard("o", "")
-				kit.Check(b, err)
-				f, err := shard.Open(b.Context(), fmt.Sprintf("%08d", size.files-1))
-				kit.Check(b, err)
-				_, err = f.ReadAt(make([]byte, 4096), 0)
-				kit.Check(b, err)
-				b.ReportMetric(time.Since(began).Seconds(), "first-read-s")
-				kit.Check(b, c.Sync(b.Context()))
-				b.ReportMetric(float64(time.Since(began))/blocks, "load-ns/block")
-				b.ReportMetric((heapInUse()-heap)/blocks, "heap-B/block")
-				equal(b, "requests", c.Stats().Tier3.Requests, 0)
-				kit.Check(b, errors.Join(f.Close(), c.Close()))
-			}
-		})
-	}
 }

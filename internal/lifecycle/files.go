@@ -110,9 +110,8 @@ func (m *Manager) reclassifyLocked(f *file) {
 	now := m.catchUpLocked()
 	for b := range f.entry.Blocks() {
 		for _, tier := range []tiers.Tier{tiers.Tier1, tiers.Tier2} {
-			if slot := int(b.Slot[tier]); slot != 0 {
-				r := m.rankingLocked(b, tier)
-				r.move(slot, m.laneLocked(f, b, r), now)
+			if r := m.rankingLocked(b, tier); r.slot(b) != 0 {
+				r.move(r.slot(b), m.laneLocked(f, b, r), now)
 			}
 		}
 	}
@@ -163,10 +162,13 @@ func (m *Manager) rebuildLocked() {
 }
 
 func (m *Manager) newRanking(tier tiers.Tier, eviction string) *ranking {
+	r := &ranking{tier: tier, slots: map[*tiers.Block]int32{}}
 	if custom := m.Orders[tier]; custom != nil {
-		return &ranking{tier: tier, order: custom()}
+		r.order = custom()
+	} else {
+		r.order = NewOrder(eviction)
 	}
-	return &ranking{tier: tier, order: NewOrder(eviction)}
+	return r
 }
 
 // agingFiles is a heap of the files that have a max_age, the first to expire on top.

@@ -23,27 +23,29 @@ func mix(key uint64) uint64 {
 	return key ^ key>>31
 }
 
-func (gs *ghosts) locate(key uint64) (bucket *[8]ghost, mark ghost) {
-	key = mix(key)
-	return &gs.buckets[uint64(uint32(key))*uint64(len(gs.buckets))>>32], ghost(key>>43 | 1)
+// hashKey is what ghosts know a key by. With a million of them, one key in 4,000 is mistaken.
+func hashKey(key uint64) uint32 { return uint32(mix(key)) }
+
+func (gs *ghosts) locate(hash uint32) (bucket *[8]ghost, mark ghost) {
+	return &gs.buckets[uint64(hash)*uint64(len(gs.buckets))>>32], ghost(hash&(1<<20-1)<<1 | 1)
 }
 
-// add remembers key, on behalf of an order that holds cached blocks.
-func (gs *ghosts) add(key uint64, note uint16, stamp uint32, cached int) {
+// add remembers a key, on behalf of an order that holds cached blocks.
+func (gs *ghosts) add(hash uint32, note uint16, stamp uint32, cached int) {
 	if want := cached*ghostsPerBlock/8 + 1; want > len(gs.buckets)*3/2 || want < len(gs.buckets)/8 {
 		gs.buckets = make([][8]ghost, want)
 	}
-	bucket, mark := gs.locate(key)
+	bucket, mark := gs.locate(hash)
 	copy(bucket[1:], bucket[:])
 	bucket[0] = mark<<43 | ghost(note)<<32 | ghost(stamp)
 }
 
-// take returns and forgets the ghost of key, or 0.
-func (gs *ghosts) take(key uint64) ghost {
+// take returns and forgets the ghost of a key, or 0.
+func (gs *ghosts) take(hash uint32) ghost {
 	if len(gs.buckets) == 0 {
 		return 0
 	}
-	bucket, mark := gs.locate(key)
+	bucket, mark := gs.locate(hash)
 	for i, g := range bucket {
 		if g>>43 == mark {
 			copy(bucket[i:], bucket[i+1:])

@@ -52,8 +52,8 @@ func (m *Manager) DescribeBlocks(saved []tiers.SavedBlock) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for i, s := range saved {
-		if s.Block != nil && s.Block.Slot[tiers.Tier2] != 0 {
-			if n := m.rankingLocked(s.Block, tiers.Tier2).nodes[s.Block.Slot[tiers.Tier2]]; n.lane != spent && n.lane != ahead {
+		if s.Block != nil && s.Block.Slot != 0 {
+			if n := m.rankingLocked(s.Block, tiers.Tier2).nodes[s.Block.Slot]; n.lane != spent && n.lane != ahead {
 				saved[i].Uses, saved[i].Read = n.uses, m.timeOf(n.read)
 			}
 		}

@@ -40,7 +40,7 @@ const (
 )
 
 type lfuBlock struct {
-	key                 uint64
+	hash                uint32 // of its key
 	counted             uint32 // the clock at its last read
 	count, epoch, queue uint8
 }
@@ -76,9 +76,9 @@ func (o *lfu) move(slot int, to uint8) {
 func (o *lfu) Add(slot int, key uint64) {
 	o.blocks = grow(o.blocks, slot)
 	b := &o.blocks[slot]
-	*b = lfuBlock{key: key, counted: o.clock}
+	*b = lfuBlock{hash: hashKey(key), counted: o.clock}
 	o.links.push(&o.queues[window], slot)
-	if g := o.ghosts.take(key); g == 0 {
+	if g := o.ghosts.take(b.hash); g == 0 {
 		o.tick(1)
 	} else {
 		o.tick(reuseWear)
@@ -136,7 +136,7 @@ func (o *lfu) Evict(try func(int) bool) bool {
 		part := uint16(min(q, 1))
 		o.evictions[part]++
 		note := part<<10 | uint16(o.epoch%(1<<epochBits))<<4 | uint16(o.count(slot))
-		o.ghosts.add(o.blocks[slot].key, note, o.evictions[part], o.len())
+		o.ghosts.add(o.blocks[slot].hash, note, o.evictions[part], o.len())
 		if contest && q == probation {
 			o.move(candidate, probation)
 		}

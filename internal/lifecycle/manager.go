@@ -172,19 +172,19 @@ func (m *Manager) now() seconds { return seconds(time.Since(m.epoch) / time.Seco
 func (m *Manager) catchUpLocked() seconds {
 	now := m.now()
 	m.Table.DrainReads(func(b *tiers.Block, counts bool) {
-		if b.Slot[tiers.Tier2] == 0 {
+		if b.Slot == 0 {
 			return
 		}
 		f := m.mu.files[b.Entry()]
 		f.during(now).reads++
 		r := m.mu.tier2[f.quota]
-		if l := r.nodes[b.Slot[tiers.Tier2]].lane; counts && l != midway && l != ahead {
+		if l := r.nodes[b.Slot].lane; counts && l != midway && l != ahead {
 			m.mu.curve.access(f, b, 1)
 		}
 		r.read(b, counts, now)
-		if b.Slot[tiers.Tier1] != 0 {
+		if m.mu.tier1.slot(b) != 0 {
 			m.mu.tier1.read(b, counts, now)
-			if r.nodes[b.Slot[tiers.Tier2]].uses > 0 {
+			if r.nodes[b.Slot].uses > 0 {
 				b.MergeSoon()
 			}
 		} else if counts {
@@ -238,7 +238,7 @@ func (m *Manager) Leave(b *tiers.Block, tier tiers.Tier, cause meter.Cause) {
 	defer m.mu.Unlock()
 	m.rankingLocked(b, tier).remove(b)
 	if tier == tiers.Tier1 {
-		if b.Slot[tiers.Tier2] != 0 && (cause == meter.CauseRoom || cause == meter.CauseHigh) {
+		if b.Slot != 0 && (cause == meter.CauseRoom || cause == meter.CauseHigh) {
 			m.mu.risers.Add(b, struct{}{})
 		}
 		return

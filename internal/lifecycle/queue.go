@@ -10,12 +10,16 @@ type queue struct {
 // one. It costs 8 bytes a slot, and nothing for the collector to trace.
 type links []struct{ prev, next int32 }
 
-// grow extends s so that slot can index it.
+// grow extends s so that slot can index it. It leaves less to spare than append
+// would, since these slices are a third of the heap.
 func grow[S ~[]E, E any](s S, slot int) S {
 	if slot < len(s) {
 		return s
 	}
-	return append(s, make(S, slot+1-len(s))...)
+	if slot >= cap(s) {
+		s = append(make(S, 0, slot+16+slot/16), s...)
+	}
+	return s[:slot+1]
 }
 
 func (l *links) push(q *queue, slot int) {

@@ -35,6 +35,8 @@ type ranking struct {
 	order Order
 	nodes []node // by slot
 	free  []int32
+	// slots finds tier1's nodes. Tier2's, which are many more, are found by Block.Slot.
+	slots map[*tiers.Block]int32
 
 	links links
 	// queues holds each lane's blocks by when they were last read.
@@ -68,6 +70,25 @@ func (r *ranking) bytes() (total int64) {
 	return total
 }
 
+// slot returns 0 if b is not ranked in r's tier.
+func (r *ranking) slot(b *tiers.Block) int {
+	if r.tier == tiers.Tier1 {
+		return int(r.slots[b])
+	}
+	return int(b.Slot)
+}
+
+func (r *ranking) setSlot(b *tiers.Block, slot int) {
+	switch {
+	case r.tier == tiers.Tier2:
+		b.Slot = int32(slot)
+	case slot == 0:
+		delete(r.slots, b)
+	default:
+		r.slots[b] = int32(slot)
+	}
+}
+
 // key names b for as long as its file's version is known.
 func key(b *tiers.Block) uint64 { return b.Entry().ID()<<32 ^ uint64(b.Index()) }
 
@@ -78,7 +99,8 @@ func (r *ranking) add(n node, l lane) {
 		slot, r.free = int(r.free[n-1]), r.free[:n-1]
 	}
 	r.nodes = grow(r.nodes, slot)
-	r.nodes[slot], n.block.Slot[r.tier] = n, int32(slot)
+	r.nodes[slot] = n
+	r.setSlot(n.block, slot)
 	r.arrivals++
 	r.place(slot, l, n.read)
 	if l != ordered || n.uses == 0 {
@@ -164,7 +186,7 @@ func (n *node) usesAt(now seconds) uint8 { return n.uses >> min(max(now-n.read, 
 
 // read notes a read of b, which is here. counts is false for a scan's.
 func (r *ranking) read(b *tiers.Block, counts bool, now seconds) {
-	slot := int(b.Slot[r.tier])
+	slot := r.slot(b)
 	n := &r.nodes[slot]
 	if n.lane == midway || n.lane == ahead {
 		r.move(slot, laneFor(b), now)
@@ -191,7 +213,7 @@ func (r *ranking) read(b *tiers.Block, counts bool, now seconds) {
 
 // remove takes b out, if it is here.
 func (r *ranking) remove(b *tiers.Block) {
-	if slot := int(b.Slot[r.tier]); slot != 0 {
+	if slot := r.slot(b); slot != 0 {
 		if r.nodes[slot].lane == ordered {
 			r.order.Remove(slot)
 		}
@@ -203,7 +225,8 @@ func (r *ranking) remove(b *tiers.Block) {
 func (r *ranking) vacate(slot int) *tiers.Block {
 	b := r.nodes[slot].block
 	r.lift(slot)
-	r.nodes[slot], b.Slot[r.tier] = node{}, 0
+	r.nodes[slot] = node{}
+	r.setSlot(b, 0)
 	r.free = append(r.free, int32(slot))
 	return b
 }

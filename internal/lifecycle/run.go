@@ -161,7 +161,7 @@ func (r run) risers() []*tiers.Block {
 	var line []riser
 	for _, b := range r.mu.risers.Keys() {
 		var n node
-		if slot := b.Slot[tiers.Tier2]; slot != 0 {
+		if slot := b.Slot; slot != 0 {
 			n = r.rankingLocked(b, tiers.Tier2).nodes[slot]
 		}
 		// One that tier1's ttl would send straight back is no longer hot.

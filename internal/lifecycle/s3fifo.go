@@ -12,7 +12,7 @@ type s3fifo struct {
 }
 
 type s3fifoBlock struct {
-	key    uint64
+	hash   uint32 // of its key
 	reads  uint8
 	inMain bool
 }
@@ -27,9 +27,10 @@ func (o *s3fifo) queueOf(slot int) *queue {
 }
 
 func (o *s3fifo) Add(slot int, key uint64) {
-	g := o.ghosts.take(key)
+	hash := hashKey(key)
+	g := o.ghosts.take(hash)
 	o.blocks = grow(o.blocks, slot)
-	o.blocks[slot] = s3fifoBlock{key: key, inMain: g != 0 && int(o.dropped-g.stamp()) < o.len()*9/10}
+	o.blocks[slot] = s3fifoBlock{hash: hash, inMain: g != 0 && int(o.dropped-g.stamp()) < o.len()*9/10}
 	o.links.push(o.queueOf(slot), slot)
 }
 
@@ -65,7 +66,7 @@ func (o *s3fifo) drop(try func(int) bool) bool {
 	slot := o.links.take(&o.small, try)
 	if slot != 0 {
 		o.dropped++
-		o.ghosts.add(o.blocks[slot].key, 0, o.dropped, o.len())
+		o.ghosts.add(o.blocks[slot].hash, 0, o.dropped, o.len())
 	}
 	return slot != 0
 }

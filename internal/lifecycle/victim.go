@@ -15,7 +15,7 @@ func (m *Manager) Victim(tier tiers.Tier, gently bool) (*tiers.Block, meter.Caus
 	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.Disk().Slow() }
 	switch {
 	case gently:
-		return m.victim(tier, ordered, meter.CauseRoom, func(b *tiers.Block) bool { return b.Slot[tiers.Tier1] == 0 && responsive(b) })
+		return m.victim(tier, ordered, meter.CauseRoom, func(b *tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
 	case avoidSlow:
 		return m.victim(tier, mirrored, meter.CauseRoom, responsive)
 	}

@@ -79,7 +79,7 @@ func (e *Entry) adoptByRename(disk *Disk, path string) error {
 	f := disk.newFile(e, 0)
 	blocks := make([]*Block, e.NumBlocks())
 	for i := range blocks {
-		blocks[i] = &Block{index: uint32(i), size: uint32(e.BlockLen(int64(i)))}
+		blocks[i] = &Block{index: uint32(i)}
 		blocks[i].word.Store(oneRef | unwritten | Arrival{Warm: true}.word())
 	}
 	err := t.makeRoom(Tier2, false, func() error { return e.allocateAll(blocks, f) })

@@ -44,17 +44,16 @@ const (
 	unwritten // its file could not be opened, so there is nothing to punch
 )
 
-// A Block is a block on local disk, and perhaps in memory too.
+// A Block is a block on local disk, and perhaps in memory too. It takes 32
+// bytes; one more would make that 48.
 type Block struct {
 	word atomic.Uint64
-	mem  *byte // its place in a window; written only while moving
 	file *localFile
 	next *Block // on Table.reads; owned by whoever set queued
 
-	index, size uint32
-
-	// Slot belongs to the Policy: one number for each of tier1 and tier2.
-	Slot [2]int32
+	index uint32
+	// Slot belongs to the Policy.
+	Slot int32
 }
 
 // Entry returns the file that b is part of.
@@ -67,7 +66,9 @@ func (b *Block) Disk() *Disk { return b.file.disk }
 func (b *Block) Index() int64 { return int64(b.index) }
 
 // Size returns the length of b.
-func (b *Block) Size() int64 { return int64(b.size) }
+func (b *Block) Size() int64 { return int64(b.len()) }
+
+func (b *Block) len() int { return b.Entry().BlockLen(b.Index()) }
 
 func (b *Block) offset() int64 { return int64(b.index) * b.Entry().blockSize }
 
@@ -166,12 +167,11 @@ const (
 	Scan Intent = seen
 )
 
-// touch notes a read that ended at offset end of b, whose word was w. It
-// reports whether this is news to read-ahead: the first read of b, or the first
-// to reach its end.
-func (b *Block) touch(w uint64, intent Intent, end int) bool {
+// touch notes a read of b, whose word was w. It reports whether this is news to
+// read-ahead: the first read of b, or the first to go toEnd.
+func (b *Block) touch(w uint64, intent Intent, toEnd bool) bool {
 	marks := uint64(intent)
-	if end == int(b.size) {
+	if toEnd {
 		marks |= finished
 	}
 	return w&marks != marks && b.mark(marks)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
@@ -27,6 +28,10 @@ const (
 // their checksums.
 type leaf struct {
 	blocks []atomic.Pointer[Block] // written under Table.mu
+	// mem is the first block's place in its window, while any block is resident.
+	// Both are written under Table.mu.
+	mem      unsafe.Pointer
+	resident uint16
 	// known has a bit for each block whose part of sums is set, once and for good.
 	known atomic.Uint32
 	local int32 // how many of blocks are set; guarded by Table.mu

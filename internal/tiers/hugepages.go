@@ -20,12 +20,13 @@ func (b *Block) neighbours() (pages []byte, first, last int64) {
 	e := b.Entry()
 	base := b.Index() / e.t.windowBlocks * e.t.windowBlocks
 	at := (b.Index() - base) * e.blockSize
-	before := int64(uintptr(unsafe.Pointer(b.mem)) % hugePage)
+	mem := unsafe.Pointer(&b.pages()[0])
+	before := int64(uintptr(mem) % hugePage)
 	from, n := at-before, roundUp(before+b.Size(), hugePage)
 	if from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
 		return nil, 0, 0
 	}
-	pages = unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(b.mem), -before)), n)
+	pages = unsafe.Slice((*byte)(unsafe.Add(mem, -before)), n)
 	return pages, base + from/e.blockSize, base + (from+n-1)/e.blockSize
 }
 

@@ -51,13 +51,13 @@ func (b *Block) promote(data []byte, evict bool) {
 		return
 	}
 	populate(b.pages(), t.opts.Lock)
-	if mem := b.pages()[:b.size]; data != nil {
+	if mem := b.pages()[:b.len()]; data != nil {
 		copy(mem, data)
 	} else if !b.readDisk(mem, 0) {
 		b.freeMemory()
 		return
 	}
-	e.owner.Tier1.Entered.Add(int(b.size))
+	e.owner.Tier1.Entered.Add(b.len())
 	t.policy.Enter(b, Tier1)
 	b.word.Or(inMemory)
 	e.Changed(b.Index())
@@ -66,12 +66,20 @@ func (b *Block) promote(data []byte, evict bool) {
 	}
 }
 
-func (b *Block) pages() []byte { return unsafe.Slice(b.mem, roundUp(b.Size(), pageSize)) }
+// memory returns where block i, which is of l and has been placed, lies in tier1.
+func (e *Entry) memory(l *leaf, i int64) *byte {
+	return (*byte)(unsafe.Add(l.mem, uint64(i)%leafBlocks*uint64(e.blockSize)))
+}
+
+func (b *Block) pages() []byte {
+	e := b.Entry()
+	return unsafe.Slice(e.memory(e.leaf(b.Index()), b.Index()), roundUp(b.Size(), pageSize))
+}
 
 // errUnmapped means that a block's window has to be mapped first.
 var errUnmapped = errors.New("window is not mapped")
 
-// placeInMemory charges b to tier1 and sets b.mem.
+// placeInMemory charges b to tier1, and gives it its pages.
 func (b *Block) placeInMemory() error {
 	if _, err := b.placeIn(nil); !errors.Is(err, errUnmapped) {
 		return err
@@ -119,7 +127,11 @@ func (b *Block) placeIn(spare []byte) (usedSpare bool, err error) {
 	}
 	w := e.windows[wi]
 	w.blocks++
-	b.mem = &w.mem[b.Index()%t.windowBlocks*e.blockSize]
+	first := b.Index() - b.Index()%leafBlocks
+	l := e.leaf(first)
+	if l.resident++; l.resident == 1 {
+		l.mem = unsafe.Pointer(&w.mem[first%t.windowBlocks*e.blockSize])
+	}
 	e.chargeLocked(Tier1, 1, charge)
 	return usedSpare, nil
 }
@@ -129,7 +141,7 @@ func (b *Block) demote(cause meter.Cause) {
 	e := b.Entry()
 	e.t.seats.await(b)
 	e.t.policy.Leave(b, Tier1, cause)
-	e.owner.Tier1.Evicted[cause].Add(int(b.size))
+	e.owner.Tier1.Evicted[cause].Add(b.len())
 	b.freeMemory()
 }
 
@@ -138,12 +150,15 @@ func (b *Block) freeMemory() {
 	t := e.t
 	pages := b.pages()
 	discard(pages, b.word.And(^uint64(merged))&merged != 0, t.opts.Lock)
-	b.mem = nil
 
 	wi := b.Index() / t.windowBlocks
 	t.mu.Lock()
 	e.changedLocked(b.Index() / leafBlocks)
 	e.chargeLocked(Tier1, -1, int64(len(pages)))
+	l := e.leaf(b.Index())
+	if l.resident--; l.resident == 0 {
+		l.mem = nil
+	}
 	w := e.windows[wi]
 	w.blocks--
 	empty := w.blocks == 0

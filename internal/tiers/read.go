@@ -18,7 +18,11 @@ import (
 // It takes no lock, makes no system call and does not allocate.
 func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
 	i, at := uint64(off)/uint64(e.blockSize), uint64(off)%uint64(e.blockSize)
-	b := e.Block(int64(i))
+	l := e.leaf(int64(i))
+	if l == nil {
+		return 0, false
+	}
+	b := l.blocks[i%leafBlocks].Load()
 	if b == nil {
 		return 0, false
 	}
@@ -27,8 +31,9 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 		b.word.Add(oneRef)
 	}
 	if w := b.word.Load(); w&(inMemory|dead) == inMemory {
-		n = copy(p, unsafe.Slice(b.mem, b.size)[at:])
-		news = b.touch(w, intent, int(at)+n)
+		rest := unsafe.Slice(e.memory(l, int64(i)), e.BlockLen(int64(i)))[at:]
+		n = copy(p, rest)
+		news = b.touch(w, intent, n == len(rest))
 	}
 	if seat != nil {
 		seat.Store(0)
@@ -52,7 +57,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 		return 0, false
 	}
 	at := int(off % e.blockSize)
-	p = p[:min(len(p), int(b.size)-at)]
+	p = p[:min(len(p), b.len()-at)]
 	if intent == Query {
 		// A promotion costs about what reading the block from disk does. So
 		// unless room is free, it waits until reads have cost more than that.
@@ -67,14 +72,14 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	if b.Tier() == Tier3 || !b.readDisk(p, at) {
 		return 0, false
 	}
-	return len(p), b.touch(w, intent, at+len(p))
+	return len(p), b.touch(w, intent, at+len(p) == b.len())
 }
 
 // Touch notes that a read of block i, served from elsewhere, got to offset end
 // of it. It does not count toward the block's rank.
 func (e *Entry) Touch(i int64, end int) {
 	if b := e.Block(i); b != nil {
-		b.touch(b.word.Load(), Scan, end)
+		b.touch(b.word.Load(), Scan, end == b.len())
 	}
 }
 
@@ -85,7 +90,7 @@ var chunkPool = sync.Pool{New: func() any { return new([ChunkSize]byte) }}
 func (b *Block) readDisk(p []byte, at int) bool {
 	for len(p) > 0 {
 		n := len(p)
-		if at+n < int(b.size) {
+		if at+n < b.len() {
 			n -= n % ChunkSize
 		}
 		var err error
@@ -117,7 +122,7 @@ func (b *Block) readPart(p []byte, at int) error {
 	e, skip := b.Entry(), at%ChunkSize
 	buf := chunkPool.Get().(*[ChunkSize]byte)
 	defer chunkPool.Put(buf)
-	chunk := buf[:min(ChunkSize, int(b.size)-(at-skip))]
+	chunk := buf[:min(ChunkSize, b.len()-(at-skip))]
 	id, sum := chunkID{e.id, b.offset() + int64(at-skip)}, e.sums(b.Index())[at/ChunkSize]
 
 	if t, ok := e.t.trails.get(id); ok && t.sum() == sum {

@@ -139,7 +139,7 @@ func (b *Block) Scrub(buf []byte, drop bool) error {
 	if w&(onDisk|doomed) != onDisk {
 		return nil
 	}
-	buf = buf[:b.size]
+	buf = buf[:b.len()]
 	err := b.file.readWaiting(buf, b.offset())
 	if err == nil {
 		if err = b.Entry().Check(b.offset(), buf); err != nil && !slices.ContainsFunc(buf, func(c byte) bool { return c != 0 }) {

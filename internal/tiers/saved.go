@@ -206,7 +206,7 @@ func (r *Restorer) Add(saved []SavedBlock, rank func([]SavedBlock)) {
 		if r.known++; s.File != 0 && e.t.opts.Disks.byID(s.Disk) == nil {
 			e.changedLocked(s.Index / leafBlocks) // its disk is gone
 		} else if s.File != 0 {
-			s.Block = &Block{index: uint32(s.Index), size: uint32(e.BlockLen(s.Index))}
+			s.Block = &Block{index: uint32(s.Index)}
 			s.Block.word.Store(oneRef | Arrival{}.word())
 			e.linkLocked(s.Block, r.fileLocked(s))
 		}

@@ -55,7 +55,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	if !e.Known(i) || int64(len(data))+t.opts.Disks.overhead() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
-	b := &Block{index: uint32(i), size: uint32(len(data))}
+	b := &Block{index: uint32(i)}
 	b.word.Store(oneRef | how.word())
 	if err := t.makeRoom(Tier2, how.Warm, func() error { return e.allocate(b) }); err != nil {
 		return err
@@ -82,7 +82,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 // publish makes b, which is written and on which the caller holds a reference, readable.
 func (b *Block) publish() {
 	e := b.Entry()
-	e.owner.Tier2.Entered.Add(int(b.size))
+	e.owner.Tier2.Entered.Add(b.len())
 	e.t.policy.Enter(b, Tier2)
 	b.word.Or(onDisk)
 	e.Changed(b.Index())
@@ -105,7 +105,7 @@ func (e *Entry) allocate(b *Block) error {
 			f = disk.newFile(e, b.Index())
 		}
 	}
-	if t.usedLocked(Tier2)+f.disk.charge(b.Size())+f.growth() > t.Capacity(Tier2) {
+	if t.usedLocked(Tier2)+f.disk.charge(int64(e.BlockLen(b.Index())))+f.growth() > t.Capacity(Tier2) {
 		return ErrNoRoom
 	}
 	if f.sparse {
@@ -156,7 +156,7 @@ func (b *Block) destroy(cause meter.Cause) {
 	b.Settle()
 	if w&onDisk != 0 {
 		t.policy.Leave(b, Tier2, cause)
-		e.owner.Tier2.Evicted[cause].Add(int(b.size))
+		e.owner.Tier2.Evicted[cause].Add(b.len())
 		if w&seen == 0 {
 			e.wasted.Add(1)
 			e.owner.PrefetchWastedBytes.Add(b.Size())

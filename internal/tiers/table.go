@@ -80,7 +80,7 @@ type Options struct {
 type Table struct {
 	opts         Options
 	policy       Policy
-	windowBlocks int64 // blocks in one tier1 mapping
+	windowBlocks int64 // blocks in one tier1 mapping: whole leaves
 
 	seats  seats
 	trails *trails
@@ -116,7 +116,7 @@ type Table struct {
 
 // New returns an empty table with no capacity. Call [Table.SetPolicy] before use.
 func New(opts Options) *Table {
-	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize, trails: new(trails), ready: make(chan struct{})}
+	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize / leafBlocks * leafBlocks, trails: new(trails), ready: make(chan struct{})}
 	t.mu.changes = map[*Entry]map[int64]struct{}{}
 	t.mu.entries = map[Name]*Entry{}
 	t.mu.retired = map[*Entry]struct{}{}

@@ -25,12 +25,12 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 			e.releaseBlocks(first, i-1)
 			return nil, false
 		}
-		if b.touch(b.word.Load(), intent, int(min(off+n-i*e.blockSize, b.Size()))) {
+		if b.touch(b.word.Load(), intent, i < last || off+n == i*e.blockSize+int64(e.BlockLen(i))) {
 			news = true
 		}
 	}
 	at := off - first*e.blockSize
-	return unsafe.Slice(e.Block(first).mem, at+n)[at:], news
+	return unsafe.Slice(e.memory(e.leaf(first), first), at+n)[at:], news
 }
 
 // Release ends a successful [Entry.Hold] of the same range.
@@ -49,7 +49,7 @@ func (b *Block) hold(promote bool) bool {
 		}
 		if b.word.CompareAndSwap(w, w+oneView+oneRef) {
 			if w&viewMask == 0 {
-				b.Entry().owner.Active.Add(int(b.size))
+				b.Entry().owner.Active.Add(b.len())
 			}
 			return true
 		}
@@ -61,7 +61,7 @@ func (e *Entry) releaseBlocks(first, last int64) {
 		b := e.Block(i)
 		w := b.word.Add(^uint64(oneView + oneRef - 1))
 		if w&viewMask == 0 {
-			e.owner.Active.Add(-int(b.size))
+			e.owner.Active.Add(-e.BlockLen(i))
 		}
 		if w&doomed != 0 {
 			b.reap()

@@ -1,0 +1,235 @@
+package tiercache_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/tiercache/tiercache"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// populate leaves a stopped cache of so many files of so many blocks. The files
+// are adopted while sparse, so they take no disk, and cost only their checksums.
+func populate(b *testing.B, files, blocks int, blockSize policies.Size) (policies.Config, tiercache.Option) {
+	size := int64(blocks) * int64(blockSize)
+	store := tiercache.WithStore("o", &sink{zeros: zeros{size: size}})
+	c, shard := openReal(b, policies.Origin{Writable: true, Revalidate: policies.Never}, func(cfg *policies.Config) {
+		cfg.BlockSize, cfg.Tier2.Capacity = blockSize, policies.Amount{Bytes: policies.Size(int64(files)*size*5/4) + policies.MiB}
+	}, store)
+	dir := b.TempDir()
+	together(32, func(worker int) {
+		for i := worker; i < files; i += 32 {
+			path := filepath.Join(dir, fmt.Sprint(i))
+			if err := errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, size), shard.Adopt(b.Context(), numbered(i), path)); err != nil {
+				b.Error(err)
+			}
+		}
+	})
+	equal(b, "cached blocks", c.Stats().Tier2.Blocks, int64(files*blocks))
+	kit.Check(b, c.Close())
+	return c.Config(), store
+}
+
+func numbered(i int) string { return fmt.Sprintf("%08d", i) }
+
+// A sink is zeros that takes uploads without reading them.
+type sink struct {
+	zeros
+	has sync.Map
+}
+
+func (s *sink) Stat(ctx context.Context, key string) (remote.Object, error) {
+	if _, ok := s.has.Load(key); !ok {
+		return remote.Object{}, fs.ErrNotExist
+	}
+	obj, err := s.zeros.Stat(ctx, key)
+	obj.Key = key
+	return obj, err
+}
+
+func (s *sink) Put(ctx context.Context, key string, _ *io.SectionReader) (remote.Object, error) {
+	s.has.Store(key, true)
+	return s.Stat(ctx, key)
+}
+
+func heapInUse() float64 {
+	runtime.GC()
+	runtime.GC()
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc)
+}
+
+// BenchmarkGrowthInBlocks restarts a full cache, and times the first read, of
+// the file that is loaded last, the whole start, hits, and evictions. It also
+// weighs the table: the heap beyond that of a cache with half the files.
+func BenchmarkGrowthInBlocks(b *testing.B) {
+	const small = 32 * policies.KiB
+	for _, size := range []struct {
+		files, blocks int
+		blockSize     policies.Size
+	}{{100, 1000, small}, {1000, 1000, small}, {200, 1000, block}, {10_000, 1, small}, {100_000, 1, small}} {
+		b.Run(fmt.Sprintf("%dx%dx%v", size.files, size.blocks, size.blockSize), func(b *testing.B) {
+			cfg, store := populate(b, size.files/2, size.blocks, size.blockSize)
+			c, _, halfHeap := restartWith(b, cfg, store, size.files/2)
+			kit.Check(b, c.Close())
+
+			cfg, store = populate(b, size.files, size.blocks, size.blockSize)
+			var first, load, heap []float64
+			for range 5 {
+				_ = c.Close() // the first is closed already
+				var took [2]float64
+				var bytes float64
+				c, took, bytes = restartWith(b, cfg, store, size.files)
+				first, load, heap = append(first, took[0]), append(load, took[1]), append(heap, bytes-halfHeap)
+			}
+			defer c.Close()
+			blocks := float64(size.files * size.blocks)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(median(first), "first-read-s")
+			b.ReportMetric(1e9*median(load)/blocks, "load-ns/block")
+			b.ReportMetric(heap[0]/(blocks/2), "heap-B/block")
+			b.ReportMetric(timeHits(b, c, size.files, size.blocks), "hit-ns")
+
+			cfg.Tier2.Capacity.Bytes = cfg.Tier2.Capacity.Bytes * 3 / 4
+			seconds := timed(func() { kit.Check(b, errors.Join(c.Reload(cfg), c.RunLifecycle(b.Context()))) })
+			b.ReportMetric(1e9*seconds/float64(c.Stats().Tier2.Evictions), "eviction-ns")
+		})
+	}
+}
+
+// restartWith returns the seconds to the first read and to the end of the start, and the heap taken.
+func restartWith(b *testing.B, cfg policies.Config, store tiercache.Option, files int) (c *tiercache.Cache, took [2]float64, heap float64) {
+	heap, began := heapInUse(), time.Now()
+	c, err := tiercache.Open(cfg, store, tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	kit.Check(b, err)
+	f := mustOpen(b, c, "", numbered(files-1))
+	_, err = f.ReadAt(make([]byte, 4096), 0)
+	took[0] = time.Since(began).Seconds()
+	kit.Check(b, errors.Join(err, f.Close(), c.Sync(b.Context())))
+	took[1] = time.Since(began).Seconds()
+	equal(b, "requests", c.Stats().Tier3.Requests, 0)
+	return c, took, heapInUse() - heap
+}
+
+func mustOpen(b *testing.B, c *tiercache.Cache, prefix, name string) *tiercache.File {
+	shard, err := c.Shard("o", prefix)
+	kit.Check(b, err)
+	f, err := shard.Open(b.Context(), name)
+	kit.Check(b, err)
+	return f
+}
+
+// timeHits returns the time of a 4 KiB read of 4,096 blocks in tier1, spread over the cache.
+func timeHits(b *testing.B, c *tiercache.Cache, files, blocks int) float64 {
+	const hot = hotSpan / 4096
+	var open [hot]*tiercache.File
+	for i := range open {
+		open[i] = mustOpen(b, c, "", numbered(i*files/hot))
+		defer open[i].Close()
+	}
+	blockSize := int64(c.Config().BlockSize)
+	return medianReads(b, func(p []byte, off int64) (int, error) {
+		return open[off/4096].ReadAt(p, off/4096*23%int64(blocks)*blockSize)
+	})
+}
+
+func medianReads(b *testing.B, read readFunc) float64 {
+	var times []float64
+	for range 51 {
+		times = append(times, timeReads(b, read))
+	}
+	return median(times)
+}
+
+// BenchmarkGrowthInShards gives what each shard, with one cached file, adds to the node's work.
+func BenchmarkGrowthInShards(b *testing.B) {
+	for _, shards := range []int{1000, 10_000} {
+		b.Run(fmt.Sprint(shards), func(b *testing.B) {
+			c, _ := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", zeros{size: 4096}))
+			heap := heapInUse()
+			each := func(unit string, runs int, work func()) {
+				var times []float64
+				for range runs {
+					times = append(times, timed(work))
+				}
+				b.ReportMetric(1e9*median(times)/float64(shards), unit)
+			}
+			each("fill-ns/shard", 1, func() {
+				for i := range shards {
+					f := mustOpen(b, c, numbered(i), "f")
+					_, err := f.WriteTo(io.Discard)
+					kit.Check(b, errors.Join(err, f.Close()))
+				}
+				kit.Check(b, c.Sync(b.Context()))
+			})
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric((heapInUse()-heap)/float64(shards), "heap-B/shard")
+			each("stats-ns/shard", 11, func() {
+				atLeast(b, "files", c.Stats().Tier3.Files, int64(shards))
+				for _, s := range c.Shards() {
+					s.Stats()
+				}
+			})
+			each("lifecycle-ns/shard", 11, func() { kit.Check(b, c.RunLifecycle(b.Context())) })
+			each("drop-ns/shard", 1, func() {
+				together(100, func(worker int) {
+					for i := worker; i < shards; i += 100 {
+						s, err := c.Shard("o", numbered(i))
+						if err != nil || s.Drop(b.Context()) != nil {
+							b.Error("cannot drop shard", i)
+						}
+					}
+				})
+			})
+		})
+	}
+}
+
+// BenchmarkGrowthInReaders shares the same reads among more and more goroutines:
+// one of each block of a cold 512 MiB file, and then a million of 16 MiB of it.
+func BenchmarkGrowthInReaders(b *testing.B) {
+	const blocks, hits = 2048, 1 << 20
+	for _, readers := range []int{10, 100, 1000} {
+		b.Run(fmt.Sprint(readers), func(b *testing.B) {
+			var misses, hot []float64
+			for range 5 {
+				c, shard := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", zeros{size: blocks * block}))
+				f, err := shard.OpenFor(b.Context(), "f", tiercache.Random)
+				kit.Check(b, err)
+				share := func(reads int, offset func(i int) int) float64 {
+					return 1e9 / float64(reads) * timed(func() {
+						together(readers, func(worker int) {
+							p := make([]byte, 4096)
+							for i := worker; i < reads; i += readers {
+								if _, err := f.ReadAt(p, int64(offset(i))); err != nil {
+									b.Error(err)
+								}
+							}
+						})
+						kit.Check(b, c.Settle(b.Context()))
+					})
+				}
+				misses = append(misses, share(blocks, func(i int) int { return i * block }))
+				hot = append(hot, share(hits, func(int) int { return rand.IntN(hotSpan/4096) * 4096 }))
+				kit.Check(b, errors.Join(c.Close(), os.RemoveAll(c.Config().Dirs[0])))
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(median(misses), "miss-ns")
+			b.ReportMetric(median(hot), "hit-ns")
+		})
+	}
+}
