@@ -492,3 +492,10 @@ func TestCurveFromASample(t *testing.T) {
 	}
 	checkCurve(t, trace, "lfu", blocks, c.Stats())
 }
+
+func TestRuleForAnUnknownOriginDrawsAWarning(t *testing.T) {
+	run(t, `rules: [{match: "o/**"}, {match: "**/x"}, {match: "{o,p}/x"}, {match: "typo/**"}]`, func(r *rig) {
+		equal(r, "warnings", r.logs.count("can match no file"), 1)
+		equal(r, "warnings that name the rule", r.logs.count("match=typo/**"), 1)
+	})
+}

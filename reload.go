@@ -138,6 +138,20 @@ func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	c.mu.Unlock()
 	c.admission.Configure(cfg)
 	c.lifecycle.Configure(cfg)
+	for _, r := range cfg.Rules {
+		c.warnIfUnmatchable(cfg, r.Match)
+	}
+	for _, q := range cfg.Quotas {
+		c.warnIfUnmatchable(cfg, q.Match)
+	}
+}
+
+// warnIfUnmatchable gives no error, since one file may serve nodes with different origins.
+func (c *Cache) warnIfUnmatchable(cfg *policies.Config, glob string) {
+	origin, _, _ := strings.Cut(glob, "/")
+	if _, known := cfg.Origins[origin]; !known && !strings.ContainsAny(origin, `*?[{\`) {
+		c.opts.log.Warn("a rule or quota can match no file: it does not begin with an origin's name", "match", glob)
+	}
 }
 
 // closeStore drops the idle connections of a store that the cache made.

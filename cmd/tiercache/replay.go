@@ -98,7 +98,7 @@ whose origin must be a replay source.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		play := func(t replay.Target) error {
 			return run.play(cmd, args[0], func(ctx context.Context, c *replay.Coordinator, progress func(string)) (*replay.Report, error) {
-				return c.Run(ctx, t, max(target.capacity, 1), progress), nil
+				return c.Run(ctx, t, int(target.capacity), progress), nil
 			})
 		}
 		if target.url != "" {
@@ -199,7 +199,7 @@ func workerCommand() *cobra.Command {
 			if err := errors.Join(err, tokenErr, tlsErr); err != nil {
 				return usageError{err}
 			}
-			return replay.WorkFor(cmd.Context(), addr, string(token), tlsConfig, t, max(target.capacity, 1))
+			return replay.WorkFor(cmd.Context(), addr, string(token), tlsConfig, t, int(target.capacity))
 		},
 	}
 	target.register(cmd)

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,12 +20,28 @@ import (
 // targetFlags name the HTTP cache under test.
 type targetFlags struct {
 	url      string
-	capacity int
+	capacity positive
 }
 
 func (f *targetFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.url, "target", "", "the `URL` below which a cache serves the source; $TIERCACHE_TOKEN is sent to it")
-	cmd.Flags().IntVar(&f.capacity, "capacity", 256, "how many files may be open at once")
+	f.capacity = 256
+	cmd.Flags().Var(&f.capacity, "capacity", "how many files may be open at once")
+}
+
+// positive is a flag that takes a count of at least 1.
+type positive int32
+
+func (p *positive) String() string { return strconv.Itoa(int(*p)) }
+func (*positive) Type() string     { return "int" }
+
+func (p *positive) Set(text string) error {
+	n, err := strconv.ParseInt(text, 10, 32)
+	if err != nil || n < 1 {
+		return errors.New("give a whole number of at least 1")
+	}
+	*p = positive(n)
+	return nil
 }
 
 func (f *targetFlags) open() (replay.Target, error) {
