@@ -45,6 +45,7 @@ linters:
           files: ["${config-path}/policies/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/loopback
             - github.com/tiercache/tiercache/internal/schedule
             - github.com/tiercache/tiercache/internal/textfile
         stats:
@@ -216,6 +217,7 @@ linters:
           files: ["${config-path}/internal/server/**", "${config-path}/internal/mount/**", "${config-path}/internal/replay/**", "!$test"]
           deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
           allow:
+            - github.com/tiercache/tiercache/internal/loopback
             - github.com/tiercache/tiercache/internal/textfile
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/internal/replay

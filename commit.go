@@ -33,10 +33,12 @@ func newCommit(m *workingset.Manifest) Commit {
 }
 
 // A CommitOption adds to a commit.
-type CommitOption func(*Commit)
+type CommitOption func(*commitOptions)
+
+type commitOptions struct{ metadata []byte }
 
 // WithMetadata stores up to 64 KiB of the caller's own with a commit.
-func WithMetadata(data []byte) CommitOption { return func(c *Commit) { c.Metadata = data } }
+func WithMetadata(data []byte) CommitOption { return func(o *commitOptions) { o.metadata = data } }
 
 func (s *Shard) fail(op string, err error) error {
 	if err == nil {
@@ -53,7 +55,7 @@ func (s *Shard) fail(op string, err error) error {
 // [Shard.Recover] first. After any other error the commit may have been stored
 // all the same, which Recover shows.
 func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption) (Commit, error) {
-	var extra Commit
+	var extra commitOptions
 	for _, opt := range opts {
 		opt(&extra)
 	}
@@ -65,7 +67,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption
 	if err := s.usable(); err != nil {
 		return Commit{}, s.fail("commit", err)
 	}
-	m, err := s.commits.Commit(ctx, names, extra.Metadata)
+	m, err := s.commits.Commit(ctx, names, extra.metadata)
 	if err != nil {
 		return Commit{}, s.fail("commit", err)
 	}

@@ -36,7 +36,7 @@ func (r *rig) commit(names ...string) tiercache.Commit {
 func (r *rig) create(blocks int, names ...string) {
 	for _, name := range names {
 		r.files[name] = kit.Data(uint64(len(r.files)), blocks*block)
-		create(r, r.shard, name, r.files[name], tiercache.NoLocalCopy())
+		create(r, r.shard, name, r.files[name], tiercache.WithoutLocalCopy())
 	}
 }
 

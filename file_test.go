@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"testing/iotest"
 
@@ -254,5 +255,24 @@ func TestLocateSplitsAtShardDepth(t *testing.T) {
 			r.check(err)
 			equal(r, path, [2]string{s.Prefix(), name}, want)
 		}
+	})
+}
+
+func TestKnownFilesAndDropKeepToTheirDirectory(t *testing.T) {
+	run(t, "", func(r *rig) {
+		for _, key := range []string{"a-b/f", "a/f", "a/g/h", "ab/f"} {
+			prefix, rest, _ := strings.Cut(name(r, key, 10), "/")
+			shard, err := r.cache.Shard("o", prefix)
+			r.check(err)
+			r.check(shard.Pin(r.Context(), rest))
+		}
+		known := func(dir string) string { return strings.Join(r.cache.KnownFiles(dir), " ") }
+		equal(r, "files in a", known("o/a"), "o/a/f o/a/g/h")
+		equal(r, "files in another origin", known("p"), "")
+		shard, err := r.cache.Shard("o", "a")
+		r.check(err)
+		r.check(shard.Drop(r.Context()))
+		equal(r, "files in the origin", known("o"), "o/a-b/f o/ab/f")
+		equal(r, "all files", known(""), known("o"))
 	})
 }

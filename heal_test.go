@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"sync/atomic"
@@ -71,6 +72,16 @@ func TestSurveyKeepsTheHealedBlocksAndRepairPutsThemBack(t *testing.T) {
 		wantFile(r, os.DirFS(dir), "f", r.files["f"])
 		equal(r, "damaged files", len(r.cache.Damaged()), 0)
 		r.check(r.shard.Survey(r.Context(), "f"))
+	})
+}
+
+func TestRepairRefusesACommittedFile(t *testing.T) {
+	runScratched(t, "", func(r *rig, _ string) {
+		r.check(r.shard.Survey(r.Context(), "f"))
+		_, err := r.shard.Commit(r.Context(), []string{"f"})
+		r.check(err)
+		wantError(r, r.shard.Repair(r.Context(), "f"), fs.ErrInvalid, "a commit names")
+		equal(r, "damaged files", len(r.cache.Damaged()), 1)
 	})
 }
 

@@ -3,8 +3,10 @@ package tiercache
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/tiers"
 )
 
@@ -68,7 +70,7 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 	status := FileStatus{
 		Origin: n.Origin, Key: n.Key, Size: obj.Size, ModTime: obj.ModTime, ETag: obj.ETag, VersionID: obj.VersionID,
 		Validated: saved.Validated, Committed: saved.Committed, BlockSize: saved.BlockSize,
-		Pinned: c.lifecycle.HasPin(n) || c.admission.Config().Treatment(n.String()).Pin,
+		Pinned: c.lifecycle.HasPin(n) || admission.Treat(c.admission.Config(), n.String()).Pin,
 		Blocks: []BlockRun{}, History: []Activity{},
 	}
 	for _, a := range saved.History {
@@ -94,15 +96,23 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 	return status, nil
 }
 
-// Known returns every file that the cache knows of or has a pin for, as
-// origin/key, sorted.
-func (c *Cache) Known() []string {
+// KnownFiles returns the files below dir that the cache knows of or has a pin
+// for, as origin/key, sorted. dir is an origin or origin/prefix; "" is all.
+func (c *Cache) KnownFiles(dir string) []string {
+	origin, prefix, _ := strings.Cut(dir, "/")
+	below := tiers.Name{Origin: origin, Key: strings.TrimSuffix(prefix, "/")}
+	entries := c.table.Within(below)
+	if dir == "" {
+		entries = c.table.Entries()
+	}
 	var paths []string
-	for _, e := range c.table.Entries() {
+	for _, e := range entries {
 		paths = append(paths, e.Name().String())
 	}
 	for _, name := range c.lifecycle.Pins() {
-		paths = append(paths, name.String())
+		if dir == "" || name.Within(below) {
+			paths = append(paths, name.String())
+		}
 	}
 	slices.Sort(paths)
 	return slices.Compact(paths)

@@ -6,12 +6,13 @@ import (
 	"errors"
 	"io/fs"
 	"path"
-	"strings"
 	"sync/atomic"
 
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/commit"
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -77,7 +78,8 @@ func (s *Shard) Drop(ctx context.Context) error {
 	if err := errors.Join(c.table.AwaitReady(ctx), s.commits.Forget(ctx)); err != nil {
 		return s.fail("drop", err)
 	}
-	for _, e := range c.table.Entries() {
+	dir := tiers.Name{Origin: s.name.origin, Key: s.name.prefix}
+	for _, e := range c.table.Within(dir) {
 		if e.Owner() == &s.counters {
 			c.evict(e.Name())
 		}
@@ -85,7 +87,7 @@ func (s *Shard) Drop(ctx context.Context) error {
 	for _, name := range c.lifecycle.Pins() {
 		if e := c.table.Open(name); e != nil {
 			e.Close() // another shard's
-		} else if name.Origin == s.name.origin && (s.name.prefix == "" || strings.HasPrefix(name.Key, s.name.prefix+"/")) {
+		} else if name.Within(dir) {
 			c.setPin(name, false)
 		}
 	}
@@ -126,7 +128,7 @@ func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File,
 	}
 	e := f.h.Entry()
 	if cfg := s.cache.admission.Config(); len(cfg.Rules) > 0 {
-		p := cfg.Treatment(e.Name().String()).Prefetch
+		p := admission.Treat(cfg, e.Name().String()).Prefetch
 		f.h.Hint(0, int64(p.Head))
 		f.h.Hint(max(f.size-int64(p.Tail), 0), int64(p.Tail))
 	}

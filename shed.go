@@ -33,11 +33,11 @@ func (f *File) Cached(off, n int64) bool {
 // redirectFor is how long a presigned address works.
 const redirectFor = 5 * time.Minute
 
-// Redirect returns an address from which a client can read a file without this
+// RedirectURL returns an address from which a client can read a file without this
 // node, if the origin has redirect set and the node would rather not fetch it:
 // because it would not keep the file, is short of buffer, or is busy by the
 // caller's own measure. Otherwise it returns "". It makes no request.
-func (s *Shard) Redirect(ctx context.Context, name string, busy bool) string {
+func (s *Shard) RedirectURL(ctx context.Context, name string, busy bool) string {
 	signer, ok := s.origin.Store().(remote.Signer)
 	if !ok || !s.origin.Config().Redirect {
 		return ""

@@ -59,7 +59,7 @@ func (c *Cache) reads() int64 {
 // Collector returns the cache's Prometheus metrics. The first hundred shards to
 // be used have series of their own, and the rest share those labelled "(other)".
 func (c *Cache) Collector() prometheus.Collector {
-	return stats.NewCollector(func() (Stats, []stats.Shard) {
+	return meter.NewCollector(func() (Stats, []stats.Shard) {
 		all := c.counters()
 		var shards []stats.Shard
 		for _, counters := range all[:min(len(all), maxShardSeries)] {
@@ -75,14 +75,14 @@ func (c *Cache) Collector() prometheus.Collector {
 // Timeline returns the node's main counters as they were every five seconds of
 // the last hour, oldest first, and as they are now.
 func (c *Cache) Timeline() []stats.Sample {
-	now := meter.Sum(c.counters()...).Sample(time.Now())
+	now := meter.Sample(meter.Sum(c.counters()...), time.Now())
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return append(slices.Clone(c.mu.timeline), now)
 }
 
 func (c *Cache) sample() {
-	now := meter.Sum(c.counters()...).Sample(time.Now())
+	now := meter.Sample(meter.Sum(c.counters()...), time.Now())
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.mu.timeline = append(c.mu.timeline[max(len(c.mu.timeline)+1-maxSamples, 0):], now)

@@ -303,7 +303,7 @@ func TestStagedDataCountsAgainstTheWatermarksButIsNotEvicted(t *testing.T) {
 func TestWrittenFileIsInTier2UnlessItShouldNotBe(t *testing.T) {
 	runWritable(t, "tier2: {capacity: 2MiB}\nrules: [{match: '**/*.tmp', cache: false}]", func(r *rig, _ string) {
 		create(r, r.shard, "kept", kit.Data(1, 3*block+1))
-		create(r, r.shard, "option", kit.Data(2, block), tiercache.NoLocalCopy())
+		create(r, r.shard, "option", kit.Data(2, block), tiercache.WithoutLocalCopy())
 		create(r, r.shard, "rule.tmp", kit.Data(3, block))
 		create(r, r.shard, "large", kit.Data(4, 3*mib))
 		r.crash()

@@ -20,8 +20,8 @@ type WriteOption func(*writeOptions)
 
 type writeOptions struct{ noLocalCopy bool }
 
-// NoLocalCopy leaves the file out of tier2 once it is uploaded.
-func NoLocalCopy() WriteOption { return func(o *writeOptions) { o.noLocalCopy = true } }
+// WithoutLocalCopy leaves the file out of tier2 once it is uploaded.
+func WithoutLocalCopy() WriteOption { return func(o *writeOptions) { o.noLocalCopy = true } }
 
 func keepLocal(opts []WriteOption) bool {
 	var o writeOptions

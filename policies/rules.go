@@ -36,39 +36,6 @@ type Quota struct {
 	Share Percent `yaml:"share"`
 }
 
-// Treatment is what the rules and quotas come to for one file.
-type Treatment struct {
-	Cache, Pin, Mirror bool
-	Prefetch           Prefetch
-	// MaxAge is [Never] if there is none.
-	MaxAge Duration
-	// Quota is the index of the file's quota, or len(Quotas) if it has none.
-	Quota int
-}
-
-// Treatment applies the first rule and the first quota that match path, which is origin/key.
-func (c *Config) Treatment(path string) Treatment {
-	t := Treatment{Cache: true, Mirror: c.Tier2.Mirror, MaxAge: Never}
-	for _, r := range c.Rules {
-		if !doublestar.MatchUnvalidated(r.Match, path) {
-			continue
-		}
-		t.Cache, t.Pin, t.Prefetch = r.Cache == nil || *r.Cache, r.Pin, r.Prefetch
-		if r.Mirror != nil {
-			t.Mirror = *r.Mirror
-		}
-		t.Mirror = t.Mirror && t.Cache
-		if r.MaxAge != 0 {
-			t.MaxAge = r.MaxAge
-		}
-		break
-	}
-	for t.Quota < len(c.Quotas) && !doublestar.MatchUnvalidated(c.Quotas[t.Quota].Match, path) {
-		t.Quota++
-	}
-	return t
-}
-
 func (ps *problems) glob(key, pattern string) {
 	switch {
 	case pattern == "":

@@ -6,6 +6,8 @@ import (
 	"os"
 	"strconv"
 	"strings"
+
+	"github.com/tiercache/tiercache/internal/loopback"
 )
 
 // Server configures the daemon and its HTTP routes.
@@ -68,16 +70,6 @@ func (t TokenSource) Load() (Secret, error) {
 	return Secret(text), nil
 }
 
-// Guarded reports whether clients must show a token or a certificate.
-func (s Server) Guarded() bool { return s.Tokens != (Tokens{}) || s.TLS.ClientCAFile != "" }
-
-// IsLoopback reports whether a host and port can be reached from this machine alone.
-func IsLoopback(addr string) bool {
-	host, _, _ := net.SplitHostPort(addr)
-	ip := net.ParseIP(host)
-	return host == "localhost" || (ip != nil && ip.IsLoopback())
-}
-
 func (ps *problems) server(s Server) {
 	ps.listener("server.listen", s.Listen, s)
 	if s.AdminListen != "" {
@@ -107,7 +99,7 @@ func (ps *problems) listener(key, addr string, s Server) {
 	switch {
 	case err != nil:
 		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
-	case !IsLoopback(addr) && !s.Guarded() && !s.Insecure:
+	case !loopback.Is(addr) && s.Tokens == (Tokens{}) && s.TLS.ClientCAFile == "" && !s.Insecure:
 		ps.add(key, "%s would let anyone read the origins: set server.tokens or server.tls.client_ca_file, or else insecure: true", addr)
 	}
 }

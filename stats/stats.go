@@ -1,4 +1,4 @@
-// Package stats holds the snapshots of a cache's counters, and their Prometheus collector.
+// Package stats holds the snapshots of a cache's counters.
 package stats
 
 import "time"
@@ -42,13 +42,11 @@ type Sample struct {
 	Damage int64 `json:"damage"`
 }
 
-// Sample returns the main counters of s, which was taken at the given time.
-func (s Stats) Sample(at time.Time) Sample {
-	o, i := s.Tier3, s.Integrity
-	return Sample{
-		at, s.Tier1.Hits, s.Tier2.Hits, s.Tier2.Misses, o.Requests, o.Errors,
-		o.DownloadedBytes, o.UploadedBytes, o.RefetchedBytes, i.ChecksumFailures + i.DiskErrors + i.OriginMismatches,
-	}
+// Shard is the stats of one shard.
+type Shard struct {
+	Origin string `json:"origin"`
+	Prefix string `json:"prefix"`
+	Stats
 }
 
 // Tier describes tier1 or tier2. A read counts once for each block that it

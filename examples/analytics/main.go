@@ -54,7 +54,7 @@ func run(ctx context.Context, env harness.Env, rowGroups int) error {
 		return err
 	}
 	defer node.Cache.Close()
-	if err := node.Adopt(ctx, name, local.Name(), tiercache.NoLocalCopy()); err != nil {
+	if err := node.Adopt(ctx, name, local.Name(), tiercache.WithoutLocalCopy()); err != nil {
 		return err
 	}
 	// Read-ahead would run on into the next column. The footer gives the exact ranges.

@@ -121,7 +121,7 @@ func upload(ctx context.Context, shard *tiercache.Shard, dir string, names []str
 		if err != nil {
 			return err
 		}
-		w, err := shard.Create(ctx, name, tiercache.NoLocalCopy())
+		w, err := shard.Create(ctx, name, tiercache.WithoutLocalCopy())
 		if err == nil {
 			if _, err = io.Copy(w, src); err == nil {
 				err = w.CloseContext(ctx)

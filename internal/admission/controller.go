@@ -95,7 +95,7 @@ var (
 // Cacheable reports whether the rules and the Decider let a file be cached.
 func (c *Controller) Cacheable(origin string, file remote.Object) bool {
 	cfg := c.Config()
-	return (len(cfg.Rules) == 0 || cfg.Treatment(origin+"/"+file.Key).Cache) && (c.decider == nil || c.decider.ShouldCache(origin, file))
+	return (len(cfg.Rules) == 0 || Treat(cfg, origin+"/"+file.Key).Cache) && (c.decider == nil || c.decider.ShouldCache(origin, file))
 }
 
 // Admit is asked before each download. Its error is [ErrReadBlocked].

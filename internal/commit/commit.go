@@ -154,15 +154,11 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 	}
 	defer s.unlock()
 	m := s.newManifest(s.generation())
-	for _, e := range s.Table.Entries() {
-		name, within := strings.CutPrefix(e.Name().Key, strings.TrimPrefix(s.prefix+"/", "/"))
-		if within && e.Name().Origin == s.origin.Name() {
-			f := workingset.ManifestFile{Object: e.Object()}
-			f.Key = name
-			m.Files = append(m.Files, f)
-		}
+	for _, e := range s.Table.Within(tiers.Name{Origin: s.origin.Name(), Key: s.prefix}) {
+		f := workingset.ManifestFile{Object: e.Object()}
+		f.Key = strings.TrimPrefix(f.Key, s.prefix+"/")
+		m.Files = append(m.Files, f)
 	}
-	slices.SortFunc(m.Files, func(a, b workingset.ManifestFile) int { return byName(a, b.Key) })
 	s.addWorkingSet(m)
 	m.Files = slices.DeleteFunc(m.Files, func(f workingset.ManifestFile) bool { return f.Blocks == nil })
 	data, err := m.Encode()

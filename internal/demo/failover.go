@@ -82,7 +82,7 @@ func segmentName(i int) string { return fmt.Sprintf("_%d.cfs", i) }
 
 func writeSegments(ctx context.Context, shard *tiercache.Shard, data []byte) (names []string, err error) {
 	for i := range segments {
-		w, err := shard.Create(ctx, segmentName(i), tiercache.NoLocalCopy())
+		w, err := shard.Create(ctx, segmentName(i), tiercache.WithoutLocalCopy())
 		if err != nil {
 			return nil, err
 		}

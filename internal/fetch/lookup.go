@@ -228,9 +228,5 @@ func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remo
 		}
 		return err
 	})
-	obj.Key = key
-	if err == nil && (obj.Size < 0 || obj.Size > 1<<60) {
-		err = errors.New("origin gave an impossible size")
-	}
-	return obj, err
+	return described(key, obj, err)
 }

@@ -70,7 +70,15 @@ func (o *Origin) Stat(ctx context.Context, key string, counters *meter.Counters)
 		obj, err = o.Store().Stat(ctx, key)
 		return err
 	})
+	return described(key, obj, err)
+}
+
+// described checks a store's answer about key.
+func described(key string, obj remote.Object, err error) (remote.Object, error) {
 	obj.Key = key
+	if err == nil && (obj.Size < 0 || obj.Size > 1<<60) {
+		err = errors.New("origin gave an impossible size")
+	}
 	return obj, err
 }
 

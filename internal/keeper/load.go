@@ -39,7 +39,7 @@ type hotBlock struct {
 func (k *Keeper) Load(name tiers.Name) {
 	l := &k.loader
 	l.mu.Lock()
-	done, order := l.early[name], workingset.Compare(name, l.upTo)
+	done, order := l.early[name], name.Compare(l.upTo)
 	if done == nil && order == 0 {
 		done = l.current
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -46,7 +47,7 @@ func (m *Manager) stopAgingLocked(f *file) {
 
 func (m *Manager) classifyLocked(f *file) {
 	name := f.entry.Name()
-	t := m.mu.config.Treatment(name.String())
+	t := admission.Treat(m.mu.config, name.String())
 	f.quota, f.pin, f.mirror = int32(t.Quota), t.Pin || m.mu.pins[name], t.Mirror
 	m.stopAgingLocked(f)
 	if t.MaxAge != policies.Never && !f.pin {

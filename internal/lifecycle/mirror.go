@@ -64,7 +64,7 @@ func (m *Manager) Known(e *tiers.Entry) {
 
 func (m *Manager) toMirror(e *tiers.Entry) bool {
 	cfg := m.Admission.Config()
-	return (cfg.Tier2.Mirror || len(cfg.Rules) > 0) && cfg.Treatment(e.Name().String()).Mirror && e.Missing() > 0 && e.Current()
+	return (cfg.Tier2.Mirror || len(cfg.Rules) > 0) && admission.Treat(cfg, e.Name().String()).Mirror && e.Missing() > 0 && e.Current()
 }
 
 func (m *Manager) mirrorLoop() {

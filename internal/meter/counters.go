@@ -1,4 +1,4 @@
-// Package meter holds the live counters, and sums them into snapshots.
+// Package meter holds the live counters, and sums them into snapshots and Prometheus metrics.
 package meter
 
 import (

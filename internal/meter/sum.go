@@ -1,6 +1,10 @@
 package meter
 
-import "github.com/tiercache/tiercache/stats"
+import (
+	"time"
+
+	"github.com/tiercache/tiercache/stats"
+)
 
 // Sum returns a snapshot of the sum of the given counters.
 func Sum(shards ...*Counters) stats.Stats {
@@ -79,4 +83,14 @@ func rate(hits, misses int64) float64 {
 		return 0
 	}
 	return float64(hits) / float64(hits+misses)
+}
+
+// Sample returns the main counters of s.
+func Sample(s stats.Stats, at time.Time) stats.Sample {
+	o, i := s.Tier3, s.Integrity
+	return stats.Sample{
+		Time: at, Tier1Hits: s.Tier1.Hits, Tier2Hits: s.Tier2.Hits, Misses: s.Tier2.Misses, Requests: o.Requests, Errors: o.Errors,
+		DownloadedBytes: o.DownloadedBytes, UploadedBytes: o.UploadedBytes, RefetchedBytes: o.RefetchedBytes,
+		Damage: i.ChecksumFailures + i.DiskErrors + i.OriginMismatches,
+	}
 }

@@ -145,8 +145,7 @@ func (d *directory) find(name, key string) (*remote.Object, error) {
 		return versionOf(info), nil
 	}
 	// An origin that does not answer may still have files below this name.
-	prefix := d.top.Origin() + "/" + key + "/"
-	if !errors.Is(err, fs.ErrNotExist) && slices.ContainsFunc(d.cache.Known(), func(known string) bool { return strings.HasPrefix(known, prefix) }) {
+	if !errors.Is(err, fs.ErrNotExist) && d.cache.KnownFiles(d.top.Origin()+"/"+key) != nil {
 		return nil, nil
 	}
 	return nil, err

@@ -19,9 +19,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/tiercache/tiercache/internal/loopback"
 	pb "github.com/tiercache/tiercache/internal/replay/replaypb"
 	"github.com/tiercache/tiercache/internal/replay/source"
-	"github.com/tiercache/tiercache/policies"
 )
 
 const tokenKey = "authorization"
@@ -36,7 +36,7 @@ func transport(tlsConfig *tls.Config) credentials.TransportCredentials {
 // Listen serves c at addr, which must be loopback unless there is a token or
 // TLS. It returns the address that it got.
 func (c *Coordinator) Listen(addr, token string, tlsConfig *tls.Config) (bound string, stop func(), err error) {
-	if !policies.IsLoopback(addr) && token == "" && tlsConfig == nil {
+	if !loopback.Is(addr) && token == "" && tlsConfig == nil {
 		return "", nil, fmt.Errorf("%w: %s is not loopback, so it needs a token or TLS", fs.ErrInvalid, addr)
 	}
 	ln, err := net.Listen("tcp", addr)

@@ -88,7 +88,7 @@ var errNotCached = fmt.Errorf("%w in the cache", fs.ErrNotExist)
 func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 	var known []string
 	if !atOrigin {
-		known = b.cache.Known()
+		known = b.cache.KnownFiles("")
 	}
 	b.each(sel.Keys, func(key string) {
 		shard, name, err := b.cache.Locate(key)

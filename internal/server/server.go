@@ -37,10 +37,9 @@ type Server struct {
 // settings is the server's part of the configuration, with its files read.
 type settings struct {
 	policies.Server
-	tokens    []token
-	tls       *tls.Config // nil without TLS
-	slots     chan struct{}
-	redirects map[string]bool // by origin
+	tokens []token
+	tls    *tls.Config // nil without TLS
+	slots  chan struct{}
 }
 
 // New returns the server of c, under c's configuration.
@@ -49,7 +48,7 @@ func New(c *tiercache.Cache, opts Options) (*Server, error) {
 		opts.Logger = slog.Default()
 	}
 	s := &Server{Options: opts, cache: c}
-	set, err := loadSettings(c.Config())
+	set, err := loadSettings(c.Config().Server)
 	if err != nil {
 		return nil, err
 	}
@@ -62,12 +61,8 @@ func New(c *tiercache.Cache, opts Options) (*Server, error) {
 	return s, nil
 }
 
-func loadSettings(all policies.Config) (set *settings, err error) {
-	cfg := all.Server
-	set = &settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests), redirects: map[string]bool{}}
-	for name, o := range all.Origins {
-		set.redirects[name] = o.Redirect
-	}
+func loadSettings(cfg policies.Server) (set *settings, err error) {
+	set = &settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
 	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
 		return nil, fmt.Errorf("server.tokens: %w", err)
 	}
@@ -91,7 +86,7 @@ func (s *Server) Reload() error {
 	if err != nil {
 		return err
 	}
-	set, err := loadSettings(cfg)
+	set, err := loadSettings(cfg.Server)
 	if err != nil {
 		return err
 	}

@@ -24,14 +24,14 @@ func cached(r *http.Request, shard *tiercache.Shard, name string) *tiercache.Fil
 // shed redirects a read of uncached data to the origin if the node would rather
 // not serve it, and reports whether it did.
 func shed(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string, set *settings) bool {
-	if r.Method != http.MethodGet || !set.redirects[shard.Origin()] {
+	if r.Method != http.MethodGet {
 		return false
 	}
 	if f := cached(r, shard, name); f != nil {
 		_ = f.Close()
 		return false
 	}
-	url := shard.Redirect(r.Context(), name, len(set.slots) == cap(set.slots))
+	url := shard.RedirectURL(r.Context(), name, len(set.slots) == cap(set.slots))
 	if url != "" {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("Location", url)

@@ -12,11 +12,6 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
-// Name identifies a file across its versions.
-type Name struct{ Origin, Key string }
-
-func (n Name) String() string { return n.Origin + "/" + n.Key }
-
 const (
 	leafBlocks = 16
 	// maxLeaves bounds an entry's index at 32 MiB. Blocks beyond it, past
@@ -290,6 +285,7 @@ func (t *Table) addLocked(e *Entry) {
 	t.mu.nextID++
 	e.id = t.mu.nextID
 	t.mu.entries[e.Name()] = e
+	t.mu.sorted.Set(e)
 	e.owner.Files.Add(1)
 }
 

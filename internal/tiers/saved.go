@@ -95,6 +95,7 @@ func (e *Entry) leaveLocked(state entryState) {
 	e.changedLocked(e.leafIndexes()...)
 	e.state = state
 	delete(e.t.mu.entries, e.Name())
+	e.t.mu.sorted.Delete(e)
 	e.owner.Files.Add(-1)
 }
 

@@ -11,7 +11,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/tidwall/btree"
+
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // Tier names where a block is.
@@ -97,7 +100,8 @@ type Table struct {
 	mu struct {
 		sync.Mutex
 		entries map[Name]*Entry
-		retired map[*Entry]struct{} // replaced or removed, but still open
+		sorted  *btree.BTreeG[*Entry] // the same, by name
+		retired map[*Entry]struct{}   // replaced or removed, but still open
 		// changes holds the entries to save, each with a set of its leaves.
 		changes map[*Entry]map[int64]struct{}
 		nextID  uint64
@@ -119,6 +123,7 @@ func New(opts Options) *Table {
 	t := &Table{opts: opts, windowBlocks: windowSize / opts.BlockSize / leafBlocks * leafBlocks, trails: new(trails), ready: make(chan struct{})}
 	t.mu.changes = map[*Entry]map[int64]struct{}{}
 	t.mu.entries = map[Name]*Entry{}
+	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
 	t.mu.retired = map[*Entry]struct{}{}
 	return t
 }
@@ -180,14 +185,24 @@ func (t *Table) Sweep() {
 	t.mergePages()
 }
 
-// Entries returns the current version of every file that the table knows.
+// Entries returns the current version of every file that the table knows, by name.
 func (t *Table) Entries() []*Entry {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	entries := make([]*Entry, 0, len(t.mu.entries))
-	for _, e := range t.mu.entries {
-		entries = append(entries, e)
-	}
+	return t.mu.sorted.Items()
+}
+
+// Within is [Table.Entries] for the files below dir, a shard or a directory.
+func (t *Table) Within(dir Name) (entries []*Entry) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mu.sorted.Ascend(&Entry{origin: dir.Origin, obj: remote.Object{Key: dir.keyPrefix()}}, func(e *Entry) bool {
+		within := e.Name().Within(dir)
+		if within {
+			entries = append(entries, e)
+		}
+		return within
+	})
 	return entries
 }
 

@@ -2,7 +2,6 @@ package workingset
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"errors"
 
@@ -89,17 +88,12 @@ type Visitor interface {
 	Leaf(leaf int64, blocks []tiers.SavedBlock)
 }
 
-// Files visits every file, in the order of [Compare].
+// Files visits every file, in the order of [tiers.Name.Compare].
 func (x *Index) Files(v Visitor) error { return x.visit([]byte{kindFile}, []byte{kindFile + 1}, v) }
 
 // File visits one file, if it is saved.
 func (x *Index) File(name tiers.Name, v Visitor) error {
 	return x.visit(keyOf(kindFile, name), append(keyOf(kindFile, name), 1), v)
-}
-
-// Compare orders names as the index does.
-func Compare(a, b tiers.Name) int {
-	return cmp.Or(cmp.Compare(a.Origin, b.Origin), cmp.Compare(a.Key, b.Key))
 }
 
 func (x *Index) visit(lower, upper []byte, v Visitor) error {

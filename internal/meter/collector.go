@@ -1,4 +1,4 @@
-package stats
+package meter
 
 import (
 	"maps"
@@ -7,32 +7,27 @@ import (
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
-)
 
-// Shard is the stats of one shard.
-type Shard struct {
-	Origin string `json:"origin"`
-	Prefix string `json:"prefix"`
-	Stats
-}
+	"github.com/tiercache/tiercache/stats"
+)
 
 // NewCollector returns a collector of what snapshot gives, which must bound the
 // number of shards. The node's series start with tiercache_, and a few for each
 // shard with tiercache_shard_.
-func NewCollector(snapshot func() (node Stats, shards []Shard)) prometheus.Collector {
+func NewCollector(snapshot func() (node stats.Stats, shards []stats.Shard)) prometheus.Collector {
 	return collector{snapshot}
 }
 
 type collector struct {
-	snapshot func() (Stats, []Shard)
+	snapshot func() (stats.Stats, []stats.Shard)
 }
 
 // Describe goes by a made-up snapshot in which every series is present.
 func (c collector) Describe(ch chan<- *prometheus.Desc) {
-	var node Stats
+	var node stats.Stats
 	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
-	node.HitRatioCurve, node.Admission.Disks = []CurvePoint{{}}, []Disk{{}}
-	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []Shard{{Stats: node}})
+	node.HitRatioCurve, node.Admission.Disks = []stats.CurvePoint{{}}, []stats.Disk{{}}
+	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []stats.Shard{{Stats: node}})
 }
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
@@ -58,7 +53,7 @@ func (e emit) count(name, help string, v int64, labels ...string) {
 	e.value(name, help, float64(v), labels...)
 }
 
-func (e emit) all(node Stats, shards []Shard) {
+func (e emit) all(node stats.Stats, shards []stats.Shard) {
 	e.common("", node)
 	e.node(node)
 	for _, s := range shards {
@@ -66,10 +61,12 @@ func (e emit) all(node Stats, shards []Shard) {
 	}
 }
 
-func tiersOf(s Stats) map[string]Tier { return map[string]Tier{"1": s.Tier1, "2": s.Tier2} }
+func tiersOf(s stats.Stats) map[string]stats.Tier {
+	return map[string]stats.Tier{"1": s.Tier1, "2": s.Tier2}
+}
 
 // common emits the series that a shard has too.
-func (e emit) common(prefix string, s Stats, labels ...string) {
+func (e emit) common(prefix string, s stats.Stats, labels ...string) {
 	for tier, t := range tiersOf(s) {
 		labels := append([]string{"tier", tier}, labels...)
 		e.count(prefix+"used_bytes", "Size of the blocks in a tier.", t.UsedBytes, labels...)
@@ -84,7 +81,7 @@ func (e emit) common(prefix string, s Stats, labels ...string) {
 	e.count(prefix+"origin_refetched_bytes_total", "Bytes downloaded within about ten minutes of their eviction.", s.Tier3.RefetchedBytes, labels...)
 }
 
-func (e emit) node(s Stats) {
+func (e emit) node(s stats.Stats) {
 	for tier, t := range tiersOf(s) {
 		e.count("capacity_bytes", "Capacity of a tier.", t.CapacityBytes, "tier", tier)
 		e.count("active_bytes", "Size of the blocks that views hold.", t.ActiveBytes, "tier", tier)
@@ -141,7 +138,7 @@ func (e emit) node(s Stats) {
 	}
 }
 
-func (e emit) latency(l Latency) {
+func (e emit) latency(l stats.Latency) {
 	desc := prometheus.NewDesc("tiercache_origin_latency_seconds", "Time from a download's request to its first byte.", nil, nil)
 	e(prometheus.MustNewConstHistogram(desc, uint64(l.Count), l.SumSeconds, l.Buckets))
 }
