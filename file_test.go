@@ -2,6 +2,7 @@ package tiercache_test
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"io/fs"
@@ -11,6 +12,7 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -274,5 +276,25 @@ func TestKnownFilesAndDropKeepToTheirDirectory(t *testing.T) {
 		r.check(shard.Drop(r.Context()))
 		equal(r, "files in the origin", known("o"), "o/a-b/f o/ab/f")
 		equal(r, "all files", known(""), known("o"))
+	})
+}
+
+func TestContextThatIsDoneKeepsCallsFromTheOrigin(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.read(r.open(name(r, "f", 9*block)), 0, 10)
+		requests := r.stats().Tier3.Requests
+		done, cancel := context.WithCancel(r.Context())
+		cancel()
+		f, err := r.shard.Open(done, "f")
+		r.check(err)
+		defer f.Close()
+		_, err = f.ReadAtContext(done, make([]byte, 10), 0)
+		r.check(err)
+		_, err = f.ReadAtContext(done, make([]byte, 10), 5*block)
+		wantError(r, err, context.Canceled)
+		time.Sleep(2 * time.Minute)
+		_, err = r.shard.Open(done, "f")
+		wantError(r, err, context.Canceled)
+		equal(r, "requests", r.stats().Tier3.Requests, requests)
 	})
 }

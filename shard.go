@@ -98,7 +98,8 @@ func (s *Shard) Drop(ctx context.Context) error {
 // version. ctx bounds the open alone, not later reads.
 //
 // The origin is asked only if it was not within its revalidate period. If it
-// then does not answer, the version that the cache knows is opened.
+// then does not answer, the version that the cache knows is opened. If ctx is
+// done already, an open that would have to ask fails, and any other succeeds.
 func (s *Shard) Open(ctx context.Context, name string) (*File, error) {
 	return s.OpenFor(ctx, name, Query)
 }

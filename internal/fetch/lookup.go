@@ -79,6 +79,9 @@ var errNoAnswer = errors.New("origin did not answer")
 // lookUp asks the origin about key. If the caller has a fallback, it does not
 // sit out retries, but returns errNoAnswer.
 func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, fallback bool) (*tiers.Entry, error) {
+	if err := context.Cause(ctx); err != nil {
+		return nil, err
+	}
 	l, err := o.joinLookup(key, counters)
 	if err != nil {
 		return nil, err

@@ -26,12 +26,15 @@ type express struct {
 	returned chan net.Conn
 	ctx      context.Context // ends at Close
 	stop     context.CancelFunc
+	aborted  context.Context // ends the connections at once
+	abort    context.CancelFunc
 	serving  sync.WaitGroup // added to only while net/http has the connection
 }
 
 func newExpress(s *Server, next http.Handler, addr net.Addr) *express {
 	x := &express{server: s, next: next, addr: addr, returned: make(chan net.Conn)}
-	x.ctx, x.stop = context.WithCancel(context.Background())
+	x.aborted, x.abort = context.WithCancel(context.Background())
+	x.ctx, x.stop = context.WithCancel(x.aborted)
 	return x
 }
 
@@ -53,7 +56,7 @@ func (x *express) Close() error {
 }
 
 // wait returns once the connections have ended. net/http must have shut down.
-func (x *express) wait(ctx context.Context) {
+func (x *express) wait(ctx context.Context) error {
 	ended := make(chan struct{})
 	go func() {
 		x.serving.Wait()
@@ -61,13 +64,15 @@ func (x *express) wait(ctx context.Context) {
 	}()
 	select {
 	case <-ended:
+		return nil
 	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
 func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	q := &quickReply{server: x.server}
-	if r.TLS != nil || !q.prepare(r.Context(), r) {
+	if r.TLS != nil || !q.prepare(r) {
 		x.next.ServeHTTP(w, r)
 		return
 	}
@@ -82,21 +87,27 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		conn = &rewindable{TCPConn: taken.(*net.TCPConn)}
 	}
 	conn.rewind(buffers.Reader)
+	returned := false
+	defer func() {
+		if !returned {
+			_ = conn.Close()
+		}
+	}()
 	if x.serve(conn, q) {
 		select {
 		case x.returned <- conn:
-			return
+			returned = true
 		case <-x.ctx.Done():
 		}
 	}
-	_ = conn.Close()
 }
 
 // serve sends q, and answers the requests after it. It reports whether it
 // stopped at one that is for net/http.
 func (x *express) serve(conn *rewindable, q *quickReply) bool {
-	// Should this come after a return, the server is shutting down anyway.
+	// Should these come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
 	in := requestReader{Reader: bufio.NewReader(conn), head: bufio.NewReader(nil)}
 	for q.send(conn) == nil {
 		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
@@ -107,7 +118,7 @@ func (x *express) serve(conn *rewindable, q *quickReply) bool {
 			return false
 		}
 		r, size := in.peek()
-		if r == nil || !q.prepare(x.ctx, r) {
+		if r == nil || !q.prepare(r) {
 			conn.rewind(in.Reader)
 			return conn.SetDeadline(time.Time{}) == nil
 		}

@@ -99,7 +99,7 @@ func (l *Listeners) Serve(ctx context.Context) error {
 
 func (s *Server) serve(ctx context.Context, ln net.Listener, h http.Handler) error {
 	express := newExpress(s, h, ln.Addr())
-	defer express.Close()
+	defer express.abort()
 	srv := &http.Server{
 		Handler:           express,
 		ReadHeaderTimeout: headerTimeout,
@@ -120,10 +120,12 @@ func (s *Server) serve(ctx context.Context, ln net.Listener, h http.Handler) err
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainFor)
 	defer cancel()
 	err := srv.Shutdown(drain)
+	if err == nil {
+		err = express.wait(drain)
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		s.Logger.Warn("breaking off requests that outlasted the shutdown", "waited", drainFor)
-		return srv.Close()
+		err = srv.Close()
 	}
-	express.wait(drain)
 	return err
 }

@@ -34,6 +34,14 @@ type quickReply struct {
 
 var quickBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
+// withoutOrigin is done already, so a call that would need the origin fails
+// instead. Nobody would notice if the client hung up during the wait.
+var withoutOrigin = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
 // plain reports whether r is a GET that asks for nothing but bytes, and leaves
 // no doubt where it ends. It repeats the checks that [http.ReadRequest] leaves to a server.
 func plain(r *http.Request) bool {
@@ -51,7 +59,7 @@ func plain(r *http.Request) bool {
 }
 
 // prepare makes the reply to r, and reports whether there is a quick one.
-func (q *quickReply) prepare(ctx context.Context, r *http.Request) bool {
+func (q *quickReply) prepare(r *http.Request) bool {
 	set := q.server.settings.Load()
 	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
 	if !isData || !plain(r) || q.server.refusal(r, set) != nil || !set.tryEnter() {
@@ -62,26 +70,17 @@ func (q *quickReply) prepare(ctx context.Context, r *http.Request) bool {
 	if err != nil {
 		return false
 	}
-	// Nobody watches for a hang-up here, so nothing that needs the origin is begun.
-	known, err := shard.OpenCached(name)
-	if err != nil {
-		return false
-	}
-	defer known.Close()
-	asked := r.Header.Get("Range")
-	off, n, ok := oneRange(asked, known.Size())
-	if !ok || n > maxQuick || !known.Cached(off, n) {
-		return false
-	}
-	f, err := shard.Open(ctx, name)
+	f, err := shard.Open(withoutOrigin, name)
 	if err != nil {
 		return false
 	}
 	defer f.Close()
-	return f.Object() == known.Object() && q.compose(ctx, f, off, n, asked != "")
+	asked := r.Header.Get("Range")
+	off, n, ok := oneRange(asked, f.Size())
+	return ok && n <= maxQuick && f.Cached(off, n) && q.compose(f, off, n, asked != "")
 }
 
-func (q *quickReply) compose(ctx context.Context, f *tiercache.File, off, n int64, partial bool) bool {
+func (q *quickReply) compose(f *tiercache.File, off, n int64, partial bool) bool {
 	out := quickBuffers.Get().(*bytes.Buffer)
 	out.Reset()
 	number := func(before string, n int64) {
@@ -103,7 +102,7 @@ func (q *quickReply) compose(ctx context.Context, f *tiercache.File, off, n int6
 	out.WriteString("\r\n")
 	out.Grow(int(n))
 	body := out.AvailableBuffer()[:n]
-	if _, err := f.ReadAtContext(ctx, body, off); err != nil {
+	if _, err := f.ReadAtContext(withoutOrigin, body, off); err != nil {
 		return false
 	}
 	out.Write(body)
