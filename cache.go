@@ -46,8 +46,12 @@ type Cache struct {
 
 	mu struct {
 		sync.RWMutex
-		origins  map[string]*fetch.Origin
-		shards   map[shardName]*Shard
+		origins map[string]*fetch.Origin
+		shards  map[shardName]*Shard
+		// dormant has the shards that the index names but whose origin is not
+		// configured, and sources has their origins too.
+		dormant  map[shardName]*shardState
+		sources  map[string]uint32
 		counters []*meter.Counters // only appended to
 		timeline []stats.Sample
 	}
@@ -114,13 +118,21 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 // shardLocked returns the shard, which may be closed, or nil if its origin is unknown.
 func (c *Cache) shardLocked(name shardName) *Shard {
 	if o := c.mu.origins[name.origin]; o != nil && c.mu.shards[name] == nil {
-		state := &shardState{cache: c, name: name, origin: o}
-		state.counters.Origin, state.counters.Shard = name.origin, name.prefix
-		c.mu.counters = append(c.mu.counters, &state.counters)
-		state.commits = c.commits.NewShard(o, &state.counters)
+		state := c.mu.dormant[name]
+		if delete(c.mu.dormant, name); state == nil {
+			state = c.newShardStateLocked(name)
+		}
+		state.origin, state.commits = o, c.commits.NewShard(o, &state.counters)
 		c.mu.shards[name] = &Shard{shardState: state}
 	}
 	return c.mu.shards[name]
+}
+
+func (c *Cache) newShardStateLocked(name shardName) *shardState {
+	state := &shardState{cache: c, name: name}
+	state.counters.Origin, state.counters.Shard = name.origin, name.prefix
+	c.mu.counters = append(c.mu.counters, &state.counters)
+	return state
 }
 
 // Locate splits "origin/key" into a shard, which is the origin's first

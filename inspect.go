@@ -99,19 +99,20 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 // KnownFiles returns the files below dir that the cache knows of or has a pin
 // for, as origin/key, sorted. dir is an origin or origin/prefix; "" is all.
 func (c *Cache) KnownFiles(dir string) []string {
-	origin, prefix, _ := strings.Cut(dir, "/")
-	below := tiers.Name{Origin: origin, Key: strings.TrimSuffix(prefix, "/")}
-	entries := c.table.Within(below)
-	if dir == "" {
-		entries = c.table.Entries()
-	}
+	only, prefix, _ := strings.Cut(strings.TrimSuffix(dir, "/"), "/")
 	var paths []string
-	for _, e := range entries {
-		paths = append(paths, e.Name().String())
-	}
-	for _, name := range c.lifecycle.Pins() {
-		if dir == "" || name.Within(below) {
-			paths = append(paths, name.String())
+	for origin := range c.admission.Config().Origins {
+		if dir != "" && origin != only {
+			continue
+		}
+		within := tiers.Name{Origin: origin, Key: prefix}
+		for _, e := range c.table.Within(within) {
+			paths = append(paths, e.Name().String())
+		}
+		for _, name := range c.lifecycle.Pins() {
+			if name.Within(within) {
+				paths = append(paths, name.String())
+			}
 		}
 	}
 	slices.Sort(paths)

@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io/fs"
-	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/admission"
@@ -15,7 +13,6 @@ import (
 	"github.com/tiercache/tiercache/internal/fetch"
 	"github.com/tiercache/tiercache/internal/keeper"
 	"github.com/tiercache/tiercache/internal/lifecycle"
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
 	"github.com/tiercache/tiercache/internal/workingset"
@@ -28,6 +25,8 @@ const loadGrace = 100 * time.Millisecond
 
 // Open starts a cache, as warm as it was left. It serves at once: the index is
 // loaded, and checked against the disk, in the background. It waits for no origin.
+//
+// cfg must start out from [policies.Default], [policies.Load] or [policies.Parse].
 func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
 	c := newCache(opts)
 	if _, err := c.assemble(cfg, false); err != nil {
@@ -52,6 +51,8 @@ func newCache(opts []Option) *Cache {
 		opt(&c.opts)
 	}
 	c.mu.shards = map[shardName]*Shard{}
+	c.mu.dormant = map[shardName]*shardState{}
+	c.mu.sources = map[string]uint32{}
 	c.mu.origins = map[string]*fetch.Origin{}
 	return c
 }
@@ -102,7 +103,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 	c.apply(cfg, stores)
 	c.lifecycle.RestorePins(summary.Pins)
 	for _, shard := range summary.Written {
-		c.owner(shard.Origin, shard.Key) // so that its retention goes on
+		_, _ = c.Shard(shard.Origin, shard.Key) // so that its retention goes on
 	}
 	return summary, nil
 }
@@ -111,23 +112,6 @@ func (c *Cache) origin(name string) *fetch.Origin {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	return c.mu.origins[name]
-}
-
-// owner returns the counters of a shard that the index names, or nil.
-func (c *Cache) owner(origin, prefix string) *meter.Counters {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if s := c.shardLocked(shardName{origin, prefix}); s != nil {
-		return &s.counters
-	}
-	return nil
-}
-
-// source identifies what an origin's name stands for, so that files are not
-// taken for those of another store that has been given the same name.
-func (c *Cache) source(origin string) uint32 {
-	o := c.admission.Config().Origins[origin]
-	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
 }
 
 // download brings all of e into tier2.

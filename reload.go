@@ -45,6 +45,9 @@ func (c *Cache) reload(cfg policies.Config) error {
 	if keys := needRestart(c.admission.Config(), next); keys != nil {
 		return invalid("changing %s needs a restart", strings.Join(keys, ", "))
 	}
+	if err := c.checkSources(next, stores); err != nil {
+		return err
+	}
 	if err := c.resize(next); err != nil {
 		return err
 	}
@@ -127,6 +130,7 @@ func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	for name, settings := range cfg.Origins {
 		if o := c.mu.origins[name]; o == nil {
 			c.mu.origins[name] = c.fetcher.NewOrigin(name, stores[name], settings)
+			c.mu.sources[name] = sourceOf(settings, stores[name])
 		} else {
 			defer c.closeStore(name, o.Store())
 			o.Configure(stores[name], settings)
@@ -134,6 +138,9 @@ func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	}
 	for name, settings := range cfg.Origins {
 		c.mu.origins[name].SetFallback(c.mu.origins[settings.Fallback])
+	}
+	for name := range c.mu.dormant {
+		c.shardLocked(name)
 	}
 	c.mu.Unlock()
 	c.admission.Configure(cfg)

@@ -29,10 +29,10 @@ type Options struct {
 	Index     *workingset.Index
 	Table     *tiers.Table
 	Lifecycle *lifecycle.Manager
-	// Owner returns the counters of a shard, and Source what an origin's name
-	// stands for. Owner returns nil if there is no such origin.
-	Owner  func(origin, prefix string) *meter.Counters
+	// Source says what an origin's name stands for. Owner returns the counters of
+	// a shard, or nil if that is not source.
 	Source func(origin string) uint32
+	Owner  func(origin, prefix string, source uint32) (counters *meter.Counters, configured bool)
 	Logger *slog.Logger
 }
 

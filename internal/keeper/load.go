@@ -89,8 +89,11 @@ func (v *visitor) File(name tiers.Name, f *workingset.File) error {
 	if v.skip || f == nil {
 		return nil
 	}
-	if owner := k.Owner(name.Origin, f.Shard); owner != nil && f.Source == k.Source(name.Origin) {
+	if owner, configured := k.Owner(name.Origin, f.Shard, f.Source); owner != nil {
 		v.restorer = k.Table.Restore(f.SavedFile, owner)
+		if !configured {
+			v.restorer.Unmark()
+		}
 		v.discard = f.BlockSize != k.Table.BlockSize()
 	}
 	return nil
@@ -190,7 +193,7 @@ func (k *Keeper) warmStart() {
 		k.Logger.Warn("part of the index cannot be read; the files in it are no longer cached", "error", err)
 	}
 	if dropped > 0 {
-		k.Logger.Warn("dropped cached files whose origin or block_size has changed, or whose records are damaged", "files", dropped)
+		k.Logger.Warn("dropped cached files whose url, endpoint or block_size has changed, or whose records are damaged", "files", dropped)
 	}
 	found, err := k.Table.Reconcile(k.ctx, true)
 	if k.ctx.Err() != nil {

@@ -11,7 +11,7 @@ import (
 	"github.com/tiercache/tiercache/internal/workingset"
 )
 
-// Report is tiercache.Report.
+// Report is tiercache.VerifyReport.
 type Report struct {
 	Files     int64
 	Blocks    int64
@@ -37,7 +37,7 @@ func (k *Keeper) Verify(ctx context.Context, crashed, repair bool) (r Report, er
 		note(false, "%v", err)
 	}
 	if dropped > 0 {
-		note(true, "%d cached files are of another origin or block size, or have damaged records", dropped)
+		note(true, "%d cached files are of another url, endpoint or block size, or have damaged records", dropped)
 	}
 	found, err := k.Table.Reconcile(ctx, repair)
 	if err != nil {

@@ -49,6 +49,9 @@ func (m *Manager) classifyLocked(f *file) {
 	name := f.entry.Name()
 	t := admission.Treat(m.mu.config, name.String())
 	f.quota, f.pin, f.mirror = int32(t.Quota), t.Pin || m.mu.pins[name], t.Mirror
+	if _, configured := m.mu.config.Origins[name.Origin]; !configured {
+		f.pin, f.mirror = false, false // nobody can read it, or unpin it
+	}
 	m.stopAgingLocked(f)
 	if t.MaxAge != policies.Never && !f.pin {
 		f.expires = f.cached + toSeconds(t.MaxAge)
@@ -125,7 +128,7 @@ func (m *Manager) rerankLocked(old *policies.Config) {
 	sameGroups := func(a, b policies.Quota) bool { return a.Match == b.Match }
 	if old != nil && old.Tier1.Eviction == cfg.Tier1.Eviction && old.Tier2.Eviction == cfg.Tier2.Eviction &&
 		slices.EqualFunc(old.Quotas, cfg.Quotas, sameGroups) {
-		if old.Tier2.Mirror != cfg.Tier2.Mirror || !reflect.DeepEqual(old.Rules, cfg.Rules) {
+		if old.Tier2.Mirror != cfg.Tier2.Mirror || !reflect.DeepEqual(old.Rules, cfg.Rules) || len(old.Origins) != len(cfg.Origins) {
 			for _, f := range m.mu.files {
 				m.reclassifyLocked(f)
 			}

@@ -64,6 +64,9 @@ func (m *Manager) Known(e *tiers.Entry) {
 
 func (m *Manager) toMirror(e *tiers.Entry) bool {
 	cfg := m.Admission.Config()
+	if _, configured := cfg.Origins[e.Name().Origin]; !configured {
+		return false
+	}
 	return (cfg.Tier2.Mirror || len(cfg.Rules) > 0) && admission.Treat(cfg, e.Name().String()).Mirror && e.Missing() > 0 && e.Current()
 }
 

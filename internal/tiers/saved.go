@@ -243,6 +243,15 @@ func (r *Restorer) fileLocked(s *SavedBlock) *localFile {
 	return f
 }
 
+// Unmark has the file forgotten with its last block, though it was committed or healed.
+func (r *Restorer) Unmark() {
+	if r.lasting() {
+		r.committed.Store(false)
+		r.healed.Store(nil)
+		r.changed()
+	}
+}
+
 // Finish ends the restoring of the file.
 func (r *Restorer) Finish() {
 	if r.sound && r.known == r.NumBlocks() {

@@ -110,6 +110,9 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 	return s, nil
 }
 
+// Endpoint returns the one from the options or the environment; "" stands for AWS.
+func (s *Store) Endpoint() string { return aws.ToString(s.client.Options().BaseEndpoint) }
+
 func needsPathStyle(endpoint string) bool {
 	u, err := url.Parse(endpoint)
 	return err == nil && u.Host != "" && (net.ParseIP(u.Hostname()) != nil || !strings.Contains(u.Hostname(), "."))

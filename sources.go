@@ -1,0 +1,77 @@
+package tiercache
+
+import (
+	"context"
+	"hash/crc32"
+	"strings"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/remote/s3store"
+)
+
+// sourceOf identifies what an origin's name stands for, so that files are not
+// taken for those of another store that has been given the same name.
+func sourceOf(o policies.Origin, store remote.Store) uint32 {
+	if s3, ok := store.(*s3store.Store); ok {
+		o.Endpoint = s3.Endpoint() // it may come from the environment
+	}
+	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
+}
+
+func (c *Cache) source(origin string) uint32 {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return c.mu.sources[origin]
+}
+
+// owner returns the counters for a file that the index names, or nil if it came
+// from another source. The files of an origin that is not configured are kept,
+// so that one start with the wrong flags does not empty the cache.
+func (c *Cache) owner(origin, prefix string, source uint32) (counters *meter.Counters, configured bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if known, ok := c.mu.sources[origin]; ok && known != source {
+		return nil, false
+	}
+	c.mu.sources[origin] = source
+	name := shardName{origin, prefix}
+	if s := c.shardLocked(name); s != nil {
+		return &s.counters, true
+	}
+	if c.mu.dormant[name] == nil {
+		c.mu.dormant[name] = c.newShardStateLocked(name)
+	}
+	return &c.mu.dormant[name].counters, false
+}
+
+// checkSources comes before a reload. It drops the kept files of an origin that
+// is being added, if its name now stands for another store.
+func (c *Cache) checkSources(cfg *policies.Config, stores map[string]remote.Store) error {
+	if err := c.table.AwaitReady(context.Background()); err != nil {
+		return err
+	}
+	var dropped []*tiers.Entry
+	for name, o := range cfg.Origins {
+		switch {
+		case sourceOf(o, stores[name]) == c.source(name):
+		case c.origin(name) != nil:
+			return invalid("changing origins.%s.endpoint, here through the AWS environment, needs a restart", name)
+		default:
+			dropped = append(dropped, c.table.Within(tiers.Name{Origin: name})...)
+		}
+	}
+	if dropped == nil {
+		return nil
+	}
+	for _, e := range dropped {
+		if e.Reopen() {
+			e.Retire()
+			e.Close()
+		}
+	}
+	_ = c.keeper.Sync() // if it fails, the index is not used again without the change
+	return nil
+}
