@@ -136,6 +136,31 @@ func BenchmarkRead4K(b *testing.B) {
 	}
 }
 
+// BenchmarkTier2Wide is tier2-vs-pread over 4 GiB, where few reads come to a chunk that was read lately.
+func BenchmarkTier2Wide(b *testing.B) {
+	const size = 4096 * mib
+	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{} },
+		tiercache.WithStore("o", zeros{size: size}))
+	f, err := shard.OpenFor(b.Context(), "f", tiercache.Random)
+	kit.Check(b, err)
+	kit.Check(b, f.Prefetch(b.Context(), 0, size))
+	local, err := filepath.Glob(filepath.Join(c.Config().Dirs[0], "blocks", "*"))
+	kit.Check(b, err)
+	plain, err := os.Open(local[0])
+	kit.Check(b, err)
+	defer plain.Close()
+	kit.Check(b, plain.Sync())
+	anywhere := func(read readFunc) readFunc {
+		return func(p []byte, _ int64) (int, error) { return read(p, rand.Int64N(size/4096)*4096) }
+	}
+	var ratios []float64
+	for range 21 {
+		ratios = append(ratios, timeReads(b, anywhere(f.ReadAt))/timeReads(b, anywhere(plain.ReadAt)))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(median(ratios), "ratio")
+}
+
 // BenchmarkColdStream reads a file once from an origin that answers after 20 ms
 // and sends 100 MB/s a connection.
 func BenchmarkColdStream(b *testing.B) {

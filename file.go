@@ -156,7 +156,7 @@ func (f *File) WriteTo(w io.Writer) (int64, error) {
 
 // WriteRange writes the n bytes from off to w. It is the fastest way to read a
 // long range: downloads run in parallel from the start, and w gets the bytes of
-// tier1 without a copy.
+// tier1 without a copy. A range past the end is [fs.ErrInvalid].
 func (f *File) WriteRange(ctx context.Context, w io.Writer, off, n int64) (int64, error) {
 	if err := f.within(ctx, off, n); err != nil {
 		return 0, pathError("read", f.name, err)

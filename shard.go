@@ -110,16 +110,18 @@ type Intent uint8
 // The intents.
 const (
 	// Query reads are ordinary ones: what they read becomes the working set.
-	Query = Intent(fetch.Query)
+	Query Intent = iota
 	// Scan reads use what is cached, but raise no block's rank and promote
 	// none. What they download is the first to be evicted.
-	Scan = Intent(fetch.Scan)
+	Scan
 	// Merge is a Scan from start to end. Read-ahead begins with its first read.
-	Merge = Intent(fetch.Merge)
+	Merge
 	// Random is a Query with no read-ahead, for a caller that knows its ranges
 	// and fetches them with [File.Prefetch] or [File.ReadRanges].
-	Random = Intent(fetch.Random)
+	Random
 )
+
+var intents = [...]fetch.Intent{Query: fetch.Query, Scan: fetch.Scan, Merge: fetch.Merge, Random: fetch.Random}
 
 // OpenFor is [Shard.Open] with an intent other than [Query].
 func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File, error) {
@@ -143,7 +145,10 @@ func (s *Shard) open(ctx context.Context, name string, intent Intent) (*File, er
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	h, err := s.origin.Open(ctx, key, &s.counters, fetch.Intent(intent))
+	if int(intent) >= len(intents) {
+		return nil, pathError("open", name, invalid("unknown intent %d", intent))
+	}
+	h, err := s.origin.Open(ctx, key, &s.counters, intents[intent])
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}

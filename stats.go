@@ -58,6 +58,7 @@ func (c *Cache) reads() int64 {
 
 // Collector returns the cache's Prometheus metrics. The first hundred shards to
 // be used have series of their own, and the rest share those labelled "(other)".
+// To register two caches together, tell them apart with [prometheus.WrapRegistererWith].
 func (c *Cache) Collector() prometheus.Collector {
 	return meter.NewCollector(func() (Stats, []stats.Shard) {
 		all := c.counters()

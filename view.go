@@ -27,7 +27,7 @@ var leases = sync.Pool{New: func() any { return new(lease) }}
 
 // View returns the n bytes from off as one slice, with no copy. Their blocks
 // stay in tier1 until the view is released. If tier1 cannot hold them, the view
-// is a private copy on the heap.
+// is a private copy on the heap. A range past the end is [io/fs.ErrInvalid].
 func (f *File) View(ctx context.Context, off, n int64) (View, error) {
 	if n <= 0 || off < 0 || n > f.size-off {
 		return View{}, pathError("view", f.name, f.within(ctx, off, n))

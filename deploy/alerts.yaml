@@ -1,4 +1,4 @@
-# Prometheus alert rules. docs/operations.md has a section for each.
+# Prometheus alert rules. docs/operations.md says what to do about each.
 groups:
   - name: tiercache
     rules:

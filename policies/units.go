@@ -160,7 +160,7 @@ type Duration time.Duration
 const (
 	// Never is the duration that does not end.
 	Never Duration = math.MaxInt64
-	// Immediately is what "0s" parses to, since the zero Duration means unset.
+	// Immediately is what "0s" parses to, since zero means unset in an [Origin] or a [Rule].
 	Immediately Duration = 1
 )
 

@@ -9,6 +9,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
@@ -117,7 +118,7 @@ func apply(cmd *cobra.Command, out io.Writer, node *client.Client, verb, past st
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "%s: %s %d files", node.Node, past, last.DoneFiles)
+	fmt.Fprintf(out, "%s: %s %s", node.Node, past, english.Plural(last.DoneFiles, "file", ""))
 	if last.Bytes > 0 {
 		fmt.Fprintf(out, ", %s", client.Size(last.DoneBytes))
 	}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tiercache/tiercache/internal/server"
 )
 
 func configCommand() *cobra.Command {
@@ -14,10 +16,14 @@ func configCommand() *cobra.Command {
 		Example: "  tiercache config check tiercache.yaml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := (&cacheFlags{config: args[0]}).load(); err != nil {
+			cfg, err := (&cacheFlags{config: args[0]}).load()
+			if err != nil {
 				return err
 			}
-			_, err := fmt.Fprintln(cmd.OutOrStdout(), "ok")
+			if err := server.Check(cfg.Server); err != nil { // the file may be meant for another machine
+				fmt.Fprintln(cmd.ErrOrStderr(), "warning: serve would fail here:", err)
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), "ok")
 			return err
 		},
 	}, &cobra.Command{

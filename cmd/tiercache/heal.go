@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
@@ -51,7 +52,7 @@ It exits with 1 if any is left damaged.`,
 			case write:
 				err = apply(cmd, cmd.ErrOrStderr(), node, "repair", "repaired", damaged)
 			default:
-				err = fmt.Errorf("%s: %d files are damaged; --write repairs them", node.Node, len(files))
+				err = fmt.Errorf("%s: %s damaged; --write repairs that", node.Node, english.Plural(len(files), "file is", "files are"))
 			}
 			return errors.Join(scanErr, err)
 		})

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
@@ -22,7 +23,11 @@ that it runs with. It exits with 1 if it finds damage that it did not repair.`,
 		Example: "  tiercache verify --config tiercache.yaml --repair",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := flags.loadForUse()
+			load := flags.load
+			if repair { // under the wrong block_size it would drop everything
+				load = flags.loadForUse
+			}
+			cfg, err := load()
 			if err != nil {
 				return err
 			}
@@ -32,7 +37,7 @@ that it runs with. It exits with 1 if it finds damage that it did not repair.`,
 			}
 			out := cmd.OutOrStdout()
 			if asJSON {
-				err = printJSON(out, tiercache.Report{
+				err = printJSON(out, tiercache.VerifyReport{
 					Files: r.Files, Blocks: r.Blocks, Bytes: r.Bytes,
 					Problems: append([]string{}, r.Problems...), Leftovers: append([]string{}, r.Leftovers...),
 				})
@@ -43,8 +48,8 @@ that it runs with. It exits with 1 if it finds damage that it did not repair.`,
 				for _, line := range r.Problems {
 					fmt.Fprintln(out, "problem:", line)
 				}
-				fmt.Fprintf(out, "checked %d files, %d blocks, %s: %d problems%s\n", r.Files, r.Blocks,
-					humanize.IBytes(uint64(r.Bytes)), len(r.Problems), map[bool]string{true: ", repaired"}[repair && r.Problems != nil])
+				fmt.Fprintf(out, "checked %s, %s, %s: %s%s\n", english.Plural(int(r.Files), "file", ""), english.Plural(int(r.Blocks), "block", ""),
+					humanize.IBytes(uint64(r.Bytes)), english.Plural(len(r.Problems), "problem", ""), map[bool]string{true: ", repaired"}[repair && r.Problems != nil])
 			}
 			if r.Problems != nil && !repair {
 				err = errors.New("the cache is damaged; --repair drops what is wrong")

@@ -11,6 +11,8 @@ import (
 const (
 	// sampleBlocks is about how many blocks the sample has at today's capacity.
 	sampleBlocks = 2048
+	// With fewer than minSampledReads, a sample that saw no miss would claim 100%.
+	minSampledReads = 50
 	// curveHalfLife is how many seconds it takes for a read to count half.
 	curveHalfLife = 3600
 )
@@ -132,13 +134,13 @@ func (c *curve) age(now seconds, total int64) {
 	}
 }
 
-// Curve returns the estimated hit ratios, given the reads so far. It is empty until there are some.
+// Curve returns the estimated hit ratios, given the reads so far. It is empty until there are enough.
 func (m *Manager) Curve(reads int64) []stats.CurvePoint {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
 	c, points := m.mu.curve, []stats.CurvePoint{}
-	if c.count(reads); c.reads < 1 {
+	if c.count(reads); c.reads < 1 || (c.share < 1 && c.reads*c.share < minSampledReads) {
 		return points
 	}
 	for _, model := range c.models {

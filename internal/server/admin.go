@@ -3,7 +3,6 @@ package server
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"net/http"
 
@@ -52,7 +51,7 @@ func (s *Server) routeAdmin() {
 	simple("POST /admin/reload", func(context.Context) error {
 		err := s.Reload()
 		if err != nil && !errors.Is(err, errNoReload) {
-			return fmt.Errorf("%w: nothing changed: %s", fs.ErrInvalid, err.Error())
+			return refusedReload{err}
 		}
 		return err
 	})
@@ -94,3 +93,9 @@ func warm(ctx context.Context, shard *tiercache.Shard, name string, done func(in
 	}
 	return nil
 }
+
+// A refusedReload is the caller's fault, whatever its cause is.
+type refusedReload struct{ cause error }
+
+func (e refusedReload) Error() string { return "nothing changed: " + e.cause.Error() }
+func (refusedReload) Unwrap() error   { return fs.ErrInvalid }

@@ -72,6 +72,12 @@ func loadSettings(cfg policies.Server) (set *settings, err error) {
 	return set, nil
 }
 
+// Check returns what would keep a server from starting with cfg on this machine.
+func Check(cfg policies.Server) error {
+	_, err := loadSettings(cfg)
+	return err
+}
+
 var errNoReload = fmt.Errorf("%w: this cache has no configuration file to read again", errors.ErrUnsupported)
 
 // Reload reads the configuration, the tokens and the certificates again. If

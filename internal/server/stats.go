@@ -44,7 +44,7 @@ func (s *Server) routeStats() {
 				return
 			}
 		}
-		http.Error(w, fmt.Sprintf("no shard %q has been used", r.PathValue("path")), http.StatusNotFound)
+		http.Error(w, fmt.Sprintf("no shard %q has been used; an origin's shard_depth sets how keys fall into shards", r.PathValue("path")), http.StatusNotFound)
 	})
 	s.mux.HandleFunc("GET /stats/files/{path...}", s.serveInspect)
 	s.mux.HandleFunc("GET /stats/health", func(w http.ResponseWriter, _ *http.Request) {
