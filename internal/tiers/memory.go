@@ -61,7 +61,7 @@ func (b *Block) promote(data []byte, evict bool) {
 	t.policy.Enter(b, Tier1)
 	b.word.Or(inMemory)
 	e.Changed(b.Index())
-	if data == nil || !b.Arrival().Stream {
+	if !b.Arrival().Stream {
 		b.MergeSoon()
 	}
 }
