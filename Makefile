@@ -20,7 +20,7 @@ api:
 	go test -run APIIsAsListed . -add-to-api
 
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
-bench: build
+bench: build bin/versitygw
 	go test -run '^$$' -bench Read4K -cpu 1,2 .
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Tier2Wide' -benchtime 1x -timeout 20m .
 	cd bench && go build -o ../bin/bench .
