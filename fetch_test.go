@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
@@ -241,4 +242,21 @@ func TestStreamThatIsNotStoredIsDownloadedOnce(t *testing.T) {
 		equal(r, "bypassed bytes", s.Admission.BypassedBytes, 16*mib)
 		equal(r, "bytes left in the buffer", s.Admission.BufferBytes, 0)
 	})
+}
+
+func TestLongStreamEntersTier1OnlyWhenReadAgain(t *testing.T) {
+	const size = 96 * mib
+	run(t, "tier1: {capacity: 128MiB}", func(r *rig) {
+		f := r.open("f")
+		pass := func() int64 {
+			_, err := f.WriteRange(r.Context(), io.Discard, 0, size)
+			r.check(err)
+			time.Sleep(time.Minute) // for the lifecycle's promotions
+			return r.stats().Tier1.UsedBytes
+		}
+		first := pass()
+		atLeast(r, "tier1 after one pass", first, 64*mib)
+		atMost(r, "tier1 after one pass", first, 80*mib)
+		equal(r, "tier1 after two", pass(), size)
+	}, tiercache.WithStore("o", zeros{size: size}))
 }

@@ -15,6 +15,9 @@ const (
 	maxWindow        = 64 << 20
 	parallelRequests = 8
 	maxAheadRequest  = 4 << 20
+	// Beyond longStream, what is read ahead skips tier1. Filling memory that is
+	// read only once was a quarter of the cache's work in a cold stream.
+	longStream = 64 << 20
 	// maxReorder is how far a stream's reads may overtake one another.
 	maxReorder = 1 << 20
 
@@ -75,7 +78,7 @@ func (s *stream) plan(window, end, blockSize int64) plan {
 		to -= (to - from) % request / blockSize * blockSize
 	}
 	s.ahead = to
-	return plan{stream: s, bytes: span{from, to}, request: request}
+	return plan{stream: s, bytes: span{from, to}, request: request, far: from-s.start >= longStream}
 }
 
 // A plan is a step of read-ahead. The zero value is none.
@@ -83,6 +86,7 @@ type plan struct {
 	stream  *stream
 	bytes   span
 	request int64
+	far     bool
 	guess   bool // no caller has asked for these bytes
 }
 
@@ -179,7 +183,8 @@ func (h *File) readAhead(p plan) {
 		return
 	}
 	if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !p.guess) {
-		next, _ = h.launch(span{next, blocks.to}, purpose{arrival: tiers.Arrival{Unread: true, Stream: true}, maxRequest: p.request}, verdict, nil)
+		how := tiers.Arrival{Unread: true, Stream: true, Far: p.far}
+		next, _ = h.launch(span{next, blocks.to}, purpose{arrival: how, maxRequest: p.request}, verdict, nil)
 	}
 	if next < blocks.to {
 		f.streams.mu.Lock()

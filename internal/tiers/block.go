@@ -11,8 +11,8 @@ import (
 // that finds it cannot simply releases again.
 const (
 	oneRef   = 1
-	refMask  = 1<<24 - 1
-	oneView  = 1 << 24 // a view is also a reference
+	refMask  = 1<<23 - 1
+	oneView  = 1 << 23 // a view is also a reference
 	viewMask = (1<<12 - 1) * oneView
 
 	// heat counts the chunks read from disk since the block was last in tier1.
@@ -25,7 +25,7 @@ const (
 )
 
 const (
-	onDisk   = 1 << (36 + iota) // tier2 can be read
+	onDisk   = 1 << (35 + iota) // tier2 can be read
 	inMemory                    // tier1 can be read; only cleared with no references
 	moving                      // one goroutine is promoting or demoting it
 	doomed                      // tier2 is not to be read; whoever drops the last reference destroys it
@@ -38,6 +38,7 @@ const (
 	settled  // not, or no longer, counted in Table.ahead
 
 	streamed  // Arrival.Stream
+	far       // Arrival.Far
 	scanned   // Arrival.Scan
 	warmed    // Arrival.Warm
 	merged    // its memory may be part of a huge page
@@ -86,7 +87,7 @@ func (b *Block) Tier() Tier {
 // Arrival returns how b came into the cache, and whether it is still unread.
 func (b *Block) Arrival() Arrival {
 	w := b.word.Load()
-	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Scan: w&scanned != 0, Warm: w&warmed != 0}
+	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Far: w&far != 0, Scan: w&scanned != 0, Warm: w&warmed != 0}
 }
 
 // Heat returns how many chunks of b were read from disk since it was last in tier1.

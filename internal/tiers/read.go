@@ -58,7 +58,8 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	}
 	at := int(off % e.blockSize)
 	p = p[:min(len(p), b.len()-at)]
-	if intent == Query {
+	passingBy := w&(far|finished) == far && len(p) >= ChunkSize
+	if intent == Query && !passingBy {
 		// A promotion costs about what reading the block from disk does. So
 		// unless room is free, it waits until reads have cost more than that.
 		if more := min(int(chunks(int64(len(p)))), maxHeat-b.Heat()); more > 0 {

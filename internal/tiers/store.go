@@ -14,6 +14,9 @@ type Arrival struct {
 	Unread bool
 	// Stream is set if a sequential reader is in it, or is on its way there.
 	Stream bool
+	// Far is set if that reader has come so far that it is unlikely to return.
+	// The block then goes to tier2 alone, until it is read again.
+	Far bool
 	// Scan is set if it was fetched for a reader that will not come back.
 	Scan bool
 	// Warm is set if it is being put back, not read: it goes to tier2 alone, and
@@ -32,6 +35,9 @@ func (a Arrival) word() uint64 {
 	}
 	if a.Stream {
 		w |= streamed
+	}
+	if a.Far {
+		w |= far
 	}
 	if a.Warm {
 		w |= warmed
@@ -73,7 +79,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 		return err
 	}
 	b.publish()
-	if !how.Scan && !how.Warm {
+	if !how.Scan && !how.Warm && !how.Far {
 		b.promote(data, !how.Unread)
 	}
 	return nil
