@@ -73,56 +73,95 @@ func heapInUse() float64 {
 	return float64(m.HeapAlloc)
 }
 
-// BenchmarkGrowthInBlocks restarts a full cache, and times the first read, of
-// the file that is loaded last, the whole start, hits, and evictions. It also
-// weighs the table: the heap beyond that of a cache with half the files.
+// BenchmarkGrowthInBlocks sets a full cache against one with a tenth of its
+// files. The two take turns, so that a noisy machine disturbs both alike. Each
+// growth is that of the cost for one block, and the heap is their difference.
 func BenchmarkGrowthInBlocks(b *testing.B) {
 	const small = 32 * policies.KiB
 	for _, size := range []struct {
 		files, blocks int
 		blockSize     policies.Size
-	}{{100, 1000, small}, {1000, 1000, small}, {200, 1000, block}, {10_000, 1, small}, {100_000, 1, small}} {
+	}{{1000, 1000, small}, {400, 1000, block}, {100_000, 1, small}} {
 		b.Run(fmt.Sprintf("%dx%dx%v", size.files, size.blocks, size.blockSize), func(b *testing.B) {
-			cfg, store := populate(b, size.files/2, size.blocks, size.blockSize)
-			c, _, halfHeap := restartWith(b, cfg, store, size.files/2)
-			kit.Check(b, c.Close())
-
-			cfg, store = populate(b, size.files, size.blocks, size.blockSize)
-			var first, load, heap []float64
-			for range 5 {
-				_ = c.Close() // the first is closed already
-				var took [2]float64
-				var bytes float64
-				c, took, bytes = restartWith(b, cfg, store, size.files)
-				first, load, heap = append(first, took[0]), append(load, took[1]), append(heap, bytes-halfHeap)
+			full, tenth := &grown{B: b, files: size.files, blocks: size.blocks}, &grown{B: b, files: size.files / 10, blocks: size.blocks}
+			full.cfg, full.store = populate(b, full.files, size.blocks, size.blockSize)
+			tenth.cfg, tenth.store = populate(b, tenth.files, size.blocks, size.blockSize)
+			compare := func(what string, turns int, nanoseconds func(*grown) float64) {
+				var costs, ratios []float64
+				for range turns {
+					cost := nanoseconds(full)
+					costs, ratios = append(costs, cost), append(ratios, cost/nanoseconds(tenth))
+				}
+				b.ReportMetric(median(costs), what+"-ns")
+				b.ReportMetric(median(ratios), what+"-growth")
 			}
-			defer c.Close()
-			blocks := float64(size.files * size.blocks)
+			compare("load", 5, (*grown).restart)
+			defer full.cache.Close()
+			defer tenth.cache.Close()
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(median(first), "first-read-s")
-			b.ReportMetric(1e9*median(load)/blocks, "load-ns/block")
-			b.ReportMetric(heap[0]/(blocks/2), "heap-B/block")
-			b.ReportMetric(timeHits(b, c, size.files, size.blocks), "hit-ns")
-
-			cfg.Tier2.Capacity.Bytes = cfg.Tier2.Capacity.Bytes * 3 / 4
-			seconds := timed(func() { kit.Check(b, errors.Join(c.Reload(cfg), c.RunLifecycle(b.Context()))) })
-			b.ReportMetric(1e9*seconds/float64(c.Stats().Tier2.Evictions), "eviction-ns")
+			b.ReportMetric(median(full.firstReads), "first-read-s")
+			b.ReportMetric((full.heaps[0]-tenth.heaps[0])/float64((full.files-tenth.files)*size.blocks), "heap-B/block")
+			reads := map[*grown]readFunc{full: full.hotSet(), tenth: tenth.hotSet()}
+			compare("hit", 101, func(g *grown) float64 { return timeReads(b, reads[g]) })
+			kit.Check(b, errors.Join(full.shrinkTo(80), tenth.shrinkTo(80)))
+			compare("eviction", 5, (*grown).evict)
 		})
 	}
 }
 
-// restartWith returns the seconds to the first read and to the end of the start, and the heap taken.
-func restartWith(b *testing.B, cfg policies.Config, store tiercache.Option, files int) (c *tiercache.Cache, took [2]float64, heap float64) {
+// A grown is a populated cache.
+type grown struct {
+	*testing.B
+	files, blocks     int
+	cfg               policies.Config
+	store             tiercache.Option
+	cache             *tiercache.Cache
+	firstReads, heaps []float64
+}
+
+// restart returns the time of the whole start, for one block. The first read is
+// of the file that is loaded last.
+func (g *grown) restart() float64 {
+	if g.cache != nil {
+		kit.Check(g, g.cache.Close())
+	}
 	heap, began := heapInUse(), time.Now()
-	c, err := tiercache.Open(cfg, store, tiercache.WithLogger(slog.New(slog.DiscardHandler)))
-	kit.Check(b, err)
-	f := mustOpen(b, c, "", numbered(files-1))
+	var err error
+	g.cache, err = tiercache.Open(g.cfg, g.store, tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	kit.Check(g, err)
+	f := mustOpen(g.B, g.cache, "", numbered(g.files-1))
 	_, err = f.ReadAt(make([]byte, 4096), 0)
-	took[0] = time.Since(began).Seconds()
-	kit.Check(b, errors.Join(err, f.Close(), c.Sync(b.Context())))
-	took[1] = time.Since(began).Seconds()
-	equal(b, "requests", c.Stats().Tier3.Requests, 0)
-	return c, took, heapInUse() - heap
+	g.firstReads = append(g.firstReads, time.Since(began).Seconds())
+	kit.Check(g, errors.Join(err, f.Close(), g.cache.Sync(g.Context())))
+	took := time.Since(began)
+	equal(g, "requests", g.cache.Stats().Tier3.Requests, 0)
+	g.heaps = append(g.heaps, heapInUse()-heap)
+	return float64(took) / float64(g.files*g.blocks)
+}
+
+// hotSet returns reads of 4,096 blocks that are spread over the cache.
+func (g *grown) hotSet() readFunc {
+	const hot = hotSpan / 4096
+	var open [hot]*tiercache.File
+	for i := range open {
+		open[i] = mustOpen(g.B, g.cache, "", numbered(i*g.files/hot))
+	}
+	return func(p []byte, off int64) (int, error) {
+		return open[off/4096].ReadAt(p, off/4096*23%int64(g.blocks)*int64(g.cfg.BlockSize))
+	}
+}
+
+// shrinkTo lowers the capacity to a percentage of what it is.
+func (g *grown) shrinkTo(percent policies.Size) error {
+	g.cfg.Tier2.Capacity.Bytes = g.cfg.Tier2.Capacity.Bytes * percent / 100
+	return g.cache.Reload(g.cfg)
+}
+
+// evict returns the time of one eviction, when about a tenth of the blocks go.
+func (g *grown) evict() float64 {
+	before := g.cache.Stats().Tier2.Evictions
+	seconds := timed(func() { kit.Check(g, g.shrinkTo(90)) })
+	return 1e9 * seconds / float64(g.cache.Stats().Tier2.Evictions-before)
 }
 
 func mustOpen(b *testing.B, c *tiercache.Cache, prefix, name string) *tiercache.File {
@@ -131,28 +170,6 @@ func mustOpen(b *testing.B, c *tiercache.Cache, prefix, name string) *tiercache.
 	f, err := shard.Open(b.Context(), name)
 	kit.Check(b, err)
 	return f
-}
-
-// timeHits returns the time of a 4 KiB read of 4,096 blocks in tier1, spread over the cache.
-func timeHits(b *testing.B, c *tiercache.Cache, files, blocks int) float64 {
-	const hot = hotSpan / 4096
-	var open [hot]*tiercache.File
-	for i := range open {
-		open[i] = mustOpen(b, c, "", numbered(i*files/hot))
-		defer open[i].Close()
-	}
-	blockSize := int64(c.Config().BlockSize)
-	return medianReads(b, func(p []byte, off int64) (int, error) {
-		return open[off/4096].ReadAt(p, off/4096*23%int64(blocks)*blockSize)
-	})
-}
-
-func medianReads(b *testing.B, read readFunc) float64 {
-	var times []float64
-	for range 51 {
-		times = append(times, timeReads(b, read))
-	}
-	return median(times)
 }
 
 // BenchmarkGrowthInShards gives what each shard, with one cached file, adds to the node's work.
