@@ -280,6 +280,9 @@ func (m *model) mend() {
 	m.origin.SetFault(nil)
 	m.disk.on(vfs.OpRead, nil)
 	m.fill(0)
+	if m.cache.Stats().Admission.Disks[0].State == "failed" {
+		time.Sleep(10 * time.Second) // until it is tried again
+	}
 	m.unwritten = false
 }
 

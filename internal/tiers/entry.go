@@ -313,12 +313,20 @@ func (e *Entry) Close() {
 	last := e.handles == 0 && e.state == retired
 	if last {
 		e.state = gone
-		delete(t.mu.retired, e)
+		e.vanishLocked()
 	}
 	e.reweighLocked()
 	t.mu.Unlock()
 	if last {
 		e.Discard(meter.CauseStale)
+	}
+}
+
+// vanishLocked lets go of a retired entry once nothing is left of it. A view
+// may keep a block after the last handle.
+func (e *Entry) vanishLocked() {
+	if e.state == gone && e.local == 0 {
+		delete(e.t.mu.retired, e)
 	}
 }
 

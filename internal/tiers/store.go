@@ -186,6 +186,7 @@ func (b *Block) destroy(cause meter.Cause) {
 		e.emptyLeaves++
 	}
 	e.local--
+	e.vanishLocked()
 	f.disk.cached.Add(-f.disk.charge(b.Size()))
 	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
 	e.changedLocked(b.Index() / leafBlocks)

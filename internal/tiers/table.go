@@ -101,7 +101,7 @@ type Table struct {
 		sync.Mutex
 		entries map[Name]*Entry
 		sorted  *btree.BTreeG[*Entry] // the same, by name
-		retired map[*Entry]struct{}   // replaced or removed, but still open
+		retired map[*Entry]struct{}   // replaced or removed, but still open or viewed
 		// changes holds the entries to save, each with a set of its leaves.
 		changes map[*Entry]map[int64]struct{}
 		nextID  uint64
