@@ -29,6 +29,7 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 	dir, front, nodes := t.TempDir(), kit.FreeAddress(t), []string{kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)}
 	script := exec.Command(filepath.Join(kit.Root(), "deploy/cluster/local.sh"), "src="+origin.URL, dir)
 	script.Env = append(os.Environ(), "LISTEN="+front, "NODE1="+nodes[0], "NODE2="+nodes[1], "NODE3="+nodes[2], "CAPACITY=24MiB")
+	script.Stderr = t.Output()
 	kit.Check(t, script.Start())
 	defer func() { kit.Check(t, errors.Join(script.Process.Signal(syscall.SIGTERM), script.Wait())) }()
 	kit.Eventually(t, "HAProxy to listen", func() bool { return kit.Listening(front) })

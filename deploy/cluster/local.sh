@@ -38,5 +38,5 @@ haproxy -db -f "$(dirname "$0")/haproxy.cfg" &
 pids+=($!)
 echo "Files:  http://$LISTEN/data/${origin%%=*}/KEY"
 echo "Logs:   $dir, which is left behind with the caches"
-echo "Stats: tiercache stats --addr $NODE1,$NODE2,$NODE3"
+echo "Stats:  tiercache stats --addr $NODE1,$NODE2,$NODE3"
 wait $!

@@ -5,6 +5,7 @@ package testkit
 import (
 	"cmp"
 	"encoding/binary"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net"
@@ -14,6 +15,7 @@ import (
 	"runtime"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -84,13 +86,24 @@ func Lack(t testing.TB, reason string) {
 	t.Skip(reason)
 }
 
-// FreeAddress returns a loopback address that nothing listens on.
+var portsTried atomic.Int64
+
+// FreeAddress returns a loopback address that nothing listens on, and a new one
+// each time. Its port is below those that the kernel hands out, so no other
+// socket is given it before the caller listens.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	Check(t, err)
-	defer ln.Close()
-	return ln.Addr().String()
+	var err error
+	for range 100 {
+		var ln net.Listener
+		port := 10_000 + (int64(os.Getpid())*997+portsTried.Add(1))%20_000
+		if ln, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
+			Check(t, ln.Close())
+			return ln.Addr().String()
+		}
+	}
+	t.Fatal(err)
+	return ""
 }
 
 // Eventually waits for something that another process does, and that gives no signal.
