@@ -402,7 +402,7 @@ func TestMergeOf512FilesStaysWithinCapacity(t *testing.T) {
 		}
 		ratio := float64(r.origin.Sent.Load()) / (readers * size)
 		r.Logf("downloaded %.3f of what was read", ratio)
-		atMost(r, "bytes downloaded to bytes read", ratio, 1.25)
+		atMost(r, "bytes downloaded to bytes read", ratio, 1.05)
 	})
 }
 

@@ -96,5 +96,8 @@ func (r *reader) copyPiece(p []byte, own *stream, s span) error {
 }
 
 func (r *reader) keepAhead(own *stream, end int64) {
-	r.readAhead(own.plan(r.window(own, firstWindow+2*(own.pos-own.start)), end, r.f.blockSize))
+	r.f.streams.mu.Lock()
+	p := r.planLocked(own, firstWindow+2*(own.pos-own.start), end)
+	r.f.streams.mu.Unlock()
+	r.readAhead(p)
 }

@@ -34,7 +34,7 @@ type Fetcher struct {
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
 	streams   streamTable
-	// prefetching is the size of the flights that were read ahead and have not landed.
+	// prefetching is the size of the read-ahead that is planned or in flight.
 	prefetching atomic.Int64
 
 	ctx    context.Context // ends with the cause fs.ErrClosed

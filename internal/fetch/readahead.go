@@ -88,6 +88,8 @@ type plan struct {
 	request int64
 	far     bool
 	guess   bool // no caller has asked for these bytes
+	// reserved is the plan's part of Fetcher.prefetching, until readAhead has launched it.
+	reserved int64
 }
 
 type streamTable struct {
@@ -127,6 +129,7 @@ func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *strea
 }
 
 // observe tells read-ahead of the reader's span, the first time it is called.
+// The plan must be passed to readAhead.
 func (r *reader) observe() plan {
 	f, e, read := r.f, r.entry, r.span
 	if r.span = (span{}); read.from == read.to || r.random || e.NumBlocks() == 1 {
@@ -143,8 +146,17 @@ func (r *reader) observe() plan {
 		return plan{}
 	}
 	r.streaming = r.streaming || want >= f.blockSize
-	p := s.plan(r.window(s, want), e.Size(), f.blockSize)
+	p := r.planLocked(s, want, e.Size())
 	p.guess = true
+	return p
+}
+
+// planLocked plans a step of s, and reserves its bytes: streams that plan at
+// the same time would otherwise each take the room that is left for all.
+func (h *File) planLocked(s *stream, want, end int64) plan {
+	p := s.plan(h.window(s, want), end, h.f.blockSize)
+	p.reserved = p.bytes.to - p.bytes.from
+	h.f.prefetching.Add(p.reserved)
 	return p
 }
 
@@ -177,6 +189,7 @@ func (h *File) readAhead(p plan) {
 		return
 	}
 	f := h.f
+	defer f.prefetching.Add(-p.reserved)
 	blocks := f.blocks(p.bytes)
 	next := h.firstMissing(blocks)
 	if next == blocks.to {
