@@ -67,6 +67,7 @@ func TestContract(t *testing.T) {
 			t.Run("put never replaces", c.exclusive)
 			t.Run("aborted put leaves nothing", c.aborted)
 			t.Run("replace", c.replace)
+			t.Run("delete of one version", c.deleteVersion)
 			t.Run("odd keys", c.oddKeys)
 			t.Run("bad keys", c.badKeys)
 			t.Run("list", c.listing)
@@ -179,6 +180,17 @@ func (c contract) replace(t *testing.T) {
 	kit.Check(t, err)
 	_, err = store.Replace(t.Context(), old, kit.Section([]byte("third")))
 	wantError(t, "replacing an old version", err, remote.ErrChanged)
+	if got, err := get(t.Context(), c, obj, 0, 6); string(got) != "second" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func (c contract) deleteVersion(t *testing.T) {
+	old, store := c.put(t, "deleted", []byte("first")), c.Store.(remote.VersionDeleter)
+	kit.Check(t, store.DeleteVersion(t.Context(), old))
+	kit.Check(t, store.DeleteVersion(t.Context(), old))
+	obj := c.put(t, "deleted", []byte("second"))
+	wantError(t, "deleting an old version", store.DeleteVersion(t.Context(), old), remote.ErrChanged)
 	if got, err := get(t.Context(), c, obj, 0, 6); string(got) != "second" {
 		t.Errorf("got %q, %v", got, err)
 	}

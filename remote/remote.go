@@ -126,6 +126,16 @@ type Replacer interface {
 	Replace(ctx context.Context, old Object, body *io.SectionReader) (Object, error)
 }
 
+// VersionDeleter is implemented by a [Store] that can delete on a condition. On
+// any other, the cache looks and then deletes, and a file that is replaced
+// between the two is lost.
+type VersionDeleter interface {
+	// DeleteVersion removes the version that obj describes, or fails with
+	// [ErrChanged] if the key has another. A key that does not exist is no error.
+	// If it cannot state the condition, it fails with [errors.ErrUnsupported].
+	DeleteVersion(ctx context.Context, obj Object) error
+}
+
 // Signer is implemented by a [Store] to which clients can be redirected.
 type Signer interface {
 	// URL returns an address from which anyone can GET key for at least ttl. It makes no request.

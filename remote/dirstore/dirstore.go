@@ -7,7 +7,6 @@ package dirstore
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -23,8 +22,9 @@ import (
 )
 
 const (
-	pageSize   = 10_000
-	tempPrefix = ".tiercache-put-"
+	pageSize    = 10_000
+	maxListings = 8
+	tempPrefix  = ".tiercache-put-"
 )
 
 // Store reads and writes the files below one directory.
@@ -145,33 +145,46 @@ func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error
 		return remote.Page{}, err
 	}
 	defer root.Close()
+	// A file that is replaced under a new name while its directory is read could
+	// be missed under both, so a page from which one vanished is read again.
+	for tries := 1; ; tries++ {
+		page, whole, err := readPage(root, dir, token)
+		if whole || err != nil || tries == maxListings {
+			return page, err
+		}
+	}
+}
+
+func readPage(root *os.Root, dir, token string) (page remote.Page, whole bool, err error) {
 	names, err := readNames(root, dir)
 	if err != nil {
-		return remote.Page{}, translate(err)
+		return page, false, translate(err)
 	}
 	names = slices.DeleteFunc(names, func(name string) bool {
 		return name <= token || strings.HasPrefix(name, tempPrefix) || remote.CheckKey(name) != nil
 	})
 	slices.Sort(names)
-	var page remote.Page
 	if len(names) > pageSize {
 		names = names[:pageSize]
 		page.Next = names[pageSize-1]
 	}
+	whole = true
 	for _, name := range names {
 		key := path.Join(dir, name)
 		info, err := root.Stat(key)
 		switch err = translate(err); {
-		case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission): // gone, or a link to nowhere
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission):
+			_, err := root.Lstat(key) // a link to nowhere is still there
+			whole = whole && !errors.Is(err, fs.ErrNotExist)
 		case err != nil:
-			return remote.Page{}, err
+			return remote.Page{}, false, err
 		case info.IsDir():
 			page.Dirs = append(page.Dirs, key)
 		case info.Mode().IsRegular():
 			page.Objects = append(page.Objects, describe(key, info))
 		}
 	}
-	return page, nil
+	return page, whole, nil
 }
 
 func readNames(root *os.Root, dir string) ([]string, error) {
@@ -181,83 +194,4 @@ func readNames(root *os.Root, dir string) ([]string, error) {
 	}
 	defer f.Close()
 	return f.Readdirnames(0)
-}
-
-// Put implements [remote.Store]. The file is synced before it gets its name.
-func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
-	// A link, unlike a rename, never replaces.
-	return s.write(ctx, key, body, func(root *os.Root, temp string) error { return root.Link(temp, key) })
-}
-
-// Replace implements [remote.Replacer].
-func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.SectionReader) (remote.Object, error) {
-	return s.write(ctx, old.Key, body, func(root *os.Root, temp string) error {
-		if now, err := stat(root, old.Key); err != nil || !now.SameVersion(old) {
-			return cmp.Or(err, remote.ErrChanged)
-		}
-		return root.Rename(temp, old.Key)
-	})
-}
-
-// A publish gives a finished temporary file its name.
-type publish func(root *os.Root, temp string) error
-
-func (s *Store) write(ctx context.Context, key string, body *io.SectionReader, name publish) (remote.Object, error) {
-	root, err := s.root(ctx, key)
-	if err != nil {
-		return remote.Object{}, err
-	}
-	defer root.Close()
-	if err := put(root, key, iox.WithContext(ctx, io.NewSectionReader(body, 0, body.Size())), name); err != nil {
-		if errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ENAMETOOLONG) {
-			err = fmt.Errorf("%w: %w", fs.ErrInvalid, err)
-		}
-		return remote.Object{}, err
-	}
-	return stat(root, key)
-}
-
-func put(root *os.Root, key string, body io.Reader, name publish) error {
-	dir := path.Dir(key)
-	if err := root.MkdirAll(dir, 0o777); err != nil {
-		return err
-	}
-	temp := path.Join(dir, tempPrefix+rand.Text())
-	f, err := root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = root.Remove(temp) }()
-	_, err = io.Copy(f, body)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := name(root, temp); err != nil {
-		return err
-	}
-	for ; ; dir = path.Dir(dir) {
-		d, err := root.Open(dir)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(d.Sync(), d.Close()); err != nil || dir == "." {
-			return err
-		}
-	}
-}
-
-// Delete implements [remote.Store].
-func (s *Store) Delete(ctx context.Context, key string) error {
-	root, err := s.root(ctx, key)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	if _, err = stat(root, key); err == nil {
-		err = translate(root.Remove(key))
-	}
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return err
 }

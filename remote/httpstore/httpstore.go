@@ -210,13 +210,15 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 // Put implements [remote.Store]. Whether an aborted Put leaves part of a file
 // is up to the server.
 func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
-	// Many servers ignore If-None-Match on PUT, so look first.
-	if _, err := s.Stat(ctx, key); err == nil {
-		return remote.Object{}, fs.ErrExist
-	} else if !errors.Is(err, fs.ErrNotExist) {
-		return remote.Object{}, err
+	how, header := httpx.CreationOf(ctx), http.Header{}
+	if how != httpx.Strict { // many servers ignore If-None-Match on PUT, so look first
+		if _, err := s.Stat(ctx, key); !errors.Is(err, fs.ErrNotExist) {
+			return remote.Object{}, cmp.Or(err, fs.ErrExist)
+		}
 	}
-	header := http.Header{"If-None-Match": {"*"}}
+	if how != httpx.Unconditional {
+		header.Set("If-None-Match", "*")
+	}
 	resp, err := s.exchange(ctx, http.MethodPut, key, header, body)
 	if err == nil && (resp.StatusCode == http.StatusConflict || resp.StatusCode == http.StatusNotFound) {
 		if err = s.makeCollections(ctx, path.Dir(key)); err == nil {
@@ -228,21 +230,40 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 		return remote.Object{}, err
 	case resp.StatusCode == http.StatusPreconditionFailed:
 		return remote.Object{}, fs.ErrExist
+	case resp.StatusCode == http.StatusNotImplemented && how == httpx.BestEffort:
+		return s.Put(httpx.WithCreation(ctx, httpx.Unconditional), key, body)
 	case resp.StatusCode/100 != 2:
 		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+	case how == httpx.Strict && httpx.StrongETag(resp.Header.Get("ETag")):
+		return remote.Object{Key: key, Size: body.Size(), ETag: resp.Header.Get("ETag")}, nil
 	}
 	return s.Stat(ctx, key)
 }
 
 // Delete implements [remote.Store].
-func (s *Store) Delete(ctx context.Context, key string) error {
+func (s *Store) Delete(ctx context.Context, key string) error { return s.delete(ctx, key, nil) }
+
+// DeleteVersion implements [remote.VersionDeleter]. Many servers ignore If-Match
+// on DELETE, so it also looks first.
+func (s *Store) DeleteVersion(ctx context.Context, obj remote.Object) error {
+	return s.delete(ctx, obj.Key, &obj)
+}
+
+func (s *Store) delete(ctx context.Context, key string, version *remote.Object) error {
 	// WebDAV deletes a directory with all that is in it, so make sure of a file.
-	if _, err := s.Stat(ctx, key); errors.Is(err, fs.ErrNotExist) || s.isCollection(ctx, key) {
+	now, err := s.Stat(ctx, key)
+	header := http.Header{}
+	switch {
+	case errors.Is(err, fs.ErrNotExist) || s.isCollection(ctx, key):
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
+	case version != nil && !now.SameVersion(*version):
+		return remote.ErrChanged
+	case version != nil && httpx.StrongETag(version.ETag):
+		header.Set("If-Match", version.ETag)
 	}
-	resp, err := s.exchange(ctx, http.MethodDelete, key, nil, nil)
+	resp, err := s.exchange(ctx, http.MethodDelete, key, header, nil)
 	if err != nil {
 		return err
 	}

@@ -60,14 +60,6 @@ func translate(err error) error {
 	return httpx.StatusError(status, detail)
 }
 
-// translateCreate is translate for a request sent with If-None-Match: *.
-func translateCreate(err error) error {
-	if statusOf(err) == http.StatusPreconditionFailed {
-		return fs.ErrExist
-	}
-	return translate(err)
-}
-
 // markedCredentials sets its errors apart from those of the origin, so that a
 // credential service's 404 is never taken for a missing object.
 type markedCredentials struct{ aws.CredentialsProvider }

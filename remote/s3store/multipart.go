@@ -51,12 +51,15 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 			completed[i].ChecksumCRC32 = &p.Checksum
 		}
 	}
-	_, err := s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
-		Bucket: s.bucket, Key: aws.String(s.prefix + key), UploadId: &id, IfNoneMatch: aws.String("*"),
-		MultipartUpload: &types.CompletedMultipartUpload{Parts: completed},
+	err := s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) error {
+		_, err := s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
+			Bucket: s.bucket, Key: aws.String(s.prefix + key), UploadId: &id, IfNoneMatch: ifNoneMatch,
+			MultipartUpload: &types.CompletedMultipartUpload{Parts: completed},
+		}, opts...)
+		return err
 	})
 	if err != nil {
-		return remote.Object{}, translateCreate(err)
+		return remote.Object{}, err
 	}
 	return s.Stat(ctx, key) // some stores give another ETag here than in the reply above
 }

@@ -63,6 +63,8 @@ type Store struct {
 	prefix    string                  // empty, or ends in a slash
 	// proven is set once the bucket and the credentials have been seen to work.
 	proven atomic.Bool
+	// These are set once the store has refused a create for one of its conditions.
+	rejectsCondition, rejectsGoogleHeader atomic.Bool
 }
 
 // New returns the store that opts describes. It makes no request.
@@ -280,12 +282,19 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	if err != nil {
 		return remote.Object{}, err
 	}
-	out, err := s.client.PutObject(ctx, &s3.PutObjectInput{
-		Bucket: s.bucket, Key: full, IfNoneMatch: aws.String("*"),
-		Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+	var out *s3.PutObjectOutput
+	err = s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) (err error) {
+		out, err = s.client.PutObject(ctx, &s3.PutObjectInput{
+			Bucket: s.bucket, Key: full, IfNoneMatch: ifNoneMatch,
+			Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
+		}, opts...)
+		return err
 	})
 	if err != nil {
-		return remote.Object{}, translateCreate(err)
+		return remote.Object{}, err
+	}
+	if httpx.CreationOf(ctx) == httpx.Strict {
+		return remote.Object{Key: key, Size: body.Size(), ETag: aws.ToString(out.ETag)}, nil
 	}
 	return s.created(ctx, key, out.ETag)
 }
@@ -297,19 +306,6 @@ func (s *Store) created(ctx context.Context, key string, etag *string) (remote.O
 		err = fmt.Errorf("%w (it was overwritten at once)", fs.ErrExist)
 	}
 	return obj, err
-}
-
-// Delete implements [remote.Store].
-func (s *Store) Delete(ctx context.Context, key string) error {
-	full, err := s.fullKey(key)
-	if err != nil {
-		return err
-	}
-	_, err = s.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: s.bucket, Key: full})
-	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return err
 }
 
 // Replace implements [remote.Replacer].

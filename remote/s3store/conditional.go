@@ -1,0 +1,67 @@
+package s3store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"strings"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// create sends a request that makes an object, on the condition that there is
+// none. GCS ignores If-None-Match and has a header of its own, which others
+// ignore, so both are sent until the store objects to one.
+func (s *Store) create(ctx context.Context, send func(ifNoneMatch *string, opts ...func(*s3.Options)) error) error {
+	how := httpx.CreationOf(ctx)
+	if how == httpx.Unconditional || (how == httpx.BestEffort && s.rejectsCondition.Load()) {
+		return translate(send(nil))
+	}
+	var opts []func(*s3.Options)
+	if !s.rejectsGoogleHeader.Load() {
+		opts = append(opts, s3.WithAPIOptions(smithyhttp.SetHeaderValue("x-goog-if-generation-match", "0")))
+	}
+	err := send(aws.String("*"), opts...)
+	switch status := statusOf(err); {
+	case status == http.StatusPreconditionFailed:
+		return fs.ErrExist
+	case status == http.StatusBadRequest && opts != nil && strings.Contains(err.Error(), "x-goog"):
+		s.rejectsGoogleHeader.Store(true)
+		return s.create(ctx, send)
+	case status == http.StatusNotImplemented && how == httpx.BestEffort:
+		err = send(nil)
+		s.rejectsCondition.Store(err == nil) // or else it was something else that the store lacks
+	}
+	return translate(err)
+}
+
+// Delete implements [remote.Store].
+func (s *Store) Delete(ctx context.Context, key string) error { return s.delete(ctx, key, nil) }
+
+// DeleteVersion implements [remote.VersionDeleter]. S3 compares the ETag alone,
+// so the same bytes uploaded again pass for the same version.
+func (s *Store) DeleteVersion(ctx context.Context, obj remote.Object) error {
+	if !httpx.StrongETag(obj.ETag) {
+		return fmt.Errorf("%w: the file has no strong ETag", errors.ErrUnsupported)
+	}
+	return s.delete(ctx, obj.Key, &obj.ETag)
+}
+
+func (s *Store) delete(ctx context.Context, key string, ifMatch *string) error {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return err
+	}
+	_, err = s.client.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: s.bucket, Key: full, IfMatch: ifMatch})
+	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
