@@ -28,6 +28,9 @@ func AppendSums(sums []uint32, data []byte) []uint32 {
 	return sums
 }
 
+// ExtendSum returns the checksum of some bytes and then data, given that of the former.
+func ExtendSum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
+
 // sums returns the checksums of block i, or nil if they are not known. The
 // slice never changes.
 func (e *Entry) sums(i int64) []uint32 {

@@ -2,6 +2,7 @@ package upload
 
 import (
 	"context"
+	"errors"
 	"io"
 	"sync"
 	"time"
@@ -32,8 +33,11 @@ func (up *upload) send(ctx context.Context, body *io.SectionReader, size int64, 
 		if err != nil && actx.Err() != nil {
 			err = context.Cause(actx)
 		}
-		w.stop()
+		rot := w.stop()
 		cancel(nil)
+		if err != nil && rot != nil {
+			return rot // the store's account of it would be retried
+		}
 		if err == nil {
 			if body != nil {
 				up.Counters.UploadedBytes.Add(body.Size())
@@ -56,6 +60,7 @@ type watched struct {
 
 	mu       sync.Mutex
 	watchdog *time.Timer // nil once stopped; a transport may read on after its request
+	rot      error
 }
 
 func (w *watched) ReadAt(p []byte, off int64) (int, error) {
@@ -64,12 +69,20 @@ func (w *watched) ReadAt(p []byte, off int64) (int, error) {
 		w.watchdog.Reset(w.timeout)
 	}
 	w.mu.Unlock()
-	return w.src.ReadAt(p, off)
+	n, err := w.src.ReadAt(p, off)
+	if errors.Is(err, errRotten) {
+		w.mu.Lock()
+		w.rot = err
+		w.mu.Unlock()
+	}
+	return n, err
 }
 
-func (w *watched) stop() {
+// stop returns the error of a read that found the staged file damaged, or nil.
+func (w *watched) stop() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.watchdog.Stop()
 	w.watchdog = nil
+	return w.rot
 }

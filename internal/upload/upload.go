@@ -141,7 +141,9 @@ func sumsOf(ctx context.Context, r *io.SectionReader) (sums []uint32, err error)
 		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
-		if n, err := r.ReadAt(p, off); n < len(p) {
+		if n, err := r.ReadAt(p, off); errors.Is(err, errRotten) {
+			return nil, err
+		} else if n < len(p) {
 			return nil, fmt.Errorf("cannot read the local file back: %s", err.Error())
 		}
 		sums = tiers.AppendSums(sums, p)

@@ -14,7 +14,6 @@ import (
 	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/tiers"
-	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 // probeEvery is how many bytes are written between two looks at the disk.
@@ -25,7 +24,7 @@ type Writer struct {
 	u    *Uploader
 	up   *upload
 	disk *tiers.Disk
-	file *vfs.File
+	file *staged
 	keep bool
 	// ctx ends when the writer is aborted.
 	ctx    context.Context
@@ -72,13 +71,13 @@ func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, er
 	return w, nil
 }
 
-func (u *Uploader) stage() (*tiers.Disk, *vfs.File, error) {
+func (u *Uploader) stage() (*tiers.Disk, *staged, error) {
 	disk := u.Disks.Pick()
 	if disk == nil {
 		return nil, nil, tiers.ErrNoDisk
 	}
 	file, err := disk.CreateStaging()
-	return disk, file, explainFull(err)
+	return disk, newStaged(file), explainFull(err)
 }
 
 func explainFull(err error) error {
