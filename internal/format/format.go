@@ -17,8 +17,8 @@ type Format struct {
 // The formats.
 var (
 	Data     = Format{"data directory", 1}
-	Index    = Format{"index", 1}
-	Manifest = Format{"commit manifest", 1}
+	Index    = Format{"index", 2}
+	Manifest = Format{"commit manifest", 2}
 )
 
 var (
@@ -33,16 +33,16 @@ func (f Format) prefix() string { return "tiercache " + f.Name + " format " }
 // Line returns the line that marks data of this format.
 func (f Format) Line() string { return f.prefix() + strconv.Itoa(f.Version) + "\n" }
 
-// Check returns what follows the line at the start of data.
-func (f Format) Check(data []byte) (rest []byte, err error) {
+// Check returns the version in the line at the start of data, and what follows the line.
+func (f Format) Check(data []byte) (version int, rest []byte, err error) {
 	line, _, complete := strings.Cut(string(data[:min(len(data), 80)]), "\n")
 	number, marked := strings.CutPrefix(line, f.prefix())
-	version, err := strconv.Atoi(number)
+	version, err = strconv.Atoi(number)
 	switch {
 	case !complete || !marked || err != nil || version < 1:
-		return nil, ErrUnmarked
+		return 0, nil, ErrUnmarked
 	case version > f.Version:
-		return nil, fmt.Errorf("the %s has format %d, %w; this one reads up to format %d", f.Name, version, ErrNewer, f.Version)
+		return 0, nil, fmt.Errorf("the %s has format %d, %w; this one reads up to format %d", f.Name, version, ErrNewer, f.Version)
 	}
-	return data[len(line)+1:], nil
+	return version, data[len(line)+1:], nil
 }

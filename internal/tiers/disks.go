@@ -217,7 +217,7 @@ func (t *Table) revive(d *Disk) {
 // identify returns the id in a directory's marker, which it writes if need be.
 func identify(marker string, taken func(uint32) bool) (id uint32, err error) {
 	text, _ := os.ReadFile(marker)
-	rest, err := format.Data.Check(text)
+	_, rest, err := format.Data.Check(text)
 	if errors.Is(err, format.ErrNewer) {
 		return 0, err
 	}

@@ -130,3 +130,6 @@ func (r *Reader) Time() time.Time {
 	r.take(n)
 	return time.Unix(sec, r.Int(1e9-1)).UTC()
 }
+
+// Rest takes all that is left.
+func (r *Reader) Rest() []byte { return r.take(len(r.rest)) }

@@ -69,24 +69,6 @@ func (b *Batch) SetUpload(u Upload, open bool) {
 	b.setIf(open, append(append(keyOf(kindUpload, u.Name), 0), u.Token...), []byte(u.ID))
 }
 
-// A Head is the newest commit of a shard that this node has made or recovered.
-type Head struct {
-	// Shard's Key is its prefix.
-	Shard  tiers.Name
-	Source uint32
-	// Own is set if this node made the commit.
-	Own      bool
-	Manifest []byte
-}
-
-// SetHead saves a shard's head, or deletes it if it has no manifest.
-func (b *Batch) SetHead(h Head) {
-	var w wire.Writer
-	w.Uint32(h.Source)
-	w.Flags(h.Own)
-	b.setIf(h.Manifest != nil, keyOf(kindCommit, h.Shard), append(w, h.Manifest...))
-}
-
 // Apply writes b, and returns once it is on disk.
 func (x *Index) Apply(b *Batch) error {
 	if b.batch.Empty() {

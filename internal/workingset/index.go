@@ -72,7 +72,7 @@ func Open(fsys *vfs.FS, dir string, keep bool, log *slog.Logger) (x *Index, s Su
 
 func (x *Index) open(fsys *vfs.FS) error {
 	text, _ := os.ReadFile(filepath.Join(x.dir, formatName))
-	_, err := format.Index.Check(text)
+	_, _, err := format.Index.Check(text)
 	switch {
 	case errors.Is(err, format.ErrNewer):
 		return err

@@ -29,13 +29,13 @@ const (
 // A Manifest is a commit, or a working set that was saved between two. It is
 // stored as its format line, and then gzipped records.
 type Manifest struct {
-	Generation int64
-	Created    time.Time
-	// Nonce makes the manifests of two writers differ, whatever they commit.
-	Nonce     uint64
+	ID
+	Created   time.Time
 	Metadata  []byte
 	BlockSize int64
 	Files     []ManifestFile
+	// runs has the first commit of each of the last runs, oldest first. Only a commit has any.
+	runs []ID
 }
 
 // ManifestFile is one file, with its part of the working set.
@@ -87,6 +87,7 @@ func (m *Manifest) Encode() ([]byte, error) {
 	w.Uint(m.Nonce)
 	w.String(string(m.Metadata))
 	w.Int(m.BlockSize)
+	m.encodeRuns(&w)
 	w.Int(int64(len(m.Files)))
 	for _, f := range m.Files {
 		w.String(f.Key)
@@ -123,7 +124,7 @@ func DecodeManifest(data []byte) (*Manifest, error) {
 }
 
 func decodeManifest(data []byte) (*Manifest, error) {
-	data, err := format.Manifest.Check(data)
+	version, data, err := format.Manifest.Check(data)
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +136,12 @@ func decodeManifest(data []byte) (*Manifest, error) {
 		return nil, err
 	}
 	r := wire.NewReader(data)
-	m := &Manifest{Generation: r.Int(math.MaxInt64 - 1), Created: r.Time(), Nonce: r.Uint(), Metadata: []byte(r.String()), BlockSize: r.Int(1 << 30)}
+	m := new(Manifest)
+	m.Generation, m.Created, m.Nonce = r.Int(math.MaxInt64-1), r.Time(), r.Uint()
+	m.Metadata, m.BlockSize = []byte(r.String()), r.Int(1<<30)
+	if version >= 2 {
+		m.decodeRuns(&r)
+	}
 	r.Require(len(data) <= maxUnpacked && len(m.Metadata) <= MaxMetadata && m.BlockSize >= tiers.ChunkSize)
 	room := int64(MaxBlocks)
 	for n := r.Count(MaxFiles); n > 0 && r.OK(); n-- {

@@ -15,6 +15,7 @@ import (
 // is its file's, a NUL, and its number, so a file's records lie together.
 const (
 	kindCommit = 'c'
+	kindDoubt  = 'd'
 	kindFile   = 'f'
 	kindPin    = 'p'
 	kindUpload = 'u'

@@ -24,27 +24,6 @@ func (d *database) scan(lower, upper []byte, each func(key, value []byte) error)
 	})
 }
 
-// Head returns a shard's head. Its Manifest is nil if it has none.
-func (x *Index) Head(shard tiers.Name) (Head, error) {
-	h, key := Head{Shard: shard}, keyOf(kindCommit, shard)
-	err := x.db.Load().scan(key, append(bytes.Clone(key), 0), func(_, value []byte) error {
-		h = decodeHead(shard, value)
-		h.Manifest = bytes.Clone(h.Manifest)
-		return nil
-	})
-	if err != nil {
-		return Head{Shard: shard}, err
-	}
-	return h, nil
-}
-
-func decodeHead(shard tiers.Name, value []byte) Head {
-	if len(value) < 5 {
-		return Head{Shard: shard}
-	}
-	return Head{shard, binary.LittleEndian.Uint32(value), value[4]&1 != 0, value[5:]}
-}
-
 // Summary is all that the index holds beside files.
 type Summary struct {
 	// Crashed is set if the last cache to use the index did not stop cleanly.

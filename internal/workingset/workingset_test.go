@@ -20,7 +20,7 @@ import (
 // sample has a random half of the blocks of each file, with random heats.
 func sample(files, blocks int) *Manifest {
 	random := rand.New(rand.NewPCG(1, 1))
-	m := &Manifest{Generation: 7, Created: time.Unix(1e9, 5).UTC(), Metadata: []byte("m"), BlockSize: 1 << 18}
+	m := &Manifest{ID: ID{Generation: 7}, Created: time.Unix(1e9, 5).UTC(), Metadata: []byte("m"), BlockSize: 1 << 18}
 	for i := range files {
 		f := ManifestFile{Object: remote.Object{Key: fmt.Sprintf("_%06d.cfs", i), Size: 1 << 40, ETag: `"e"`, ModTime: m.Created}}
 		for index := uint32(0); len(f.Blocks) < blocks; index++ {
