@@ -37,6 +37,7 @@ type Cache struct {
 	keeper    *keeper.Keeper
 	uploader  *upload.Uploader
 	commits   *commit.Node
+	roster meter.Roster
 
 	closed     atomic.Bool
 	stop       context.CancelFunc
@@ -52,7 +53,8 @@ type Cache struct {
 		// configured, and sources has their origins too.
 		dormant  map[shardName]*shardState
 		sources  map[string]uint32
-		counters []*meter.Counters // only appended to
+		// dropped has the shards that have been dropped, until their last file is closed.
+		dropped map[shardName]*shardState
 		timeline []stats.Sample
 	}
 }
@@ -109,7 +111,7 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 		return nil, kindError{fs.ErrNotExist, fmt.Sprintf("unknown origin %q (configured: %s)", origin, cmp.Or(known, "none"))}
 	}
 	if s.closed.Load() {
-		s = &Shard{shardState: s.shardState}
+		s = newShard(s.shardState)
 		c.mu.shards[name] = s
 	}
 	return s, nil
@@ -117,13 +119,17 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 
 // shardLocked returns the shard, which may be closed, or nil if its origin is unknown.
 func (c *Cache) shardLocked(name shardName) *Shard {
+	if state := c.mu.dropped[name]; state != nil {
+		delete(c.mu.dropped, name)
+		c.mu.shards[name] = newShard(state)
+	}
 	if o := c.mu.origins[name.origin]; o != nil && c.mu.shards[name] == nil {
 		state := c.mu.dormant[name]
 		if delete(c.mu.dormant, name); state == nil {
 			state = c.newShardStateLocked(name)
 		}
 		state.origin, state.commits = o, c.commits.NewShard(o, &state.counters)
-		c.mu.shards[name] = &Shard{shardState: state}
+		c.mu.shards[name] = newShard(state)
 	}
 	return c.mu.shards[name]
 }
@@ -131,8 +137,34 @@ func (c *Cache) shardLocked(name shardName) *Shard {
 func (c *Cache) newShardStateLocked(name shardName) *shardState {
 	state := &shardState{cache: c, name: name}
 	state.counters.Origin, state.counters.Shard = name.origin, name.prefix
-	c.mu.counters = append(c.mu.counters, &state.counters)
+	c.roster.Join(&state.counters)
 	return state
+}
+
+// inUse reports whether state is still the one that its name stands for.
+func (c *Cache) inUse(state *shardState) bool {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	s := c.mu.shards[state.name]
+	return s != nil && s.shardState == state
+}
+
+// unlist takes a dropped shard out of use, unless it has been opened again.
+func (c *Cache) unlist(state *shardState) {
+	c.mu.Lock()
+	if s := c.mu.shards[state.name]; s != nil && s.shardState == state && s.closed.Load() {
+		delete(c.mu.shards, state.name)
+		c.mu.dropped[state.name] = state
+	}
+	c.mu.Unlock()
+	c.reap()
+}
+
+// reap forgets the dropped shards of which the table has nothing left.
+func (c *Cache) reap() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.DeleteFunc(c.mu.dropped, func(_ shardName, state *shardState) bool { return c.roster.Leave(&state.counters) })
 }
 
 // Locate splits "origin/key" into a shard, which is the origin's first

@@ -2,10 +2,14 @@ package tiercache
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/commit"
+	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -47,13 +51,14 @@ func (s *Shard) fail(op string, err error) error {
 	return fmt.Errorf("%s %s/%s: %w", op, s.name.origin, s.name.prefix, err)
 }
 
-// Commit checks that the origin has every named file, and stores their list and
-// their working set there as the next generation.
+// Commit stores the list of the named files, and their working set, at the origin
+// as the next generation. It names the version of each file that this node wrote,
+// recovered or read, and checks that the origin has those that are new in it.
 //
-// It follows the commit that this node last made or recovered. If another writer
-// has committed since, it fails with [ErrCommitConflict]; so on a new node, call
-// [Shard.Recover] first. After any other error the commit may have been stored
-// all the same, which Recover shows.
+// It follows the commit that this node last made or recovered; so on a new node,
+// call [Shard.Recover] first. [ErrCommitConflict] means that another writer has
+// committed, or has changed one of the files, and that this commit has not taken
+// effect and never will. After any other error it may have, which Recover settles.
 func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption) (Commit, error) {
 	var extra commitOptions
 	for _, opt := range opts {
@@ -88,10 +93,13 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 // Recover returns the shard's newest commit, whose files can then be opened
 // with no request to the origin. In the background it brings the working set
 // back to its tiers, hottest first and behind any readers, as far as it fits.
-// [Stats].Recovery shows the progress.
+// [Stats].Recovery shows the progress. One that finds nothing new makes three
+// requests and warms nothing again, so a replica may poll it.
 //
 // It fails with [io/fs.ErrNotExist] if there is neither a commit nor a saved
-// working set, and with [ErrCorrupt] if the newest manifest is damaged.
+// working set, and with [ErrCorrupt] if the newest manifest is damaged. If the
+// origin is down it returns the commit that this node has, or an error if the
+// node's last Commit may or may not have taken effect.
 func (s *Shard) Recover(ctx context.Context) (Commit, error) {
 	if err := s.usable(); err != nil {
 		return Commit{}, s.fail("recover", err)
@@ -126,6 +134,18 @@ func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (gene
 	return p.Generations, p.Files, s.fail("find the stale commits of", err)
 }
 
+// prune runs the shard's retention, which [Shard.Close] cancels and waits for.
+func (s *Shard) prune(ctx context.Context, cfg policies.Tier3) (commit.Pruned, error) {
+	s.retaining.RLock()
+	defer s.retaining.RUnlock()
+	if err := s.usable(); err != nil {
+		return commit.Pruned{}, err
+	}
+	ctx, done := retry.Within(ctx, s.life)
+	defer done(nil)
+	return s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
+}
+
 // retain is the part of the lifecycle that works on the origins.
 func (c *Cache) retain(ctx context.Context) {
 	c.uploader.Sweep(ctx)
@@ -134,10 +154,10 @@ func (c *Cache) retain(ctx context.Context) {
 		return
 	}
 	for _, s := range c.Shards() {
-		if s.usable() != nil {
+		p, err := s.prune(ctx, cfg)
+		if errors.Is(err, fs.ErrClosed) {
 			continue
 		}
-		p, err := s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
 		outcome := fmt.Sprint(p, err)
 		if last := s.lastPruned.Swap(&outcome); ctx.Err() != nil || (last != nil && *last == outcome) {
 			continue

@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -15,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/remote/dirstore"
 	"github.com/tiercache/tiercache/stats"
 
 	"github.com/tiercache/tiercache"
@@ -163,7 +159,7 @@ func TestRecoverPutsEachBlockInItsTierWithFewRequests(t *testing.T) {
 		equal(r, "tiers after the recovery", r.tiers("f"), "3222133313")
 		s := r.shard.Stats()
 		equal(r, "progress", s.Recovery, stats.Recovery{TotalBytes: 5 * block, DoneBytes: 5 * block})
-		equal(r, "requests: two listings, the manifest's two, and two runs of blocks", s.Tier3.Requests, 6)
+		equal(r, "requests: the board, the next manifest, two for the newest, and two runs of blocks", s.Tier3.Requests, 6)
 
 		r.restart()
 		time.Sleep(time.Hour)
@@ -304,9 +300,9 @@ func TestBadCommitsAndManifestsNameTheirCause(t *testing.T) {
 			_, err = r.shard.Recover(ctx)
 			wantError(r, err, tiercache.ErrCorrupt, "00000000000000000002", "damaged")
 		}
-		kit.WriteFile(r, manifest(dir, 2), []byte("tiercache commit manifest format 2\n"))
+		kit.WriteFile(r, manifest(dir, 2), []byte("tiercache commit manifest format 99\n"))
 		_, err = r.shard.Recover(ctx)
-		wantError(r, err, nil, "commit manifest has format 2", "newer release")
+		wantError(r, err, nil, "commit manifest has format 99", "newer release")
 		r.readFile("a")
 	})
 }
@@ -396,50 +392,3 @@ func TestRetentionSparesWhatAnOverlappingShardMayName(t *testing.T) {
 	})
 }
 
-func TestNewWriterMayNotNameWhatTheLastMayBeDeleting(t *testing.T) {
-	const retention = "tier3: {stale_commit_retention: 1h}"
-	runWritable(t, retention, func(r *rig, _ string) {
-		r.create(1, "old", "new")
-		r.commit("old")
-		r.commit()
-		r.move(retention)
-		r.recover()
-		_, err := r.shard.Commit(r.Context(), []string{"old"})
-		wantError(r, err, tiercache.ErrCommitConflict, "only older commits name old")
-		r.commit("new")
-		r.commit("new", "old")
-	})
-}
-
-// meddler runs meddle once, just before a Put.
-type meddler struct {
-	remote.Store
-	meddle func()
-}
-
-func (m *meddler) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
-	if meddle := m.meddle; meddle != nil {
-		m.meddle = nil
-		meddle()
-	}
-	return m.Store.Put(ctx, key, body)
-}
-
-func TestGenerationPrunedDuringACommitIsNotWonAgain(t *testing.T) {
-	ctx, store := t.Context(), dirstore.New(t.TempDir())
-	slow := &meddler{Store: store}
-	_, a := openReal(t, policies.Origin{Writable: true}, nil, tiercache.WithStore("o", slow))
-	c, b := openReal(t, policies.Origin{Writable: true}, func(cfg *policies.Config) {
-		cfg.Tier3.StaleCommitRetention = policies.Immediately
-	}, tiercache.WithStore("o", store), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
-	_, err := a.Commit(ctx, nil)
-	kit.Check(t, err)
-	slow.meddle = func() {
-		_, err1 := b.Recover(ctx)
-		_, err2 := b.Commit(ctx, nil)
-		_, err3 := b.Commit(ctx, nil)
-		equal(t, "the other writer's errors", errors.Join(err1, err2, err3, c.RunLifecycle(ctx)), nil)
-	}
-	_, err = a.Commit(ctx, nil)
-	wantError(t, err, tiercache.ErrCommitConflict)
-}

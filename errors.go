@@ -15,14 +15,15 @@ import (
 // [fs.ErrExist], [fs.ErrPermission], [fs.ErrInvalid] and [fs.ErrClosed].
 var (
 	// ErrChanged means that a read needed a version of the file that the origin
-	// no longer has. Open the file again to read the new one.
+	// no longer has. Open the file again to read the new one. Remove gives it for
+	// a file that has been replaced.
 	ErrChanged = remote.ErrChanged
 	// ErrCorrupt means that the origin's bytes contradict a checksum: the
 	// file's MD5, or that of the same bytes when they were fetched before. A
-	// damaged manifest gives it too.
+	// damaged manifest gives it too, as does a staging file that has rotted.
 	ErrCorrupt = tiers.ErrCorrupt
-	// ErrCommitConflict means that another writer has committed to the shard
-	// since this node last committed or recovered.
+	// ErrCommitConflict means that a Commit or a Remove did nothing, because of what
+	// another writer has done since this node last committed or recovered.
 	ErrCommitConflict = commit.ErrConflict
 	// ErrReadBlocked is what a miss gets while the disk is over its flood
 	// watermark, if when_full is block. It lifts by itself.

@@ -84,6 +84,21 @@ func TestStoredDataKeepsOpening(t *testing.T) {
 				wantFile(t, s.FS(), name, data)
 			}
 			equal(t, what+" has the pin", c.Stats().Tier2.PinnedBytes > 0, what != "the manifest")
+			if what == "the manifest" {
+				wantShardToGoOn(t, s, dirs[1])
+			}
 		}
 	}
+}
+
+func wantShardToGoOn(t *testing.T, s *tiercache.Shard, originDir string) {
+	create(t, s, "new", []byte("new"))
+	_, err := s.Commit(t.Context(), []string{"new", "pinned"})
+	kit.Check(t, err)
+	generations, files, err := s.StaleCommits(t.Context(), 0)
+	equal(t, "what is stale", fmt.Sprint(generations, files, err), "[1] [two-blocks] <nil>")
+	_, fresh := openFixture(t, t.TempDir(), originDir)
+	commit, err := fresh.Recover(t.Context())
+	equal(t, "the next commit", fmt.Sprint(commit.Generation, commit.Files, err), "2 [new pinned] <nil>")
+	wantFile(t, fresh.FS(), "pinned", fixtureFiles["pinned"])
 }

@@ -52,6 +52,7 @@ func newCache(opts []Option) *Cache {
 	}
 	c.mu.shards = map[shardName]*Shard{}
 	c.mu.dormant = map[shardName]*shardState{}
+	c.mu.dropped = map[shardName]*shardState{}
 	c.mu.sources = map[string]uint32{}
 	c.mu.origins = map[string]*fetch.Origin{}
 	return c
@@ -139,6 +140,7 @@ func (c *Cache) upkeep(ctx context.Context) {
 			c.admission.Check()
 			c.fetcher.Sweep()
 			c.table.Sweep()
+			c.reap()
 		}
 	}
 }

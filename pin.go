@@ -58,11 +58,7 @@ func (s *Shard) Evict(name string) error {
 }
 
 func (c *Cache) unpinnedCapacity() int64 {
-	room := c.table.Capacity(tiers.Tier2)
-	for _, counters := range c.counters() {
-		room -= counters.Tier2.PinnedBytes.Load()
-	}
-	return room
+	return c.table.Capacity(tiers.Tier2) - c.roster.PinnedBytes()
 }
 
 func (c *Cache) evict(name tiers.Name) {

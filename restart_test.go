@@ -273,10 +273,10 @@ func TestNewerFormatsAreRefusedByName(t *testing.T) {
 		run(t, "", func(r *rig) {
 			r.touch("f")
 			r.stop()
-			kit.WriteFile(r, filepath.Join(r.cfg.Dirs[0], dir, "tiercache.format"), []byte("tiercache "+kind+" format 2\n"))
+			kit.WriteFile(r, filepath.Join(r.cfg.Dirs[0], dir, "tiercache.format"), []byte("tiercache "+kind+" format 99\n"))
 			use := kit.DiskUse(r.cfg.Dirs[0])
 			_, err := tiercache.Open(r.cfg, r.opts...)
-			wantError(r, err, nil, "the "+kind+" has format 2", "newer release")
+			wantError(r, err, nil, "the "+kind+" has format 99", "newer release")
 			equal(r, "disk use after the refusal", kit.DiskUse(r.cfg.Dirs[0]), use)
 		})
 	}

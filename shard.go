@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"sync"
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/internal/admission"
@@ -26,6 +27,16 @@ type shardName struct{ origin, prefix string }
 type Shard struct {
 	*shardState
 	closed atomic.Bool
+	// life ends with Close, which then waits for retaining.
+	life      context.Context
+	end       context.CancelFunc
+	retaining sync.RWMutex
+}
+
+func newShard(state *shardState) *Shard {
+	s := &Shard{shardState: state}
+	s.life, s.end = context.WithCancel(context.Background())
+	return s
 }
 
 // shardState outlives the closing of a Shard.
@@ -56,24 +67,32 @@ func (s *Shard) usable() error {
 	return nil
 }
 
-// Close stops the shard's warming and retention, and aborts its writers. Its
-// open files go on reading, and what is cached stays. [Cache.Shard] opens it again.
+// Close stops the shard's warming and retention, waits for them, and aborts its
+// writers. Its open files go on reading, and what is cached stays. [Cache.Shard]
+// opens it again.
 func (s *Shard) Close() error {
 	if s.cache.closed.Load() || s.closed.Swap(true) {
 		return s.fail("close", fs.ErrClosed)
 	}
+	s.end()
 	s.commits.CancelWarming()
 	s.cache.uploader.AbortAll(&s.counters)
+	s.retaining.Lock()
+	defer s.retaining.Unlock()
 	return nil
 }
 
 // Drop closes the shard, and removes from this node all that is cached of it,
-// with its pins and its commit. The origin is left as it is.
+// with its pins and its commit. [Cache.Shards] no longer lists it. The origin is
+// left as it is.
 func (s *Shard) Drop(ctx context.Context) error {
 	c := s.cache
 	_ = s.Close() // a closed one can be dropped
 	if c.closed.Load() {
 		return s.fail("drop", fs.ErrClosed)
+	}
+	if !c.inUse(s.shardState) {
+		return nil
 	}
 	if err := errors.Join(c.table.AwaitReady(ctx), s.commits.Forget(ctx)); err != nil {
 		return s.fail("drop", err)
@@ -91,6 +110,7 @@ func (s *Shard) Drop(ctx context.Context) error {
 			c.setPin(name, false)
 		}
 	}
+	defer c.unlist(s.shardState)
 	return s.fail("drop", c.keeper.Sync())
 }
 

@@ -140,12 +140,17 @@ func (s *Shard) Adopt(ctx context.Context, name, path string, opts ...WriteOptio
 }
 
 // Remove deletes a file at the origin and in the cache. Open handles go on
-// reading what is cached. A file that does not exist is no error. If the newest
-// commit names it, a recovery will lack it: commit without it first.
+// reading what is cached. A file that does not exist is no error.
+//
+// If this node has written or read the file since it last called [Shard.Recover],
+// Remove deletes that version alone, and fails with [ErrChanged] if the origin has
+// another. If the newest commit names the file and is not this node's, it fails
+// with [ErrCommitConflict]. If it is this node's, a recovery will lack the file:
+// commit without it first.
 func (s *Shard) Remove(ctx context.Context, name string) error {
-	t, err := s.target(name)
+	_, err := s.target(name)
 	if err == nil {
-		err = s.cache.uploader.Remove(ctx, t, nil)
+		err = s.commits.Remove(ctx, name)
 	}
 	return pathError("remove", name, err)
 }

@@ -68,6 +68,8 @@ type Origin struct {
 
 	// Writable allows files to be created and removed, and shards to be committed.
 	Writable bool `yaml:"writable"`
+	// ConditionalWrites is "auto", or "off" to send no conditions: the operator vouches for one writer of each shard.
+	ConditionalWrites string `yaml:"conditional_writes" kind:"choice"`
 	// Revalidate is how long a file's version is trusted by later opens.
 	Revalidate Duration `yaml:"revalidate"`
 	// Verify is "none", or "md5" to check a whole file before any of it is read.
@@ -179,6 +181,7 @@ func Default() Config {
 // WithDefaults returns o with the defaults in place of its zero fields.
 func (o Origin) WithDefaults() Origin {
 	o.Revalidate = cmp.Or(o.Revalidate, Duration(time.Minute))
+	o.ConditionalWrites = cmp.Or(o.ConditionalWrites, "auto")
 	o.Verify = cmp.Or(o.Verify, "none")
 	o.Connections = cmp.Or(o.Connections, 128)
 	o.Timeout = cmp.Or(o.Timeout, Duration(10*time.Second))

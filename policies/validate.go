@@ -179,6 +179,7 @@ func (ps *problems) origin(name string, o Origin) {
 	if (o.CertFile == "") != (o.KeyFile == "") {
 		ps.add(key, "cert_file and key_file go together")
 	}
+	ps.oneOf(key+".conditional_writes", o.ConditionalWrites, "auto", "off")
 	ps.oneOf(key+".verify", o.Verify, "none", "md5")
 	if o.Redirect && (o.Verify == "md5" || o.Fallback != "" || strings.HasPrefix(o.URL, "file:")) {
 		ps.add(key+".redirect", "needs an S3 or HTTP origin with no verify or fallback, which a redirect would skip")

@@ -116,6 +116,8 @@ type Admission struct {
 	// State is "normal", the watermark that the emptiest disk is over ("low", "high" or
 	// "flood"), or "frozen".
 	State string `json:"state"`
+	// UnguardedOrigins have been found to ignore conditional writes, so a second writer of a shard would lose data.
+	UnguardedOrigins []string `json:"unguarded_origins,omitempty"`
 	// ThrottledSeconds is the time that downloads, summed, waited for a rate limit.
 	ThrottledSeconds float64 `json:"throttled_seconds"`
 	Disks            []Disk  `json:"disks"`

@@ -6,197 +6,185 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"path"
-	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/upload"
 	"github.com/tiercache/tiercache/internal/workingset"
-	"github.com/tiercache/tiercache/remote"
 )
 
-// parallel is how many small requests a shard makes at once.
-const parallel = 16
+// maxAttempts bounds how often a commit finds its generation taken by a manifest that proves void.
+const maxAttempts = 3
+
+var errObstructed = fmt.Errorf("%w: a manifest that does not stand is in the way", ErrConflict)
 
 // Commit stores the next generation, which has the named files.
-func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*workingset.Manifest, error) {
+func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m *workingset.Manifest, err error) {
 	if err := upload.Writable(s.origin); err != nil {
 		return nil, err
 	}
 	if len(metadata) > workingset.MaxMetadata {
 		return nil, fmt.Errorf("%w: %d bytes of metadata, over the limit of 64 KiB", fs.ErrInvalid, len(metadata))
 	}
-	ctx, leave, err := s.enter(ctx)
+	ctx, leave, err := s.enter(ctx, s.turn)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
-	if err := s.checkHead(ctx, s.generation()); err != nil {
+	s.update(func(t *tenure) { t.engaged = true })
+	if err := s.Uploader.Prove(ctx, s.target(proofName)); err != nil {
 		return nil, err
 	}
 	names = slices.Compact(slices.Sorted(slices.Values(names)))
-	doomed, err := s.doomed(ctx, names)
+	for range maxAttempts {
+		if m, err = s.attempt(ctx, names, slices.Clone(metadata)); !errors.Is(err, errObstructed) {
+			break
+		}
+	}
+	return m, err
+}
+
+func (s *Shard) newManifest() *workingset.Manifest {
+	return &workingset.Manifest{ID: workingset.ID{Nonce: rand.Uint64()}, Created: time.Now().UTC(), BlockSize: s.Table.BlockSize()}
+}
+
+func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*workingset.Manifest, error) {
+	head := s.tenure().head
+	before, err := s.prepare(ctx, head)
 	if err != nil {
 		return nil, err
 	}
-	m := s.newManifest(s.generation() + 1)
-	m.Metadata = slices.Clone(metadata)
-	if m.Files, err = s.statAll(ctx, names); err != nil {
+	l := link{Manifest: s.newManifest()}
+	if s.inRun {
+		l.Nonce = head.Nonce
+	}
+	l.Follow(head.Manifest)
+	var claims []claim
+	l.Metadata = metadata
+	l.Files, claims = s.versions(head, names)
+	if err := s.vet(ctx, before, claims); err != nil {
 		return nil, err
 	}
-	for _, f := range m.Files {
-		if old, ok := doomed[f.Key]; ok && sameUpload(old, f.Object) {
-			return nil, fmt.Errorf("%w: only older commits name %s, so it may be deleting that; commit once without it first", ErrConflict, f.Key)
-		}
+	s.addWorkingSet(l.Manifest)
+	if l.data, err = l.Encode(); err != nil {
+		return nil, err
 	}
-	s.addWorkingSet(m)
-	data, err := m.Encode()
+
+	s.inRun = false // this ID is spent, whatever comes of it
+	s.setDoubt(l.ID)
+	l.stored, err = s.Uploader.Put(ctx, s.target(commitName(l.Generation)), l.data)
+	switch {
+	case errors.Is(err, fs.ErrExist) || gone(err):
+		return s.conclude(ctx, head, l, false)
+	case errors.Is(err, upload.ErrUncertain):
+		return nil, err
+	case err != nil:
+		s.setDoubt(workingset.ID{})
+		return nil, err
+	}
+	after, won, err := s.confirm(ctx, before, head, l, claims)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", upload.ErrUncertain, err)
 	}
-	if err = s.Uploader.Put(ctx, s.target(commitName(m.Generation)), data); errors.Is(err, fs.ErrExist) {
-		return nil, conflict(m.Generation)
-	} else if err != nil {
-		return nil, err
+	if !won {
+		return s.conclude(ctx, head, l, true)
 	}
-	// The generation may have been taken, and pruned, since the check above.
-	if err := s.checkHead(ctx, m.Generation); errors.Is(err, ErrConflict) {
-		return nil, errors.Join(err, s.origin.Delete(ctx, s.target(commitName(m.Generation)).Key, s.counters))
-	} else if err != nil {
-		return nil, err
-	}
-	s.advance(m, data, true)
-	return s.head, nil
+	s.win(ctx, after, l)
+	return l.Manifest, nil
 }
 
-func conflict(generation int64) error {
-	return fmt.Errorf("%w: generation %d exists; recover it before committing", ErrConflict, generation)
+// prepare returns a board whose top is head, or fails if head is not the newest commit.
+func (s *Shard) prepare(ctx context.Context, head link) (b board, err error) {
+	var newest link
+	if s.doubt != (workingset.ID{}) {
+		if newest, b, err = s.settle(ctx, s.doubt); err == nil {
+			s.setDoubt(workingset.ID{})
+		}
+	} else if b, err = s.board(ctx); err == nil {
+		if head.Manifest != nil && b.top == head.ID {
+			return b, nil
+		}
+		newest, b, err = s.newest(ctx, b, link{})
+	}
+	switch {
+	case err != nil:
+	case newest.Identity() != head.Identity():
+		err = overtaken(head, newest)
+	case b.top != head.Identity():
+		err = s.anchor(ctx, b, head.Identity())
+	}
+	return b, err
 }
 
-func (s *Shard) newManifest(generation int64) *workingset.Manifest {
-	return &workingset.Manifest{Generation: generation, Created: time.Now().UTC(), Nonce: rand.Uint64(), BlockSize: s.Table.BlockSize()}
+func overtaken(head, newest link) error {
+	if newest.generation() > head.generation() {
+		return fmt.Errorf("%w: generation %d exists; recover it before committing", ErrConflict, newest.Generation)
+	}
+	return fmt.Errorf("%w: generation %d is no longer the one that this node knows; recover before committing", ErrConflict, head.generation())
 }
 
-// checkHead guards against a generation that is free only because it has been
-// pruned. Pruning goes oldest first, so while the head exists, the next cannot
-// have been. Otherwise there must be none after ours.
-func (s *Shard) checkHead(ctx context.Context, ours int64) error {
-	if s.head != nil {
-		if _, err := s.origin.Stat(ctx, s.target(commitName(s.head.Generation)).Key, s.counters); !errors.Is(err, fs.ErrNotExist) {
-			return err
+// confirm makes l stand, if nothing has changed since the board was as before.
+// Creating l proves little: its generation may have been pruned or its parent
+// replaced, or a file deleted, while the request was on its way.
+func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claims []claim) (after board, won bool, err error) {
+	if after, err = s.board(ctx); err != nil || after.top != parent.Identity() {
+		return after, false, err
+	}
+	if parent.Manifest == nil {
+		if all, err := s.generations(ctx); err != nil || len(all) != 1 {
+			return after, false, err
+		}
+	} else if still, err := s.fetch(ctx, parent.ID, parent); err != nil || still.Manifest == nil {
+		return after, false, err
+	}
+	if !after.quietSince(before) {
+		if err := s.vet(ctx, after, claims); objection(err) {
+			return after, false, nil
+		} else if err != nil {
+			return after, false, err
 		}
 	}
-	all, err := s.generations(ctx)
-	if err == nil && all != nil && all[len(all)-1] > ours {
-		return conflict(all[len(all)-1])
-	}
-	return err
+	won, err = s.pronounce(ctx, l.ID, stands)
+	return after, won, err
 }
 
-// statAll asks the origin for each file, whatever the cache believes.
-func (s *Shard) statAll(ctx context.Context, names []string) ([]workingset.ManifestFile, error) {
-	files := make([]workingset.ManifestFile, len(names))
-	g, ctx := errgroup.WithContext(ctx)
-	g.SetLimit(parallel)
-	for i, name := range names {
-		g.Go(func() error {
-			obj, err := s.origin.Stat(ctx, path.Join(s.prefix, name), s.counters)
-			if err != nil {
-				return fmt.Errorf("%s: %w", name, err)
-			}
-			obj.Key = name
-			files[i].Object = obj
-			return nil
-		})
-	}
-	return files, g.Wait()
-}
-
-// addWorkingSet fills in the blocks of m's files that this node has.
-func (s *Shard) addWorkingSet(m *workingset.Manifest) {
-	s.Lifecycle.Tick()
-	room := workingset.MaxBlocks
-	var saved []tiers.SavedBlock
-	for i := range m.Files {
-		f := &m.Files[i]
-		e := s.open(f.Key)
-		if e == nil {
-			continue
-		}
-		for _, leaf := range e.Whole().Leaves {
-			saved = e.SaveLeaf(saved[:0], leaf)
-			s.Lifecycle.DescribeBlocks(saved)
-			for _, b := range saved {
-				if !b.Read.IsZero() && room > 0 && e.Object().SameVersion(f.Object) {
-					f.Blocks = append(f.Blocks, workingset.HotBlock{Index: uint32(b.Index), Heat: workingset.HeatOf(b, m.Created)})
-					room--
-				}
-			}
-		}
-		e.Close()
-	}
-}
-
-// SaveWorkingSet stores the working set of every file of the shard that is
-// cached, and deletes the sets saved before it.
-func (s *Shard) SaveWorkingSet(ctx context.Context) error {
-	if err := errors.Join(upload.Writable(s.origin), s.Table.AwaitReady(ctx)); err != nil {
-		return err
-	}
-	if err := s.lock(ctx); err != nil {
-		return err
-	}
-	defer s.unlock()
-	m := s.newManifest(s.generation())
-	for _, e := range s.Table.Within(tiers.Name{Origin: s.origin.Name(), Key: s.prefix}) {
-		f := workingset.ManifestFile{Object: e.Object()}
-		f.Key = strings.TrimPrefix(f.Key, s.prefix+"/")
-		m.Files = append(m.Files, f)
-	}
-	s.addWorkingSet(m)
-	m.Files = slices.DeleteFunc(m.Files, func(f workingset.ManifestFile) bool { return f.Blocks == nil })
-	data, err := m.Encode()
+// conclude finds out what has become of l, which was created or else found its generation taken.
+func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*workingset.Manifest, error) {
+	newest, b, err := s.settle(ctx, l.ID)
 	if err != nil {
-		return err
+		return nil, fmt.Errorf("%w: %w", upload.ErrUncertain, err)
 	}
-	older, err := s.list(ctx, setsDir)
-	if err != nil {
-		return err
+	var victor workingset.ID
+	if newest.Manifest != nil {
+		victor = newest.Ancestor(l.Generation)
 	}
-	// The number after the newest, and not the time, so that clocks need not agree.
-	sequence := int64(1)
-	if last := lastSet(older, m.Generation); last != "" {
-		sequence, _ = strconv.ParseInt(path.Base(last)[21:], 10, 64)
-		sequence++
+	switch {
+	case newest.Identity() == l.ID:
+		l.stored = newest.stored
+		s.win(ctx, b, l)
+		return l.Manifest, nil
+	case victor == l.ID: // another writer has built on it
+		s.advance(l, false)
+		return l.Manifest, nil
 	}
-	t := s.target(fmt.Sprintf("%s/%020d-%020d", setsDir, m.Generation, sequence))
-	if err := s.Uploader.Put(ctx, t, data); errors.Is(err, fs.ErrExist) {
-		return nil // another reader has just saved one, which is as good
-	} else if err != nil {
-		return err
+	s.setDoubt(workingset.ID{})
+	if newest.generation() > l.Generation && victor.Generation == 0 {
+		return nil, fmt.Errorf("%w: the shard has had too many writers since generation %d", upload.ErrUncertain, l.Generation)
 	}
-	for _, obj := range older {
-		if obj.Key < t.Key && setName.MatchString(path.Base(obj.Key)) {
-			err = errors.Join(err, s.origin.Delete(ctx, obj.Key, s.counters))
+	switch {
+	case newest.Identity() != parent.Identity():
+		if created {
+			_ = s.discard(ctx, l.stored) // it does no harm, and retention would take it
 		}
+		return nil, overtaken(parent, newest)
+	case created:
+		return nil, fmt.Errorf("%w: a file of the commit was being deleted", ErrConflict)
 	}
-	return err
+	return nil, errObstructed
 }
 
-var setName = regexp.MustCompile(`^\d{20}-\d{20}$`)
-
-// lastSet returns the name of the newest of sets that belongs to generation, or "".
-func lastSet(sets []remote.Object, generation int64) string {
-	for _, obj := range slices.Backward(sets) {
-		if base := path.Base(obj.Key); setName.MatchString(base) && base[:20] == fmt.Sprintf("%020d", generation) {
-			return setsDir + "/" + base
-		}
-	}
-	return ""
+func (s *Shard) win(ctx context.Context, b board, l link) {
+	s.advance(l, true)
+	s.inRun, s.warmed = true, warmth{commit: l.ID}
+	s.tidy(ctx, b, l.ID)
 }

@@ -4,16 +4,20 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"maps"
 	"path"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/upload"
+	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/policies"
-	"github.com/tiercache/tiercache/remote"
 )
+
+// filesPerNotice keeps a notice small for the writers that must read it.
+const filesPerNotice = 1000
+
+var errDeposed = errors.New("the newest commit is another writer's")
 
 // Pruned is what retention deleted, or would.
 type Pruned struct {
@@ -21,184 +25,126 @@ type Pruned struct {
 	Files       []string
 }
 
-// A ledger is what pruning needs of the commits at the origin, so that each is read once.
-type ledger struct {
-	commits []ledgerCommit // oldest first
-	files   map[string]ledgerFile
-}
-
-type ledgerCommit struct {
-	generation int64
-	created    time.Time
-}
-
-// A ledgerFile is the last commit to name a file, and the version that it names.
-type ledgerFile struct {
-	generation int64
-	remote.Object
-}
-
 // Prune deletes the commits that were superseded more than retention ago, and
 // the files that only they name. It does nothing unless this node made the
-// newest commit. Holding the shard's turn keeps a commit of its own from naming
-// a file while that is being deleted.
+// newest commit.
 func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun bool) (p Pruned, err error) {
-	if err := s.lock(ctx); err != nil {
-		return p, err
-	}
-	defer s.unlock()
-	if !s.own || retention == policies.Never || upload.Writable(s.origin) != nil {
+	if retention == policies.Never || !s.writable() {
 		return p, nil
 	}
-	if err := s.updateLedger(ctx); err != nil {
+	ctx, leave, err := s.enter(ctx, s.pruning)
+	if err != nil {
 		return p, err
 	}
-	l := &s.ledger
-	for i := 0; i+1 < len(l.commits) && l.commits[i].generation < s.generation() && time.Since(l.commits[i+1].created) >= time.Duration(retention)-1; i++ {
-		p.Generations = append(p.Generations, l.commits[i].generation)
-	}
-	if p.Generations == nil {
+	defer leave()
+	t := s.tenure()
+	if !t.own || s.ledger.deposed == t.head.ID {
 		return p, nil
 	}
-	if err = s.checkHead(ctx, s.generation()); errors.Is(err, ErrConflict) {
-		s.own, err = false, nil
-	} else if err == nil {
-		err = s.yieldIfOvertaken(ctx)
+	if err = s.prune(ctx, t.head, time.Duration(retention)-1, dryRun, &p); errors.Is(err, errDeposed) {
+		s.ledger, err = ledger{deposed: t.head.ID}, nil
 	}
-	if !s.own || err != nil {
-		return Pruned{}, err
-	}
-	shards := map[string]bool{s.prefix: false}
-	// Files go first: without its manifest, nothing would ever delete them.
-	for _, name := range slices.Sorted(maps.Keys(l.files)) {
-		if f := l.files[name]; f.generation <= p.Generations[len(p.Generations)-1] {
-			deleted, err := s.pruneFile(ctx, name, f.Object, shards, dryRun)
-			if deleted {
-				p.Files = append(p.Files, name)
-			}
-			if err != nil || !s.own {
-				return Pruned{Files: p.Files}, err
-			}
-		}
-	}
-	for i := 0; i < len(p.Generations) && !dryRun; i++ {
-		if err := s.origin.Delete(ctx, path.Join(s.prefix, commitName(p.Generations[i])), s.counters); err != nil {
-			return Pruned{p.Generations[:i], p.Files}, err
-		}
-		l.commits = l.commits[1:]
-	}
-	return p, nil
+	return p, err
 }
 
-// updateLedger reads the commits up to the head that the ledger lacks. A damaged
-// one stops all pruning, since there is no telling what it names.
-func (s *Shard) updateLedger(ctx context.Context) error {
-	l := &s.ledger
-	var last int64
-	if len(l.commits) > 0 {
-		last = l.commits[len(l.commits)-1].generation
+func (s *Shard) prune(ctx context.Context, head link, retention time.Duration, dryRun bool, p *Pruned) error {
+	if err := s.extendLedger(ctx, head); err != nil {
+		return err
 	}
-	if last == s.generation() {
-		return nil
+	stale, err := s.ledger.stale(retention)
+	if len(stale) == 0 {
+		return err
 	}
-	all := []int64{s.generation()}
-	if last != s.generation()-1 {
-		var err error
-		if all, err = s.generations(ctx); err != nil {
+	// This node may go on committing meanwhile, and name a stale file again.
+	follow := func(newest link) error {
+		if newest.Identity().Nonce != head.Nonce || newest.Generation < head.Generation {
+			return errDeposed
+		}
+		return s.extendLedger(ctx, newest)
+	}
+	newest, _, err := s.current(ctx)
+	if err == nil {
+		err = follow(newest)
+	}
+	if err != nil {
+		return err
+	}
+	// Files go first: without its manifest, nothing would ever delete them.
+	last, shards := stale[len(stale)-1].generation, map[string]bool{s.prefix: false}
+	for batch := range slices.Chunk(s.ledger.unnamedAfter(last), filesPerNotice) {
+		due, err := s.due(ctx, batch, shards)
+		if err != nil {
+			return err
+		}
+		if dryRun {
+			for _, f := range due {
+				p.Files = append(p.Files, f.Key)
+			}
+		} else if err := s.pruneFiles(ctx, due, last, follow, p); err != nil {
 			return err
 		}
 	}
-	for _, g := range all {
-		if g <= last || g > s.generation() {
-			continue
-		}
-		m := s.head
-		if g != m.Generation {
-			var err error
-			if m, _, err = s.read(ctx, commitName(g), g); err != nil {
+	for _, c := range stale {
+		if !dryRun {
+			if err := s.discard(ctx, c.stored); err != nil {
 				return err
 			}
+			s.ledger.forget(c.generation)
 		}
-		if l.files == nil {
-			l.files = map[string]ledgerFile{}
-		}
-		for _, f := range m.Files {
-			l.files[f.Key] = ledgerFile{g, f.Object}
-		}
-		l.commits = append(l.commits, ledgerCommit{g, m.Created})
+		p.Generations = append(p.Generations, c.generation)
+	}
+	if !dryRun {
+		s.ledger.forgetFiles(last)
 	}
 	return nil
 }
 
-// yieldIfOvertaken gives up being the writer if another has made the next commit.
-func (s *Shard) yieldIfOvertaken(ctx context.Context) error {
-	_, err := s.origin.Stat(ctx, path.Join(s.prefix, commitName(s.generation()+1)), s.counters)
-	if errors.Is(err, fs.ErrNotExist) {
+func (s *Shard) pruneFiles(ctx context.Context, files []workingset.ManifestFile, last int64, follow func(link) error, p *Pruned) error {
+	if files == nil {
 		return nil
 	}
-	s.own = s.own && err != nil
+	// A store that refuses deletes would otherwise collect a notice at every run.
+	if err := s.origin.Delete(ctx, s.target(path.Join(boardDir, noticePrefix)).Key, s.counters); err != nil {
+		return err
+	}
+	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.ManifestFile, error) {
+		if err := follow(newest); err != nil {
+			return nil, err
+		}
+		return slices.DeleteFunc(slices.Clone(files), func(f workingset.ManifestFile) bool { return s.ledger.files[f.Key].generation > last }), nil
+	})
+	p.Files = append(p.Files, deleted...)
 	return err
 }
 
-// doomed returns those of names that the shard's last writer may be deleting
-// even now. It will not, once it has seen a commit of ours.
-func (s *Shard) doomed(ctx context.Context, names []string) (map[string]remote.Object, error) {
-	if s.own || s.head == nil || s.Admission.Config().Tier3.StaleCommitRetention == policies.Never {
-		return nil, nil
-	}
-	if err := s.updateLedger(ctx); err != nil {
-		return nil, err
-	}
-	doomed := map[string]remote.Object{}
-	for _, name := range names {
-		if f, ok := s.ledger.files[name]; ok && f.generation < s.generation() {
-			doomed[name] = f.Object
+// due returns those of files that the origin still has in that version, and
+// that no overlapping shard's commits may name.
+func (s *Shard) due(ctx context.Context, files []workingset.ManifestFile, shards map[string]bool) (due []workingset.ManifestFile, err error) {
+	for _, f := range files {
+		if shared, err := s.shared(ctx, s.target(f.Key).Key, shards); err != nil {
+			return nil, err
+		} else if shared {
+			continue
+		}
+		if obj, err := s.stat(ctx, f.Key); err == nil && fetch.SameUpload(obj, f.Object) {
+			due = append(due, f)
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
 		}
 	}
-	return doomed, nil
+	return due, nil
 }
-
-func sameUpload(a, b remote.Object) bool { return a.SameVersion(b) && a.ModTime.Equal(b.ModTime) }
 
 // shared reports whether key is also in another shard that has commits. shards
 // remembers the answer for each prefix.
-func (s *Shard) shared(ctx context.Context, key string, shards map[string]bool) (bool, error) {
-	for prefix := key; prefix != ""; {
+func (s *Shard) shared(ctx context.Context, key string, shards map[string]bool) (found bool, err error) {
+	for prefix := key; prefix != "" && !found; found = shards[prefix] {
 		prefix = prefix[:max(strings.LastIndex(prefix, "/"), 0)]
 		if _, known := shards[prefix]; !known {
-			err := s.origin.List(ctx, path.Join(prefix, commitsDir), s.counters, func(remote.Page) bool { return false })
-			if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			if shards[prefix], err = s.committed(ctx, prefix); err != nil {
 				return false, err
 			}
-			shards[prefix] = err == nil
-		}
-		if shards[prefix] {
-			return true, nil
 		}
 	}
-	return false, nil
-}
-
-// pruneFile deletes a file, unless it is by now another, which no commit has
-// named, or an overlapping shard's commits may name it.
-func (s *Shard) pruneFile(ctx context.Context, name string, version remote.Object, shards map[string]bool, dryRun bool) (due bool, err error) {
-	t := s.target(name)
-	if shared, err := s.shared(ctx, t.Key, shards); shared || err != nil {
-		return false, err
-	}
-	err = s.Uploader.Remove(ctx, t, func() (bool, error) {
-		obj, err := s.origin.Stat(ctx, t.Key, s.counters)
-		if errors.Is(err, fs.ErrNotExist) {
-			return false, nil
-		}
-		if err == nil {
-			err = s.yieldIfOvertaken(ctx)
-		}
-		due = err == nil && s.own && sameUpload(obj, version)
-		return due && !dryRun, err
-	})
-	if err == nil && !dryRun {
-		delete(s.ledger.files, name)
-	}
-	return due && err == nil, err
+	return found, nil
 }

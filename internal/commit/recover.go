@@ -1,95 +1,113 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"path"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/workingset"
 )
 
+// A warmth names a working set that this node has begun to bring back, or has made.
+type warmth struct {
+	commit workingset.ID
+	set    string // saved since the commit; may be empty
+}
+
 // Recover makes the newest commit the head, and starts to bring back its
 // working set. A shard with a saved working set but no commit is generation 0.
 func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
-	ctx, leave, err := s.enter(ctx)
+	ctx, leave, err := s.enter(ctx, s.turn)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
-	all, err := s.generations(ctx)
-	reachable := err == nil
-	if !reachable && (s.head == nil || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)) {
+	s.update(func(t *tenure) { t.engaged = true })
+	var newest link
+	var b board
+	if s.doubt != (workingset.ID{}) {
+		if newest, b, err = s.settle(ctx, s.doubt); err != nil {
+			err = fmt.Errorf("cannot find out whether commit %d stands: %w", s.doubt.Generation, err)
+		}
+	} else if b, err = s.board(ctx); err != nil {
+		return s.recoverOffline(ctx, err)
+	} else if newest, b, err = s.newest(ctx, b, s.tenure().head); errors.Is(err, errUnjudged) {
+		err = nil
+	}
+	if errors.Is(err, tiers.ErrCorrupt) && !errors.Is(err, errAdrift) {
+		return nil, fmt.Errorf("%w; delete it at the origin to fall back on the commit before", err)
+	} else if err != nil {
 		return nil, err
 	}
-	if !reachable {
-		s.Logger.Warn("cannot ask the origin for a newer commit; recovering the one that this node has",
-			"shard", s.name().String(), "generation", s.generation(), "error", err)
-	}
 
-	m, _ := s.savedHead()
-	switch {
-	case all != nil && (m == nil || m.Generation != all[len(all)-1] || m.Generation != s.generation()):
-		newest := all[len(all)-1]
-		var data []byte
-		if m, data, err = s.read(ctx, commitName(newest), newest); errors.Is(err, tiers.ErrCorrupt) {
-			return nil, fmt.Errorf("%w; delete it at the origin to fall back on the commit before", err)
-		} else if err != nil {
-			return nil, err
-		}
-		s.advance(m, data, false)
-	case reachable && all == nil:
-		m = nil // whatever this node remembers, the origin has no commit
-	case m == nil:
-		m = s.head
+	if id := newest.Identity(); id != s.tenure().head.Identity() {
+		s.advance(newest, id == s.doubt && newest.Manifest != nil)
 	}
-
-	set := m
-	if reachable {
-		if saved := s.savedSet(ctx, m); saved != nil {
-			set = saved
-		}
+	s.setDoubt(workingset.ID{})
+	s.update(func(t *tenure) {
+		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
+	})
+	if s.warmed.commit != newest.Identity() && s.writable() {
+		s.tidy(ctx, b, newest.Identity())
 	}
-	if set == nil {
-		return nil, fmt.Errorf("%w: the shard has no commit", fs.ErrNotExist)
-	}
-	s.startWarming(set)
-	if m == nil {
-		return &workingset.Manifest{Created: set.Created}, nil
-	}
-	return s.head, nil
+	return s.resume(ctx, b, newest)
 }
 
-// savedSet returns the newest working set that was saved since the commit m,
-// which may be nil. One that cannot be read costs only warmth.
-func (s *Shard) savedSet(ctx context.Context, m *workingset.Manifest) *workingset.Manifest {
-	var generation int64
-	if m != nil {
-		generation = m.Generation
+// recoverOffline answers for a node that has no doubt, and has learnt nothing from the origin.
+func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Manifest, error) {
+	head := s.tenure().head
+	if head.Manifest == nil || ctx.Err() != nil || errors.Is(cause, fs.ErrPermission) || errors.Is(cause, fs.ErrClosed) {
+		return nil, cause
 	}
-	sets, err := s.list(ctx, setsDir)
-	name := lastSet(sets, generation)
-	var set *workingset.Manifest
-	if err == nil && name != "" {
-		set, _, err = s.read(ctx, name, generation)
+	s.Logger.Warn("cannot ask the origin for a newer commit; recovering the one that this node has",
+		"shard", s.name().String(), "generation", head.Generation, "error", cause)
+	if s.warmed.commit != head.ID || s.interrupted() {
+		s.warmed = warmth{commit: head.ID}
+		s.startWarming(s.withBlocks(head))
 	}
-	if err != nil {
-		s.Logger.Warn("cannot read the saved working set", "shard", s.name().String(), "error", err)
+	return head.Manifest, nil
+}
+
+// resume starts to warm the shard for head, unless that has been done, and returns Recover's answer.
+func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Manifest, error) {
+	want := warmth{head.Identity(), lastSet(b.saved, head.generation())}
+	needed := want != s.warmed || s.interrupted()
+	if head.Manifest != nil && !needed {
+		return head.Manifest, nil
 	}
-	if set == nil {
-		return nil
-	}
-	for _, f := range set.Files {
-		e := s.open(f.Key)
-		if e == nil { // no commit vouches for it, so the first open asks the origin
-			f.Key = path.Join(s.prefix, f.Key)
-			e = s.origin.Learn(f.Object, s.counters)
-			e.SetValidated(time.Unix(0, 0))
+	name := want.set
+	if name == "" && (head.Manifest == nil || !head.Chained()) { // format 1 does not announce its sets
+		sets, err := s.list(ctx, setsDir)
+		if err != nil && head.Manifest == nil {
+			return nil, err
 		}
-		e.Close()
+		name = lastSet(sets, head.generation())
 	}
-	return set
+	var set *workingset.Manifest
+	if name != "" {
+		set = s.savedSet(ctx, name, head.generation())
+	}
+	if set == nil && head.Manifest == nil {
+		return nil, fmt.Errorf("%w: the shard has no commit", fs.ErrNotExist)
+	} else if set == nil {
+		set = s.withBlocks(head)
+	}
+	if s.warmed = want; needed || s.latestWarming() == nil {
+		s.startWarming(set)
+	}
+	return cmp.Or(head.Manifest, &workingset.Manifest{Created: set.Created}), nil
+}
+
+// withBlocks returns head with its working set, if that is at hand.
+func (s *Shard) withBlocks(head link) *workingset.Manifest {
+	if head.data == nil {
+		if saved, _, _ := s.saved(); saved.Identity() == head.ID {
+			return saved.Manifest
+		}
+	}
+	return head.Manifest
 }

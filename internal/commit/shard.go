@@ -1,26 +1,24 @@
-// Package commit makes a shard's commits, recovers from them, and prunes them.
+// Package commit makes a shard's commits, recovers from them, and deletes files
+// without harm to them. docs/architecture.md explains the protocol.
 //
 // Under a shard's prefix, the origin holds
 //
 //	.tiercache/commits/GENERATION             one manifest for each commit
+//	.tiercache/board/                         a few small objects; see [board]
 //	.tiercache/workingsets/GENERATION-NUMBER  a working set saved since that commit
 //
-// Both are only ever created, never replaced, which is what keeps two writers
-// from both winning a generation.
+// All are only ever created and deleted, never replaced.
 package commit
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
@@ -36,9 +34,8 @@ import (
 // Dir is the directory, in each shard, that belongs to the cache.
 const Dir = ".tiercache"
 
-// ErrConflict means that another writer has committed since this one last
-// committed or recovered.
-var ErrConflict = errors.New("another writer has committed to the shard")
+// ErrConflict means that a call did nothing, because of what another writer has done.
+var ErrConflict = errors.New("another writer has changed the shard")
 
 // Node is what the shards of one cache share.
 type Node struct {
@@ -56,188 +53,180 @@ type Shard struct {
 	origin   *fetch.Origin
 	prefix   string
 	counters *meter.Counters
+	load     sync.Once
 
-	// turn is held throughout a commit, a recovery's start and a pruning, and guards what follows.
-	turn   chan struct{}
-	loaded bool
-	head   *workingset.Manifest // without its blocks; nil if there is none
-	own    bool                 // this node made head
-	ledger ledger
+	// turn is held throughout a commit and a recovery, and guards what follows.
+	// Removal and retention go without it, so that they hold up neither.
+	turn chan struct{}
+	// doubt is this node's commit that may or may not stand, or the zero ID.
+	doubt workingset.ID
+	// inRun is set while the head is this process's, and no commit has failed since.
+	inRun  bool
+	warmed warmth
 
-	mu      sync.Mutex
-	warming *warming // the latest; may be nil
+	// pruning is held throughout a pruning, and guards ledger.
+	pruning chan struct{}
+	ledger  ledger
+
+	mu struct {
+		sync.Mutex
+		tenure           // changed only with the turn held
+		warming *warming // the latest; may be nil
+		// notices are those that were read last, so that one left by a crash is read once.
+		notices []notice
+		// posted has the notices whose deletes this node has under way.
+		posted map[string]bool
+	}
+}
+
+// A tenure is where this node stands with a shard.
+type tenure struct {
+	head link // without its blocks and data
+	own  bool // this node made head
+	// engaged is set once the shard has a head here, or has been asked for one.
+	engaged bool
+	// The time of the last recovery, and the number of uploads by then.
+	recovered time.Time
+	uploads   int64
 }
 
 // NewShard returns the commits of the shard that counters belongs to.
 func (n *Node) NewShard(origin *fetch.Origin, counters *meter.Counters) *Shard {
-	return &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1)}
+	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
+	s.mu.posted = map[string]bool{}
+	return s
 }
 
-func (s *Shard) name() tiers.Name { return tiers.Name{Origin: s.origin.Name(), Key: s.prefix} }
+func (s *Shard) name() tiers.Name { return s.fileName("") }
+
+func (s *Shard) fileName(name string) tiers.Name {
+	return tiers.Name{Origin: s.origin.Name(), Key: path.Join(s.prefix, name)}
+}
 
 func (s *Shard) target(name string) upload.Target {
 	return upload.Target{Origin: s.origin, Key: path.Join(s.prefix, name), Counters: s.counters}
 }
 
-func (s *Shard) open(name string) *tiers.Entry {
-	return s.Table.Open(tiers.Name{Origin: s.origin.Name(), Key: path.Join(s.prefix, name)})
+func (s *Shard) open(name string) *tiers.Entry { return s.Table.Open(s.fileName(name)) }
+
+func (s *Shard) writable() bool { return s.origin.Config().Writable }
+
+// tenure returns the shard's state, which it first loads from the index.
+func (s *Shard) tenure() tenure {
+	s.load.Do(func() {
+		saved, own, doubt := s.saved()
+		s.doubt = doubt
+		s.update(func(t *tenure) { t.head, t.own, t.engaged = saved.bare(), own, saved.Manifest != nil })
+	})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mu.tenure
 }
 
-const (
-	commitsDir = Dir + "/commits"
-	setsDir    = Dir + "/workingsets"
-)
-
-func commitName(generation int64) string { return fmt.Sprintf("%s/%020d", commitsDir, generation) }
-
-// lock takes the shard's turn. After a success the caller must call unlock.
-func (s *Shard) lock(ctx context.Context) error {
-	select {
-	case s.turn <- struct{}{}:
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-	if !s.loaded {
-		s.loaded = true
-		if m, own := s.savedHead(); m != nil {
-			s.head, s.own = withoutBlocks(m), own
-		}
-	}
-	return nil
+func (s *Shard) update(change func(*tenure)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change(&s.mu.tenure)
 }
 
-func (s *Shard) unlock() { <-s.turn }
+// saved returns what the index has. The origin has the head too, so any fault is the same as none.
+func (s *Shard) saved() (head link, own bool, doubt workingset.ID) {
+	h, doubt, _ := s.Keeper.Index.Head(s.name())
+	m, err := workingset.DecodeManifest(h.Manifest)
+	if err != nil || h.Source != s.Keeper.Source(s.origin.Name()) {
+		return link{}, false, doubt
+	}
+	return link{m, h.Manifest, h.Stored}, h.Own, doubt
+}
 
-// enter is lock for a call that the closing of the cache must cancel and wait for.
-func (s *Shard) enter(ctx context.Context) (_ context.Context, leave func(), err error) {
+// enter takes turn, which is one of the shard's, for a call that the closing of
+// the cache must cancel and wait for.
+func (s *Shard) enter(ctx context.Context, turn chan struct{}) (_ context.Context, leave func(), err error) {
 	ctx, done, err := s.Uploader.Enter(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := s.lock(ctx); err != nil {
-		done()
-		return nil, nil, err
+	select {
+	case turn <- struct{}{}:
+	case <-ctx.Done():
+		defer done()
+		return nil, nil, context.Cause(ctx)
 	}
+	s.tenure()
 	return ctx, func() {
-		s.unlock()
+		<-turn
 		done()
 	}, nil
 }
 
-// savedHead returns the head in the index, or nil. The origin has it too, so any fault is the same as none.
-func (s *Shard) savedHead() (m *workingset.Manifest, own bool) {
-	h, _ := s.Keeper.Index.Head(s.name())
-	if h.Manifest == nil || h.Source != s.Keeper.Source(s.origin.Name()) {
-		return nil, false
+// setDoubt returns once the index has id, or is sure not to be used without it.
+func (s *Shard) setDoubt(id workingset.ID) {
+	if s.doubt != id {
+		s.doubt = id
+		s.Keeper.Edit(func(b *workingset.Batch) { b.SetDoubt(s.name(), id) })
+		_ = s.Keeper.Sync()
 	}
-	m, _ = workingset.DecodeManifest(h.Manifest)
-	return m, h.Own
 }
 
-func withoutBlocks(m *workingset.Manifest) *workingset.Manifest {
-	bare := *m
-	bare.Files = slices.Clone(m.Files)
-	for i := range bare.Files {
-		bare.Files[i].Blocks = nil
-	}
-	return &bare
-}
-
-func (s *Shard) generation() int64 {
-	if s.head == nil {
-		return 0
-	}
-	return s.head.Generation
-}
-
-// advance makes m, which is stored as data, the head: its files become the
-// shard's committed ones, with no request to the origin.
-func (s *Shard) advance(m *workingset.Manifest, data []byte, own bool) {
-	if s.head != nil {
-		for _, f := range s.head.Files {
-			if _, still := slices.BinarySearchFunc(m.Files, f.Key, byName); !still {
-				if e := s.open(f.Key); e != nil {
-					e.SetCommitted(false)
-					e.Close()
-				}
+// advance makes l the head, and ends any doubt. Its files become the shard's
+// committed ones, with no request to the origin.
+func (s *Shard) advance(l link, own bool) {
+	for _, f := range s.tenure().head.files() {
+		if _, still := find(l.files(), f.Key); still {
+			continue
+		}
+		if e := s.open(f.Key); e != nil {
+			e.SetCommitted(false)
+			if !own { // its name may be another file's by now
+				e.SetValidated(time.Unix(0, 0))
 			}
+			e.Close()
 		}
 	}
-	for _, f := range m.Files {
+	for _, f := range l.files() {
+		s.Uploader.DropReceipt(s.fileName(f.Key))
 		f.Key = path.Join(s.prefix, f.Key)
 		e := s.origin.Learn(f.Object, s.counters)
 		e.SetCommitted(true)
 		s.Lifecycle.Known(e)
 		e.Close()
 	}
-	if s.head, s.own = withoutBlocks(m), own; !own {
-		s.ledger = ledger{} // the history may be another
-	}
-	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Manifest: data}
-	s.Keeper.Edit(func(b *workingset.Batch) { b.SetHead(head) })
+	s.update(func(t *tenure) { t.head, t.own = l.bare(), own })
+	s.doubt, s.inRun = workingset.ID{}, false
+	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
+	s.Keeper.Edit(func(b *workingset.Batch) {
+		b.SetHead(head)
+		b.SetDoubt(head.Shard, workingset.ID{})
+	})
 	if err := s.Keeper.Sync(); err != nil {
 		s.Logger.Warn("a commit is at the origin, but not yet in the index", "shard", s.name().String(), "error", err)
 	}
 }
 
-func byName(f workingset.ManifestFile, name string) int { return strings.Compare(f.Key, name) }
+// find returns the version that files, which are sorted, have for name.
+func find(files []workingset.ManifestFile, name string) (remote.Object, bool) {
+	i, ok := slices.BinarySearchFunc(files, name, func(f workingset.ManifestFile, name string) int { return strings.Compare(f.Key, name) })
+	if !ok {
+		return remote.Object{}, false
+	}
+	return files[i].Object, true
+}
+
+// has reports whether files, which are sorted, have that version of a file.
+func has(files []workingset.ManifestFile, version remote.Object) bool {
+	obj, ok := find(files, version.Key)
+	return ok && obj.SameVersion(version)
+}
 
 // Forget drops the shard's head from this node.
 func (s *Shard) Forget(ctx context.Context) error {
-	if err := s.lock(ctx); err != nil {
+	_, leave, err := s.enter(ctx, s.turn)
+	if err != nil {
 		return err
 	}
-	defer s.unlock()
-	s.advance(new(workingset.Manifest), nil, false)
-	s.head = nil
+	defer leave()
+	s.advance(link{}, false)
+	s.warmed = warmth{}
+	s.Uploader.DropReceipts(s.name())
 	return nil
-}
-
-// list returns the objects in one of the shard's directories, sorted by key.
-func (s *Shard) list(ctx context.Context, dir string) (objects []remote.Object, err error) {
-	err = s.origin.List(ctx, path.Join(s.prefix, dir), s.counters, func(page remote.Page) bool {
-		objects = append(objects, page.Objects...)
-		return true
-	})
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err // part of a listing would pass for an older state
-	}
-	slices.SortFunc(objects, func(a, b remote.Object) int { return strings.Compare(a.Key, b.Key) })
-	return objects, err
-}
-
-// generations returns those of the commits at the origin, oldest first.
-func (s *Shard) generations(ctx context.Context) (all []int64, err error) {
-	objects, err := s.list(ctx, commitsDir)
-	for _, obj := range objects {
-		if g, err := strconv.ParseInt(path.Base(obj.Key), 10, 64); err == nil && g > 0 && len(path.Base(obj.Key)) == 20 {
-			all = append(all, g)
-		}
-	}
-	return all, err
-}
-
-// read fetches and parses the manifest called name, which must be of that generation.
-func (s *Shard) read(ctx context.Context, name string, generation int64) (m *workingset.Manifest, data []byte, err error) {
-	key := path.Join(s.prefix, name)
-	obj, err := s.origin.Stat(ctx, key, s.counters)
-	if err == nil && obj.Size > workingset.MaxManifestSize {
-		err = fmt.Errorf("the manifest is damaged (it has %d bytes): %w", obj.Size, tiers.ErrCorrupt)
-	}
-	var buf bytes.Buffer
-	if err == nil {
-		err = s.origin.Stream(ctx, &buf, obj, s.counters)
-	}
-	if err == nil {
-		m, err = workingset.DecodeManifest(buf.Bytes())
-	}
-	if err == nil && m.Generation != generation {
-		err = fmt.Errorf("the manifest is damaged (it is that of generation %d): %w", m.Generation, tiers.ErrCorrupt)
-	}
-	if err != nil {
-		return nil, nil, fmt.Errorf("%s: %w", key, err)
-	}
-	return m, buf.Bytes(), nil
 }

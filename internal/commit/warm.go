@@ -39,7 +39,7 @@ func (s *Shard) startWarming(set *workingset.Manifest) {
 	ctx, cancel := context.WithCancel(context.Background())
 	w := &warming{cancel: cancel, done: make(chan struct{})}
 	s.mu.Lock()
-	s.warming = w
+	s.mu.warming = w
 	s.mu.Unlock()
 	progress := &s.counters.Recovery
 	progress.Running.Store(1)
@@ -59,7 +59,26 @@ func (s *Shard) startWarming(set *workingset.Manifest) {
 func (s *Shard) latestWarming() *warming {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.warming
+	return s.mu.warming
+}
+
+// interrupted reports whether the latest warming ended in a way that another might not.
+func (s *Shard) interrupted() bool {
+	w := s.latestWarming()
+	if w == nil {
+		return false
+	}
+	select {
+	case <-w.done:
+		return w.err != nil && !ofOneFile(w.err)
+	default:
+		return false
+	}
+}
+
+// ofOneFile reports whether err leaves the rest of a warming worth trying.
+func ofOneFile(err error) bool {
+	return errors.Is(err, remote.ErrChanged) || errors.Is(err, tiers.ErrCorrupt) || errors.Is(err, fetch.ErrNotStored)
 }
 
 // CancelWarming stops the warming, if there is one, and waits for that.
@@ -123,8 +142,7 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 			return ctx.Err()
 		}
 		first = cmp.Or(first, err)
-		// Anything but a changed file will hit the next wave as well.
-		if err != nil && !errors.Is(err, remote.ErrChanged) && !errors.Is(err, tiers.ErrCorrupt) && !errors.Is(err, fetch.ErrNotStored) {
+		if err != nil && !ofOneFile(err) {
 			break
 		}
 	}

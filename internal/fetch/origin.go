@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -85,6 +86,47 @@ func described(key string, obj remote.Object, err error) (remote.Object, error) 
 // Delete removes key at the origin, and leaves the cache as it is.
 func (o *Origin) Delete(ctx context.Context, key string, counters *meter.Counters) error {
 	return o.Do(ctx, counters, func(ctx context.Context) error { return o.Store().Delete(ctx, key) })
+}
+
+// SameUpload is [remote.Object.SameVersion], but tells the same bytes uploaded
+// again from the first, as far as the store shows it.
+func SameUpload(a, b remote.Object) bool {
+	return a.SameVersion(b) && (a.ModTime.IsZero() || b.ModTime.IsZero() || a.ModTime.Equal(b.ModTime)) &&
+		(a.VersionID == "" || b.VersionID == "" || a.VersionID == b.VersionID)
+}
+
+// DeleteVersion removes one version of an object, or fails with
+// [remote.ErrChanged]. Each attempt looks first, since a store may ignore the
+// condition, or have none.
+func (o *Origin) DeleteVersion(ctx context.Context, version remote.Object, counters *meter.Counters) error {
+	err := o.Do(ctx, counters, func(ctx context.Context) error {
+		store := o.Store()
+		look := func() error {
+			now, err := store.Stat(ctx, version.Key)
+			if err == nil && !SameUpload(now, version) {
+				return remote.ErrChanged
+			}
+			counters.Requests.Add(1)
+			return err
+		}
+		if err := look(); err != nil {
+			return err
+		}
+		if conditional, ok := store.(remote.VersionDeleter); ok {
+			err := conditional.DeleteVersion(ctx, version)
+			if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, remote.ErrChanged) {
+				return err
+			}
+			if err := look(); err != nil { // some stores refuse any condition
+				return err
+			}
+		}
+		return store.Delete(ctx, version.Key)
+	})
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }
 
 // Do is [retry.Do] under the origin's settings, until the cache is closed.

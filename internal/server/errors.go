@@ -27,7 +27,7 @@ func statusFor(err error) int {
 		return http.StatusBadRequest
 	case errors.Is(err, fs.ErrNotExist):
 		return http.StatusNotFound
-	case errors.Is(err, fs.ErrExist):
+	case errors.Is(err, fs.ErrExist), errors.Is(err, tiercache.ErrCommitConflict):
 		return http.StatusConflict
 	case errors.Is(err, fs.ErrPermission):
 		return http.StatusForbidden

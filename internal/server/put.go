@@ -44,11 +44,15 @@ func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, nam
 }
 
 func deleteFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
-	// A store's delete takes no condition, and ignoring one would lose data.
+	// Remove takes no condition, and ignoring one would lose data.
 	if r.Header.Get("If-Match") != "" || r.Header.Get("If-Unmodified-Since") != "" {
 		return fmt.Errorf("%w: a DELETE cannot be conditional", errors.ErrUnsupported)
 	}
-	if err := shard.Remove(r.Context(), name); err != nil {
+	err := shard.Remove(r.Context(), name)
+	if errors.Is(err, tiercache.ErrChanged) { // the client means the name, whichever version this node had seen
+		err = shard.Remove(r.Context(), name)
+	}
+	if err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusNoContent)

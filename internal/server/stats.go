@@ -91,6 +91,9 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 		say(broken, "The disk of %s is %s. Repair or replace it; no restart is needed.", d.Dir, d.State)
 		say(!broken && d.State != "normal", "The disk of %s is over its %s watermark. Free space on it, or lower tier2.capacity.", d.Dir, d.State)
 	}
+	for _, origin := range s.Admission.UnguardedOrigins {
+		say(true, "Origin %s ignores conditional writes, so a second writer of a shard would lose data. Make sure of one, and set conditional_writes: off.", origin)
+	}
 	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
 	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
 	downloaded, again := now.DownloadedBytes-then.DownloadedBytes, now.RefetchedBytes-then.RefetchedBytes

@@ -46,7 +46,7 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 		}
 		after, err := os.Stat(path)
 		if err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
-			return errors.Join(fmt.Errorf("%s changed during its upload", path), u.remove(context.WithoutCancel(ctx), t))
+			return errors.Join(fmt.Errorf("%s changed during its upload", path), u.remove(context.WithoutCancel(ctx), t, obj))
 		}
 		u.settle(up, obj, path, keep)
 		return nil
@@ -58,6 +58,7 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool) {
 	e := up.Origin.Learn(obj, up.Counters)
 	defer e.Close()
+	u.remember(up.name(), obj)
 	if obj.Size == up.size {
 		e.RecordAll(up.sums())
 		if verdict, err := u.Admission.Admit(up.Origin.Name(), obj); keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room() {
@@ -71,34 +72,43 @@ func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool)
 	_ = u.Journal.Sync()
 }
 
-// Remove deletes a file at the origin and in the cache. If only is not nil, it
-// is asked first, while no write through this cache can change the file.
-func (u *Uploader) Remove(ctx context.Context, t Target, only func() (bool, error)) error {
-	if err := Writable(t.Origin); err != nil {
-		return err
-	}
-	ctx, leave, err := u.Enter(ctx)
-	if err != nil {
-		return err
-	}
-	defer leave()
-	return u.exclusively(ctx, t, func() error {
-		if only != nil {
-			if ok, err := only(); !ok || err != nil {
-				return err
-			}
-		}
-		return u.remove(ctx, t)
-	})
+// Remove deletes one version of a file, at the origin and in the cache, or fails
+// with [remote.ErrChanged].
+func (u *Uploader) Remove(ctx context.Context, t Target, version remote.Object) error {
+	return u.exclusively(ctx, t, func() error { return u.remove(ctx, t, version) })
 }
 
-func (u *Uploader) remove(ctx context.Context, t Target) error {
-	err := t.Origin.Delete(ctx, t.Key, t.Counters)
-	if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, remote.ErrUnreachable) { // a request that failed otherwise may yet have worked
-		t.Origin.Forget(t.Key)
-		_ = u.Journal.Sync()
+func (u *Uploader) remove(ctx context.Context, t Target, version remote.Object) error {
+	version.Key = t.Key
+	err := t.Origin.DeleteVersion(ctx, version, t.Counters)
+	if errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, remote.ErrUnreachable) {
+		return err
 	}
+	if err == nil {
+		u.DropReceipt(t.name())
+	}
+	t.Origin.Forget(t.Key) // a request that failed otherwise may yet have worked
+	_ = u.Journal.Sync()
 	return err
+}
+
+// Look asks the origin for a file's version, while no write through this cache
+// can change it. A file that the origin lacks is forgotten.
+func (u *Uploader) Look(ctx context.Context, t Target) (obj remote.Object, err error) {
+	err = u.exclusively(ctx, t, func() error {
+		if obj, err = t.Origin.Stat(ctx, t.Key, t.Counters); errors.Is(err, fs.ErrNotExist) {
+			u.Forget(t)
+		}
+		return err
+	})
+	return obj, err
+}
+
+// Forget drops all that this node knows of a file.
+func (u *Uploader) Forget(t Target) {
+	u.DropReceipt(t.name())
+	t.Origin.Forget(t.Key)
+	_ = u.Journal.Sync()
 }
 
 // Replace puts what fill writes, which must be the same content, in place of the version old.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/retry"
 	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/workingset"
@@ -220,6 +221,9 @@ func (up *upload) putWhole(ctx context.Context, size int64) (remote.Object, erro
 func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64,
 	request func(context.Context, *io.SectionReader) (remote.Object, error),
 ) (obj remote.Object, err error) {
+	if unconditional(up.Origin) {
+		ctx = httpx.WithCreation(ctx, httpx.Unconditional)
+	}
 	err = up.send(ctx, body, size, func(ctx context.Context, body *io.SectionReader) (err error) {
 		obj, err = request(ctx, body)
 		up.doubt = up.doubt || (err != nil && !retry.Final(err))

@@ -3,7 +3,6 @@
 package upload
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +11,9 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tiercache/tiercache/internal/admission"
 	"github.com/tiercache/tiercache/internal/fetch"
@@ -67,6 +69,9 @@ type Uploader struct {
 	cancel context.CancelCauseFunc
 	busy   sync.WaitGroup // counts the names in writing, and the calls that have entered
 
+	written *lru.Cache[tiers.Name, Receipt]
+	uploads atomic.Int64
+
 	mu struct {
 		sync.Mutex
 		// writing holds the names that are being written, each with its Writer if it has one.
@@ -74,6 +79,8 @@ type Uploader struct {
 		litter  []litter
 		// changing holds the names whose object is being created or deleted. Each channel closes at the end of that.
 		changing map[tiers.Name]chan struct{}
+		// refuses has the outcome of each origin's proof.
+		refuses map[*fetch.Origin]bool
 	}
 }
 
@@ -81,6 +88,8 @@ type Uploader struct {
 func New(opts Options, left []workingset.Upload) *Uploader {
 	u := &Uploader{Options: opts}
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
+	u.written, _ = lru.New[tiers.Name, Receipt](maxWritten)
+	u.mu.refuses = map[*fetch.Origin]bool{}
 	u.mu.changing = map[tiers.Name]chan struct{}{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
@@ -193,11 +202,4 @@ func (u *Uploader) exclusively(ctx context.Context, t Target, change func() erro
 		close(mine)
 	}()
 	return change()
-}
-
-// Put creates a small object that is not a file of the cache, such as a manifest.
-func (u *Uploader) Put(ctx context.Context, t Target, data []byte) error {
-	up := u.newUpload(t, bytes.NewReader(data))
-	_, err := up.putWhole(ctx, int64(len(data)))
-	return err
 }
