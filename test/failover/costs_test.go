@@ -1,0 +1,167 @@
+package failover_test
+
+import (
+	"fmt"
+	"runtime"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+	"weak"
+
+	"github.com/tiercache/tiercache"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
+)
+
+func keepFor(d time.Duration) func(*policies.Config) {
+	return func(cfg *policies.Config) { cfg.Tier3.StaleCommitRetention = policies.Duration(d) }
+}
+
+func TestCostDoesNotGrowWithHistory(t *testing.T) {
+	commits := 1500
+	if kit.Long() {
+		commits = 10_000
+	}
+	inCluster(t, func(c cluster) {
+		a, b := c.start(keepFor(24*time.Hour)), c.start(keepFor(24*time.Hour))
+		a.put("old", "a")
+		for range commits {
+			a.commit("a", "old")
+		}
+		c.set(manifest(1), []byte("rot"))
+		c.atMost("requests of a first Recover, and a read", b.cost(func() { b.recovers("a old=a") }), 5)
+		for range 2 {
+			c.atMost("requests of an idle Recover", b.cost(func() { b.recovers("a old=a") }), 3)
+			b.restart()
+		}
+		c.atMost("objects listed", b.listed.Load(), 6)
+
+		b.put("new", "b")
+		c.set("s/unseen", []byte("x"))
+		c.atMost("requests of the first Commit, with the proof", b.cost(func() { b.commit("b", "old", "new", "unseen") }), 6+2+1)
+		c.atMost("requests of the next", b.cost(func() { b.commit("b", "old", "new") }), 6)
+		c.atMost("requests to follow it", a.cost(func() { a.recovers("b new=b old=a") }), 4+1)
+		b.remove("unseen")
+		c.atMost("objects on the board", int64(len(c.keys(boardDir))), 3)
+	})
+}
+
+func TestIdleRecoverWarmsOnlyForANewWorkingSet(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a, replica := c.start(), c.start()
+		a.put("f", "data")
+		_, err := a.read("f")
+		kit.Check(c, err)
+		a.commit("1", "f")
+		downloads := func() int64 {
+			before := replica.Stats().Tier2.Promotions
+			_, err := replica.Recover(c.Context())
+			kit.Check(c, err)
+			kit.Check(c, replica.WaitWarm(c.Context()))
+			kit.Check(c, replica.cache.Sync(c.Context()))
+			kit.Check(c, replica.Evict("f"))
+			return replica.Stats().Tier2.Promotions - before
+		}
+		got := fmt.Sprint(downloads(), downloads())
+		kit.Check(c, a.SaveWorkingSet(c.Context()))
+		if got += fmt.Sprint(" ", downloads(), downloads()); got != "1 0 1 0" {
+			c.Errorf("blocks warmed by each Recover: %s", got)
+		}
+	})
+}
+
+func TestRetentionHoldsUpNoCommitAndSparesWhatThatNames(t *testing.T) {
+	for _, pause := range []string{"before list " + commitsDir, "after stat s/f"} {
+		inCluster(t, func(c cluster) {
+			a := c.start()
+			a.put("f", "a")
+			a.commit("1", "f")
+			a.commit("2")
+			a.once(pause, func() { a.commit("3", "f") })
+			a.retain()
+			c.start().recovers("3 f=a")
+			c.atMost("manifests", int64(len(c.keys(commitsDir))), 2)
+		})
+	}
+}
+
+func TestDamagedManifestHoldsRetentionBackOnlyUntilItsTime(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start(keepFor(time.Hour))
+		a.commit("1")
+		a.commit("2")
+		c.set(manifest(2), []byte("rot"))
+		time.Sleep(time.Hour)
+		a.commit("3")
+		_, _, err := a.StaleCommits(c.Context(), time.Hour)
+		c.wantError(err, tiercache.ErrCorrupt)
+		time.Sleep(time.Hour)
+		a.retain()
+		c.atMost("manifests", int64(len(c.keys(commitsDir))), 1)
+	})
+}
+
+func TestNoticeLeftByAFailedDeletionIsSweptByTheNext(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		a.commit("1")
+		a.put("f", "a")
+		a.once("before delete s/f", func() { a.down.Store(true) })
+		c.wantDoubt(a.Remove(c.Context(), "f"))
+		a.down.Store(false)
+		c.wantError(a.try("2", "f"), tiercache.ErrCommitConflict)
+		a.remove("f")
+		a.put("f", "a")
+		a.commit("2", "f")
+		c.atMost("objects on the board", int64(len(c.keys(boardDir))), 3)
+	})
+}
+
+func TestClosedShardDeletesNothingMore(t *testing.T) {
+	c := cluster{t, newBucket()} // on the real clock, for Close waits on a lock
+	a := c.start()
+	a.put("f", "a")
+	a.put("g", "a")
+	a.commit("1", "f", "g")
+	a.commit("2")
+	var closing sync.WaitGroup
+	var atClose int
+	a.once("before delete s/f", func() {
+		closing.Go(func() {
+			_ = a.Close()
+			atClose = c.clone().changes
+		})
+		kit.Eventually(t, "Close to begin", func() bool { return a.Evict("g") != nil })
+	})
+	a.retain()
+	closing.Wait()
+	c.atMost("changes after Close returned", int64(c.clone().changes-atClose), 0)
+}
+
+func TestDroppedShardLeavesOnlyItsCounts(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		a.put("f", "a")
+		a.commit("1", "f")
+		a.recovers("1 f=a")
+		before, handle := a.cache.Stats(), weak.Make(a.Shard)
+		stale := a.Shard
+		kit.Check(c, a.Drop(c.Context()))
+		c.atMost("shards", int64(len(a.cache.Shards())), 0)
+		after := a.cache.Stats()
+		if after.Tier3.Requests != before.Tier3.Requests || after.Tier2.Hits != before.Tier2.Hits || after.Tier3.Files != 0 {
+			c.Errorf("the node's stats went from %+v to %+v", before, after)
+		}
+
+		a.Shard, _ = a.cache.Shard("o", "s")
+		c.atMost("requests counted in the new shard", a.Stats().Tier3.Requests, 0)
+		a.recovers("1 f=a")
+		kit.Check(c, stale.Drop(c.Context()))
+		a.commit("2", "f")
+		synctest.Wait()
+		if runtime.GC(); handle.Value() != nil {
+			c.Error("the dropped shard is still on the heap")
+		}
+	})
+}

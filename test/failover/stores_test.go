@@ -1,0 +1,110 @@
+package failover_test
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/johannesboyne/gofakes3"
+	"github.com/johannesboyne/gofakes3/backend/s3mem"
+
+	"github.com/tiercache/tiercache"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
+)
+
+const googleHeader = "X-Goog-If-Generation-Match"
+
+// A quirk changes a request as some store would read it, or answers it and reports true.
+type quirk func(w http.ResponseWriter, r *http.Request) bool
+
+func refuse(w http.ResponseWriter, status int, code, message string) bool {
+	w.WriteHeader(status)
+	_, _ = fmt.Fprintf(w, "<Error><Code>%s</Code><Message>%s</Message></Error>", code, message)
+	return true
+}
+
+func TestCommitsOnStoresThatDiffer(t *testing.T) {
+	ignoring := func(_ http.ResponseWriter, r *http.Request) bool {
+		r.Header.Del("If-None-Match")
+		return false
+	}
+	rejecting := func(w http.ResponseWriter, r *http.Request) bool {
+		return r.Header.Get("If-None-Match")+r.Header.Get("If-Match") != "" && r.Method != http.MethodGet && refuse(w, 501, "NotImplemented", "no such header")
+	}
+	for name, c := range map[string]struct {
+		quirk          quirk
+		setting, fails string
+		warns          bool
+	}{
+		"S3": {quirk: func(http.ResponseWriter, *http.Request) bool { return false }},
+		"GCS": {quirk: func(w http.ResponseWriter, r *http.Request) bool {
+			if ignoring(w, r); r.Header.Get(googleHeader) == "0" {
+				r.Header.Set("If-None-Match", "*")
+			}
+			return false
+		}},
+		"a GCS that will not mix headers": {warns: true, quirk: func(w http.ResponseWriter, r *http.Request) bool {
+			return ignoring(w, r) || (r.Header.Get(googleHeader) != "" && refuse(w, 400, "InvalidArgument", "x-amz and x-goog headers do not mix"))
+		}},
+		"one that ignores conditions": {quirk: ignoring, warns: true},
+		"the same, vouched for":       {quirk: ignoring, setting: "off"},
+		"B2":                          {quirk: rejecting, fails: "origins.o.conditional_writes: off"},
+		"B2, vouched for":             {quirk: rejecting, setting: "off"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var log bytes.Buffer
+			var requests atomic.Int64
+			cfg := onQuirkyS3(t, c.setting, func(w http.ResponseWriter, r *http.Request) bool {
+				requests.Add(1)
+				return c.quirk(w, r)
+			})
+			n := mustOpen(t, cfg, nil, tiercache.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
+			kit.Check(t, n.write(t.Context(), "f", "data"))
+			kit.Check(t, n.write(t.Context(), "large", strings.Repeat("x", 9<<20)))
+			_, err := n.Commit(t.Context(), []string{"f"})
+			if (err == nil) != (c.fails == "") || (err != nil && !strings.Contains(err.Error(), c.fails)) {
+				t.Fatalf("Commit gave %v, want %q", err, c.fails)
+			}
+			kit.Check(t, n.Remove(t.Context(), "large"))
+			if names, err := n.List(t.Context()); fmt.Sprint(names, err) != "[f] <nil>" {
+				t.Errorf("the shard has %v, %v", names, err)
+			}
+			if err == nil {
+				requests.Store(0)
+				_, err = n.Commit(t.Context(), []string{"f"})
+				if kit.Check(t, err); !c.warns && c.setting == "" && requests.Load() > 6 {
+					t.Errorf("a commit took %d HTTP requests", requests.Load())
+				}
+			}
+			advised := len(n.cache.Stats().Admission.UnguardedOrigins) > 0
+			kit.Check(t, n.cache.Close())
+			if logged := strings.Contains(log.String(), "a second writer"); logged != c.warns || advised != c.warns {
+				t.Errorf("warning in the log: %v, and in the stats: %v; want %v", logged, advised, c.warns)
+			}
+		})
+	}
+}
+
+func onQuirkyS3(t *testing.T, conditionalWrites string, q quirk) policies.Config {
+	backend := s3mem.New()
+	kit.Check(t, backend.CreateBucket(kit.Bucket))
+	s3 := gofakes3.New(backend).Server()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		if r.Body = io.NopCloser(bytes.NewReader(body)); !q(w, r) {
+			s3.ServeHTTP(w, r)
+		}
+	}))
+	t.Cleanup(server.Close)
+	cfg, origin := config(t.TempDir()), (&kit.S3{Endpoint: server.URL}).Origin()
+	origin.Writable, origin.ConditionalWrites = true, conditionalWrites
+	cfg.Origins["o"] = origin
+	return cfg
+}
