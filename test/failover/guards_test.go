@@ -1,0 +1,79 @@
+package failover_test
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+var tryGuards = flag.Bool("guards", false, "take each guard out of the protocol in turn, and check that a test then fails")
+
+// A guard is code in a file of the engine, and what stands there without it.
+type guard struct{ name, file, with, without string }
+
+var guards = []guard{
+	{"a new file's version is checked", "commit/files.go", "c.known && !obj.SameVersion(*c.Object)", "false"},
+	{"a written version is remembered", "commit/files.go", "s.fileName(name)); ok {", "s.fileName(name)); ok && false {"},
+	{"a commit heeds notices", "commit/files.go", "return has(n.files, obj)", "return false"},
+	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.Identity()", "err != nil"},
+	{"the parent is looked for after that", "commit/commit.go", "err != nil || still.Manifest == nil", "err != nil || (still.Manifest == nil && false)"},
+	{"files are checked again after a deletion", "commit/commit.go", "!after.quietSince(before)", "!after.quietSince(before) && false"},
+	{"a writer heeds a rival's verdict", "commit/commit.go", "return after, won, err\n}", "return after, err == nil, err\n}"},
+	{"an ancestor has taken effect", "commit/commit.go", "case victor == l.ID:", "case false:"},
+	{"doubt is recorded", "commit/commit.go", "s.setDoubt(l.ID)", ""},
+	{"doubt is loaded", "commit/shard.go", "s.doubt = doubt", "_ = doubt"},
+	{"a failed commit's ID is not used again", "commit/commit.go", "s.inRun = false // this", "// this"},
+	{"a commit in doubt is withdrawn", "commit/newest.go", "(err == nil && l.generation() < id.Generation)", "false"},
+	{"a judge checks the files", "commit/newest.go", "claimsOn(added)", "claimsOn(added[:0])"},
+	{"a judge checks the parent", "commit/newest.go", "l.Generation == base.generation()+1 && l.Parent() == base.Identity()", "true"},
+	{"a judge reads the board anew", "commit/newest.go", "s.vet(ctx, now,", "s.vet(ctx, b,"},
+	{"a deletion leaves a trace", "commit/notice.go", "if begun {\n", "if false {\n"},
+	{"a notice outlasts a delete in doubt", "commit/notice.go", "return deleted, err // the request", "// the request"},
+	{"Remove spares the newest commit", "commit/remove.go", "has(newest.files(), obj) &&", "false &&"},
+	{"Remove means one version", "commit/remove.go", "known && !obj.SameVersion(meant)", "known && !obj.SameVersion(meant) && false"},
+	{"retention spares what is named again", "commit/prune.go", "return s.ledger.files[f.Key].generation > last", "return f.Size < 0"},
+	{"a delete is conditional", "fetch/origin.go", "store.(remote.VersionDeleter); ok {", "store.(remote.VersionDeleter); ok && false {"},
+}
+
+var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)
+
+// TestEveryGuardIsNeeded tests the tests.
+func TestEveryGuardIsNeeded(t *testing.T) {
+	for _, g := range guards {
+		path := filepath.Join(kit.Root(), "internal", g.file)
+		source, err := os.ReadFile(path)
+		if kit.Check(t, err); bytes.Count(source, []byte(g.with)) != 1 {
+			t.Fatalf("%s no longer has %q, once", g.file, g.with)
+		}
+		if *tryGuards {
+			t.Run(g.name, func(t *testing.T) { wantFailure(t, path, bytes.Replace(source, []byte(g.with), []byte(g.without), 1)) })
+		}
+	}
+}
+
+// wantFailure builds this package's tests with source in place of the file at path, and runs them.
+func wantFailure(t *testing.T, path string, source []byte) {
+	dir := t.TempDir()
+	overlay, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: filepath.Join(dir, "changed.go")}})
+	kit.Check(t, err)
+	kit.WriteFile(t, filepath.Join(dir, "changed.go"), source)
+	kit.WriteFile(t, filepath.Join(dir, "overlay"), overlay)
+	program := filepath.Join(dir, "tests")
+	if out, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=600"}, {"-test.skip=Simulation|Processes|Guard"}} {
+		if out, err := exec.Command(program, args...).CombinedOutput(); err != nil {
+			t.Logf("caught: %s", bytes.Join(caught.FindAll(out, 2), []byte(", ")))
+			return
+		}
+	}
+	t.Error("no test fails without it")
+}
