@@ -43,6 +43,8 @@ func TestCostDoesNotGrowWithHistory(t *testing.T) {
 		c.atMost("requests of the next", b.cost(func() { b.commit("b", "old", "new") }), 6)
 		c.atMost("requests to follow it", a.cost(func() { a.recovers("b new=b old=a") }), 4+1)
 		b.remove("unseen")
+		b.put("g", "b")
+		c.atMost("requests of a Remove", b.cost(func() { b.remove("g") }), 11)
 		c.atMost("objects on the board", int64(len(c.keys(boardDir))), 3)
 	})
 }
