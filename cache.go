@@ -12,17 +12,17 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/internal/admission"
-	"github.com/tiercache/tiercache/internal/commit"
-	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/internal/keeper"
-	"github.com/tiercache/tiercache/internal/lifecycle"
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/keeper"
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/tiers"
-	"github.com/tiercache/tiercache/internal/upload"
-	"github.com/tiercache/tiercache/internal/workingset"
+	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // A Cache is one node's three tiers. It has its directories to itself.
@@ -37,7 +37,7 @@ type Cache struct {
 	keeper    *keeper.Keeper
 	uploader  *upload.Uploader
 	commits   *commit.Node
-	roster meter.Roster
+	roster    meter.Roster
 
 	closed     atomic.Bool
 	stop       context.CancelFunc
@@ -51,10 +51,10 @@ type Cache struct {
 		shards  map[shardName]*Shard
 		// dormant has the shards that the index names but whose origin is not
 		// configured, and sources has their origins too.
-		dormant  map[shardName]*shardState
-		sources  map[string]uint32
+		dormant map[shardName]*shardState
+		sources map[string]uint32
 		// dropped has the shards that have been dropped, until their last file is closed.
-		dropped map[shardName]*shardState
+		dropped  map[shardName]*shardState
 		timeline []stats.Sample
 	}
 }

@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/commit"
-	"github.com/tiercache/tiercache/internal/retry"
-	"github.com/tiercache/tiercache/internal/workingset"
+	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // A Commit names a shard's live files. They are taken to be immutable, and are

@@ -391,4 +391,3 @@ func TestRetentionSparesWhatAnOverlappingShardMayName(t *testing.T) {
 		equal(r, "at the origin", r.atOrigin(dir), "1 [inner/f]")
 	})
 }
-

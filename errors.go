@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/tiercache/tiercache/internal/admission"
-	"github.com/tiercache/tiercache/internal/commit"
-	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // Errors to test for with [errors.Is], beside [fs.ErrNotExist],

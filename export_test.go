@@ -7,8 +7,8 @@ import (
 
 	"github.com/tiercache/tiercache/internal/meter"
 
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // WithFS lets a test fail disk operations and fake the disk's usage.

@@ -8,7 +8,7 @@ import (
 	"math"
 	"sync"
 
-	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/remote"
 )
 

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/admission"
-	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // FileStatus is what the cache holds and knows of one file.

@@ -18,7 +18,7 @@ import (
 	"github.com/tiercache/tiercache/policies"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/simulate"
+	"github.com/tiercache/tiercache/internal/tool/simulate"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 

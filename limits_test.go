@@ -18,9 +18,9 @@ import (
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 func TestReadersAgainstATightEvictionLoop(t *testing.T) {

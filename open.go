@@ -8,15 +8,15 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/admission"
-	"github.com/tiercache/tiercache/internal/commit"
-	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/internal/keeper"
-	"github.com/tiercache/tiercache/internal/lifecycle"
-	"github.com/tiercache/tiercache/internal/tiers"
-	"github.com/tiercache/tiercache/internal/upload"
-	"github.com/tiercache/tiercache/internal/workingset"
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/keeper"
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // loadGrace is how long Open waits for the index to load, so that a small cache

@@ -3,11 +3,11 @@ package tiercache
 import (
 	"log/slog"
 
-	"github.com/tiercache/tiercache/internal/fetch"
-	"github.com/tiercache/tiercache/internal/lifecycle"
-	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // An Option gives [Open] something that YAML cannot hold.

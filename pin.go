@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/tiers"
-	"github.com/tiercache/tiercache/internal/workingset"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // cacheName returns the table's name for the file called name.

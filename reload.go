@@ -12,9 +12,9 @@ import (
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // Config returns the configuration in force, with its defaults filled in.

@@ -5,7 +5,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/fetch"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/remote"
 )
 

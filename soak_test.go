@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/replay"
-	"github.com/tiercache/tiercache/internal/replay/source"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/tool/replay"
+	"github.com/tiercache/tiercache/internal/tool/replay/source"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
 )

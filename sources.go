@@ -6,10 +6,10 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/remote/s3store"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // sourceOf identifies what an origin's name stands for, so that files are not

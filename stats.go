@@ -7,8 +7,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/tiers"
 	"github.com/tiercache/tiercache/stats"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // Stats is a snapshot of the counters of a [Cache] or a [Shard].

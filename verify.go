@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/tiercache/tiercache/internal/tiers"
-	"github.com/tiercache/tiercache/internal/workingset"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // VerifyReport is the outcome of [Verify].

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/internal/tiers"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // A View is a range of a file that can be read in place. The zero View is empty.

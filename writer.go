@@ -10,8 +10,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tiercache/tiercache/internal/commit"
-	"github.com/tiercache/tiercache/internal/upload"
+	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/remote"
 )
 

@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/replay/source"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/tool/replay/source"
 )
 
 // A trial is one run of a workload, on a new origin and an empty cache.

@@ -7,7 +7,7 @@ import (
 	"net/http"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/policies"
 )
 

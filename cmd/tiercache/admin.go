@@ -13,9 +13,9 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/client"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/tool/client"
 )
 
 func adminCommands() []*cobra.Command {

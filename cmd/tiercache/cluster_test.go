@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/replay"
-	"github.com/tiercache/tiercache/internal/replay/source"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/tool/replay"
+	"github.com/tiercache/tiercache/internal/tool/replay/source"
 )
 
 func TestThreeNodesBehindHAProxy(t *testing.T) {

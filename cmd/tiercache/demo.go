@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/demo"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/server"
+	"github.com/tiercache/tiercache/internal/tool/demo"
 	"github.com/tiercache/tiercache/policies"
 )
 

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/client"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/server"
+	"github.com/tiercache/tiercache/internal/tool/client"
 )
 
 func healCommand() *cobra.Command {

@@ -16,7 +16,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/client"
+	"github.com/tiercache/tiercache/internal/tool/client"
 )
 
 // Exit codes.

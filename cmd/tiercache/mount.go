@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/mount"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/mount"
+	"github.com/tiercache/tiercache/internal/front/server"
 )
 
 func mountCommand() *cobra.Command {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/client"
 	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/internal/tool/client"
 	"github.com/tiercache/tiercache/policies"
 )
 

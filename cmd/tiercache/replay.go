@@ -13,8 +13,8 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/httpx"
-	"github.com/tiercache/tiercache/internal/replay"
-	"github.com/tiercache/tiercache/internal/replay/source"
+	"github.com/tiercache/tiercache/internal/tool/replay"
+	"github.com/tiercache/tiercache/internal/tool/replay/source"
 	"github.com/tiercache/tiercache/policies"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/replay"
-	"github.com/tiercache/tiercache/internal/replay/source"
+	"github.com/tiercache/tiercache/internal/tool/replay"
+	"github.com/tiercache/tiercache/internal/tool/replay/source"
 )
 
 // targetFlags name the HTTP cache under test.

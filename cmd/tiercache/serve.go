@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/server"
+	"github.com/tiercache/tiercache/internal/front/server"
 )
 
 func serveCommand() *cobra.Command {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/simulate"
+	"github.com/tiercache/tiercache/internal/tool/simulate"
 )
 
 func simulateCommand() *cobra.Command {

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/client"
+	"github.com/tiercache/tiercache/internal/tool/client"
 	"github.com/tiercache/tiercache/stats"
 )
 

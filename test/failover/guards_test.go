@@ -47,7 +47,7 @@ var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)
 // TestEveryGuardIsNeeded tests the tests.
 func TestEveryGuardIsNeeded(t *testing.T) {
 	for _, g := range guards {
-		path := filepath.Join(kit.Root(), "internal", g.file)
+		path := filepath.Join(kit.Root(), "internal", "engine", g.file)
 		source, err := os.ReadFile(path)
 		if kit.Check(t, err); bytes.Count(source, []byte(g.with)) != 1 {
 			t.Fatalf("%s no longer has %q, once", g.file, g.with)

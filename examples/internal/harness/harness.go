@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/fakes3"
+	"github.com/tiercache/tiercache/internal/tool/fakes3"
 	"github.com/tiercache/tiercache/policies"
 )
 

@@ -1,0 +1,91 @@
+package commit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// parallel is how many small requests a shard makes at once.
+const parallel = 16
+
+// A claim is a file that a commit is to add.
+type claim struct {
+	*remote.Object
+	// known is set if the version is. Otherwise the origin's will do.
+	known bool
+}
+
+func claimsOn(files []workingset.ManifestFile) []claim {
+	claims := make([]claim, len(files))
+	for i := range files {
+		claims[i] = claim{&files[i].Object, true}
+	}
+	return claims
+}
+
+// versions returns the named files as this node wrote, recovered or read them,
+// and a claim on each that head does not vouch for.
+func (s *Shard) versions(head link, names []string) (files []workingset.ManifestFile, claims []claim) {
+	files = make([]workingset.ManifestFile, len(names))
+	for i, name := range names {
+		obj, known := find(head.files(), name)
+		carried := false
+		if e := s.open(name); e != nil {
+			if carried = known && e.Committed() && e.Object().SameVersion(obj); !carried {
+				obj, known = e.Object(), true
+			}
+			e.Close()
+		}
+		if receipt, ok := s.Uploader.Written(s.fileName(name)); ok {
+			obj, known, carried = receipt.Object, true, false
+		}
+		obj.Key = name
+		if files[i].Object = obj; !carried {
+			claims = append(claims, claim{&files[i].Object, known})
+		}
+	}
+	return files, claims
+}
+
+// vet checks that the origin has each claimed version, and that no notice of b
+// names it. It fills in what the origin says of each.
+func (s *Shard) vet(ctx context.Context, b board, claims []claim) error {
+	if len(claims) == 0 {
+		return nil
+	}
+	// The notices come first: one that has gone is that of a deletion that the looks will show.
+	notices, err := s.readNotices(ctx, b)
+	if err != nil {
+		return err
+	}
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(parallel)
+	for i, c := range claims {
+		g.Go(func() error {
+			obj, err := s.stat(ctx, c.Key)
+			obj.Key = c.Key
+			switch {
+			case err != nil:
+				return fmt.Errorf("%s: %w", c.Key, err)
+			case c.known && !obj.SameVersion(*c.Object):
+				return fmt.Errorf("%w: %s is not the version that this node wrote, recovered or read: %w", ErrConflict, c.Key, remote.ErrChanged)
+			case slices.ContainsFunc(notices, func(n notice) bool { return has(n.files, obj) }):
+				return fmt.Errorf("%w: %s is being deleted; remove it, and write it again", ErrConflict, c.Key)
+			}
+			*c.Object, claims[i].known = obj, true
+			return nil
+		})
+	}
+	return g.Wait()
+}
+
+// objection reports whether an error of vet is an answer, and not the lack of one.
+func objection(err error) bool { return errors.Is(err, ErrConflict) || errors.Is(err, fs.ErrNotExist) }

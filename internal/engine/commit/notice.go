@@ -1,0 +1,161 @@
+package commit
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// clearUpFor is how long a deletion that has been cancelled may take to remove its notice.
+const clearUpFor = time.Second
+
+// A notice says that some node may be deleting these versions. A deleter posts
+// it and then reads the newest commit; a writer creates its manifest and then
+// reads the board. So of two that want the same file, at least one sees the other.
+type notice struct {
+	key   string
+	files []workingset.ManifestFile
+}
+
+// readNotices returns those of b's notices that are still there.
+func (s *Shard) readNotices(ctx context.Context, b board) (notices []notice, err error) {
+	s.mu.Lock()
+	read := s.mu.notices
+	s.mu.Unlock()
+	for _, obj := range b.notices {
+		if i := slices.IndexFunc(read, func(n notice) bool { return n.key == obj.Key }); i >= 0 {
+			notices = append(notices, read[i])
+		} else if l, err := s.download(ctx, obj); err == nil || errors.Is(err, tiers.ErrCorrupt) {
+			notices = append(notices, notice{obj.Key, l.files()})
+		} else if !gone(err) {
+			return nil, err
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.mu.notices = notices
+	return notices, nil
+}
+
+// erase deletes those of files, which are sorted, that permit returns when it is
+// shown the newest commit. No later commit can add one of them.
+func (s *Shard) erase(ctx context.Context, files []workingset.ManifestFile,
+	permit func(newest link) ([]workingset.ManifestFile, error),
+) (deleted []string, err error) {
+	m := s.newManifest()
+	m.Files = files
+	data, err := m.Encode()
+	if err != nil {
+		return nil, err
+	}
+	random := rand.Text()
+	t := s.target(path.Join(boardDir, noticePrefix+random))
+	defer s.post(t.Key)()
+
+	var newest link
+	var b board
+	if _, err = s.Uploader.Put(ctx, t, data); err == nil {
+		newest, b, err = s.steady(ctx)
+	}
+	if err == nil {
+		files, err = permit(newest)
+	}
+	begun := err == nil && len(files) > 0
+	for i := 0; i < len(files) && err == nil; i++ {
+		if err = context.Cause(ctx); err != nil {
+			break
+		}
+		switch err = s.Uploader.Remove(ctx, s.target(files[i].Key), files[i].Object); {
+		case err == nil:
+			deleted = append(deleted, files[i].Key)
+		case errors.Is(err, remote.ErrChanged):
+			err = nil
+		case !errors.Is(err, fs.ErrPermission):
+			return deleted, err // the request may yet land, so the notice stays
+		}
+	}
+
+	ctx, cancel := linger(ctx)
+	defer cancel()
+	// Without a trace, a writer could miss a deletion that began and ended between its two looks at the board.
+	if begun {
+		if _, traceErr := s.Uploader.Put(ctx, s.target(path.Join(boardDir, tracePrefix+random)), []byte("deleted\n")); traceErr != nil {
+			return deleted, err
+		}
+	}
+	if s.origin.Delete(ctx, t.Key, s.counters) == nil && begun {
+		s.sweep(ctx, b)
+	}
+	return deleted, err
+}
+
+// linger returns a context that ends a little after ctx.
+func linger(ctx context.Context) (context.Context, context.CancelFunc) {
+	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(clearUpFor, cancel) })
+	return longer, func() {
+		stop()
+		cancel()
+	}
+}
+
+// steady is current, but sure that no commit that was on its way has come and been pruned meanwhile.
+func (s *Shard) steady(ctx context.Context) (link, board, error) {
+	for range maxRounds {
+		newest, b, err := s.current(ctx)
+		if err == nil {
+			err = s.unmoved(ctx, b)
+		}
+		if !errors.Is(err, errMoved) {
+			return newest, b, err
+		}
+	}
+	return link{}, board{}, errRestless
+}
+
+// sweep deletes the traces of b, and the notices whose versions are all gone.
+// The caller has left a trace since b was listed.
+func (s *Shard) sweep(ctx context.Context, b board) {
+	for _, trace := range b.traces {
+		_ = s.origin.Delete(ctx, trace.Key, s.counters)
+	}
+	s.mu.Lock()
+	b.notices = slices.DeleteFunc(b.notices, func(obj remote.Object) bool { return s.mu.posted[obj.Key] })
+	s.mu.Unlock()
+	notices, _ := s.readNotices(ctx, b)
+	for _, n := range notices {
+		if s.allGone(ctx, n.files) {
+			_ = s.origin.Delete(ctx, n.key, s.counters)
+		}
+	}
+}
+
+func (s *Shard) allGone(ctx context.Context, files []workingset.ManifestFile) bool {
+	for _, f := range slices.Backward(files) { // the last goes last
+		if obj, err := s.stat(ctx, f.Key); !gone(err) && (err != nil || fetch.SameUpload(obj, f.Object)) {
+			return false
+		}
+	}
+	return true
+}
+
+// post notes that this node is acting on the notice at key, until done is called.
+func (s *Shard) post(key string) (done func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.mu.posted[key] = true
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.mu.posted, key)
+	}
+}

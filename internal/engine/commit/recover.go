@@ -1,0 +1,113 @@
+package commit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// A warmth names a working set that this node has begun to bring back, or has made.
+type warmth struct {
+	commit workingset.ID
+	set    string // saved since the commit; may be empty
+}
+
+// Recover makes the newest commit the head, and starts to bring back its
+// working set. A shard with a saved working set but no commit is generation 0.
+func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
+	ctx, leave, err := s.enter(ctx, s.turn)
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	s.update(func(t *tenure) { t.engaged = true })
+	var newest link
+	var b board
+	if s.doubt != (workingset.ID{}) {
+		if newest, b, err = s.settle(ctx, s.doubt); err != nil {
+			err = fmt.Errorf("cannot find out whether commit %d stands: %w", s.doubt.Generation, err)
+		}
+	} else if b, err = s.board(ctx); err != nil {
+		return s.recoverOffline(ctx, err)
+	} else if newest, b, err = s.newest(ctx, b, s.tenure().head); errors.Is(err, errUnjudged) {
+		err = nil
+	}
+	if errors.Is(err, tiers.ErrCorrupt) && !errors.Is(err, errAdrift) {
+		return nil, fmt.Errorf("%w; delete it at the origin to fall back on the commit before", err)
+	} else if err != nil {
+		return nil, err
+	}
+
+	if id := newest.Identity(); id != s.tenure().head.Identity() {
+		s.advance(newest, id == s.doubt && newest.Manifest != nil)
+	}
+	s.setDoubt(workingset.ID{})
+	s.update(func(t *tenure) {
+		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
+	})
+	if s.warmed.commit != newest.Identity() && s.writable() {
+		s.tidy(ctx, b, newest.Identity())
+	}
+	return s.resume(ctx, b, newest)
+}
+
+// recoverOffline answers for a node that has no doubt, and has learnt nothing from the origin.
+func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Manifest, error) {
+	head := s.tenure().head
+	if head.Manifest == nil || ctx.Err() != nil || errors.Is(cause, fs.ErrPermission) || errors.Is(cause, fs.ErrClosed) {
+		return nil, cause
+	}
+	s.Logger.Warn("cannot ask the origin for a newer commit; recovering the one that this node has",
+		"shard", s.name().String(), "generation", head.Generation, "error", cause)
+	if s.warmed.commit != head.ID || s.interrupted() {
+		s.warmed = warmth{commit: head.ID}
+		s.startWarming(s.withBlocks(head))
+	}
+	return head.Manifest, nil
+}
+
+// resume starts to warm the shard for head, unless that has been done, and returns Recover's answer.
+func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Manifest, error) {
+	want := warmth{head.Identity(), lastSet(b.saved, head.generation())}
+	needed := want != s.warmed || s.interrupted()
+	if head.Manifest != nil && !needed {
+		return head.Manifest, nil
+	}
+	name := want.set
+	if name == "" && (head.Manifest == nil || !head.Chained()) { // format 1 does not announce its sets
+		sets, err := s.list(ctx, setsDir)
+		if err != nil && head.Manifest == nil {
+			return nil, err
+		}
+		name = lastSet(sets, head.generation())
+	}
+	var set *workingset.Manifest
+	if name != "" {
+		set = s.savedSet(ctx, name, head.generation())
+	}
+	if set == nil && head.Manifest == nil {
+		return nil, fmt.Errorf("%w: the shard has no commit", fs.ErrNotExist)
+	} else if set == nil {
+		set = s.withBlocks(head)
+	}
+	if s.warmed = want; needed || s.latestWarming() == nil {
+		s.startWarming(set)
+	}
+	return cmp.Or(head.Manifest, &workingset.Manifest{Created: set.Created}), nil
+}
+
+// withBlocks returns head with its working set, if that is at hand.
+func (s *Shard) withBlocks(head link) *workingset.Manifest {
+	if head.data == nil {
+		if saved, _, _ := s.saved(); saved.Identity() == head.ID {
+			return saved.Manifest
+		}
+	}
+	return head.Manifest
+}

@@ -1,0 +1,73 @@
+package commit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// Remove deletes the version of a file that this node means, unless the newest
+// commit is another writer's and names it.
+func (s *Shard) Remove(ctx context.Context, name string) error {
+	if err := upload.Writable(s.origin); err != nil {
+		return err
+	}
+	ctx, leave, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	t, tenure := s.target(name), s.tenure()
+	meant, known := s.meant(name, tenure)
+	obj, err := s.Uploader.Look(ctx, t)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case known && !obj.SameVersion(meant):
+		if !tenure.engaged { // there is no recovery to wait for
+			s.Uploader.Forget(t)
+		}
+		return fmt.Errorf("%w: it is not the version that this node wrote, recovered or read, and has been left alone", remote.ErrChanged)
+	}
+	if !tenure.engaged {
+		// An origin that cannot be listed can have no commits.
+		if found, err := s.committed(ctx, s.prefix); err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, errors.ErrUnsupported) {
+			return err
+		} else if !found {
+			return s.Uploader.Remove(ctx, t, obj)
+		}
+	}
+	obj.Key = name
+	files := []workingset.ManifestFile{{Object: obj}}
+	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.ManifestFile, error) {
+		if now := s.tenure(); has(newest.files(), obj) && (!now.own || now.head.ID != newest.ID) {
+			return nil, fmt.Errorf("%w: commit %d names the file; commit without it first", ErrConflict, newest.Generation)
+		}
+		return files, nil
+	})
+	if err == nil && deleted == nil {
+		return fmt.Errorf("%w: it has just been replaced, and has been left alone", remote.ErrChanged)
+	}
+	return err
+}
+
+// meant returns the version that this node has written or read since it last
+// recovered. Whoever recovers takes over the shard as it is.
+func (s *Shard) meant(name string, t tenure) (version remote.Object, known bool) {
+	if receipt, ok := s.Uploader.Written(s.fileName(name)); ok && receipt.Number > t.uploads {
+		return receipt.Object, true
+	}
+	e := s.open(name)
+	if e == nil {
+		return version, false
+	}
+	defer e.Close()
+	return e.Object(), e.Validated().After(t.recovered)
+}

@@ -1,0 +1,135 @@
+package commit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+const setsDir = Dir + "/workingsets"
+
+// addWorkingSet fills in the blocks of m's files that this node has.
+func (s *Shard) addWorkingSet(m *workingset.Manifest) {
+	s.Lifecycle.Tick()
+	room := workingset.MaxBlocks
+	var saved []tiers.SavedBlock
+	for i := range m.Files {
+		f := &m.Files[i]
+		e := s.open(f.Key)
+		if e == nil {
+			continue
+		}
+		for _, leaf := range e.Whole().Leaves {
+			saved = e.SaveLeaf(saved[:0], leaf)
+			s.Lifecycle.DescribeBlocks(saved)
+			for _, b := range saved {
+				if !b.Read.IsZero() && room > 0 && e.Object().SameVersion(f.Object) {
+					f.Blocks = append(f.Blocks, workingset.HotBlock{Index: uint32(b.Index), Heat: workingset.HeatOf(b, m.Created)})
+					room--
+				}
+			}
+		}
+		e.Close()
+	}
+}
+
+// SaveWorkingSet stores the working set of every file of the shard that is
+// cached, and deletes the sets saved before it.
+func (s *Shard) SaveWorkingSet(ctx context.Context) error {
+	if err := errors.Join(upload.Writable(s.origin), s.Table.AwaitReady(ctx)); err != nil {
+		return err
+	}
+	ctx, leave, err := s.enter(ctx, s.turn)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	head, m := s.tenure().head, s.newManifest()
+	m.Generation = head.generation()
+	for _, e := range s.Table.Within(s.name()) {
+		f := workingset.ManifestFile{Object: e.Object()}
+		f.Key = strings.TrimPrefix(f.Key, s.prefix+"/")
+		m.Files = append(m.Files, f)
+	}
+	s.addWorkingSet(m)
+	m.Files = slices.DeleteFunc(m.Files, func(f workingset.ManifestFile) bool { return f.Blocks == nil })
+	data, err := m.Encode()
+	if err != nil {
+		return err
+	}
+	older, err := s.list(ctx, setsDir)
+	if err != nil {
+		return err
+	}
+	// The number after the newest, and not the time, so that clocks need not agree.
+	number := int64(1)
+	if last := lastSet(older, m.Generation); last != "" {
+		number, _ = strconv.ParseInt(last[21:], 10, 64)
+		number++
+	}
+	name := fmt.Sprintf("%020d-%020d", m.Generation, number)
+	// If either exists, another reader has just saved a set, which is as good.
+	if _, err := s.Uploader.Put(ctx, s.target(path.Join(setsDir, name)), data); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if _, err := s.Uploader.Put(ctx, s.target(path.Join(boardDir, savedPrefix+name)), []byte("saved\n")); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if s.warmed.commit == head.Identity() {
+		s.warmed.set = name
+	}
+	b, err := s.board(ctx)
+	for _, obj := range append(b.saved, older...) {
+		if other := setOf(obj); other != "" && other < name {
+			err = errors.Join(err, s.origin.Delete(ctx, obj.Key, s.counters))
+		}
+	}
+	return err
+}
+
+var setName = regexp.MustCompile(`^\d{20}-\d{20}$`)
+
+// setOf returns the name of the set that obj is or announces, or "".
+func setOf(obj remote.Object) string {
+	return setName.FindString(strings.TrimPrefix(path.Base(obj.Key), savedPrefix))
+}
+
+// lastSet returns the name of the newest of sets that belongs to generation, or "".
+func lastSet(sets []remote.Object, generation int64) string {
+	for _, obj := range slices.Backward(sets) {
+		if name := setOf(obj); strings.HasPrefix(name, fmt.Sprintf("%020d-", generation)) {
+			return name
+		}
+	}
+	return ""
+}
+
+// savedSet returns a working set, or nil: one that cannot be read costs only warmth.
+func (s *Shard) savedSet(ctx context.Context, name string, generation int64) *workingset.Manifest {
+	set, err := s.read(ctx, path.Join(setsDir, name), generation, link{})
+	if err != nil {
+		s.Logger.Warn("cannot read the saved working set", "shard", s.name().String(), "error", err)
+	}
+	for _, f := range set.files() {
+		e := s.open(f.Key)
+		if e == nil { // no commit vouches for it, so the first open asks the origin
+			f.Key = path.Join(s.prefix, f.Key)
+			e = s.origin.Learn(f.Object, s.counters)
+			e.SetValidated(time.Unix(0, 0))
+		}
+		e.Close()
+	}
+	return set.Manifest
+}

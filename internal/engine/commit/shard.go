@@ -1,0 +1,232 @@
+// Package commit makes a shard's commits, recovers from them, and deletes files
+// without harm to them. docs/architecture.md explains the protocol.
+//
+// Under a shard's prefix, the origin holds
+//
+//	.tiercache/commits/GENERATION             one manifest for each commit
+//	.tiercache/board/                         a few small objects; see [board]
+//	.tiercache/workingsets/GENERATION-NUMBER  a working set saved since that commit
+//
+// All are only ever created and deleted, never replaced.
+package commit
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/keeper"
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// Dir is the directory, in each shard, that belongs to the cache.
+const Dir = ".tiercache"
+
+// ErrConflict means that a call did nothing, because of what another writer has done.
+var ErrConflict = errors.New("another writer has changed the shard")
+
+// Node is what the shards of one cache share.
+type Node struct {
+	Table     *tiers.Table
+	Lifecycle *lifecycle.Manager
+	Admission *admission.Controller
+	Keeper    *keeper.Keeper
+	Uploader  *upload.Uploader
+	Logger    *slog.Logger
+}
+
+// A Shard is the commits of one shard, as this node knows them.
+type Shard struct {
+	*Node
+	origin   *fetch.Origin
+	prefix   string
+	counters *meter.Counters
+	load     sync.Once
+
+	// turn is held throughout a commit and a recovery, and guards what follows.
+	// Removal and retention go without it, so that they hold up neither.
+	turn chan struct{}
+	// doubt is this node's commit that may or may not stand, or the zero ID.
+	doubt workingset.ID
+	// inRun is set while the head is this process's, and no commit has failed since.
+	inRun  bool
+	warmed warmth
+
+	// pruning is held throughout a pruning, and guards ledger.
+	pruning chan struct{}
+	ledger  ledger
+
+	mu struct {
+		sync.Mutex
+		tenure           // changed only with the turn held
+		warming *warming // the latest; may be nil
+		// notices are those that were read last, so that one left by a crash is read once.
+		notices []notice
+		// posted has the notices whose deletes this node has under way.
+		posted map[string]bool
+	}
+}
+
+// A tenure is where this node stands with a shard.
+type tenure struct {
+	head link // without its blocks and data
+	own  bool // this node made head
+	// engaged is set once the shard has a head here, or has been asked for one.
+	engaged bool
+	// The time of the last recovery, and the number of uploads by then.
+	recovered time.Time
+	uploads   int64
+}
+
+// NewShard returns the commits of the shard that counters belongs to.
+func (n *Node) NewShard(origin *fetch.Origin, counters *meter.Counters) *Shard {
+	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
+	s.mu.posted = map[string]bool{}
+	return s
+}
+
+func (s *Shard) name() tiers.Name { return s.fileName("") }
+
+func (s *Shard) fileName(name string) tiers.Name {
+	return tiers.Name{Origin: s.origin.Name(), Key: path.Join(s.prefix, name)}
+}
+
+func (s *Shard) target(name string) upload.Target {
+	return upload.Target{Origin: s.origin, Key: path.Join(s.prefix, name), Counters: s.counters}
+}
+
+func (s *Shard) open(name string) *tiers.Entry { return s.Table.Open(s.fileName(name)) }
+
+func (s *Shard) writable() bool { return s.origin.Config().Writable }
+
+// tenure returns the shard's state, which it first loads from the index.
+func (s *Shard) tenure() tenure {
+	s.load.Do(func() {
+		saved, own, doubt := s.saved()
+		s.doubt = doubt
+		s.update(func(t *tenure) { t.head, t.own, t.engaged = saved.bare(), own, saved.Manifest != nil })
+	})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mu.tenure
+}
+
+func (s *Shard) update(change func(*tenure)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change(&s.mu.tenure)
+}
+
+// saved returns what the index has. The origin has the head too, so any fault is the same as none.
+func (s *Shard) saved() (head link, own bool, doubt workingset.ID) {
+	h, doubt, _ := s.Keeper.Index.Head(s.name())
+	m, err := workingset.DecodeManifest(h.Manifest)
+	if err != nil || h.Source != s.Keeper.Source(s.origin.Name()) {
+		return link{}, false, doubt
+	}
+	return link{m, h.Manifest, h.Stored}, h.Own, doubt
+}
+
+// enter takes turn, which is one of the shard's, for a call that the closing of
+// the cache must cancel and wait for.
+func (s *Shard) enter(ctx context.Context, turn chan struct{}) (_ context.Context, leave func(), err error) {
+	ctx, done, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	select {
+	case turn <- struct{}{}:
+	case <-ctx.Done():
+		defer done()
+		return nil, nil, context.Cause(ctx)
+	}
+	s.tenure()
+	return ctx, func() {
+		<-turn
+		done()
+	}, nil
+}
+
+// setDoubt returns once the index has id, or is sure not to be used without it.
+func (s *Shard) setDoubt(id workingset.ID) {
+	if s.doubt != id {
+		s.doubt = id
+		s.Keeper.Edit(func(b *workingset.Batch) { b.SetDoubt(s.name(), id) })
+		_ = s.Keeper.Sync()
+	}
+}
+
+// advance makes l the head, and ends any doubt. Its files become the shard's
+// committed ones, with no request to the origin.
+func (s *Shard) advance(l link, own bool) {
+	for _, f := range s.tenure().head.files() {
+		if _, still := find(l.files(), f.Key); still {
+			continue
+		}
+		if e := s.open(f.Key); e != nil {
+			e.SetCommitted(false)
+			if !own { // its name may be another file's by now
+				e.SetValidated(time.Unix(0, 0))
+			}
+			e.Close()
+		}
+	}
+	for _, f := range l.files() {
+		s.Uploader.DropReceipt(s.fileName(f.Key))
+		f.Key = path.Join(s.prefix, f.Key)
+		e := s.origin.Learn(f.Object, s.counters)
+		e.SetCommitted(true)
+		s.Lifecycle.Known(e)
+		e.Close()
+	}
+	s.update(func(t *tenure) { t.head, t.own = l.bare(), own })
+	s.doubt, s.inRun = workingset.ID{}, false
+	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
+	s.Keeper.Edit(func(b *workingset.Batch) {
+		b.SetHead(head)
+		b.SetDoubt(head.Shard, workingset.ID{})
+	})
+	if err := s.Keeper.Sync(); err != nil {
+		s.Logger.Warn("a commit is at the origin, but not yet in the index", "shard", s.name().String(), "error", err)
+	}
+}
+
+// find returns the version that files, which are sorted, have for name.
+func find(files []workingset.ManifestFile, name string) (remote.Object, bool) {
+	i, ok := slices.BinarySearchFunc(files, name, func(f workingset.ManifestFile, name string) int { return strings.Compare(f.Key, name) })
+	if !ok {
+		return remote.Object{}, false
+	}
+	return files[i].Object, true
+}
+
+// has reports whether files, which are sorted, have that version of a file.
+func has(files []workingset.ManifestFile, version remote.Object) bool {
+	obj, ok := find(files, version.Key)
+	return ok && obj.SameVersion(version)
+}
+
+// Forget drops the shard's head from this node.
+func (s *Shard) Forget(ctx context.Context) error {
+	_, leave, err := s.enter(ctx, s.turn)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	s.advance(link{}, false)
+	s.warmed = warmth{}
+	s.Uploader.DropReceipts(s.name())
+	return nil
+}

@@ -1,0 +1,138 @@
+package fetch
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"time"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// fallbackAfter is how long an origin that has a fallback is retried.
+const fallbackAfter = 500 * time.Millisecond
+
+// SetFallback names the origin that has the same files, or nil.
+func (o *Origin) SetFallback(fallback *Origin) { o.fallback.Store(fallback) }
+
+// deliver is transfer, but takes each block that the origin cannot deliver from
+// its fallback. Once something has failed it goes block by block, since an
+// origin may refuse a whole range for one bad block in it.
+func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admission.Priority) error {
+	fallback := h.origin.fallback.Load()
+	err := h.transfer(ctx, s, end, priority)
+	var spare *File
+	for alone := false; fallback != nil && s.offset() < end; alone = true {
+		i := s.offset() / h.f.blockSize
+		blockEnd := min(end, (i+1)*h.f.blockSize)
+		if errors.Is(err, remote.ErrUnreachable) { // no block is to blame
+			blockEnd = end
+		} else if alone || (blockEnd < end && curable(ctx, err)) {
+			if err = h.transfer(ctx, s, blockEnd, priority); err == nil {
+				continue
+			}
+		}
+		if !curable(ctx, err) {
+			return err
+		}
+		var spareErr error
+		if spare == nil {
+			spare, spareErr = h.spare(ctx, fallback)
+		}
+		// The mark goes first, so that the block is kept from when it lands.
+		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && h.entry.SetHealed(i, true) {
+			h.counters.Healed.Add(1)
+			h.f.log.Warn("the origin cannot deliver a block; taking it from the fallback", "file", h.entry.Name().String(),
+				"block", i, "error", err, "remedy", "tiercache heal --write")
+		}
+		if spareErr == nil {
+			spareErr = spare.transfer(ctx, s, blockEnd, priority)
+		}
+		if spareErr != nil {
+			return fmt.Errorf("%w; and from the fallback %s: %s", err, fallback.name, spareErr.Error())
+		}
+		err = nil
+	}
+	return err
+}
+
+// curable reports whether another copy of the file could help. It does not get round a refusal.
+func curable(ctx context.Context, err error) bool {
+	return ctx.Err() == nil && !errors.Is(err, remote.ErrChanged) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrClosed)
+}
+
+// spare returns a handle on the fallback's copy of the file, if the sizes agree.
+func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
+	obj, err := fallback.Stat(ctx, h.entry.Name().Key, h.counters)
+	if err != nil {
+		return nil, err
+	}
+	if obj.Size != h.entry.Size() {
+		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.entry.Size())
+	}
+	return fallback.detached(obj, h.counters), nil
+}
+
+// Recheck asks the origin alone for each healed block, and unmarks those that it
+// delivers after all. If its bytes are not ours, nothing says which are right.
+func (h *File) Recheck(ctx context.Context) error {
+	for _, i := range h.entry.Healed() {
+		off := i * h.f.blockSize
+		theirs := make([]byte, h.entry.BlockLen(i))
+		if h.askOnce(ctx, theirs, off) != nil {
+			continue
+		}
+		var ours bytes.Buffer
+		if _, err := h.CopyTo(ctx, &ours, off, int64(len(theirs))); err != nil {
+			return err
+		}
+		if !bytes.Equal(ours.Bytes(), theirs) {
+			return fmt.Errorf("%w: the origin and its fallback differ in block %d; replace the wrong copy by hand", tiers.ErrCorrupt, i)
+		}
+		h.entry.SetHealed(i, false)
+	}
+	return ctx.Err()
+}
+
+func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
+	defer cancel()
+	body, err := h.origin.Store().Get(ctx, h.entry.Object(), off, int64(len(p)))
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.ReadFull(body, p)
+	return err
+}
+
+// Survey reads all of the file from the origin, past the cache, to find the
+// blocks that need the fallback. It then caches those.
+func (h *File) Survey(ctx context.Context) error {
+	if err := h.Prepare(ctx); err != nil {
+		return err
+	}
+	if err := h.Recheck(ctx); err != nil {
+		return err
+	}
+	r := reader{File: h, ctx: ctx}
+	buf := make([]byte, min(max(maxRequest/h.f.blockSize, 1)*h.f.blockSize, h.entry.Size()))
+	for off := int64(0); off < h.entry.Size(); {
+		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.entry.Size()-off)], off, func(int64) bool { return true })
+		if err != nil {
+			return err
+		}
+		off += int64(n)
+	}
+	for _, i := range h.entry.Healed() {
+		if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
+			return err
+		}
+	}
+	return nil
+}

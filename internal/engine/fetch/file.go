@@ -1,0 +1,124 @@
+package fetch
+
+import (
+	"context"
+	"io/fs"
+	"sync/atomic"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// A File is an open handle on one version of a file. It is safe for concurrent use.
+type File struct {
+	entry              *tiers.Entry
+	counters           *meter.Counters // of the shard that opened it
+	intent             tiers.Intent
+	state              atomic.Int32
+	sequential, random bool
+	origin             *Origin
+	f                  *Fetcher
+	// lingered is set once a flight that it began could not be stored.
+	lingered atomic.Bool
+}
+
+// The states of a File. Reads go ahead only while it is ready.
+const (
+	ready = iota
+	unverified
+	closed
+)
+
+// Intent is what a handle's reads are for.
+type Intent uint8
+
+// The intents.
+const (
+	// Query reads are ordinary ones.
+	Query Intent = iota
+	// Scan reads will not be repeated, so they raise no block's rank.
+	Scan
+	// Merge reads are a scan from start to end, so read-ahead needs no evidence.
+	Merge
+	// Random reads are ordinary ones that nothing is read ahead of.
+	Random
+)
+
+// Open opens the current version of key.
+func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters, intent Intent) (*File, error) {
+	if o.f.ctx.Err() != nil {
+		return nil, fs.ErrClosed
+	}
+	e, err := o.resolve(ctx, key, counters)
+	if err != nil {
+		return nil, err
+	}
+	return o.NewFile(e, counters, intent), nil
+}
+
+// Reopen returns another handle on e, a file of this origin, on its owner's behalf.
+func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
+	if !e.Reopen() {
+		return nil, fs.ErrNotExist
+	}
+	return o.NewFile(e, e.Owner(), Query), nil
+}
+
+// NewFile returns a File that takes over the caller's handle on e.
+func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
+	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
+	if intent == Scan || intent == Merge {
+		h.intent = tiers.Scan
+	}
+	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {
+		h.state.Store(unverified)
+	}
+	return h
+}
+
+// Entry returns the version that h reads.
+func (h *File) Entry() *tiers.Entry { return h.entry }
+
+// Cached reports whether the bytes from off up to end, which is no further than
+// the file's, can be read now without the origin.
+func (h *File) Cached(off, end int64) bool {
+	blocks := h.f.blocks(span{off, end})
+	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() == ready
+}
+
+// Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
+func (h *File) Close() error {
+	if h.state.Swap(closed) == closed {
+		return fs.ErrClosed
+	}
+	if h.lingered.Load() {
+		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h })
+	}
+	h.entry.Close()
+	return nil
+}
+
+// Closed reports whether h or its cache is closed.
+func (h *File) Closed() bool { return h.state.Load() == closed || h.f.ctx.Err() != nil }
+
+// alive returns the reason, if there is one, to start no more work for a call.
+func (h *File) alive(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	return context.Cause(ctx)
+}
+
+// Prepare returns nil once h may be read.
+func (h *File) Prepare(ctx context.Context) error {
+	if h.Closed() {
+		return fs.ErrClosed
+	}
+	if h.state.Load() == unverified {
+		if err := h.verify(ctx); err != nil {
+			return err
+		}
+		h.state.CompareAndSwap(unverified, ready)
+	}
+	return nil
+}

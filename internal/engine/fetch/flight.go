@@ -1,0 +1,273 @@
+package fetch
+
+import (
+	"container/list"
+	"context"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// maxRequest is the most that one request asks for. More goes in parallel.
+const maxRequest = 8 << 20
+
+type blockKey struct {
+	entry *tiers.Entry
+	index int64
+}
+
+// A flight is one block between the origin and tier2. It is in Fetcher.flights
+// from before its download begins until after the table has it, so whoever
+// finds the block in neither place, under Fetcher.mu, is the one to fetch it.
+//
+// It lands when it has been stored, refused or has failed.
+type flight struct {
+	blockKey
+	download *download
+	uses     uint8
+	// Set by the download before it first publishes.
+	buffer *[]byte
+	data   []byte // the part of buffer that the block fills
+
+	untried bool // the download failed at an earlier block; set before that is published
+
+	mu struct {
+		sync.Mutex
+		ready int // bytes of data that may be read; they never change again
+		err   error
+		need  int           // the least that a waiter needs
+		wake  chan struct{} // nil if nobody waits
+	}
+
+	// readTo is how far readers have got, and stored whether the table has the
+	// block. Each side sets its own and then looks at the other's, so one of
+	// them always tells the table of a read.
+	readTo atomic.Int32
+	stored atomic.Bool
+
+	// Guarded by Fetcher.mu.
+	refs     int // tickets, and one for being in Fetcher.flights
+	landed   bool
+	refusal  error         // why it was not stored
+	lingers  *list.Element // in Fetcher.lingering
+	landedAt time.Time
+}
+
+// A ticket is a reference that keeps a flight's data in memory.
+type ticket struct {
+	*flight
+	mine bool // the holder began the download
+}
+
+// A download is one run of adjacent flights, fetched by one request.
+type download struct {
+	file     *File
+	arrival  tiers.Arrival
+	refusal  error // why its blocks are not to be stored, if they are not
+	priority admission.Priority
+	flights  []*flight
+	// airborne counts the flights that have not landed. Together they hold one handle on the entry.
+	airborne atomic.Int32
+}
+
+// A purpose says why blocks are fetched.
+type purpose struct {
+	arrival    tiers.Arrival // no reader waits if Unread is set
+	maxRequest int64
+	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
+	mustStore  bool                    // the blocks are of no use in the buffer
+}
+
+var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
+
+func demand(streaming bool) purpose {
+	return purpose{arrival: tiers.Arrival{Stream: streaming}, maxRequest: maxRequest}
+}
+
+// launch starts downloads for those of blocks that are neither local nor in
+// flight, as far as the buffer budget goes, and returns the first block that
+// it did not get to. If held is not nil, it gets a ticket for every flight.
+func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held map[int64]ticket) (next int64, err error) {
+	f, e := h.f, h.entry
+	var d *download
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.mu.closed {
+		return blocks.from, fs.ErrClosed
+	}
+	start := func() {
+		if d != nil {
+			d.airborne.Store(int32(len(d.flights)))
+			f.requests.Go(d.run)
+			d = nil
+		}
+	}
+	defer start()
+	for i := blocks.from; i < blocks.to; i++ {
+		fl := f.mu.flights[blockKey{e, i}]
+		if fl != nil && fl.lingers != nil && why.mustStore { // the refusal may no longer hold
+			f.removeLocked(fl)
+			fl = nil
+		}
+		mine := fl == nil && e.Where(i) == tiers.Tier3
+		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > why.maxRequest) {
+			start()
+		}
+		if mine {
+			if !f.takeBufferLocked(why.arrival.Unread) {
+				return i, nil
+			}
+			if d == nil {
+				if d = h.newDownload(why, verdict.Refusal); d == nil {
+					f.budget.Return(f.blockSize)
+					return i, fs.ErrClosed
+				}
+			}
+			fl = &flight{blockKey: blockKey{e, i}, download: d, refs: 1}
+			if why.uses != nil {
+				fl.uses = why.uses(i)
+			}
+			d.flights = append(d.flights, fl)
+			f.mu.flights[fl.blockKey] = fl
+			f.mu.pending++
+			f.prefetching.Add(fl.aheadBytes())
+		}
+		if _, has := held[i]; fl != nil && held != nil && !has {
+			fl.refs++
+			held[i] = ticket{fl, mine}
+		}
+	}
+	return blocks.to, nil
+}
+
+// newDownload returns nil if the entry is gone, h having been closed.
+func (h *File) newDownload(why purpose, refusal error) *download {
+	if !h.entry.Reopen() {
+		return nil
+	}
+	d := &download{file: h, arrival: why.arrival, refusal: refusal}
+	d.arrival.Scan = h.intent == tiers.Scan
+	if !why.arrival.Unread {
+		h.origin.gate.Hurry(&d.priority)
+	}
+	return d
+}
+
+// takeBufferLocked charges one block to the budget, at the expense of lingering ones.
+func (f *Fetcher) takeBufferLocked(background bool) bool {
+	for !f.budget.Take(f.blockSize, background) {
+		oldest := f.mu.lingering.Front()
+		if oldest == nil || (background && oldest.Value.(*flight).awaited()) {
+			return false
+		}
+		f.removeLocked(oldest.Value.(*flight))
+	}
+	return true
+}
+
+// removeLocked takes fl, which has landed, out of sight.
+func (f *Fetcher) removeLocked(fl *flight) {
+	if fl.lingers != nil {
+		f.mu.lingering.Remove(fl.lingers)
+		fl.lingers = nil
+	}
+	if d := fl.download; d.arrival.Unread && fl.refusal != nil {
+		if fl.readTo.Load() > 0 {
+			d.file.counters.PrefetchUsedBytes.Add(int64(fl.size()))
+		} else {
+			d.file.counters.PrefetchWastedBytes.Add(int64(fl.size()))
+		}
+	}
+	delete(f.mu.flights, fl.blockKey)
+	f.unrefLocked(fl)
+}
+
+func (f *Fetcher) unref(fl *flight) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unrefLocked(fl)
+	if fl.lingers != nil && fl.spent() {
+		f.removeLocked(fl)
+	}
+}
+
+func (f *Fetcher) unrefLocked(fl *flight) {
+	if fl.refs--; fl.refs > 0 {
+		return
+	}
+	if fl.buffer != nil {
+		f.buffers.Put(fl.buffer)
+	}
+	f.budget.Return(f.blockSize)
+	f.changedLocked()
+}
+
+func (fl *flight) size() int { return fl.entry.BlockLen(fl.index) }
+
+// aheadBytes returns the flight's part of Fetcher.prefetching.
+func (fl *flight) aheadBytes() int64 {
+	if how := fl.download.arrival; how.Unread && how.Stream {
+		return int64(fl.size())
+	}
+	return 0
+}
+
+// spent reports whether a reader has got to the end of the block.
+func (fl *flight) spent() bool { return int(fl.readTo.Load()) == fl.size() }
+
+// awaited reports whether a stream has yet to finish with the block.
+func (fl *flight) awaited() bool { return fl.download.arrival.Stream && !fl.spent() }
+
+// publish lets readers at the first n bytes, or fails those who need more.
+func (fl *flight) publish(n int, err error) {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	fl.mu.ready, fl.mu.err = max(fl.mu.ready, n), err
+	if fl.mu.wake != nil && (n >= fl.mu.need || err != nil) {
+		close(fl.mu.wake)
+		fl.mu.wake = nil
+	}
+}
+
+// wait returns once the first n bytes of fl.data may be read.
+func (fl *flight) wait(ctx context.Context, n int) (waited bool, err error) {
+	for ; ; waited = true {
+		fl.mu.Lock()
+		if fl.mu.ready >= n {
+			fl.mu.Unlock()
+			return waited, nil
+		}
+		if err := fl.mu.err; err != nil {
+			fl.mu.Unlock()
+			return waited, err
+		}
+		if fl.mu.wake == nil {
+			fl.mu.wake, fl.mu.need = make(chan struct{}), n
+		}
+		fl.mu.need = min(fl.mu.need, n)
+		wake := fl.mu.wake
+		fl.mu.Unlock()
+		select {
+		case <-wake:
+		case <-ctx.Done():
+			return true, context.Cause(ctx)
+		}
+	}
+}
+
+// noteRead records that a reader got to offset end of the block.
+func (fl *flight) noteRead(end int) {
+	for {
+		old := fl.readTo.Load()
+		if int(old) >= end || fl.readTo.CompareAndSwap(old, int32(end)) {
+			break
+		}
+	}
+	if fl.stored.Load() {
+		fl.entry.Touch(fl.index, end)
+	}
+}

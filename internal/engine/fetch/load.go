@@ -1,0 +1,167 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Prefetch brings bytes [off, off+n), which lie within the file, into tier2,
+// behind any readers. It returns once they have been stored.
+func (h *File) Prefetch(ctx context.Context, off, n int64) error {
+	if err := h.Prepare(ctx); err != nil {
+		return err
+	}
+	return h.load(ctx, h.f.blocks(span{off, off + n}), prefetch)
+}
+
+// Warm is [File.Prefetch] for blocks [from, to) of a working set, each of which
+// had been read as often as uses says. They go to tier2 alone.
+func (h *File) Warm(ctx context.Context, from, to int64, uses func(block int64) uint8) error {
+	why := prefetch
+	why.arrival.Warm, why.uses = true, uses
+	return h.load(ctx, span{from, to}, why)
+}
+
+// Hint starts to fetch bytes [off, off+n), as far as they lie within the file
+// and admission and the buffer allow. It does not wait.
+func (h *File) Hint(off, n int64) {
+	if off >= 0 && n > 0 && off < h.entry.Size() {
+		blocks := h.f.blocks(span{off, off + min(n, h.entry.Size()-off)})
+		_, _ = h.launchToStore(blocks, prefetch, nil)
+	}
+}
+
+// launchToStore is launch for blocks that are of no use unless they are stored.
+func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (next int64, err error) {
+	if blocks.from = h.firstMissing(blocks); blocks.from == blocks.to {
+		return blocks.to, nil
+	}
+	verdict, err := h.admit()
+	if err != nil {
+		return 0, err
+	}
+	refusal := verdict.Refusal
+	if refusal == nil && why.arrival.Unread {
+		refusal = verdict.NoPrefetch
+	}
+	if refusal != nil {
+		return 0, fmt.Errorf("%w: %w", ErrNotStored, refusal)
+	}
+	return h.launch(blocks, why, verdict, held)
+}
+
+// load fetches blocks, a batch ahead at a time, and waits for each to land.
+func (h *File) load(ctx context.Context, blocks span, why purpose) (err error) {
+	f := h.f
+	r := reader{File: h, held: map[int64]ticket{}}
+	defer r.release()
+	for i, next := blocks.from, blocks.from; i < blocks.to; {
+		if err := h.alive(ctx); err != nil {
+			return err
+		}
+		if next-i <= f.batch()/2 {
+			if next, err = h.launchToStore(span{next, min(i+f.batch(), blocks.to)}, why, r.held); err != nil {
+				return err
+			}
+		}
+		if next == i { // the buffer is full
+			if !why.arrival.Unread {
+				return fmt.Errorf("%w: the buffer is full", ErrNotStored)
+			}
+			if err := f.await(ctx, func() bool { return h.Closed() || f.roomForPrefetchLocked() }); err != nil {
+				return err
+			}
+			continue
+		}
+		if t, ok := r.held[i]; ok {
+			if err := h.awaitLanding(ctx, t, why); errors.Is(err, errTryAgain) {
+				r.release()
+				next = i
+				continue
+			} else if err != nil {
+				return err
+			}
+			delete(r.held, i)
+			f.unref(t.flight)
+		}
+		i++
+	}
+	return nil
+}
+
+func (f *Fetcher) roomForPrefetchLocked() bool {
+	if !f.takeBufferLocked(true) {
+		return f.mu.closed
+	}
+	f.budget.Return(f.blockSize)
+	return true
+}
+
+const writePatience = 100 * time.Millisecond
+
+func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
+	fl := t.flight
+	if !why.arrival.Unread {
+		h.origin.gate.Hurry(&fl.download.priority)
+	}
+	if _, err := h.wait(ctx, t, fl.size()); err != nil {
+		return err
+	}
+	if !why.arrival.Unread { // a reader does not wait long for a slow disk
+		var cancel func()
+		ctx, cancel = context.WithTimeoutCause(ctx, writePatience, ErrNotStored)
+		defer cancel()
+	}
+	if err := h.f.await(ctx, func() bool { return fl.landed }); err != nil {
+		return err
+	}
+	if fl.refusal != nil {
+		return fmt.Errorf("%w: %w", ErrNotStored, fl.refusal)
+	}
+	return nil
+}
+
+// ErrNotStored means that the cache could not, or would not, take a block.
+var ErrNotStored = errors.New("not stored")
+
+// View returns bytes [off, off+n), a range within the file that is not empty.
+// If held is true they lie in tier1, until [tiers.Entry.Release]; otherwise they
+// are a private copy.
+func (h *File) View(ctx context.Context, off, n int64) (data []byte, held bool, err error) {
+	s := span{off, off + n}
+	if h.state.Load() == ready {
+		if data, news := h.entry.Hold(off, n, h.intent, false); data != nil {
+			h.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 })
+			if news {
+				(&reader{File: h, span: s}).announce()
+			}
+			return data, true, nil
+		}
+	}
+	if err := h.Prepare(ctx); err != nil {
+		return nil, false, err
+	}
+	r := reader{File: h, ctx: ctx, counted: true, span: s}
+	defer r.release()
+	if h.intent == tiers.Query && h.entry.Viewable(off, n) {
+		r.counted = false
+		h.countBlocks(s, h.entry.Where)
+		r.announce()
+		err := h.load(ctx, h.f.blocks(s), demand(r.streaming))
+		if err != nil && !errors.Is(err, ErrNotStored) {
+			return nil, false, err
+		}
+		if data, _ = h.entry.Hold(off, n, h.intent, true); data != nil {
+			return data, true, nil
+		}
+	}
+	data = make([]byte, n)
+	if _, err := r.read(data, off); err != nil {
+		return nil, false, err
+	}
+	return data, false, nil
+}

@@ -1,0 +1,200 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// ReadAt fills p, which is not empty, from a range that lies within the file.
+func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	n, news := 0, false
+	if h.state.Load() == ready {
+		if n, news = h.entry.ReadMemory(p, off, h.intent); n > 0 {
+			h.counters.Tier1.Hits.Add(n)
+		}
+		if n == len(p) && !news {
+			return n, nil
+		}
+	}
+	if err := h.Prepare(ctx); err != nil {
+		return 0, err
+	}
+	r := reader{File: h, ctx: ctx, counted: true, span: span{off, off + int64(len(p))}}
+	defer r.release()
+	if news {
+		r.announce()
+	}
+	m, err := r.read(p[n:], off+int64(n))
+	return n + m, err
+}
+
+// A span is the half-open range [from, to), of bytes or of blocks.
+type span struct{ from, to int64 }
+
+// blocks returns the blocks that hold the bytes s.
+func (f *Fetcher) blocks(s span) span {
+	return span{s.from / f.blockSize, (s.to + f.blockSize - 1) / f.blockSize}
+}
+
+// A reader is the state of one call that reads.
+type reader struct {
+	*File
+	ctx     context.Context
+	counted bool // its hits and misses go in the stats
+	// span is what read-ahead is yet to be told of; empty if nothing.
+	span span
+	// streaming is set once the call is known to be part of a sequential stream.
+	streaming bool
+	// held has a reference on each flight that the call has joined, by block.
+	held map[int64]ticket
+}
+
+func (r *reader) read(p []byte, off int64) (n int, err error) {
+	for n < len(p) && err == nil {
+		var m int
+		m, err = r.readSome(p[n:], off+int64(n))
+		n += m
+	}
+	return n, err
+}
+
+// readSome reads from the fastest place that has the block at off.
+func (r *reader) readSome(p []byte, off int64) (int, error) {
+	i := off / r.f.blockSize
+	// A block can leave between being found and being read. Should that keep
+	// happening, the origin still has it.
+	for range 3 {
+		if t, ok := r.held[i]; ok {
+			n, err := r.readFlight(t, p, off)
+			if !errors.Is(err, errTryAgain) {
+				return n, err
+			}
+		}
+		if n := r.readLocal(p, off); n > 0 {
+			return n, nil
+		}
+		if err := r.miss(span{off, off + int64(len(p))}); err != nil {
+			return 0, err
+		}
+		if _, ok := r.held[i]; !ok && r.entry.Where(i) == tiers.Tier3 {
+			break
+		}
+	}
+	if t, ok := r.held[i]; ok {
+		t.mine = true // there is no further try
+		return r.readFlight(t, p, off)
+	}
+	return r.passThrough(p, off)
+}
+
+func (r *reader) readLocal(p []byte, off int64) int {
+	hits := &r.counters.Tier1.Hits
+	n, news := r.entry.ReadMemory(p, off, r.intent)
+	if n == 0 {
+		hits = &r.counters.Tier2.Hits
+		n, news = r.entry.ReadDisk(p, off, r.intent)
+	}
+	if n > 0 && r.counted {
+		hits.Add(n)
+	}
+	if news {
+		r.announce()
+	}
+	return n
+}
+
+// miss joins or starts the flights for the first of the bytes s, and as many
+// after it as make one batch.
+func (r *reader) miss(s span) error {
+	if err := r.alive(r.ctx); err != nil {
+		return err
+	}
+	r.release()
+	verdict, err := r.admit()
+	if err != nil {
+		return err
+	}
+	read := r.span
+	ahead := r.observe()
+	blocks := r.f.blocks(s)
+	blocks.to = min(blocks.to, blocks.from+r.f.batch())
+	// Whole blocks are a waste if they are not kept, unless a stream will use them up.
+	if verdict.Refusal == nil || r.streaming {
+		err = r.join(blocks, verdict)
+	}
+	r.readAhead(ahead) // after the reader's own request
+	if r.f.predict != nil && read.from < read.to {
+		r.f.predict(r.entry, read.from, read.to-read.from, r.Hint)
+	}
+	return err
+}
+
+func (h *File) admit() (admission.Verdict, error) {
+	return h.f.admission.Admit(h.origin.name, h.entry.Object())
+}
+
+// batch returns how many blocks one call may have in flight.
+func (f *Fetcher) batch() int64 { return max(min(maxWindow, f.budget.Limit()/4)/f.blockSize, 1) }
+
+func (r *reader) join(blocks span, verdict admission.Verdict) error {
+	if r.held == nil {
+		r.held = map[int64]ticket{}
+	}
+	_, err := r.launch(blocks, demand(r.streaming), verdict, r.held)
+	return err
+}
+
+func (r *reader) release() {
+	for i, t := range r.held {
+		r.f.unref(t.flight)
+		delete(r.held, i)
+	}
+}
+
+// errTryAgain means that a download failed, but that this is not yet the reader's answer.
+var errTryAgain = errors.New("joined a download that failed")
+
+// wait is flight.wait for a caller that can start a download of its own. It
+// returns errTryAgain if this one was another's, and failed before it got to
+// the block, or too soon after the caller joined.
+func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err error) {
+	began := time.Now()
+	waited, err = t.wait(ctx, n)
+	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) {
+		return waited, err
+	}
+	if t.untried || time.Since(began) < time.Duration(h.origin.Config().RetryFor)/2 {
+		return waited, errTryAgain
+	}
+	return waited, err
+}
+
+func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
+	at := int(off % r.f.blockSize)
+	end := min(at+len(p), t.size())
+	r.origin.gate.Hurry(&t.download.priority)
+	waited, err := r.wait(r.ctx, t, end)
+	if err != nil {
+		r.release()
+		return 0, err
+	}
+	n := copy(p, t.data[at:end])
+	t.noteRead(end)
+	if end == t.size() {
+		delete(r.held, t.index)
+		r.f.unref(t.flight)
+	}
+	switch {
+	case !r.counted:
+	case waited || t.mine:
+		r.counters.Misses.Add(n)
+	default:
+		r.counters.Tier2.Hits.Add(n)
+	}
+	return n, nil
+}

@@ -1,0 +1,215 @@
+package fetch
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+const (
+	// maxWindow is the furthest that a stream is read ahead, in parallelRequests
+	// pieces of at most maxAheadRequest.
+	maxWindow        = 64 << 20
+	parallelRequests = 8
+	maxAheadRequest  = 4 << 20
+	// Beyond longStream, what is read ahead skips tier1. Filling memory that is
+	// read only once was a quarter of the cache's work in a cold stream.
+	longStream = 64 << 20
+	// maxReorder is how far a stream's reads may overtake one another.
+	maxReorder = 1 << 20
+
+	streamsPerFile = 8
+	maxStreamFiles = 4096
+)
+
+// A stream is a run of nearly sequential reads of one file. Streams belong to
+// the file and not to a handle, so the separate requests of an HTTP client add
+// up to one.
+//
+// The hot path reports only a block's first read and the first to reach its
+// end, so a stream is seen in glimpses.
+type stream struct {
+	start, pos int64 // what has been read
+	ahead      int64 // up to here it has been fetched
+	evidence   int
+	limit      int64 // on the window; it shrinks with waste
+	wasted     int64 // Entry.Wasted when last seen
+}
+
+// sequential is the evidence at which read-ahead begins: one read that starts
+// where the last ended, or two that start near there.
+const sequential = 2
+
+// follows reports whether the read r continues s.
+func (s *stream) follows(r span, blockSize int64) bool {
+	slack, reach := min(4*(r.to-r.from), maxReorder), s.pos
+	if s.evidence >= sequential {
+		slack, reach = min(4*slack, maxReorder), max(reach, s.ahead)
+	}
+	// The hits between a block's first read and its last went unseen.
+	blockEnd := (s.pos/blockSize + 1) * blockSize
+	return r.from >= s.pos-slack && (r.from <= reach+slack || (r.from < blockEnd && r.to >= blockEnd))
+}
+
+// advance takes in a read that follows s.
+func (s *stream) advance(r span) {
+	if r.to <= s.pos {
+		return
+	}
+	if s.evidence++; r.from == s.pos {
+		s.evidence++
+	}
+	s.limit = min(s.limit+(r.to-s.pos)/4, maxWindow)
+	s.pos = r.to
+}
+
+// plan returns what to fetch now to keep window bytes ahead of s. It waits
+// until that is worth a request.
+func (s *stream) plan(window, end, blockSize int64) plan {
+	request := min(max(window/parallelRequests, blockSize), maxAheadRequest)
+	from, to := max(s.ahead, s.pos), min((s.pos+window)/blockSize*blockSize, end)
+	if to <= from || (to-from < request && to < end && s.ahead > s.pos) {
+		return plan{}
+	}
+	if to < end && to-from > request {
+		to -= (to - from) % request / blockSize * blockSize
+	}
+	s.ahead = to
+	return plan{stream: s, bytes: span{from, to}, request: request, far: from-s.start >= longStream}
+}
+
+// A plan is a step of read-ahead. The zero value is none.
+type plan struct {
+	stream  *stream
+	bytes   span
+	request int64
+	far     bool
+	guess   bool // no caller has asked for these bytes
+	// reserved is the plan's part of Fetcher.prefetching, until readAhead has launched it.
+	reserved int64
+}
+
+type streamTable struct {
+	mu    sync.Mutex
+	files *simplelru.LRU[uint64, []*stream] // by entry id, each most recent first
+}
+
+func (t *streamTable) init() { t.files, _ = simplelru.NewLRU[uint64, []*stream](maxStreamFiles, nil) }
+
+// findLocked returns the stream that r continues or begins.
+func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *stream {
+	streams, _ := t.files.Get(e.ID())
+	i := slices.IndexFunc(streams, func(s *stream) bool { return s.follows(r, blockSize) })
+	var s *stream
+	if i >= 0 {
+		s = streams[i]
+		s.advance(r)
+	} else {
+		if len(streams) < streamsPerFile {
+			streams = append(streams, new(stream))
+			t.files.Add(e.ID(), streams)
+		}
+		// A random read takes the place of another before that of a real stream.
+		i = len(streams) - 1
+		for j := i; j >= streamsPerFile/2; j-- {
+			if streams[j].evidence < sequential {
+				i = j
+				break
+			}
+		}
+		s = streams[i]
+		*s = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: e.Wasted()}
+	}
+	copy(streams[1:i+1], streams[:i])
+	streams[0] = s
+	return s
+}
+
+// observe tells read-ahead of the reader's span, the first time it is called.
+// The plan must be passed to readAhead.
+func (r *reader) observe() plan {
+	f, e, read := r.f, r.entry, r.span
+	if r.span = (span{}); read.from == read.to || r.random || e.NumBlocks() == 1 {
+		return plan{}
+	}
+	f.streams.mu.Lock()
+	defer f.streams.mu.Unlock()
+	s := f.streams.findLocked(e, read, f.blockSize)
+	want := 2 * (s.pos - s.start)
+	if r.sequential {
+		s.evidence, want = max(s.evidence, sequential), want+maxAheadRequest
+	}
+	if s.evidence < sequential {
+		return plan{}
+	}
+	r.streaming = r.streaming || want >= f.blockSize
+	p := r.planLocked(s, want, e.Size())
+	p.guess = true
+	return p
+}
+
+// planLocked plans a step of s, and reserves its bytes: streams that plan at
+// the same time would otherwise each take the room that is left for all.
+func (h *File) planLocked(s *stream, want, end int64) plan {
+	p := s.plan(h.window(s, want), end, h.f.blockSize)
+	p.reserved = p.bytes.to - p.bytes.from
+	h.f.prefetching.Add(p.reserved)
+	return p
+}
+
+// announce is observe for a read that needs nothing fetched itself.
+func (r *reader) announce() { r.readAhead(r.observe()) }
+
+// window returns how far to read ahead of s, want at most.
+func (h *File) window(s *stream, want int64) int64 {
+	f := h.f
+	// All streams together keep a quarter of tier2 ahead of their readers, and
+	// each may have half of what the others leave. With many streams, that
+	// brings every window down to a block or to none.
+	allowance := f.table.Capacity(tiers.Tier2) / 4
+	if allowance < f.blockSize {
+		allowance = f.budget.Limit() / 2 // nothing is stored, so blocks wait in the buffer
+	}
+	if h.intent == tiers.Scan {
+		want = min(want, allowance/4) // what a scan reads ahead is all that it displaces
+	}
+	others := max(f.table.Ahead()+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)
+	want = max(min(want, (allowance-others)/2, f.budget.Limit()/2), 0)
+	if wasted := h.entry.Wasted(); wasted != s.wasted {
+		s.wasted, s.limit = wasted, min(s.limit, want)/2
+	}
+	return min(want, s.limit)
+}
+
+func (h *File) readAhead(p plan) {
+	if p.stream == nil {
+		return
+	}
+	f := h.f
+	defer f.prefetching.Add(-p.reserved)
+	blocks := f.blocks(p.bytes)
+	next := h.firstMissing(blocks)
+	if next == blocks.to {
+		return
+	}
+	if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !p.guess) {
+		how := tiers.Arrival{Unread: true, Stream: true, Far: p.far}
+		next, _ = h.launch(span{next, blocks.to}, purpose{arrival: how, maxRequest: p.request}, verdict, nil)
+	}
+	if next < blocks.to {
+		f.streams.mu.Lock()
+		defer f.streams.mu.Unlock()
+		p.stream.ahead = min(p.stream.ahead, next*f.blockSize)
+	}
+}
+
+// firstMissing returns the first of blocks that is not local, or their end.
+func (h *File) firstMissing(blocks span) int64 {
+	for blocks.from < blocks.to && h.entry.Where(blocks.from) != tiers.Tier3 {
+		blocks.from++
+	}
+	return blocks.from
+}

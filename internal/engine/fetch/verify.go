@@ -1,0 +1,114 @@
+package fetch
+
+import (
+	"context"
+	"crypto/md5"
+	"encoding/hex"
+	"fmt"
+	"hash"
+	"io/fs"
+	"path"
+	"regexp"
+	"strings"
+
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+var (
+	md5Name = regexp.MustCompile(`^([[:xdigit:]]{32})(?:$|[.+])`)
+	md5ETag = regexp.MustCompile(`^"?([[:xdigit:]]{32})"?$`)
+)
+
+// expectedMD5 returns the digest that obj claims, in hex, or "". The name goes
+// first: an ETag is taken from whatever was uploaded, rotten or not.
+func expectedMD5(obj remote.Object) string {
+	m := md5Name.FindStringSubmatch(path.Base(obj.Key))
+	if m == nil && !obj.OpaqueETag {
+		m = md5ETag.FindStringSubmatch(obj.ETag)
+	}
+	if m == nil {
+		return ""
+	}
+	return strings.ToLower(m[1])
+}
+
+// verify returns nil once the whole file has matched its MD5. One handle makes
+// the pass while the others wait; if it gives up, the next takes over.
+//
+// The pass caches what it reads. No reader sees that early, because every
+// handle on an unchecked entry comes through here first.
+func (h *File) verify(ctx context.Context) error {
+	f, e := h.f, h.entry
+	if !e.Reopen() {
+		return fs.ErrClosed
+	}
+	defer e.Close()
+	err := f.await(ctx, func() bool {
+		busy := f.mu.verifying[e]
+		f.mu.verifying[e] = true
+		return !busy
+	})
+	if err != nil {
+		return err
+	}
+	defer func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		delete(f.mu.verifying, e)
+		f.changedLocked()
+	}()
+	if e.Verdict() == tiers.Unchecked {
+		if err := h.judge(ctx); err != nil {
+			return err
+		}
+	}
+	if e.Verdict() == tiers.Rotten {
+		return fmt.Errorf("%w: the file's MD5 is not %s", tiers.ErrCorrupt, expectedMD5(e.Object()))
+	}
+	return nil
+}
+
+func (h *File) judge(ctx context.Context) error {
+	e := h.entry
+	want := expectedMD5(e.Object())
+	if want == "" {
+		h.counters.Unverified.Add(1)
+		h.origin.noDigest.Do(func() {
+			h.f.log.Warn("verify: md5 cannot check a file whose name and ETag are no MD5; such files are served unchecked",
+				"file", e.Name().String())
+		})
+		e.SetVerdict(tiers.Sound)
+		return nil
+	}
+	w := &digester{entry: e, hash: md5.New()}
+	r := reader{File: h, ctx: ctx}
+	if _, err := r.copyTo(w, span{0, e.Size()}); err != nil {
+		return err
+	}
+	if got := hex.EncodeToString(w.hash.Sum(nil)); got != want {
+		h.counters.OriginMismatches.Add(1)
+		h.f.log.Error("a file does not match its MD5", "file", e.Name().String(), "want", want, "got", got)
+		e.SetVerdict(tiers.Rotten)
+		e.Retire() // the next open tries afresh
+		return nil
+	}
+	e.SetVerdict(tiers.Sound)
+	return nil
+}
+
+// A digester takes a file block by block. It records the checksums of exactly
+// the bytes that it hashes, wherever they were read from.
+type digester struct {
+	entry *tiers.Entry
+	hash  hash.Hash
+	block int64
+}
+
+func (d *digester) Write(p []byte) (int, error) {
+	if err := d.entry.Record(d.block, p); err != nil {
+		return 0, err
+	}
+	d.block++
+	return d.hash.Write(p)
+}

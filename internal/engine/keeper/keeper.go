@@ -1,0 +1,247 @@
+// Package keeper keeps the index in step with the entry table: it puts the
+// table back at a start, and saves its changes from then on.
+package keeper
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/lifecycle"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+const (
+	saveEvery = 500 * time.Millisecond
+	// syncPatience is how long a caller waits for the index's disk.
+	syncPatience = 5 * time.Second
+	maxBatch     = 2 << 20
+)
+
+// Options configures a [Keeper].
+type Options struct {
+	Index     *workingset.Index
+	Table     *tiers.Table
+	Lifecycle *lifecycle.Manager
+	// Source says what an origin's name stands for. Owner returns the counters of
+	// a shard, or nil if that is not source.
+	Source func(origin string) uint32
+	Owner  func(origin, prefix string, source uint32) (counters *meter.Counters, configured bool)
+	Logger *slog.Logger
+}
+
+// A Keeper joins one table to its index. Readers never wait for its writes.
+type Keeper struct {
+	Options
+	loader loader
+
+	ctx                 context.Context // of the start
+	stop                context.CancelFunc
+	workers             sync.WaitGroup
+	wake, warm, closing chan struct{}
+
+	mu struct {
+		sync.Mutex
+		// edits are for the next save, which closes saved when it has them on disk.
+		edits []func(*workingset.Batch)
+		saved *outcome
+		// overdue is set while the index lacks a change that was acknowledged.
+		overdue *outcome
+	}
+	// failed is set while the index lacks something that it will not get otherwise.
+	failed  atomic.Bool
+	rebuilt time.Time // used by the saves alone
+}
+
+type outcome struct {
+	done chan struct{}
+	err  error
+}
+
+// New returns a Keeper that does nothing yet but answer [Keeper.Load].
+func New(opts Options) *Keeper {
+	k := &Keeper{Options: opts, wake: make(chan struct{}, 1), warm: make(chan struct{}), closing: make(chan struct{})}
+	k.ctx, k.stop = context.WithCancel(context.Background())
+	k.loader.early = map[tiers.Name]chan struct{}{}
+	k.mu.saved = &outcome{done: make(chan struct{})}
+	return k
+}
+
+// Start restores the table in the background, and begins to save.
+func (k *Keeper) Start() {
+	k.Edit(func(b *workingset.Batch) { b.SetRunning(true) })
+	k.workers.Go(k.warmStart)
+	k.workers.Go(func() {
+		ticker := time.NewTicker(saveEvery)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+			case <-k.wake:
+			case <-k.closing:
+				return
+			}
+			k.Save()
+		}
+	})
+}
+
+// StopLoading cuts the start short.
+func (k *Keeper) StopLoading() { k.stop() }
+
+// AwaitWarm waits until the table is restored, and tier1 refilled.
+func (k *Keeper) AwaitWarm(ctx context.Context) error {
+	select {
+	case <-k.warm:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Close saves for the last time. The table must be idle.
+func (k *Keeper) Close() {
+	k.stop()
+	close(k.closing)
+	stuck := time.AfterFunc(syncPatience, k.Index.Abandon)
+	defer stuck.Stop()
+	k.workers.Wait()
+	k.Lifecycle.Tick()
+	// A start that was cut short leaves its cleaning up to the next.
+	if k.Table.AwaitReady(context.Background()) == nil {
+		k.Edit(func(b *workingset.Batch) { b.SetRunning(false) })
+	}
+	k.Save()
+}
+
+// Edit adds a change to the next save.
+func (k *Keeper) Edit(edit func(*workingset.Batch)) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.mu.edits = append(k.mu.edits, edit)
+}
+
+// Sync returns once every change so far is on disk. If the disk does not take
+// them in time, it sees to it that the index is not used without them, and
+// returns an error.
+func (k *Keeper) Sync() error {
+	k.mu.Lock()
+	next := k.mu.saved
+	k.mu.Unlock()
+	select {
+	case k.wake <- struct{}{}:
+	default:
+	}
+	patience := time.NewTimer(syncPatience)
+	defer patience.Stop()
+	select {
+	case <-next.done:
+		return next.err
+	case <-k.closing:
+		return fs.ErrClosed
+	case <-patience.C:
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.mu.overdue = k.mu.saved
+	k.Index.Distrust()
+	return errors.New("the index's disk is not taking writes")
+}
+
+// Save writes what has changed. Calls must not overlap.
+func (k *Keeper) Save() {
+	k.mu.Lock()
+	result := k.mu.saved
+	k.mu.saved = &outcome{done: make(chan struct{})}
+	k.mu.Unlock()
+	defer close(result.done)
+
+	if result.err = k.write(); result.err != nil || k.failed.Load() {
+		result.err = k.rebuild(result.err)
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.mu.overdue == result && result.err == nil {
+		k.Index.Trust()
+	}
+}
+
+// rebuild writes the whole table to a new index. Commits are lost with the old
+// one, but the origin has them.
+func (k *Keeper) rebuild(cause error) error {
+	k.failed.Store(true)
+	k.Index.Distrust()
+	if cause == nil {
+		cause = workingset.ErrDamaged
+	}
+	if !k.Table.Ready() || k.ctx.Err() != nil || time.Since(k.rebuilt) < time.Minute {
+		return cause
+	}
+	k.rebuilt = time.Now()
+	err := k.Index.Reset()
+	if err == nil {
+		k.Table.ChangeAll()
+		k.Edit(func(b *workingset.Batch) {
+			b.SetRunning(true)
+			for _, name := range k.Lifecycle.Pins() {
+				b.SetPin(name, true)
+			}
+		})
+		err = k.write()
+	}
+	if k.failed.Store(err != nil); err != nil {
+		k.Logger.Error("cannot save the index; until that works, the next start will be cold", "error", err)
+	} else {
+		k.Logger.Warn("the index was damaged, and has been written anew", "error", cause)
+	}
+	return err
+}
+
+func (k *Keeper) write() error {
+	// The edits are taken last and applied first, so none lands on top of a later change.
+	changes := k.Table.TakeChanges()
+	k.mu.Lock()
+	edits := k.mu.edits
+	k.mu.edits = nil
+	k.mu.Unlock()
+	b := new(workingset.Batch)
+	for _, edit := range edits {
+		edit(b)
+	}
+	var blocks []tiers.SavedBlock
+	for _, c := range changes {
+		e := c.Entry
+		if c.Gone {
+			b.DeleteFile(e.Name())
+		} else {
+			b.PutFile(k.describe(e))
+		}
+		for _, leaf := range c.Leaves {
+			if blocks = blocks[:0]; !c.Gone {
+				blocks = e.SaveLeaf(blocks, leaf)
+				k.Lifecycle.DescribeBlocks(blocks)
+			}
+			b.PutLeaf(e.Name(), leaf, blocks)
+		}
+		// Between files only: the leaves of an old version must not outlast its record.
+		if b.Size() > maxBatch {
+			if err := k.Index.Apply(b); err != nil {
+				return err
+			}
+			b = new(workingset.Batch)
+		}
+	}
+	return k.Index.Apply(b)
+}
+
+func (k *Keeper) describe(e *tiers.Entry) *workingset.File {
+	f := &workingset.File{SavedFile: e.Save(), Source: k.Source(e.Name().Origin)}
+	k.Lifecycle.DescribeFile(e, &f.SavedFile)
+	return f
+}

@@ -1,0 +1,205 @@
+// Package upload is the write path: staging files, and their way to the origin
+// and into tier2.
+package upload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// A Journal is where changes are made to outlive a crash.
+type Journal interface {
+	Edit(func(*workingset.Batch))
+	// Sync returns once the edits, and the table as it is, are on disk. Its
+	// error does not fail a write, whose home is the origin.
+	Sync() error
+}
+
+// Options configures an [Uploader].
+type Options struct {
+	Disks     tiers.Disks
+	Admission *admission.Controller
+	Journal   Journal
+	// Origin returns the origin of that name, or nil.
+	Origin func(name string) *fetch.Origin
+	// Known is told of each file that has been uploaded and is to be kept.
+	Known func(*tiers.Entry)
+	// Room returns the most that tier2 could make room for.
+	Room   func() int64
+	Logger *slog.Logger
+}
+
+// A Target is a file to be written, on behalf of a shard.
+type Target struct {
+	Origin   *fetch.Origin
+	Key      string
+	Counters *meter.Counters
+}
+
+func (t Target) name() tiers.Name { return tiers.Name{Origin: t.Origin.Name(), Key: t.Key} }
+
+// Writable returns an error unless o is writable.
+func Writable(o *fetch.Origin) error {
+	if !o.Config().Writable {
+		return fmt.Errorf("%w: origin %s is read-only; set writable: true to write to it", fs.ErrPermission, o.Name())
+	}
+	return nil
+}
+
+// An Uploader holds a cache's writes.
+type Uploader struct {
+	Options
+	ctx    context.Context // ends with the cause fs.ErrClosed
+	cancel context.CancelCauseFunc
+	busy   sync.WaitGroup // counts the names in writing, and the calls that have entered
+
+	written *lru.Cache[tiers.Name, Receipt]
+	uploads atomic.Int64
+
+	mu struct {
+		sync.Mutex
+		// writing holds the names that are being written, each with its Writer if it has one.
+		writing map[tiers.Name]*Writer
+		litter  []litter
+		// changing holds the names whose object is being created or deleted. Each channel closes at the end of that.
+		changing map[tiers.Name]chan struct{}
+		// refuses has the outcome of each origin's proof.
+		refuses map[*fetch.Origin]bool
+	}
+}
+
+// New returns an Uploader, which is to abort the uploads that a crash left behind.
+func New(opts Options, left []workingset.Upload) *Uploader {
+	u := &Uploader{Options: opts}
+	u.ctx, u.cancel = context.WithCancelCause(context.Background())
+	u.written, _ = lru.New[tiers.Name, Receipt](maxWritten)
+	u.mu.refuses = map[*fetch.Origin]bool{}
+	u.mu.changing = map[tiers.Name]chan struct{}{}
+	u.mu.writing = map[tiers.Name]*Writer{}
+	for _, record := range left {
+		u.mu.litter = append(u.mu.litter, litter{Upload: record})
+	}
+	return u
+}
+
+// Close aborts every write that has not finished.
+func (u *Uploader) Close() {
+	u.mu.Lock()
+	u.cancel(fs.ErrClosed)
+	u.mu.Unlock()
+	u.AbortAll(nil)
+	u.busy.Wait()
+}
+
+// AbortAll aborts the open writers of one shard, or of all if that is nil.
+func (u *Uploader) AbortAll(shard *meter.Counters) {
+	u.mu.Lock()
+	writers := slices.Collect(maps.Values(u.mu.writing))
+	u.mu.Unlock()
+	var all sync.WaitGroup
+	for _, w := range writers {
+		if w != nil && (shard == nil || w.up.Counters == shard) {
+			all.Go(func() { _ = w.Abort() })
+		}
+	}
+	all.Wait()
+}
+
+// claim makes sure that the file is new, here and at the origin. After a
+// success the caller must call release.
+func (u *Uploader) claim(ctx context.Context, t Target) error {
+	if err := errors.Join(Writable(t.Origin), u.Admission.Write(nil, true)); err != nil {
+		return err
+	}
+	u.mu.Lock()
+	_, taken := u.mu.writing[t.name()]
+	err := context.Cause(u.ctx)
+	if err == nil && taken {
+		err = fmt.Errorf("%w (it is being written)", fs.ErrExist)
+	}
+	if err == nil {
+		u.mu.writing[t.name()] = nil
+		u.busy.Add(1)
+	}
+	u.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	ctx, done := retry.Within(ctx, u.ctx)
+	defer done(nil)
+	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err == nil:
+		err = fs.ErrExist
+	}
+	u.release(t)
+	return err
+}
+
+func (u *Uploader) release(t Target) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.mu.writing, t.name())
+	u.busy.Done()
+}
+
+// Enter makes Close cancel the returned context, and wait for the call of leave.
+func (u *Uploader) Enter(ctx context.Context) (_ context.Context, leave func(), err error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if err := context.Cause(u.ctx); err != nil {
+		return nil, nil, err
+	}
+	u.busy.Add(1)
+	ctx, done := retry.Within(ctx, u.ctx)
+	return ctx, func() {
+		done(nil)
+		u.busy.Done()
+	}, nil
+}
+
+// exclusively runs change while nothing else creates or deletes the file, so
+// that the table hears of such changes in the order in which the origin did.
+func (u *Uploader) exclusively(ctx context.Context, t Target, change func() error) error {
+	mine := make(chan struct{})
+	for {
+		u.mu.Lock()
+		other := u.mu.changing[t.name()]
+		if other == nil {
+			u.mu.changing[t.name()] = mine
+		}
+		u.mu.Unlock()
+		if other == nil {
+			break
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	defer func() {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		delete(u.mu.changing, t.name())
+		close(mine)
+	}()
+	return change()
+}

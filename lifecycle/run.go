@@ -1,0 +1,193 @@
+package lifecycle
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Run makes one lifecycle run, after any that is under way. Every step takes
+// its blocks from the end of a queue, so a run costs what it moves.
+func (m *Manager) Run(ctx context.Context) error {
+	if err := m.Table.AwaitReady(ctx); err != nil {
+		return err
+	}
+	select {
+	case m.running <- struct{}{}:
+		defer func() { <-m.running }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-m.ctx.Done():
+		return fs.ErrClosed
+	}
+	began := time.Now()
+	m.mu.Lock()
+	m.catchUpLocked()
+	r := run{m, ctx, m.mu.config}
+	m.mu.Unlock()
+
+	r.expireFiles()
+	r.expireBlocks(tiers.Tier2, r.cfg.Tier2.TTL)
+	r.shrink(tiers.Tier2, r.cfg.Tier2.High, r.cfg.Tier2.Low)
+	r.relieveDisks()
+	r.expireBlocks(tiers.Tier1, r.cfg.Tier1.TTL)
+	r.shrink(tiers.Tier1, r.cfg.Tier1.High, r.cfg.Tier1.Low)
+	r.promote()
+	m.mirror.wake()
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.mu.stats.Runs++
+	m.mu.stats.LastRunSeconds = time.Since(began).Seconds()
+	return r.err()
+}
+
+type run struct {
+	*Manager
+	caller context.Context
+	cfg    *policies.Config
+}
+
+func (r run) err() error {
+	if r.ctx.Err() != nil {
+		return fs.ErrClosed
+	}
+	return context.Cause(r.caller)
+}
+
+// evictWhile evicts from tier, in order, for as long as more says to.
+func (r run) evictWhile(tier tiers.Tier, last lane, cause meter.Cause, only filter, more func() bool) {
+	for r.err() == nil && more() {
+		b, cause := r.victim(tier, last, cause, only)
+		if b == nil {
+			return
+		}
+		b.Evict(tier, cause)
+	}
+}
+
+func (r run) expireFiles() {
+	for r.err() == nil {
+		r.mu.Lock()
+		var f *file
+		if len(r.mu.aging) > 0 && r.mu.aging[0].expires < r.now() {
+			f = r.mu.aging[0]
+			f.cached = r.now() // for the blocks that come before the last has gone
+			r.classifyLocked(f)
+		}
+		r.mu.Unlock()
+		if f == nil {
+			return
+		}
+		f.entry.Discard(meter.CauseMaxAge)
+	}
+}
+
+func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
+	for ttl != policies.Never && r.err() == nil {
+		b := r.expired(tier, ttl)
+		if b == nil {
+			return
+		}
+		b.Evict(tier, meter.CauseTTL)
+	}
+}
+
+func (r run) expired(tier tiers.Tier, ttl policies.Duration) *tiers.Block {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now, rankings := r.catchUpLocked(), r.mu.tier2
+	if tier == tiers.Tier1 {
+		rankings = []*ranking{r.mu.tier1}
+	}
+	for _, ranking := range rankings {
+		if b := ranking.expired(now-toSeconds(ttl), now); b != nil {
+			return b
+		}
+	}
+	return nil
+}
+
+func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
+	capacity := r.Table.Capacity(tier)
+	over := func(limit int64) func() bool { return func() bool { return r.Table.Used(tier) > limit } }
+	if over(high.Of(capacity))() {
+		r.evictWhile(tier, ordered, meter.CauseHigh, nil, over(low.Of(capacity)))
+	}
+	// The capacity may have been lowered, and it outranks even a pin.
+	r.evictWhile(tier, pinned, meter.CauseHigh, nil, over(capacity))
+}
+
+func (r run) relieveDisks() {
+	for i, disk := range r.Disks {
+		bytes, files := r.Admission.Excess(i)
+		fromBytes, fromFiles := disk.Freed()
+		r.evictWhile(tiers.Tier2, mirrored, meter.CauseDisk, func(b *tiers.Block) bool { return b.Disk() == disk }, func() bool {
+			toBytes, toFiles := disk.Freed()
+			return toBytes-fromBytes < bytes || toFiles-fromFiles < files
+		})
+	}
+	r.Admission.Check()
+}
+
+// promote fills tier1 up to its low mark with the blocks most often read from tier2.
+func (r run) promote() {
+	limit := r.cfg.Tier1.Low.Of(r.Table.Capacity(tiers.Tier1))
+	if r.Table.Used(tiers.Tier1)+r.Table.BlockSize() > limit {
+		return
+	}
+	for _, b := range r.risers() {
+		if r.err() != nil || r.Table.Used(tiers.Tier1)+b.Size() > limit {
+			return
+		}
+		b.Promote()
+	}
+}
+
+// risers takes the blocks that are in line for promotion, the most read first.
+func (r run) risers() []*tiers.Block {
+	type riser struct {
+		block *tiers.Block
+		reads int
+	}
+	r.mu.Lock()
+	now := r.now()
+	var line []riser
+	for _, b := range r.mu.risers.Keys() {
+		var n node
+		if slot := b.Slot; slot != 0 {
+			n = r.rankingLocked(b, tiers.Tier2).nodes[slot]
+		}
+		// One that tier1's ttl would send straight back is no longer hot.
+		if reads := int(n.usesAt(now)) + b.Heat(); n.block != nil && reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {
+			line = append(line, riser{b, reads})
+		} else {
+			r.mu.risers.Remove(b)
+		}
+	}
+	r.mu.Unlock()
+	slices.SortStableFunc(line, func(a, b riser) int { return cmp.Compare(b.reads, a.reads) })
+	blocks := make([]*tiers.Block, len(line))
+	for i, riser := range line {
+		blocks[i] = riser.block
+	}
+	return blocks
+}
+
+// Fit evicts until tier2 is within its capacity, which may be less than it was
+// before a restart.
+func (m *Manager) Fit(ctx context.Context) {
+	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
+}
+
+// Raise promotes b if tier1 is under its high mark, and reports whether b is there.
+func (m *Manager) Raise(b *tiers.Block) bool {
+	limit := m.Admission.Config().Tier1.High.Of(m.Table.Capacity(tiers.Tier1))
+	return b.Tier() == tiers.Tier1 || (m.Table.Used(tiers.Tier1)+b.Size() <= limit && b.Promote())
+}

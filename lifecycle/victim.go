@@ -1,0 +1,83 @@
+package lifecycle
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Victim implements [tiers.Policy].
+func (m *Manager) Victim(tier tiers.Tier, gently bool) (*tiers.Block, meter.Cause) {
+	// Freeing a block on a disk that hangs would hang the writers of the others.
+	avoidSlow := tier == tiers.Tier2 && m.Disks.PartlySlow()
+	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.Disk().Slow() }
+	switch {
+	case gently:
+		return m.victim(tier, ordered, meter.CauseRoom, func(b *tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
+	case avoidSlow:
+		return m.victim(tier, mirrored, meter.CauseRoom, responsive)
+	}
+	return m.victim(tier, mirrored, meter.CauseRoom, nil)
+}
+
+// A filter says which blocks may be victims; nil allows all.
+type filter func(*tiers.Block) bool
+
+// victim claims the block that should leave tier next, from no later lane than last.
+func (m *Manager) victim(tier tiers.Tier, last lane, cause meter.Cause, only filter) (*tiers.Block, meter.Cause) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.catchUpLocked()
+	if tier == tiers.Tier1 {
+		return m.mu.tier1.victim(spent, last, only), cause
+	}
+	groups := m.byExcessLocked()
+	// A stream's blocks and kept files outlast the ordinary blocks of every group.
+	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
+		for _, g := range groups {
+			if b := g.victim(lanes[0], min(lanes[1], last), only); b != nil {
+				if g.standing == borrowing && cause == meter.CauseRoom {
+					cause = meter.CauseQuota
+				}
+				return b, cause
+			}
+		}
+	}
+	return nil, cause
+}
+
+type group struct {
+	*ranking
+	standing
+	excess int64 // bytes over its share
+}
+
+// standing says which groups give up room first.
+type standing uint8
+
+const (
+	borrowing standing = iota
+	withoutQuota
+	withinQuota
+)
+
+// byExcessLocked returns tier2's rankings in the order in which they give up room.
+func (m *Manager) byExcessLocked() []group {
+	groups := make([]group, len(m.mu.tier2))
+	for i, r := range m.mu.tier2 {
+		g := group{ranking: r, standing: withoutQuota}
+		if quotas := m.mu.config.Quotas; i < len(quotas) {
+			g.standing, g.excess = withinQuota, r.bytes()-quotas[i].Share.Of(m.Table.Capacity(tiers.Tier2))
+			if g.excess > 0 {
+				g.standing = borrowing
+			}
+		}
+		groups[i] = g
+	}
+	slices.SortFunc(groups, func(a, b group) int {
+		return cmp.Or(cmp.Compare(a.standing, b.standing), cmp.Compare(b.excess, a.excess))
+	})
+	return groups
+}
