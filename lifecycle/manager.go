@@ -11,8 +11,8 @@ import (
 	"github.com/robfig/cron/v3"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/input"
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/schedule"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
@@ -108,7 +108,7 @@ func (m *Manager) reschedule(cfg policies.Lifecycle) {
 	}
 	m.jobs = nil
 	add := func(spec string, job func()) {
-		if when, err := schedule.Parse(spec); err == nil { // else it is "never"
+		if when, err := input.ParseSchedule(spec); err == nil { // else it is "never"
 			m.jobs = append(m.jobs, m.cron.Schedule(when, cron.FuncJob(job)))
 		}
 	}

@@ -14,7 +14,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 const maxFileSize = 1 << 20
@@ -73,7 +73,7 @@ func toUTF8(data []byte) (string, problems) {
 	if len(data) > maxFileSize {
 		return "", problems{{cause: "the file is over 1MiB, too large for a configuration"}}
 	}
-	data, err := io.ReadAll(textfile.NewReader(bytes.NewReader(data)))
+	data, err := io.ReadAll(input.NewTextReader(bytes.NewReader(data)))
 	if err != nil {
 		return "", problems{{cause: err.Error()}}
 	}

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache/internal/loopback"
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 // Server configures the daemon and its HTTP routes.
@@ -99,7 +99,7 @@ func (ps *problems) listener(key, addr string, s Server) {
 	switch {
 	case err != nil:
 		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
-	case !loopback.Is(addr) && s.Tokens == (Tokens{}) && s.TLS.ClientCAFile == "" && !s.Insecure:
+	case !input.IsLoopback(addr) && s.Tokens == (Tokens{}) && s.TLS.ClientCAFile == "" && !s.Insecure:
 		ps.add(key, "%s would let anyone read the origins: set server.tokens or server.tls.client_ca_file, or else insecure: true", addr)
 	}
 }

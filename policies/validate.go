@@ -3,7 +3,7 @@ package policies
 import (
 	"os"
 
-	"github.com/tiercache/tiercache/internal/schedule"
+	"github.com/tiercache/tiercache/internal/input"
 
 	"errors"
 	"fmt"
@@ -100,7 +100,7 @@ func (ps *problems) tier(key string, capacity Amount, ttl Duration, eviction str
 }
 
 func (ps *problems) schedule(key, spec string) {
-	if _, err := schedule.Parse(spec); err != nil {
+	if _, err := input.ParseSchedule(spec); err != nil {
 		ps.add(key, `%q is not a cron spec, such as "@every 10s" or "*/5 * * * *": %v`, spec, err)
 	}
 }

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/format"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -37,7 +37,7 @@ func OpenDisks(fsys *vfs.FS, dirs []string, maxOpen int, log *slog.Logger) (Disk
 	for _, dir := range dirs {
 		d := newDisk(fsys, dir, max(maxOpen/len(dirs), 1), log)
 		err := d.open(func(id uint32) bool { return disks.byID(id) != nil })
-		if errors.Is(err, vfs.ErrInUse) || errors.Is(err, format.ErrNewer) {
+		if errors.Is(err, vfs.ErrInUse) || errors.Is(err, codec.ErrNewer) {
 			return nil, errors.Join(err, disks.Close())
 		}
 		disks, errs = append(disks, d), append(errs, err)
@@ -217,14 +217,14 @@ func (t *Table) revive(d *Disk) {
 // identify returns the id in a directory's marker, which it writes if need be.
 func identify(marker string, taken func(uint32) bool) (id uint32, err error) {
 	text, _ := os.ReadFile(marker)
-	_, rest, err := format.Data.Check(text)
-	if errors.Is(err, format.ErrNewer) {
+	_, rest, err := codec.Data.Check(text)
+	if errors.Is(err, codec.ErrNewer) {
 		return 0, err
 	}
 	if _, _ = fmt.Sscanf(string(rest), "disk %d\n", &id); id == 0 || taken(id) {
 		id = 1 + rand.Uint32N(1<<31)
 		// A full disk must not stop the cache from starting; the next start tries again.
-		_ = os.WriteFile(marker, fmt.Appendf(nil, "%sdisk %d\n", format.Data.Line(), id), 0o600)
+		_ = os.WriteFile(marker, fmt.Appendf(nil, "%sdisk %d\n", codec.Data.Line(), id), 0o600)
 	}
 	return id, nil
 }

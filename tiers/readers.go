@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/tiercache/tiercache/internal/stripe"
+	"github.com/tiercache/tiercache/internal/meter"
 )
 
 const seatBits = 7
@@ -29,7 +29,7 @@ type seats [1 << seatBits]struct {
 
 // take returns the seat that now holds b, or nil if the caller's is occupied.
 func (s *seats) take(b *Block) *atomic.Uintptr {
-	seat := &s[stripe.Of(seatBits)].block
+	seat := &s[meter.Stripe(seatBits)].block
 	if seat.CompareAndSwap(0, uintptr(unsafe.Pointer(b))) {
 		return seat
 	}

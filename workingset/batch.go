@@ -3,14 +3,14 @@ package workingset
 import (
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // A Batch is a set of changes that reach the disk together. The zero value is empty.
 type Batch struct {
 	batch   pebble.Batch
-	scratch wire.Writer
+	scratch codec.Writer
 }
 
 // Size returns about how many bytes the batch holds.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"math"
 
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -24,7 +24,7 @@ type Head struct {
 
 // SetHead saves a shard's head, or deletes it if it has no manifest.
 func (b *Batch) SetHead(h Head) {
-	var w wire.Writer
+	var w codec.Writer
 	w.Uint32(h.Source)
 	w.Flags(h.Own, true)
 	putObject(&w, h.Stored)
@@ -32,7 +32,7 @@ func (b *Batch) SetHead(h Head) {
 }
 
 func decodeHead(shard tiers.Name, value []byte) Head {
-	r := wire.NewReader(value)
+	r := codec.NewReader(value)
 	h := Head{Shard: shard, Source: r.Uint32()}
 	var stored bool
 	if r.Flags(&h.Own, &stored); stored {
@@ -46,7 +46,7 @@ func decodeHead(shard tiers.Name, value []byte) Head {
 
 // SetDoubt saves the commit whose outcome a shard does not know. The zero ID is none.
 func (b *Batch) SetDoubt(shard tiers.Name, id ID) {
-	var w wire.Writer
+	var w codec.Writer
 	w.Int(id.Generation)
 	w.Uint(id.Nonce)
 	b.setIf(id != ID{}, keyOf(kindDoubt, shard), w)
@@ -60,7 +60,7 @@ func (x *Index) Head(shard tiers.Name) (h Head, doubt ID, err error) {
 			return nil
 		}),
 		x.get(keyOf(kindDoubt, shard), func(value []byte) error {
-			r := wire.NewReader(value)
+			r := codec.NewReader(value)
 			doubt = ID{r.Int(math.MaxInt64), r.Uint()}
 			return r.Close()
 		}))

@@ -15,7 +15,7 @@ import (
 
 	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/tiercache/tiercache/internal/format"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -72,9 +72,9 @@ func Open(fsys *vfs.FS, dir string, keep bool, log *slog.Logger) (x *Index, s Su
 
 func (x *Index) open(fsys *vfs.FS) error {
 	text, _ := os.ReadFile(filepath.Join(x.dir, formatName))
-	_, _, err := format.Index.Check(text)
+	_, _, err := codec.Index.Check(text)
 	switch {
-	case errors.Is(err, format.ErrNewer):
+	case errors.Is(err, codec.ErrNewer):
 		return err
 	case err == nil || len(x.files()) == 0:
 		err = x.start(pebblefs.Default, fsys)
@@ -110,7 +110,7 @@ func (x *Index) files() (paths []string) {
 }
 
 func (x *Index) mark() error {
-	path, line := filepath.Join(x.dir, formatName), format.Index.Line()
+	path, line := filepath.Join(x.dir, formatName), codec.Index.Line()
 	if text, _ := os.ReadFile(path); string(text) == line {
 		return nil
 	}

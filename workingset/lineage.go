@@ -3,7 +3,7 @@ package workingset
 import (
 	"slices"
 
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 )
 
 // maxRuns is how many changes of writer a manifest looks back over.
@@ -62,7 +62,7 @@ func (m *Manifest) Ancestor(generation int64) ID {
 // Parent returns the commit that m follows.
 func (m *Manifest) Parent() ID { return m.Ancestor(m.Generation - 1) }
 
-func (m *Manifest) encodeRuns(w *wire.Writer) {
+func (m *Manifest) encodeRuns(w *codec.Writer) {
 	w.Int(int64(len(m.runs)))
 	for _, run := range m.runs {
 		w.Int(run.Generation)
@@ -70,7 +70,7 @@ func (m *Manifest) encodeRuns(w *wire.Writer) {
 	}
 }
 
-func (m *Manifest) decodeRuns(r *wire.Reader) {
+func (m *Manifest) decodeRuns(r *codec.Reader) {
 	var last ID
 	for range r.Count(maxRuns) {
 		run := ID{r.Int(m.Generation), r.Uint()}

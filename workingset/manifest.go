@@ -10,8 +10,7 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/format"
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -81,7 +80,7 @@ func (h Heat) Rank() int { return int(h.Uses())<<4 | int(h>>7)<<3 | int(h&7) }
 
 // Encode returns m as it is stored.
 func (m *Manifest) Encode() ([]byte, error) {
-	var w wire.Writer
+	var w codec.Writer
 	w.Int(m.Generation)
 	w.Time(m.Created)
 	w.Uint(m.Nonce)
@@ -103,7 +102,7 @@ func (m *Manifest) Encode() ([]byte, error) {
 			w.Int(int64(b.Heat))
 		}
 	}
-	out := bytes.NewBufferString(format.Manifest.Line())
+	out := bytes.NewBufferString(codec.Manifest.Line())
 	zw := gzip.NewWriter(out)
 	_, _ = zw.Write(w)
 	_ = zw.Close() // a bytes.Buffer takes everything
@@ -117,14 +116,14 @@ func (m *Manifest) Encode() ([]byte, error) {
 // manifest matches [tiers.ErrCorrupt].
 func DecodeManifest(data []byte) (*Manifest, error) {
 	m, err := decodeManifest(data)
-	if err != nil && !errors.Is(err, format.ErrNewer) {
+	if err != nil && !errors.Is(err, codec.ErrNewer) {
 		return nil, fmt.Errorf("the manifest is damaged (%s): %w", err.Error(), tiers.ErrCorrupt)
 	}
 	return m, err
 }
 
 func decodeManifest(data []byte) (*Manifest, error) {
-	version, data, err := format.Manifest.Check(data)
+	version, data, err := codec.Manifest.Check(data)
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +134,7 @@ func decodeManifest(data []byte) (*Manifest, error) {
 	if data, err = io.ReadAll(io.LimitReader(zr, maxUnpacked+1)); err != nil {
 		return nil, err
 	}
-	r := wire.NewReader(data)
+	r := codec.NewReader(data)
 	m := new(Manifest)
 	m.Generation, m.Created, m.Nonce = r.Int(math.MaxInt64-1), r.Time(), r.Uint()
 	m.Metadata, m.BlockSize = []byte(r.String()), r.Int(1<<30)

@@ -6,7 +6,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -45,7 +45,7 @@ type File struct {
 	Source uint32
 }
 
-func putObject(w *wire.Writer, o remote.Object) {
+func putObject(w *codec.Writer, o remote.Object) {
 	w.Int(o.Size)
 	w.Time(o.ModTime)
 	w.Flags(o.OpaqueETag)
@@ -54,14 +54,14 @@ func putObject(w *wire.Writer, o remote.Object) {
 	}
 }
 
-func getObject(r *wire.Reader, key string) remote.Object {
+func getObject(r *codec.Reader, key string) remote.Object {
 	o := remote.Object{Key: key, Size: r.Int(1 << 60), ModTime: r.Time()}
 	r.Flags(&o.OpaqueETag)
 	o.ETag, o.VersionID, o.ContentType, o.ContentEncoding = r.String(), r.String(), r.String(), r.String()
 	return o
 }
 
-func encodeFile(w *wire.Writer, f *File) {
+func encodeFile(w *codec.Writer, f *File) {
 	w.Uint32(f.Source)
 	w.String(f.Shard)
 	putObject(w, f.Object)
@@ -82,7 +82,7 @@ func encodeFile(w *wire.Writer, f *File) {
 }
 
 func decodeFile(name tiers.Name, data []byte) (*File, error) {
-	r := wire.NewReader(data)
+	r := codec.NewReader(data)
 	f := &File{Source: r.Uint32()}
 	f.Origin, f.Shard, f.Object = name.Origin, r.String(), getObject(&r, name.Key)
 	f.BlockSize, f.Validated = r.Int(1<<30), r.Time()
@@ -98,7 +98,7 @@ func decodeFile(name tiers.Name, data []byte) (*File, error) {
 }
 
 // encodeLeaf writes a block's file id and time only where they differ from the one before's.
-func encodeLeaf(w *wire.Writer, blocks []tiers.SavedBlock) {
+func encodeLeaf(w *codec.Writer, blocks []tiers.SavedBlock) {
 	w.Int(int64(len(blocks)))
 	var last tiers.SavedBlock
 	var next int64
@@ -129,7 +129,7 @@ type leafDecoder struct {
 }
 
 func (d *leafDecoder) decode(data []byte) ([]tiers.SavedBlock, error) {
-	r := wire.NewReader(data)
+	r := codec.NewReader(data)
 	d.blocks, d.sums = d.blocks[:0], d.sums[:0]
 	b := tiers.SavedBlock{Index: -1}
 	for range r.Count(64) {

@@ -11,8 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/format"
-	"github.com/tiercache/tiercache/internal/wire"
+	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -46,7 +45,7 @@ func TestManifestOfAMillionBlocksIsCompact(t *testing.T) {
 }
 
 func pack(records []byte) []byte {
-	out := bytes.NewBufferString(format.Manifest.Line())
+	out := bytes.NewBufferString(codec.Manifest.Line())
 	zw, _ := gzip.NewWriterLevel(out, gzip.BestSpeed)
 	_, _ = zw.Write(records)
 	_ = zw.Close()
@@ -72,7 +71,7 @@ func TestManifestIsParsedWithLimits(t *testing.T) {
 
 func FuzzManifest(f *testing.F) {
 	data, _ := sample(2, 5).Encode()
-	zr, _ := gzip.NewReader(bytes.NewReader(data[len(format.Manifest.Line()):]))
+	zr, _ := gzip.NewReader(bytes.NewReader(data[len(codec.Manifest.Line()):]))
 	records, _ := io.ReadAll(zr)
 	f.Add(records)
 	f.Fuzz(func(t *testing.T, records []byte) {
@@ -89,13 +88,13 @@ func FuzzManifest(f *testing.F) {
 }
 
 func FuzzIndexRecords(f *testing.F) {
-	var file, leaf wire.Writer
+	var file, leaf codec.Writer
 	encodeFile(&file, &File{SavedFile: tiers.SavedFile{Shard: "s", History: []tiers.Activity{{Reads: 1}}}})
 	encodeLeaf(&leaf, []tiers.SavedBlock{{Index: 3, Sums: []uint32{1, 2}, File: 9, Read: time.Unix(5, 0)}})
 	f.Add([]byte(file))
 	f.Add([]byte(leaf))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		var w wire.Writer
+		var w codec.Writer
 		if file, err := decodeFile(tiers.Name{}, data); err == nil {
 			encodeFile(&w, file)
 			if again, err := decodeFile(tiers.Name{}, w); err != nil || !reflect.DeepEqual(again, file) {

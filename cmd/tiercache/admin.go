@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache/internal/front/server"
-	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/input"
 	"github.com/tiercache/tiercache/internal/tool/client"
 )
 
@@ -71,7 +71,7 @@ func selection(cmd *cobra.Command, args []string, list string) (sel server.Selec
 			return sel, err
 		}
 		defer in.Close()
-		lines := bufio.NewScanner(textfile.NewReader(in))
+		lines := bufio.NewScanner(input.NewTextReader(in))
 		for lines.Scan() {
 			if strings.TrimSpace(lines.Text()) != "" {
 				sel.Keys = append(sel.Keys, lines.Text())

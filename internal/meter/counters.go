@@ -3,8 +3,6 @@ package meter
 
 import (
 	"sync/atomic"
-
-	"github.com/tiercache/tiercache/internal/stripe"
 )
 
 // Cause is why a block left a tier.
@@ -87,7 +85,7 @@ type Striped struct {
 
 // Add counts one event of n bytes.
 func (s *Striped) Add(n int) {
-	s.stripes[stripe.Of(stripeBits)].Add(n)
+	s.stripes[Stripe(stripeBits)].Add(n)
 }
 
 // Load returns the number of events and the sum of their bytes.

@@ -15,7 +15,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/input"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -48,7 +48,7 @@ var (
 // may put the columns in another order, among others.
 func ReadLog(r io.Reader) ([]Open, error) {
 	p := logParser{columns: [3]int{0, 1, 2}}
-	lines := bufio.NewScanner(textfile.NewReader(r))
+	lines := bufio.NewScanner(input.NewTextReader(r))
 	n := 1
 	for ; lines.Scan(); n++ {
 		line := strings.TrimSpace(lines.Text())

@@ -15,7 +15,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/input"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -87,7 +87,7 @@ func (r *rate) UnmarshalYAML(n *yaml.Node) error {
 
 // ParseProfiles parses and checks profiles in YAML.
 func ParseProfiles(text []byte) (*Profiles, error) {
-	dec := yaml.NewDecoder(textfile.NewReader(bytes.NewReader(text)))
+	dec := yaml.NewDecoder(input.NewTextReader(bytes.NewReader(text)))
 	dec.KnownFields(true)
 	p := new(Profiles)
 	if err := dec.Decode(p); err != nil && !errors.Is(err, io.EOF) {

@@ -19,7 +19,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/tiercache/tiercache/internal/loopback"
+	"github.com/tiercache/tiercache/internal/input"
 	pb "github.com/tiercache/tiercache/internal/tool/replay/replaypb"
 	"github.com/tiercache/tiercache/internal/tool/replay/source"
 )
@@ -36,7 +36,7 @@ func transport(tlsConfig *tls.Config) credentials.TransportCredentials {
 // Listen serves c at addr, which must be loopback unless there is a token or
 // TLS. It returns the address that it got.
 func (c *Coordinator) Listen(addr, token string, tlsConfig *tls.Config) (bound string, stop func(), err error) {
-	if !loopback.Is(addr) && token == "" && tlsConfig == nil {
+	if !input.IsLoopback(addr) && token == "" && tlsConfig == nil {
 		return "", nil, fmt.Errorf("%w: %s is not loopback, so it needs a token or TLS", fs.ErrInvalid, addr)
 	}
 	ln, err := net.Listen("tcp", addr)

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache/internal/textfile"
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 // A Trace is a series of requests for blocks, which are numbered from 0.
@@ -33,7 +33,7 @@ func Read(r io.Reader) (*Trace, error) {
 		}
 	}
 	t, blocks := new(Trace), map[uint64]int32{}
-	lines := bufio.NewScanner(textfile.NewReader(r))
+	lines := bufio.NewScanner(input.NewTextReader(r))
 	for n := 1; lines.Scan(); n++ {
 		line := strings.Trim(strings.TrimSpace(lines.Text()), `"`)
 		if line == "" || line[0] == '#' {

@@ -1,5 +1,6 @@
-// Package format names the version of each thing that the cache stores.
-package format
+// Package codec is how the cache stores things: the line that names a format and
+// its version, and the varint records that follow it.
+package codec
 
 import (
 	"errors"

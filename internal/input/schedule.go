@@ -1,5 +1,4 @@
-// Package schedule parses cron specs.
-package schedule
+package input
 
 import (
 	"errors"
@@ -9,9 +8,9 @@ import (
 	"github.com/robfig/cron/v3"
 )
 
-// Parse takes five cron fields, or six with seconds first, or a descriptor such
+// ParseSchedule takes five cron fields, or six with seconds first, or a descriptor such
 // as "@hourly" or "@every 10s".
-func Parse(spec string) (cron.Schedule, error) {
+func ParseSchedule(spec string) (cron.Schedule, error) {
 	spec = strings.Join(strings.Fields(spec), " ")
 	if strings.HasPrefix(spec, "@") {
 		spec = strings.ToLower(spec)

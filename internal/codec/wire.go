@@ -1,6 +1,5 @@
-// Package wire is the encoding of stored records: varints, and strings with
 // their length before them.
-package wire
+package codec
 
 import (
 	"encoding/binary"

@@ -1,5 +1,5 @@
-// Package textfile reads text as people save it.
-package textfile
+// Package input reads what people write: text files, cron specs and addresses.
+package input
 
 import (
 	"io"
@@ -8,9 +8,9 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// NewReader decodes the UTF-8 or UTF-16 that a byte-order mark announces, and
+// NewTextReader decodes the UTF-8 or UTF-16 that a byte-order mark announces, and
 // turns the line ends CRLF and CR into LF.
-func NewReader(r io.Reader) io.Reader {
+func NewTextReader(r io.Reader) io.Reader {
 	return &lineEnds{r: transform.NewReader(r, unicode.BOMOverride(transform.Nop))}
 }
 
