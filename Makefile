@@ -17,12 +17,12 @@ lint: bin/golangci-lint
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
 
 api:
-	go test -run APIIsAsListed . -add-to-api
+	go test -run APIIsAsListed ./test/api -add-to-api
 
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
 bench: build bin/versitygw
-	go test -run '^$$' -bench Read4K -cpu 1,2 .
-	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Tier2Wide' -benchtime 1x -timeout 20m .
+	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
+	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Tier2Wide' -benchtime 1x -timeout 20m ./test/cache
 	cd bench && go build -o ../bin/bench .
 	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
 

@@ -13,6 +13,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
@@ -71,16 +72,16 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		}
 	}
 	log := c.opts.log
-	if c.disks, err = tiers.OpenDisks(c.opts.fs, cfg.Dirs, c.opts.maxDescriptors, log); err != nil {
+	if c.disks, err = tiers.OpenDisks(c.opts.FS, cfg.Dirs, cmp.Or(c.opts.MaxDescriptors, min(max(vfs.DescriptorLimit()/4, 4), 1024)), log); err != nil {
 		return summary, err
 	}
 	c.table = tiers.New(tiers.Options{
 		Disks: c.disks, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
-		MaxMappings: c.opts.maxMappings, MaxRemembered: c.opts.maxRemembered,
+		MaxMappings: cmp.Or(c.opts.MaxMappings, 16384), MaxRemembered: cmp.Or(c.opts.MaxRemembered, 64<<20),
 		Load: func(name tiers.Name) { c.keeper.Load(name) },
 	})
 	if err = c.resize(cfg); err == nil {
-		c.index, summary, err = workingset.Open(c.opts.fs, cmp.Or(cfg.MetadataDir, workingset.Home(cfg.Dirs)), keepIndex, log)
+		c.index, summary, err = workingset.Open(c.opts.FS, cmp.Or(cfg.MetadataDir, workingset.Home(cfg.Dirs)), keepIndex, log)
 	}
 	if err != nil {
 		return summary, errors.Join(err, c.disks.Close())

@@ -1,9 +1,11 @@
 package tiercache
 
 import (
+	"io"
 	"log/slog"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
@@ -19,22 +21,18 @@ type options struct {
 	orders  [2]func() lifecycle.Order
 	decider Decider
 	predict fetch.Predict
-
-	// Only tests change these.
-	fs             *vfs.FS
-	maxDescriptors int
-	maxMappings    int
-	maxRemembered  int64
+	inside.Settings
 }
 
 func defaultOptions() options {
-	return options{
-		stores:         map[string]remote.Store{},
-		log:            slog.Default(),
-		fs:             new(vfs.FS),
-		maxDescriptors: min(max(vfs.DescriptorLimit()/4, 4), 1024),
-		maxMappings:    16384, // a quarter of what Linux allows a process
-		maxRemembered:  64 << 20,
+	return options{stores: map[string]remote.Store{}, log: slog.Default(), Settings: inside.Settings{FS: new(vfs.FS)}}
+}
+
+func init() {
+	inside.Option = func(change func(*inside.Settings)) any { return Option(func(o *options) { change(&o.Settings) }) }
+	inside.PartsOf = func(cache io.Closer) inside.Parts {
+		c := cache.(*Cache)
+		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher}
 	}
 }
 
@@ -131,7 +129,7 @@ type DiskUsage struct {
 // system: for a quota that statfs does not show, or for tests.
 func WithDiskProbe(probe func(dir string) (DiskUsage, error)) Option {
 	return func(o *options) {
-		o.fs.Probe = func(dir string) (vfs.Usage, error) {
+		o.FS.Probe = func(dir string) (vfs.Usage, error) {
 			u, err := probe(dir)
 			return vfs.Usage{Used: u.UsedBytes, Free: u.FreeBytes, Inodes: u.Inodes, FreeInodes: u.FreeInodes}, err
 		}

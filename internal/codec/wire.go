@@ -1,4 +1,3 @@
-// their length before them.
 package codec
 
 import (

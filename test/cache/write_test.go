@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -150,7 +150,7 @@ func TestWriterAgreesWithOSFile(t *testing.T) {
 		}
 		equal(t, "bytes downloaded", c.Stats().Tier3.DownloadedBytes, 0)
 		equal(t, "uploads and staging files left", s3.Uploads()+staged(c), 0)
-		kit.Check(t, errors.Join(c.Sync(t.Context()), c.Check()))
+		kit.Check(t, errors.Join(c.Sync(t.Context()), checkBooks(c)))
 	}
 }
 

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -49,7 +49,7 @@ func names(prefix string, n int) (all []string) {
 // tierOf returns the tier that has a block, 3 being the origin, without reading it.
 func (r *rig) tierOf(name string, block int64) int {
 	r.settle()
-	return r.cache.TierOf(r.shard.Origin(), path.Join(r.shard.Prefix(), name), block)
+	return tierOf(r.cache, r.shard.Origin(), path.Join(r.shard.Prefix(), name), block)
 }
 
 // count returns how many of the named files have their first block in tier or a faster one.
@@ -432,7 +432,7 @@ func drive(t *testing.T, trace *simulate.Trace, order string, blocks int) (s tie
 		f := r.open(name(r, "f", len(trace.IDs)*size))
 		for _, id := range trace.Requests {
 			r.read(f, int(id)*size+100, 100)
-			r.check(r.cache.Settle(r.Context()))
+			r.check(settle(r.Context(), r.cache))
 		}
 		s = r.stats()
 	})
@@ -488,7 +488,7 @@ func TestCurveFromASample(t *testing.T) {
 	kit.Check(t, err)
 	for _, id := range trace.Requests {
 		_, err := f.ReadAt(make([]byte, 1), int64(id)*32*kib+100)
-		kit.Check(t, errors.Join(err, c.Settle(t.Context())))
+		kit.Check(t, errors.Join(err, settle(t.Context(), c)))
 	}
 	checkCurve(t, trace, "lfu", blocks, c.Stats())
 }

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"archive/zip"
@@ -32,7 +32,7 @@ func openReal(t testing.TB, origin policies.Origin, change func(*policies.Config
 	if change != nil {
 		change(&cfg)
 	}
-	c, err := tiercache.Open(cfg, append([]tiercache.Option{tiercache.WithFS(&newDisk().FS)}, opts...)...)
+	c, err := tiercache.Open(cfg, append([]tiercache.Option{withFS(&newDisk().FS)}, opts...)...)
 	kit.Check(t, err)
 	t.Cleanup(func() { _ = c.Close() })
 	s, err := c.Shard("o", "")

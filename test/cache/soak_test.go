@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"errors"
@@ -37,7 +37,7 @@ func TestSoak(t *testing.T) {
 	c, _ := openReal(t, policies.Origin{URL: origin.URL}, func(cfg *policies.Config) {
 		cfg.Tier1.Capacity, cfg.Tier2.Capacity.Bytes = policies.Amount{Bytes: capacity / 4}, capacity
 	})
-	profiles, err := os.ReadFile("deploy/replay/profiles.yaml")
+	profiles, err := os.ReadFile(filepath.Join(kit.Root(), "deploy/replay/profiles.yaml"))
 	kit.Check(t, err)
 	plan, random := replay.Schedule{Profiles: profiles, Seed: seed, Speed: 30, Lease: time.Minute, Patience: time.Minute}, rand.New(rand.NewPCG(seed, 0))
 	for at := time.Duration(0); at < length; at += 125 * time.Millisecond {
@@ -67,7 +67,7 @@ func TestReallyFullDisk(t *testing.T) {
 		return openReal(t, policies.Origin{URL: "file://" + originDir, Writable: true}, func(cfg *policies.Config) {
 			full := policies.Amount{Percent: 100} // so that nothing stops the cache before ENOSPC does
 			cfg.Dirs, cfg.Admission.Watermarks = []string{filepath.Join(dir, "cache")}, policies.Watermarks{Low: full, High: full, Flood: full}
-		}, tiercache.WithFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+		}, withFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
 	}
 	c, shard := open()
 	kit.Check(t, c.Sync(t.Context()))
@@ -80,12 +80,12 @@ func TestReallyFullDisk(t *testing.T) {
 		kit.Check(t, w.Abort())
 	}
 	wantError(t, err, tiercache.ErrWriteBlocked)
-	kit.Check(t, c.Settle(t.Context()))
+	kit.Check(t, settle(t.Context(), c))
 	atLeast(t, "disk errors", c.Stats().Integrity.DiskErrors, 1)
 
 	kit.Check(t, os.Remove(foreign))
 	wantFile(t, shard.FS(), "f", data)
-	kit.Check(t, errors.Join(c.Sync(t.Context()), c.Check(), c.Close()))
+	kit.Check(t, errors.Join(c.Sync(t.Context()), checkBooks(c), c.Close()))
 	c, shard = open()
 	_, err = fs.ReadFile(shard.FS(), "f")
 	kit.Check(t, err)

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -301,7 +301,7 @@ func (m *model) rot() {
 func (m *model) audit() {
 	m.mend()
 	node := m.stats()
-	m.check(m.cache.Check())
+	m.check(checkBooks(m.cache))
 	atMost(m, "disk use", m.diskUse(), node.Tier2.CapacityBytes)
 	atMost(m, "tier1 bytes", node.Tier1.UsedBytes, node.Tier1.CapacityBytes)
 	var used int64

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"

@@ -1,4 +1,6 @@
-package tiercache_test
+// Package cache_test drives one whole cache from outside: reads, writes, restarts,
+// crashes, the model, the soak and the benchmarks.
+package cache_test
 
 import (
 	"bytes"
@@ -61,7 +63,7 @@ func run(t *testing.T, yaml string, test func(*rig), opts ...tiercache.Option) {
 		r := &rig{T: t, origin: new(kit.Origin), disk: newDisk(), logs: new(logs), files: map[string][]byte{}}
 		r.cfg = r.parse(yaml, t.TempDir())
 		r.opts = append([]tiercache.Option{
-			tiercache.WithStore("o", r.origin.Pipe(t)), tiercache.WithFS(&r.disk.FS),
+			tiercache.WithStore("o", r.origin.Pipe(t)), withFS(&r.disk.FS),
 			tiercache.WithLogger(slog.New(slog.NewTextHandler(r.logs, nil))),
 		}, opts...)
 		r.start()
@@ -93,7 +95,7 @@ func (r *rig) stop() {
 		return
 	}
 	if stats := r.stats(); !r.Failed() {
-		if err := r.cache.Check(); err != nil {
+		if err := checkBooks(r.cache); err != nil {
 			r.Errorf("the cache is inconsistent:\n%v", err)
 		}
 		if use := r.diskUse(); use > max(stats.Tier2.CapacityBytes, 4*kib) {
@@ -172,7 +174,7 @@ func (r *rig) readError(f *tiercache.File, off, n int) error {
 // settle waits for all background work that does not wait for the clock.
 func (r *rig) settle() {
 	r.Helper()
-	r.check(r.cache.Settle(context.Background()))
+	r.check(settle(context.Background(), r.cache))
 	synctest.Wait()
 }
 

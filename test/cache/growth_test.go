@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"context"
@@ -237,7 +237,7 @@ func BenchmarkGrowthInReaders(b *testing.B) {
 								}
 							}
 						})
-						kit.Check(b, c.Settle(b.Context()))
+						kit.Check(b, settle(b.Context(), c))
 					})
 				}
 				misses = append(misses, share(blocks, func(i int) int { return i * block }))

@@ -1,4 +1,5 @@
-package tiercache_test
+// Package api_test holds the exported names to their listing.
+package api_test
 
 import (
 	"flag"
@@ -9,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -20,12 +22,12 @@ var addToAPI = flag.Bool("add-to-api", false, "add new exported names to api.txt
 
 // TestAPIIsAsListed holds the promise that programs keep working. Nothing takes a line out of the listing.
 func TestAPIIsAsListed(t *testing.T) {
-	text, err := os.ReadFile("api.txt")
+	text, err := os.ReadFile(filepath.Join(kit.Root(), "api.txt"))
 	kit.Check(t, err)
 	listed, now := slices.Collect(strings.Lines(string(text))), exportedAPI(t)
 	if *addToAPI {
 		listed = slices.Compact(slices.Sorted(slices.Values(append(listed, now...))))
-		kit.Check(t, os.WriteFile("api.txt", []byte(strings.Join(listed, "")), 0o644))
+		kit.Check(t, os.WriteFile(filepath.Join(kit.Root(), "api.txt"), []byte(strings.Join(listed, "")), 0o644))
 	}
 	for _, line := range listed {
 		if !slices.Contains(now, line) {
@@ -42,8 +44,9 @@ func TestAPIIsAsListed(t *testing.T) {
 // exportedAPI has a line for each name, field and method. An interface is one
 // line, since a new method would break those who implement it.
 func exportedAPI(t *testing.T) (lines []string) {
-	out, err := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}",
-		".", "./httpapi/...", "./policies/...", "./remote/...", "./stats/...").Output()
+	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}", ".", "./httpapi/...", "./policies/...", "./remote/...", "./stats/...")
+	list.Dir = kit.Root()
+	out, err := list.Output()
 	kit.Check(t, err)
 	for line := range strings.Lines(string(out)) {
 		path, export, _ := strings.Cut(strings.TrimSpace(line), " ")

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -67,7 +67,7 @@ func TestStoredDataKeepsOpening(t *testing.T) {
 		_, err := s.Commit(t.Context(), []string{"pinned", "two-blocks"}, tiercache.WithMetadata([]byte("hello")))
 		kit.Check(t, errors.Join(err, c.Close()))
 	}
-	fixtures, _ := filepath.Glob("testdata/format-*")
+	fixtures, _ := filepath.Glob(filepath.Join(kit.Root(), "testdata/format-*"))
 	atLeast(t, "fixtures", len(fixtures), 1)
 	for _, fixture := range fixtures {
 		dir := t.TempDir()

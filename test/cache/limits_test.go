@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -115,7 +116,7 @@ func TestDescriptorsAndMappingsAreBounded(t *testing.T) {
 		open := descriptorsIn(r, r.dataDir())
 		atMost(r, "descriptors", len(open), 3)
 		equal(r, "a descriptor of a deleted file", strings.Contains(strings.Join(open, ""), "(deleted)"), false)
-	}, tiercache.WithLimits(3, 20, 0))
+	}, with(func(s *inside.Settings) { s.MaxDescriptors, s.MaxMappings = 3, 20 }))
 }
 
 // zeros is an origin whose every file is size zeros.

@@ -1,8 +1,9 @@
-package tiercache_test
+package cache_test
 
 import (
 	"context"
 	"fmt"
+	"log"
 	"log/slog"
 	"net/http"
 	"os"
@@ -83,11 +84,17 @@ func TestGuideIsTheCodeThatRuns(t *testing.T) {
 		kit.Check(t, err)
 		return strings.Join(strings.Fields(string(text)), " ")
 	}
-	blocks := regexp.MustCompile("`{3}go (.*?) `{3}").FindAllStringSubmatch(squeeze("docs/embedding.md"), -1)
+	blocks := regexp.MustCompile("`{3}go (.*?) `{3}").FindAllStringSubmatch(squeeze(filepath.Join(kit.Root(), "docs/embedding.md")), -1)
 	atLeast(t, "blocks of code", len(blocks), 5)
 	for _, block := range blocks {
 		if !strings.Contains(squeeze("guide_test.go"), block[1]) {
 			t.Errorf("this is not in the example: %s", block[1])
 		}
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
 	}
 }

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -44,7 +44,7 @@ func TestRestartKeepsTiersPinsAndChecksums(t *testing.T) {
 		r.touch("disk", "memory", "gone")
 		r.put("pinned", 100)
 		r.check(r.shard.Pin(r.Context(), "pinned"))
-		r.cache.DropBlocks("o", "gone")
+		dropBlocks(r.cache, "o", "gone")
 		before := [3]int{r.tierOf("disk", 0), r.tierOf("memory", 0), r.tierOf("gone", 0)}
 		equal(r, "tiers", before, [3]int{2, 1, 3})
 

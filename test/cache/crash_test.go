@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bufio"
@@ -40,7 +40,7 @@ func (v victimSpec) open() (*tiercache.Cache, *tiercache.Shard, error) {
 	cfg.Dirs = []string{v.Dir}
 	cfg.Origins["o"] = writable((&kit.S3{Endpoint: v.Endpoint}).Origin())
 	cfg.Tier2.Capacity.Bytes = crashCapacity
-	c, err := tiercache.Open(cfg, tiercache.WithFS(&newDisk().FS), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	c, err := tiercache.Open(cfg, withFS(&newDisk().FS), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
 	if err != nil {
 		return nil, nil, err
 	}

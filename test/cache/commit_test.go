@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"bytes"
@@ -92,7 +92,7 @@ func TestShardMovesToAnotherNodeWarm(t *testing.T) {
 			f, err := s.Open(ctx, fmt.Sprint("seg", id/blocks))
 			kit.Check(t, err)
 			_, err = f.ReadAt(p, int64(id%blocks*size+500))
-			kit.Check(t, errors.Join(err, f.Close(), c.Settle(ctx)))
+			kit.Check(t, errors.Join(err, f.Close(), settle(ctx, c)))
 			equal(t, "the bytes are right", bytes.Equal(p, data[id%blocks*size+500:][:100]), true)
 		}
 		return 1 - float64(s.Stats().Tier2.Misses-before)/3000

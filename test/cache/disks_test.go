@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"fmt"
@@ -152,7 +152,7 @@ func TestOneOfThreeRealFileSystemsFails(t *testing.T) {
 	}
 	c, shard := openReal(t, policies.Origin{URL: "file://" + origin}, func(cfg *policies.Config) {
 		cfg.Dirs, cfg.MetadataDir, cfg.Tier1.Capacity = dirs, t.TempDir(), policies.Amount{}
-	}, tiercache.WithFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	}, withFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
 	readAll := func() {
 		for i, n := range all {
 			wantFile(t, shard.FS(), n, data[i:][:block])

@@ -1,4 +1,4 @@
-package tiercache_test
+package cache_test
 
 import (
 	"crypto/md5"
@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
@@ -91,7 +92,7 @@ func TestRememberedChecksumsAreBounded(t *testing.T) {
 			r.readFile(name(r, fmt.Sprint(i), block))
 		}
 		atMost(r, "files known", r.stats().Tier3.Files, 15)
-	}, tiercache.WithLimits(0, 0, 10_000))
+	}, with(func(s *inside.Settings) { s.MaxRemembered = 10_000 }))
 }
 
 const verifyMD5 = "origins: {o: {verify: md5}}\n"

@@ -1,0 +1,34 @@
+// Package inside is the way into a cache for those parts of this module that
+// need more of it than its users do. The root package sets the variables.
+package inside
+
+import (
+	"io"
+
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/keeper"
+	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Parts are those of one cache.
+type Parts struct {
+	Table   *tiers.Table
+	Keeper  *keeper.Keeper
+	Fetcher *fetch.Fetcher
+}
+
+// Settings are those that have no YAML key and no option.
+type Settings struct {
+	FS *vfs.FS
+	// The bounds of [tiers.Options].
+	MaxDescriptors, MaxMappings int
+	MaxRemembered               int64
+}
+
+var (
+	// PartsOf returns the parts of a *tiercache.Cache.
+	PartsOf func(cache io.Closer) Parts
+	// Option returns a tiercache.Option, a type that cannot be named from below it.
+	Option func(change func(*Settings)) any
+)

@@ -1,0 +1,48 @@
+package cache_test
+
+import (
+	"context"
+	"errors"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+func with(change func(*inside.Settings)) tiercache.Option {
+	return inside.Option(change).(tiercache.Option)
+}
+
+// withFS lets a test fail disk operations and fake the disk's usage.
+func withFS(fs *vfs.FS) tiercache.Option { return with(func(s *inside.Settings) { s.FS = fs }) }
+
+// checkBooks runs the consistency checker on an idle cache.
+func checkBooks(c *tiercache.Cache) error {
+	p := inside.PartsOf(c)
+	return errors.Join(p.Keeper.Sync(), p.Table.CheckBooks(), p.Keeper.CheckIndex())
+}
+
+// settle is Sync without the index, whose fsync would slow the tests.
+func settle(ctx context.Context, c *tiercache.Cache) error {
+	p := inside.PartsOf(c)
+	return errors.Join(p.Keeper.AwaitWarm(ctx), p.Fetcher.Wait(ctx))
+}
+
+// tierOf returns the fastest tier that has a block, from 1 to 3.
+func tierOf(c *tiercache.Cache, origin, key string, block int64) int {
+	e := inside.PartsOf(c).Table.Open(tiers.Name{Origin: origin, Key: key})
+	if e == nil {
+		return 3
+	}
+	defer e.Close()
+	return int(e.Where(block)) + 1
+}
+
+// dropBlocks evicts a file's blocks, but leaves its checksums.
+func dropBlocks(c *tiercache.Cache, origin, key string) {
+	e := inside.PartsOf(c).Table.Open(tiers.Name{Origin: origin, Key: key})
+	defer e.Close()
+	e.Discard(meter.CauseManual)
+}
