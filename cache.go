@@ -28,7 +28,6 @@ import (
 // A Cache is one node's three tiers. It has its directories to itself.
 type Cache struct {
 	opts      options
-	disks     tiers.Disks
 	table     *tiers.Table
 	lifecycle *lifecycle.Manager
 	admission *admission.Controller // also holds the configuration in force
@@ -83,7 +82,7 @@ func (c *Cache) Sync(ctx context.Context) error {
 
 // Ready reports whether the cache is open, and has loaded its index and checked
 // it against the disk. It serves before that, but stores nothing.
-func (c *Cache) Ready() bool { return !c.closed.Load() && c.table.Ready() }
+func (c *Cache) Ready() bool { return !c.closed.Load() && c.keeper.Ready() }
 
 // Shard returns the part of origin whose keys start with prefix and a slash.
 // The empty prefix is the whole origin. The same arguments give the same Shard,

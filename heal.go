@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"slices"
 
 	"github.com/tiercache/tiercache/policies"
@@ -25,9 +24,9 @@ type DamagedFile struct {
 // Damaged returns the files that have needed their origin's fallback, by path.
 func (c *Cache) Damaged() []DamagedFile {
 	files := []DamagedFile{}
-	for _, e := range c.table.Entries() {
-		if blocks := e.Healed(); blocks != nil {
-			files = append(files, DamagedFile{e.Name().String(), e.Size(), slices.Clone(blocks)})
+	for _, e := range c.table.Within(tiers.Name{}) {
+		if blocks := e.Status().Healed; blocks != nil {
+			files = append(files, DamagedFile{e.Name().String(), e.Object().Size, slices.Clone(blocks)})
 		}
 	}
 	slices.SortFunc(files, func(a, b DamagedFile) int { return cmp.Compare(a.Path, b.Path) })
@@ -60,10 +59,10 @@ func (s *Shard) Repair(ctx context.Context, name string) error {
 		return err
 	}
 	defer f.Close()
-	if err := f.h.Recheck(ctx); err != nil || f.h.Entry().Healed() == nil {
+	if err := f.h.Recheck(ctx); err != nil || f.h.Entry().Status().Healed == nil {
 		return pathError("repair", name, err)
 	}
-	if f.h.Entry().Committed() {
+	if f.h.Entry().Status().Committed {
 		return pathError("repair", name, invalid("a commit names this version; copy the file to a new name, and commit that"))
 	}
 	return pathError("repair", name, s.cache.uploader.Replace(ctx, t, f.Object(), func(w io.Writer) error {
@@ -89,12 +88,8 @@ type VerifyReport struct {
 // against the disk, every checksum, and the books against a recount. With
 // repair set, it drops whatever it reports. It makes no request to any origin.
 func Verify(ctx context.Context, cfg policies.Config, repair bool, opts ...Option) (VerifyReport, error) {
+	opts = append(slices.Clip(opts), func(o *options) { o.existing = true })
 	c := newCache(opts)
-	for _, dir := range cfg.Dirs {
-		if !tiers.IsDisk(dir) {
-			return VerifyReport{}, kindError{fs.ErrNotExist, fmt.Sprintf("verify: %s is not a cache's directory", dir)}
-		}
-	}
 	var problems []string
 	summary, err := c.assemble(cfg, true)
 	if errors.Is(err, workingset.ErrDamaged) {

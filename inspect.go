@@ -52,7 +52,7 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 		return FileStatus{}, err
 	}
 	c := s.cache
-	e := c.table.Open(n)
+	e := c.table.Lookup(n)
 	if e == nil {
 		f, err := s.open(ctx, name, Query)
 		if err != nil {
@@ -63,17 +63,14 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 		e.Reopen()
 	}
 	defer e.Close()
-	c.lifecycle.Tick()
-	saved := e.Save()
-	c.lifecycle.DescribeFile(e, &saved)
-	obj := saved.Object
+	obj, marks, blockSize := e.Object(), e.Status().Marks, c.table.Space(tiers.Tier2).BlockSize
 	status := FileStatus{
 		Origin: n.Origin, Key: n.Key, Size: obj.Size, ModTime: obj.ModTime, ETag: obj.ETag, VersionID: obj.VersionID,
-		Validated: saved.Validated, Committed: saved.Committed, BlockSize: saved.BlockSize,
+		Validated: marks.Validated, Committed: marks.Committed, BlockSize: blockSize,
 		Pinned: c.lifecycle.HasPin(n) || admission.Treat(c.admission.Config(), n.String()).Pin,
 		Blocks: []BlockRun{}, History: []Activity{},
 	}
-	for _, a := range saved.History {
+	for _, a := range c.lifecycle.History(e) {
 		status.History = append(status.History, Activity(a))
 	}
 	var next int64
@@ -88,11 +85,12 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 		}
 		next = upTo
 	}
-	for b := range e.Blocks() {
-		add(tiers.Tier3, b.Index())
-		add(b.Tier(), b.Index()+1)
+	for b := range e.Blocks(0) {
+		s := b.State()
+		add(tiers.Tier3, s.Index)
+		add(s.Tier, s.Index+1)
 	}
-	add(tiers.Tier3, e.NumBlocks())
+	add(tiers.Tier3, (obj.Size+blockSize-1)/blockSize)
 	return status, nil
 }
 

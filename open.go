@@ -1,7 +1,6 @@
 package tiercache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +12,6 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
@@ -66,44 +64,42 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 	if err != nil {
 		return summary, err
 	}
-	if cfg.Tier1.Lock {
-		if err := tiers.CanLock(); err != nil {
-			return summary, fmt.Errorf("tier1.lock: %w", err)
-		}
-	}
 	log := c.opts.log
-	if c.disks, err = tiers.OpenDisks(c.opts.FS, cfg.Dirs, cmp.Or(c.opts.MaxDescriptors, min(max(vfs.DescriptorLimit()/4, 4), 1024)), log); err != nil {
+	c.table, err = tiers.Open(tiers.Options{
+		Dirs: cfg.Dirs, Existing: c.opts.existing, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock, Logger: log,
+		MaxDescriptors: c.opts.MaxDescriptors, MaxMappings: c.opts.MaxMappings, MaxRemembered: c.opts.MaxRemembered,
+		Probe: c.opts.Probe, Fault: c.opts.Fault, Load: func(name tiers.Name) { c.keeper.Load(name) },
+	})
+	if err != nil {
 		return summary, err
 	}
-	c.table = tiers.New(tiers.Options{
-		Disks: c.disks, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
-		MaxMappings: cmp.Or(c.opts.MaxMappings, 16384), MaxRemembered: cmp.Or(c.opts.MaxRemembered, 64<<20),
-		Load: func(name tiers.Name) { c.keeper.Load(name) },
-	})
+	home := cfg.Dirs
+	if cfg.MetadataDir != "" {
+		home = []string{cfg.MetadataDir}
+	}
 	if err = c.resize(cfg); err == nil {
-		c.index, summary, err = workingset.Open(c.opts.FS, cmp.Or(cfg.MetadataDir, workingset.Home(cfg.Dirs)), keepIndex, log)
+		c.index, summary, err = workingset.Open(workingset.Options{Dirs: home, Keep: keepIndex, Logger: log, Fault: c.opts.Fault})
 	}
 	if err != nil {
-		return summary, errors.Join(err, c.disks.Close())
+		return summary, errors.Join(err, c.table.Close())
 	}
-	c.admission = admission.New(c.disks, c.opts.decider, log)
+	c.admission = admission.New(c.table.Disks(), c.opts.wanted, log)
 	c.fetcher = fetch.New(c.table, c.admission, c.opts.predict, log)
 	c.lifecycle = lifecycle.New(lifecycle.Options{
-		Table: c.table, Disks: c.disks, Admission: c.admission, Orders: c.opts.orders,
+		Table: c.table, Admission: c.admission, Orders: c.opts.orders, Pins: summary.Pins,
 		Download: c.download, Retain: c.retain, Reads: c.reads, Logger: log,
 	})
 	c.keeper = keeper.New(keeper.Options{
 		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
 	})
 	c.uploader = upload.New(upload.Options{
-		Disks: c.disks, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
+		Table: c.table, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
 		Room: c.unpinnedCapacity, Logger: log,
 	}, summary.Uploads)
 	c.commits = &commit.Node{
 		Table: c.table, Lifecycle: c.lifecycle, Admission: c.admission, Keeper: c.keeper, Uploader: c.uploader, Logger: log,
 	}
 	c.apply(cfg, stores)
-	c.lifecycle.RestorePins(summary.Pins)
 	for _, shard := range summary.Written {
 		_, _ = c.Shard(shard.Origin, shard.Key) // so that its retention goes on
 	}
@@ -123,7 +119,7 @@ func (c *Cache) download(ctx context.Context, e *tiers.Entry) error {
 		return err
 	}
 	defer h.Close()
-	return h.Prefetch(ctx, 0, e.Size())
+	return h.Prefetch(ctx, 0, e.Object().Size)
 }
 
 func (c *Cache) upkeep(ctx context.Context) {
@@ -140,7 +136,6 @@ func (c *Cache) upkeep(ctx context.Context) {
 			c.lifecycle.Tick()
 			c.admission.Check()
 			c.fetcher.Sweep()
-			c.table.Sweep()
 			c.reap()
 		}
 	}
@@ -170,9 +165,8 @@ func (c *Cache) Close() error {
 
 // release gives up the cache's memory, connections and directories.
 func (c *Cache) release() error {
-	c.table.Close()
 	for name, o := range c.mu.origins {
 		c.closeStore(name, o.Store())
 	}
-	return errors.Join(c.index.Close(), c.disks.Close())
+	return errors.Join(c.index.Close(), c.table.Close())
 }

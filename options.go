@@ -4,9 +4,9 @@ import (
 	"io"
 	"log/slog"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/inside"
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -19,13 +19,15 @@ type options struct {
 	stores  map[string]remote.Store
 	log     *slog.Logger
 	orders  [2]func() lifecycle.Order
-	decider Decider
+	wanted  func(origin string, file remote.Object) bool
 	predict fetch.Predict
+	// existing refuses a directory that no cache has used.
+	existing bool
 	inside.Settings
 }
 
 func defaultOptions() options {
-	return options{stores: map[string]remote.Store{}, log: slog.Default(), Settings: inside.Settings{FS: new(vfs.FS)}}
+	return options{stores: map[string]remote.Store{}, log: slog.Default()}
 }
 
 func init() {
@@ -95,7 +97,13 @@ type Decider interface {
 }
 
 // WithDecider passes through the files that d does not want cached.
-func WithDecider(d Decider) Option { return func(o *options) { o.decider = d } }
+func WithDecider(d Decider) Option {
+	return func(o *options) {
+		if o.wanted = nil; d != nil {
+			o.wanted = d.ShouldCache
+		}
+	}
+}
 
 // An Extent is a range of a file.
 type Extent struct{ Offset, Length int64 }
@@ -129,9 +137,9 @@ type DiskUsage struct {
 // system: for a quota that statfs does not show, or for tests.
 func WithDiskProbe(probe func(dir string) (DiskUsage, error)) Option {
 	return func(o *options) {
-		o.FS.Probe = func(dir string) (vfs.Usage, error) {
+		o.Probe = func(dir string) (admission.Usage, error) {
 			u, err := probe(dir)
-			return vfs.Usage{Used: u.UsedBytes, Free: u.FreeBytes, Inodes: u.Inodes, FreeInodes: u.FreeInodes}, err
+			return admission.Usage{Used: u.UsedBytes, Free: u.FreeBytes, Inodes: u.Inodes, FreeInodes: u.FreeInodes}, err
 		}
 	}
 }

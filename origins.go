@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/httpx"
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/remote/dirstore"
@@ -33,24 +32,25 @@ func (c *Cache) source(origin string) uint32 {
 	return c.mu.sources[origin]
 }
 
-// owner returns the counters for a file that the index names, or nil if it came
+// owner returns whom to charge for a file that the index names, unless it came
 // from another source. The files of an origin that is not configured are kept,
 // so that one start with the wrong flags does not empty the cache.
-func (c *Cache) owner(origin, prefix string, source uint32) (counters *meter.Counters, configured bool) {
+func (c *Cache) owner(shard tiers.Name, source uint32) (charge tiers.Account, configured, ok bool) {
+	origin, prefix := shard.Origin, shard.Key
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if known, ok := c.mu.sources[origin]; ok && known != source {
-		return nil, false
+		return charge, false, false
 	}
 	c.mu.sources[origin] = source
 	name := shardName{origin, prefix}
 	if s := c.shardLocked(name); s != nil {
-		return &s.counters, true
+		return s.counters.Account(), true, true
 	}
 	if c.mu.dormant[name] == nil {
 		c.mu.dormant[name] = c.newShardStateLocked(name)
 	}
-	return &c.mu.dormant[name].counters, false
+	return c.mu.dormant[name].counters.Account(), false, true
 }
 
 // checkSources comes before a reload. It drops the kept files of an origin that

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -27,7 +26,7 @@ func (s *Shard) Pin(ctx context.Context, name string) error {
 	e, manager := f.h.Entry(), s.cache.lifecycle
 	was := manager.HasPin(e.Name())
 	s.cache.setPin(e.Name(), true)
-	if room := s.cache.unpinnedCapacity(); e.Missing() > room {
+	if room := s.cache.unpinnedCapacity(); e.Status().Missing > room {
 		err = pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
 	} else {
 		err = f.Prefetch(ctx, 0, f.size)
@@ -58,12 +57,12 @@ func (s *Shard) Evict(name string) error {
 }
 
 func (c *Cache) unpinnedCapacity() int64 {
-	return c.table.Capacity(tiers.Tier2) - c.roster.PinnedBytes()
+	return c.table.Space(tiers.Tier2).Capacity - c.roster.PinnedBytes()
 }
 
 func (c *Cache) evict(name tiers.Name) {
-	if e := c.table.Open(name); e != nil {
-		e.Discard(meter.CauseManual)
+	if e := c.table.Lookup(name); e != nil {
+		e.Discard(tiers.CauseManual)
 		e.Retire()
 		e.Close()
 	}
@@ -71,5 +70,5 @@ func (c *Cache) evict(name tiers.Name) {
 
 func (c *Cache) setPin(name tiers.Name, pin bool) {
 	c.lifecycle.SetPin(name, pin)
-	c.keeper.Edit(func(b *workingset.Batch) { b.SetPin(name, c.lifecycle.HasPin(name)) })
+	c.keeper.Edit(func(b *workingset.Batch) { b.Pins[name] = c.lifecycle.HasPin(name) })
 }

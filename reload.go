@@ -104,9 +104,9 @@ func (c *Cache) prepare(cfg policies.Config) (*policies.Config, map[string]remot
 func (c *Cache) resize(cfg *policies.Config) error {
 	var total int64
 	var errs []error
-	for _, d := range c.disks {
+	for _, d := range c.table.Disks() {
 		usage, err := d.Usage()
-		total, errs = total+usage.Total(), append(errs, err)
+		total, errs = total+usage.Used+usage.Free, append(errs, err)
 	}
 	if total == 0 && cfg.Tier2.Capacity.Percent > 0 {
 		return fmt.Errorf("tier2.capacity is a share of disks whose size is unknown: %w", errors.Join(errs...))

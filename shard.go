@@ -99,12 +99,12 @@ func (s *Shard) Drop(ctx context.Context) error {
 	}
 	dir := tiers.Name{Origin: s.name.origin, Key: s.name.prefix}
 	for _, e := range c.table.Within(dir) {
-		if e.Owner() == &s.counters {
+		if e.Owner() == s.counters.Account() {
 			c.evict(e.Name())
 		}
 	}
 	for _, name := range c.lifecycle.Pins() {
-		if e := c.table.Open(name); e != nil {
+		if e := c.table.Lookup(name); e != nil {
 			e.Close() // another shard's
 		} else if name.Within(dir) {
 			c.setPin(name, false)
@@ -172,7 +172,7 @@ func (s *Shard) open(ctx context.Context, name string, intent Intent) (*File, er
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	return &File{h: h, name: name, size: h.Entry().Size()}, nil
+	return &File{h: h, name: name, size: h.Entry().Object().Size}, nil
 }
 
 // Stat describes the version of a file that [Shard.Open] would open. Its Sys

@@ -16,11 +16,11 @@ func (s *Shard) OpenCached(name string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := s.cache.table.Open(n)
+	e := s.cache.table.Lookup(n)
 	if e == nil {
 		return nil, pathError("open", name, fs.ErrNotExist)
 	}
-	return &File{h: s.origin.NewFile(e, &s.counters, fetch.Random), name: name, size: e.Size()}, nil
+	return &File{h: s.origin.NewFile(e, &s.counters, fetch.Random), name: name, size: e.Object().Size}, nil
 }
 
 // Cached reports whether the n bytes from off, as far as the file has them, can

@@ -32,8 +32,8 @@ func (s *Shard) Stats() Stats { return s.cache.withNode(meter.Sum(&s.counters)) 
 
 // withNode adds the figures that are always the node's.
 func (c *Cache) withNode(s Stats) Stats {
-	s.Tier1.CapacityBytes = c.table.Capacity(tiers.Tier1)
-	s.Tier2.CapacityBytes = c.table.Capacity(tiers.Tier2)
+	s.Tier1.CapacityBytes = c.table.Space(tiers.Tier1).Capacity
+	s.Tier2.CapacityBytes = c.table.Space(tiers.Tier2).Capacity
 	s.Lifecycle = c.lifecycle.Snapshot()
 	c.admission.Snapshot(&s.Admission)
 	s.Admission.UnguardedOrigins = c.uploader.Unguarded()

@@ -1,13 +1,9 @@
-// Package admission decides what may enter the cache, and how fast.
 package admission
 
 import "sync/atomic"
 
-// A Budget bounds the memory for data in flight. The zero value grants nothing.
+// A Budget bounds the memory for data in flight. Its size is admission.buffer.
 type Budget struct{ limit, used atomic.Int64 }
-
-// SetLimit changes the size of the budget.
-func (b *Budget) SetLimit(bytes int64) { b.limit.Store(bytes) }
 
 // Limit returns the size of the budget.
 func (b *Budget) Limit() int64 { return b.limit.Load() }

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -18,19 +19,13 @@ var (
 	ErrWriteBlocked = errors.New("the cache's disk is over its flood watermark, so writes are blocked")
 )
 
-// A Decider chooses which files are cached, after the rules have had their say.
-// It is asked at each miss, from many goroutines, and must not block.
-type Decider interface {
-	ShouldCache(origin string, file remote.Object) bool
-}
-
-// A Controller holds downloads to the watermarks and rate limits.
+// A Controller holds downloads to the watermarks and rate limits. It is safe for concurrent use.
 type Controller struct {
 	// Buffer is the memory for data in flight.
 	Buffer Budget
 
 	disks    []*watch
-	decider  Decider // may be nil
+	wanted   func(origin string, file remote.Object) bool // may be nil
 	log      *slog.Logger
 	pressure chan struct{}
 	config   atomic.Pointer[policies.Config]
@@ -47,8 +42,10 @@ type Controller struct {
 }
 
 // New returns a Controller, which needs [Controller.Configure] before use.
-func New[D Disk](disks []D, decider Decider, log *slog.Logger) *Controller {
-	c := &Controller{decider: decider, log: log, pressure: make(chan struct{}, 1)}
+// wanted, which may be nil, chooses the files to cache after the rules have had
+// their say. It is asked at each miss, from many goroutines, and must not block.
+func New(disks []Disk, wanted func(origin string, file remote.Object) bool, log *slog.Logger) *Controller {
+	c := &Controller{wanted: wanted, log: cmp.Or(log, slog.Default()), pressure: make(chan struct{}, 1)}
 	for _, d := range disks {
 		c.disks = append(c.disks, &watch{Disk: d})
 	}
@@ -58,7 +55,7 @@ func New[D Disk](disks []D, decider Decider, log *slog.Logger) *Controller {
 // Configure applies cfg, which must not change afterwards.
 func (c *Controller) Configure(cfg *policies.Config) {
 	a := cfg.Admission
-	c.Buffer.SetLimit(int64(a.Buffer))
+	c.Buffer.limit.Store(int64(a.Buffer))
 	c.download.setRate(a.DownloadRate)
 	c.throttle.setRate(a.ThrottleRate)
 	old := c.config.Swap(cfg)
@@ -92,10 +89,10 @@ var (
 	errOverHigh = fmt.Errorf("%w: the disk is over its high watermark", ErrPaused)
 )
 
-// Cacheable reports whether the rules and the Decider let a file be cached.
+// Cacheable reports whether the rules and the caller's own choice let a file be cached.
 func (c *Controller) Cacheable(origin string, file remote.Object) bool {
 	cfg := c.Config()
-	return (len(cfg.Rules) == 0 || Treat(cfg, origin+"/"+file.Key).Cache) && (c.decider == nil || c.decider.ShouldCache(origin, file))
+	return (len(cfg.Rules) == 0 || Treat(cfg, origin+"/"+file.Key).Cache) && (c.wanted == nil || c.wanted(origin, file))
 }
 
 // Admit is asked before each download. Its error is [ErrReadBlocked].

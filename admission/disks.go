@@ -7,19 +7,27 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/stats"
 )
+
+// Usage is the state of a file system, as df counts it.
+type Usage struct {
+	// Used and Free are in bytes. Free leaves out what is reserved for root.
+	Used, Free int64
+	// Inodes is 0 where the file system does not count them.
+	Inodes, FreeInodes int64
+}
 
 // Disk is what a [Controller] watches.
 type Disk interface {
 	Dir() string
 	// Usage probes the file system.
-	Usage() (vfs.Usage, error)
+	Usage() (Usage, error)
 	// Cached returns the size of the cache's blocks on it, and Freed how much
 	// the cache has ever evicted from it.
 	Cached() int64
 	Freed() (bytes, files int64)
+	// Failed reports whether it is set aside, and Slow whether it keeps a caller waiting.
 	Failed() bool
 	Slow() bool
 	// SetRoom says how much more should go on the disk, against the others.
@@ -33,15 +41,15 @@ type watch struct {
 	probing sync.Mutex
 
 	// Guarded by Controller.mu.
-	usage vfs.Usage
+	usage Usage
 	// draining is set from going over high until an eviction has aimed for low.
 	draining bool
 }
 
-// Level returns the watermark that the emptiest working disk was over when last checked.
-func (c *Controller) Level() Level { return Level(c.level.Load()) }
+// last returns what [Controller.Check] last did.
+func (c *Controller) last() Level { return Level(c.level.Load()) }
 
-// Check probes the disks, and returns [Controller.Level].
+// Check probes the disks, and returns the watermark that the emptiest working one is over.
 func (c *Controller) Check() Level {
 	var over bool
 	for _, w := range c.disks {
@@ -87,7 +95,7 @@ func (c *Controller) probe(w *watch) Level {
 	defer w.probing.Unlock()
 	was := Level(w.level.Load())
 	usage, err := w.Usage()
-	if err != nil || usage.Total() <= 0 {
+	if err != nil || usage.Used+usage.Free <= 0 {
 		return was
 	}
 	bytes, inodes := gauges(usage, c.Config().Admission.Watermarks)
@@ -101,11 +109,11 @@ func (c *Controller) probe(w *watch) Level {
 	return now
 }
 
-func (c *Controller) announce(w *watch, was, now Level, u vfs.Usage) {
+func (c *Controller) announce(w *watch, was, now Level, u Usage) {
 	marks := c.Config().Admission.Watermarks
 	args := []any{
 		"dir", w.Dir(), "state", now.String(), "was", was.String(),
-		"used", fmt.Sprintf("%.1f%%", 100*float64(u.Used)/float64(u.Total())), "free", humanize.IBytes(uint64(u.Free)),
+		"used", fmt.Sprintf("%.1f%%", 100*float64(u.Used)/float64(u.Used+u.Free)), "free", humanize.IBytes(uint64(u.Free)),
 		"watermarks", fmt.Sprintf("%v/%v/%v", marks.Low, marks.High, marks.Flood),
 	}
 	if u.Inodes > 0 {
@@ -156,7 +164,7 @@ func (c *Controller) Write(d Disk, probe bool) error {
 			return ErrWriteBlocked
 		}
 	}
-	if c.Level() == Flood {
+	if c.last() == Flood {
 		return ErrWriteBlocked
 	}
 	return nil
@@ -172,7 +180,7 @@ func (c *Controller) freed() (total int64) {
 
 // Snapshot fills in the node's part of s.
 func (c *Controller) Snapshot(s *stats.Admission) {
-	cfg, level := c.Config().Admission, c.Level()
+	cfg, level := c.Config().Admission, c.last()
 	if s.State = level.String(); cfg.Frozen && level != Flood {
 		s.State = "frozen"
 	}

@@ -29,7 +29,7 @@ func (l *limiter) setRate(r policies.Rate) {
 
 // wait takes n bytes, and returns how long that took. A reader books its bytes
 // ahead. Background work takes only what has piled up, so it gets what readers leave.
-func (l *limiter) wait(ctx context.Context, n int64, p *Priority) (waited time.Duration, err error) {
+func (l *limiter) wait(ctx context.Context, n int64, urgent func() bool) (waited time.Duration, err error) {
 	for n > 0 {
 		bucket := l.bucket.Load()
 		if bucket == nil {
@@ -38,7 +38,7 @@ func (l *limiter) wait(ctx context.Context, n int64, p *Priority) (waited time.D
 		take := int(min(n, sip))
 		var delay time.Duration
 		switch now := time.Now(); {
-		case p.Urgent():
+		case urgent():
 			delay, n = bucket.ReserveN(now, take).DelayFrom(now), n-int64(take)
 		case bucket.AllowN(now, take):
 			n -= int64(take)
@@ -59,12 +59,13 @@ func (l *limiter) wait(ctx context.Context, n int64, p *Priority) (waited time.D
 
 // Pace holds a download, which has just received n bytes, to download_rate. If
 // they are to be stored on a disk that is over low, it also holds those that no
-// eviction has made room for to throttle_rate.
-func (c *Controller) Pace(ctx context.Context, n int64, p *Priority, stored bool) error {
-	waited, err := c.download.wait(ctx, n, p)
-	if err == nil && stored && c.Level() == Low {
+// eviction has made room for to throttle_rate. urgent says whether a reader
+// waits for it by now; those go first.
+func (c *Controller) Pace(ctx context.Context, n int64, urgent func() bool, stored bool) error {
+	waited, err := c.download.wait(ctx, n, urgent)
+	if err == nil && stored && c.last() == Low {
 		var more time.Duration
-		more, err = c.throttle.wait(ctx, n-c.claimFreed(n, false), p)
+		more, err = c.throttle.wait(ctx, n-c.claimFreed(n, false), urgent)
 		waited += more
 	}
 	if waited > 0 {

@@ -3,7 +3,6 @@ package admission
 import (
 	"cmp"
 
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -27,8 +26,8 @@ type gauge struct {
 }
 
 // gauges reads u. A watermark in bytes says nothing of inodes, which then keep the default.
-func gauges(u vfs.Usage, w policies.Watermarks) (bytes, inodes gauge) {
-	bytes = gauge{used: u.Used, total: u.Total()}
+func gauges(u Usage, w policies.Watermarks) (bytes, inodes gauge) {
+	bytes = gauge{used: u.Used, total: u.Used + u.Free}
 	if u.Inodes > 0 {
 		inodes = gauge{used: u.Inodes - u.FreeInodes, total: u.Inodes}
 	}

@@ -51,12 +51,12 @@ type modelBlock struct {
 }
 
 func (m *Manager) resetCurveLocked() {
-	capacity, eviction := m.Table.Capacity(tiers.Tier2), m.mu.config.Tier2.Eviction
+	capacity, eviction := m.table.Space(tiers.Tier2).Capacity, m.mu.config.Tier2.Eviction
 	if c := m.mu.curve; c != nil && c.capacity == capacity && c.eviction == eviction {
 		return
 	}
-	c := &curve{capacity: capacity, eviction: eviction, share: 1, threshold: math.MaxUint64, aged: m.now(), counted: m.Reads()}
-	if blocks := capacity / m.Table.BlockSize(); blocks > sampleBlocks {
+	c := &curve{capacity: capacity, eviction: eviction, share: 1, threshold: math.MaxUint64, aged: m.now(), counted: m.opts.Reads()}
+	if blocks := capacity / m.table.Space(tiers.Tier2).BlockSize; blocks > sampleBlocks {
 		c.share = sampleBlocks / float64(blocks)
 		c.threshold = uint64(c.share * (1 << 64))
 	}
@@ -83,7 +83,7 @@ func hashName(name tiers.Name) uint64 {
 
 // access notes a use of b. A miss counts with the given weight.
 func (c *curve) access(f *file, b *tiers.Block, weight float64) {
-	if key := mix(f.hash + uint64(b.Index())*0x9e3779b97f4a7c15); key <= c.threshold {
+	if key := mix(f.hash + uint64(b.State().Index)*0x9e3779b97f4a7c15); key <= c.threshold {
 		for _, m := range c.models {
 			m.access(key, b.Size(), weight)
 		}

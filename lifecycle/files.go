@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"container/heap"
+	"maps"
 	"reflect"
 	"slices"
 	"time"
@@ -65,7 +66,7 @@ func toSeconds(d policies.Duration) seconds { return seconds(min(time.Duration(d
 // laneLocked returns the lane of r in which b, a block of f, starts.
 func (m *Manager) laneLocked(f *file, b *tiers.Block, r *ranking) lane {
 	switch {
-	case r.tier == tiers.Tier1 && f.pin && r.laneBytes[pinned]+b.Size() <= m.Table.Capacity(tiers.Tier1)/2:
+	case r.tier == tiers.Tier1 && f.pin && r.laneBytes[pinned]+b.Size() <= m.table.Space(tiers.Tier1).Capacity/2:
 		return pinned // but pins must not starve all other files of memory
 	case r.tier == tiers.Tier1:
 		return ordered
@@ -78,13 +79,13 @@ func (m *Manager) laneLocked(f *file, b *tiers.Block, r *ranking) lane {
 }
 
 func isHealed(b *tiers.Block) bool {
-	_, healed := slices.BinarySearch(b.Entry().Healed(), b.Index())
+	_, healed := slices.BinarySearch(b.Entry().Status().Healed, b.State().Index)
 	return healed
 }
 
 // SetPin pins or unpins every version of a file, now and later.
 func (m *Manager) SetPin(name tiers.Name, pin bool) {
-	e := m.Table.Open(name)
+	e := m.table.Lookup(name)
 	if e != nil {
 		defer e.Close()
 	}
@@ -105,6 +106,13 @@ func (m *Manager) HasPin(name tiers.Name) bool {
 	return m.mu.pins[name]
 }
 
+// Pins returns the names that were pinned through [Manager.SetPin].
+func (m *Manager) Pins() []tiers.Name {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Collect(maps.Keys(m.mu.pins))
+}
+
 // reclassifyLocked applies the rules to f again. Its quota must not have changed.
 func (m *Manager) reclassifyLocked(f *file) {
 	was := *f
@@ -112,7 +120,7 @@ func (m *Manager) reclassifyLocked(f *file) {
 		return
 	}
 	now := m.catchUpLocked()
-	for b := range f.entry.Blocks() {
+	for b := range f.entry.Blocks(0) {
 		for _, tier := range []tiers.Tier{tiers.Tier1, tiers.Tier2} {
 			if r := m.rankingLocked(b, tier); r.slot(b) != 0 {
 				r.move(r.slot(b), m.laneLocked(f, b, r), now)
@@ -167,7 +175,7 @@ func (m *Manager) rebuildLocked() {
 
 func (m *Manager) newRanking(tier tiers.Tier, eviction string) *ranking {
 	r := &ranking{tier: tier, slots: map[*tiers.Block]int32{}}
-	if custom := m.Orders[tier]; custom != nil {
+	if custom := m.opts.Orders[tier]; custom != nil {
 		r.order = custom()
 	} else {
 		r.order = NewOrder(eviction)

@@ -1,11 +1,11 @@
 package lifecycle
 
 import (
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // historyLength is how many minutes with activity a file remembers.
@@ -34,87 +34,36 @@ func (m *Manager) secondsOf(t time.Time) seconds {
 	return seconds(min(max(t.Unix()-m.epoch.Unix(), -1<<29), int64(m.now())))
 }
 
-// DescribeFile fills in the policy's part of saved, which is e's.
-func (m *Manager) DescribeFile(e *tiers.Entry, saved *tiers.SavedFile) {
+// Activity is what happened to a file's blocks in one minute.
+type Activity struct {
+	Minute time.Time
+	// Reads counts each block at most about once a second.
+	Reads  int64
+	Stored int64
+}
+
+// History returns the last few minutes in which blocks of e were read or stored.
+func (m *Manager) History(e *tiers.Entry) (history []Activity) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.catchUpLocked()
 	if f := m.mu.files[e]; f != nil {
-		saved.Cached = m.timeOf(f.cached)
 		for _, a := range f.history {
-			saved.History = append(saved.History, tiers.Activity{Minute: m.timeOf(a.began), Reads: int64(a.reads), Stored: int64(a.stored)})
+			history = append(history, Activity{m.timeOf(a.began), int64(a.reads), int64(a.stored)})
 		}
 	}
+	return history
 }
 
-// DescribeBlocks fills in the policy's part of saved. The Read of a block that
-// is not part of the working set, having been only scanned or read ahead, stays zero.
-func (m *Manager) DescribeBlocks(saved []tiers.SavedBlock) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for i, s := range saved {
-		if s.Block != nil && s.Block.Slot != 0 {
-			if n := m.rankingLocked(s.Block, tiers.Tier2).nodes[s.Block.Slot]; n.lane != spent && n.lane != ahead {
-				saved[i].Uses, saved[i].Read = n.uses, m.timeOf(n.read)
-			}
+// WorkingSet returns the blocks of e that are in use: those that are local, and
+// have not merely been scanned or read ahead.
+func (m *Manager) WorkingSet(e *tiers.Entry) (set []workingset.Block) {
+	m.Tick()
+	for b := range e.Blocks(0) {
+		s := b.State()
+		if uses, read := (policy{m}).SaveBlock(b); !read.IsZero() && s.Tier != tiers.Tier3 {
+			set = append(set, workingset.NewBlock(uint32(s.Index), uses, time.Since(read), s.Tier == tiers.Tier1))
 		}
 	}
-}
-
-// Restore ranks the blocks of a file that is being put back. Their order is not
-// right until [Manager.Restored].
-func (m *Manager) Restore(of *tiers.SavedFile, blocks []tiers.SavedBlock) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	var f *file
-	for _, s := range blocks {
-		if s.Block == nil {
-			continue
-		}
-		if f == nil {
-			f = m.restoreFileLocked(s.Block.Entry(), of)
-		}
-		f.blocks++
-		r := m.mu.tier2[f.quota]
-		n, l := node{block: s.Block, uses: s.Uses, read: m.secondsOf(s.Read)}, m.laneLocked(f, s.Block, r)
-		if s.Read.IsZero() {
-			n.read = f.cached
-		}
-		r.add(n, l)
-		m.mu.curve.access(f, s.Block, 0)
-	}
-}
-
-func (m *Manager) restoreFileLocked(e *tiers.Entry, saved *tiers.SavedFile) *file {
-	f := m.fileLocked(e)
-	if f.blocks == 0 && !saved.Cached.IsZero() {
-		f.cached = m.secondsOf(saved.Cached)
-		m.classifyLocked(f)
-		for _, a := range saved.History[max(len(saved.History)-historyLength, 0):] {
-			f.history = append(f.history, activity{m.secondsOf(a.Minute), int32(a.Reads), int32(a.Stored)})
-		}
-	}
-	return f
-}
-
-// Restored puts the restored blocks in the order in which they were last read.
-func (m *Manager) Restored() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.rebuildLocked()
-}
-
-// RestorePins sets the pins that were saved, before any file is put back.
-func (m *Manager) RestorePins(names []tiers.Name) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, name := range names {
-		m.mu.pins[name] = true
-	}
-}
-
-// Pins returns the names that were pinned through [Manager.SetPin].
-func (m *Manager) Pins() []tiers.Name {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return slices.Collect(maps.Keys(m.mu.pins))
+	return set
 }

@@ -1,7 +1,7 @@
-// Package lifecycle decides which blocks move between the tiers.
 package lifecycle
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -12,7 +12,6 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/input"
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
@@ -21,19 +20,21 @@ import (
 // maxRisers bounds the blocks that are in line for promotion.
 const maxRisers = 1 << 16
 
-// Options configures a [Manager].
+// Options configures a [Manager]. Table and Admission are needed.
 type Options struct {
 	Table     *tiers.Table
-	Disks     tiers.Disks
 	Admission *admission.Controller
 	// Orders, where set, makes a tier's orders in place of the configured kind.
 	Orders [2]func() Order
-	// Download brings all of a file into tier2, behind any readers.
+	// Download brings all of a file into tier2, behind any readers. Without it nothing is mirrored.
 	Download func(context.Context, *tiers.Entry) error
 	// Retain applies tier3's retention. It runs on the same schedule as the runs, but beside them.
 	Retain func(context.Context)
 	// Reads returns how many reads there have been. It must not call the Manager.
-	Reads  func() int64
+	// Without it, [Manager.Curve] does not age.
+	Reads func() int64
+	// Pins are the names that start out pinned.
+	Pins   []tiers.Name
 	Logger *slog.Logger
 }
 
@@ -43,7 +44,10 @@ type Options struct {
 // collects the marks before each decision and once a second. So it sees every
 // block that was read, but a burst of reads only once.
 type Manager struct {
-	Options
+	opts   Options
+	table  *tiers.Table
+	disks  []admission.Disk
+	drain  func(func(*tiers.Block, bool) (save, reused bool))
 	epoch  time.Time
 	cron   *cron.Cron
 	jobs   []cron.EntryID // used by Configure alone
@@ -69,20 +73,29 @@ type Manager struct {
 		risers *simplelru.LRU[*tiers.Block, struct{}]
 		stats  stats.Lifecycle
 		curve  *curve
+		// recalled has the restored blocks that were in tier1.
+		recalled []recalled
 	}
 }
 
 // New returns a Manager, and makes it the table's policy. It needs
 // [Manager.Configure] before the table is used.
 func New(opts Options) *Manager {
-	m := &Manager{Options: opts, epoch: time.Now(), running: make(chan struct{}, 1)}
+	opts.Logger = cmp.Or(opts.Logger, slog.Default())
+	if opts.Reads == nil {
+		opts.Reads = func() int64 { return 0 }
+	}
+	m := &Manager{opts: opts, table: opts.Table, disks: opts.Table.Disks(), epoch: time.Now(), running: make(chan struct{}, 1)}
 	m.cron = cron.New(cron.WithLogger(cron.DiscardLogger), cron.WithChain(cron.SkipIfStillRunning(cron.DiscardLogger)))
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.mirror.init()
 	m.mu.files = map[*tiers.Entry]*file{}
 	m.mu.pins = map[tiers.Name]bool{}
 	m.mu.risers, _ = simplelru.NewLRU[*tiers.Block, struct{}](maxRisers, nil)
-	opts.Table.SetPolicy(m)
+	for _, name := range opts.Pins {
+		m.mu.pins[name] = true
+	}
+	m.drain = opts.Table.SetPolicy(policy{m})
 	return m
 }
 
@@ -113,12 +126,14 @@ func (m *Manager) reschedule(cfg policies.Lifecycle) {
 		}
 	}
 	add(cfg.Schedule, func() { _ = m.Run(m.ctx) })
-	add(cfg.Schedule, func() { m.Retain(m.ctx) })
+	if m.opts.Retain != nil {
+		add(cfg.Schedule, func() { m.opts.Retain(m.ctx) })
+	}
 	add(cfg.Scrub, func() { m.scrub(cfg.ScrubRate) })
 }
 
 func (m *Manager) findMirrored() {
-	for _, e := range m.Table.Entries() {
+	for _, e := range m.table.Within(tiers.Name{}) {
 		m.Known(e)
 	}
 }
@@ -128,13 +143,13 @@ func (m *Manager) Start() {
 	m.cron.Start()
 	m.workers.Go(m.mirrorLoop)
 	m.workers.Go(func() {
-		if m.Table.AwaitReady(m.ctx) != nil {
+		if m.table.AwaitReady(m.ctx) != nil {
 			return
 		}
 		m.findMirrored()
 		for {
 			select {
-			case <-m.Admission.Pressure():
+			case <-m.opts.Admission.Pressure():
 				_ = m.Run(m.ctx)
 			case <-m.ctx.Done():
 				return
@@ -163,7 +178,7 @@ func (m *Manager) Tick() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if now := m.catchUpLocked(); now-m.mu.curve.aged >= curveHalfLife {
-		m.mu.curve.age(now, m.Reads())
+		m.mu.curve.age(now, m.opts.Reads())
 	}
 }
 
@@ -171,9 +186,9 @@ func (m *Manager) now() seconds { return seconds(time.Since(m.epoch) / time.Seco
 
 func (m *Manager) catchUpLocked() seconds {
 	now := m.now()
-	m.Table.DrainReads(func(b *tiers.Block, counts bool) {
+	m.drain(func(b *tiers.Block, counts bool) (save, reused bool) {
 		if b.Slot == 0 {
-			return
+			return false, false
 		}
 		f := m.mu.files[b.Entry()]
 		f.during(now).reads++
@@ -181,15 +196,13 @@ func (m *Manager) catchUpLocked() seconds {
 		if l := r.nodes[b.Slot].lane; counts && l != midway && l != ahead {
 			m.mu.curve.access(f, b, 1)
 		}
-		r.read(b, counts, now)
+		save = r.read(b, counts, now)
 		if m.mu.tier1.slot(b) != 0 {
 			m.mu.tier1.read(b, counts, now)
-			if r.nodes[b.Slot].uses > 0 {
-				b.MergeSoon()
-			}
 		} else if counts {
 			m.mu.risers.Add(b, struct{}{})
 		}
+		return save, r.nodes[b.Slot].uses > 0
 	})
 	for _, r := range m.mu.tier2 {
 		r.abandon(now)
@@ -206,49 +219,4 @@ func (m *Manager) rankingLocked(b *tiers.Block, tier tiers.Tier) *ranking {
 		return m.mu.tier2[0]
 	}
 	return m.mu.tier2[m.mu.files[b.Entry()].quota]
-}
-
-// Enter implements [tiers.Policy].
-func (m *Manager) Enter(b *tiers.Block, tier tiers.Tier) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	now := m.catchUpLocked()
-	f := m.fileLocked(b.Entry())
-	n := node{block: b, read: now}
-	if tier == tiers.Tier2 {
-		f.blocks++
-		n.uses = uint8(b.Heat()) // it has none but what its arrival brought
-		f.during(now).stored++
-		// What was written, warmed or pinned is there before any read.
-		if how := b.Arrival(); how.Warm || (how.Unread && !how.Stream) {
-			m.mu.curve.access(f, b, 0)
-		} else {
-			m.mu.curve.access(f, b, 1)
-		}
-	} else {
-		m.mu.risers.Remove(b)
-	}
-	r := m.rankingLocked(b, tier)
-	r.add(n, m.laneLocked(f, b, r))
-}
-
-// Leave implements [tiers.Policy].
-func (m *Manager) Leave(b *tiers.Block, tier tiers.Tier, cause meter.Cause) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.rankingLocked(b, tier).remove(b)
-	if tier == tiers.Tier1 {
-		if b.Slot != 0 && (cause == meter.CauseRoom || cause == meter.CauseHigh) {
-			m.mu.risers.Add(b, struct{}{})
-		}
-		return
-	}
-	m.mu.risers.Remove(b)
-	f := m.mu.files[b.Entry()]
-	if f.mirror && cause != meter.CauseStale {
-		m.mirror.want(f.entry)
-	}
-	if f.blocks--; f.blocks == 0 {
-		m.dropFileLocked(f)
-	}
 }

@@ -63,11 +63,12 @@ func (m *Manager) Known(e *tiers.Entry) {
 }
 
 func (m *Manager) toMirror(e *tiers.Entry) bool {
-	cfg := m.Admission.Config()
-	if _, configured := cfg.Origins[e.Name().Origin]; !configured {
+	cfg := m.opts.Admission.Config()
+	if _, configured := cfg.Origins[e.Name().Origin]; !configured || m.opts.Download == nil || (!cfg.Tier2.Mirror && len(cfg.Rules) == 0) {
 		return false
 	}
-	return (cfg.Tier2.Mirror || len(cfg.Rules) > 0) && admission.Treat(cfg, e.Name().String()).Mirror && e.Missing() > 0 && e.Current()
+	s := e.Status()
+	return s.Missing > 0 && s.Current && admission.Treat(cfg, e.Name().String()).Mirror
 }
 
 func (m *Manager) mirrorLoop() {
@@ -84,11 +85,11 @@ func (m *Manager) mirrorLoop() {
 // mirrorPass downloads the listed files that fit under tier2's high mark beside
 // the other kept ones. What is left over is tried again after the next run.
 func (m *Manager) mirrorPass() {
-	cfg := m.Admission.Config()
-	if m.Admission.Level() != admission.Normal || cfg.Admission.Frozen {
+	cfg := m.opts.Admission.Config()
+	if m.opts.Admission.Check() != admission.Normal || cfg.Admission.Frozen {
 		return
 	}
-	room := cfg.Tier2.High.Of(m.Table.Capacity(tiers.Tier2)) - m.KeptBytes()
+	room := cfg.Tier2.High.Of(m.table.Space(tiers.Tier2).Capacity) - m.KeptBytes()
 	var short int64
 	var downloads errgroup.Group
 	downloads.SetLimit(mirrorWorkers)
@@ -96,7 +97,7 @@ func (m *Manager) mirrorPass() {
 		if m.ctx.Err() != nil || !m.toMirror(e) {
 			continue
 		}
-		missing := e.Missing()
+		missing := e.Status().Missing
 		if missing > room {
 			short += missing
 			m.mirror.want(e)
@@ -104,7 +105,7 @@ func (m *Manager) mirrorPass() {
 		}
 		room -= missing
 		downloads.Go(func() error {
-			err := m.Download(m.ctx, e)
+			err := m.opts.Download(m.ctx, e)
 			if err != nil {
 				m.mirror.want(e)
 				err = fmt.Errorf("%v: %w", e.Name(), err)
@@ -114,7 +115,7 @@ func (m *Manager) mirrorPass() {
 	}
 	err := downloads.Wait()
 	if err != nil && !m.mirror.failing && m.ctx.Err() == nil {
-		m.Logger.Warn("cannot mirror a file; will keep trying", "error", err)
+		m.opts.Logger.Warn("cannot mirror a file; will keep trying", "error", err)
 	}
 	m.mirror.failing = err != nil
 
@@ -124,11 +125,11 @@ func (m *Manager) mirrorPass() {
 	m.mu.Unlock()
 	switch {
 	case short > 0 && was == 0:
-		m.Logger.Warn("the mirror does not fit in tier2; the rest is cached on demand",
-			"missing", humanize.IBytes(uint64(short)), "capacity", humanize.IBytes(uint64(m.Table.Capacity(tiers.Tier2))),
+		m.opts.Logger.Warn("the mirror does not fit in tier2; the rest is cached on demand",
+			"missing", humanize.IBytes(uint64(short)), "capacity", humanize.IBytes(uint64(m.table.Space(tiers.Tier2).Capacity)),
 			"remedy", "raise tier2.capacity, or mirror fewer files")
 	case short == 0 && was > 0:
-		m.Logger.Info("the mirror fits in tier2 again")
+		m.opts.Logger.Info("the mirror fits in tier2 again")
 	}
 }
 

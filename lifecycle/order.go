@@ -1,10 +1,17 @@
 package lifecycle
 
-// An Order decides which block leaves a tier next. The root package's Order has the contract.
+// An Order decides which of a set of items leaves next. It knows no locks and no
+// sizes. Items are named by slot: small positive numbers, which may be used again
+// after an item has left.
 type Order interface {
+	// Add enters an item. key names it across its stays.
 	Add(slot int, key uint64)
+	// Hit says that an item was used again.
 	Hit(slot int)
+	// Remove takes out an item that is leaving for some other reason.
 	Remove(slot int)
+	// Evict offers items to try, the least valuable first, until try accepts
+	// one, and removes that. It reports false if try accepted none.
 	Evict(try func(slot int) bool) bool
 }
 

@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"math/bits"
 
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -90,7 +91,7 @@ func (r *ranking) setSlot(b *tiers.Block, slot int) {
 }
 
 // key names b for as long as its file's version is known.
-func key(b *tiers.Block) uint64 { return b.Entry().ID()<<32 ^ uint64(b.Index()) }
+func key(b *tiers.Block) uint64 { return b.Entry().ID()<<32 ^ uint64(b.State().Index) }
 
 // add enters a block with its history. No block in l may have been read later.
 func (r *ranking) add(n node, l lane) {
@@ -128,10 +129,11 @@ func (r *ranking) drain() (nodes []node) {
 
 // laneFor returns where an ordinary block belongs in tier2, until it is read again.
 func laneFor(b *tiers.Block) lane {
-	switch how := b.Arrival(); {
+	s := b.State()
+	switch how := s.Arrival; {
 	case how.Stream && how.Unread:
 		return ahead
-	case how.Stream && !b.Finished():
+	case how.Stream && !s.Finished:
 		return midway
 	case how.Scan:
 		return spent
@@ -161,7 +163,8 @@ func (r *ranking) lift(slot int) {
 func (r *ranking) charge(n *node, sign int64) {
 	r.laneBytes[n.lane] += sign * n.block.Size()
 	if n.lane == pinned {
-		n.block.Entry().Counters(r.tier).PinnedBytes.Add(sign * n.block.Size())
+		owner := meter.Of(n.block.Entry().Owner())
+		[...]*meter.TierCounters{&owner.Tier1, &owner.Tier2}[r.tier].PinnedBytes.Add(sign * n.block.Size())
 	}
 }
 
@@ -184,22 +187,21 @@ func (r *ranking) refresh(slot int, now seconds) {
 // usesAt returns how much use n has seen, as of now.
 func (n *node) usesAt(now seconds) uint8 { return n.uses >> min(max(now-n.read, 0)/3600, 8) }
 
-// read notes a read of b, which is here. counts is false for a scan's.
-func (r *ranking) read(b *tiers.Block, counts bool, now seconds) {
+// read notes a read of b, which is here. counts is false for a scan's. It
+// reports whether the block's rank is worth saving.
+func (r *ranking) read(b *tiers.Block, counts bool, now seconds) (save bool) {
 	slot := r.slot(b)
 	n := &r.nodes[slot]
 	if n.lane == midway || n.lane == ahead {
 		r.move(slot, laneFor(b), now)
-		return
+		return false
 	}
 	if !counts {
-		return
+		return false
 	}
 	uses := min(n.usesAt(now), 254) + 1
 	// Saving every read would rewrite the hot part of the index each second.
-	if r.tier == tiers.Tier2 && (bits.Len8(uses) != bits.Len8(n.uses) || now/60 != n.read/60) {
-		b.Entry().Changed(b.Index())
-	}
+	save = bits.Len8(uses) != bits.Len8(n.uses) || now/60 != n.read/60
 	n.uses = uses
 	r.refresh(slot, now)
 	switch n.lane {
@@ -209,6 +211,7 @@ func (r *ranking) read(b *tiers.Block, counts bool, now seconds) {
 		r.order.Hit(slot)
 	default:
 	}
+	return save
 }
 
 // remove takes b out, if it is here.
@@ -244,7 +247,7 @@ func (r *ranking) abandon(now seconds) {
 		if now-n.read <= streamPatience && since <= r.len()+arrivalUnit {
 			return
 		}
-		if n.block.Arrival().Scan {
+		if n.block.State().Arrival.Scan {
 			r.move(int(q.first), spent, now)
 		} else {
 			r.move(int(q.first), ordered, now)

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -15,7 +14,7 @@ import (
 // Run makes one lifecycle run, after any that is under way. Every step takes
 // its blocks from the end of a queue, so a run costs what it moves.
 func (m *Manager) Run(ctx context.Context) error {
-	if err := m.Table.AwaitReady(ctx); err != nil {
+	if err := m.table.AwaitReady(ctx); err != nil {
 		return err
 	}
 	select {
@@ -62,7 +61,7 @@ func (r run) err() error {
 }
 
 // evictWhile evicts from tier, in order, for as long as more says to.
-func (r run) evictWhile(tier tiers.Tier, last lane, cause meter.Cause, only filter, more func() bool) {
+func (r run) evictWhile(tier tiers.Tier, last lane, cause tiers.Cause, only filter, more func() bool) {
 	for r.err() == nil && more() {
 		b, cause := r.victim(tier, last, cause, only)
 		if b == nil {
@@ -85,7 +84,7 @@ func (r run) expireFiles() {
 		if f == nil {
 			return
 		}
-		f.entry.Discard(meter.CauseMaxAge)
+		f.entry.Discard(tiers.CauseMaxAge)
 	}
 }
 
@@ -95,7 +94,7 @@ func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
 		if b == nil {
 			return
 		}
-		b.Evict(tier, meter.CauseTTL)
+		b.Evict(tier, tiers.CauseTTL)
 	}
 }
 
@@ -115,38 +114,38 @@ func (r run) expired(tier tiers.Tier, ttl policies.Duration) *tiers.Block {
 }
 
 func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
-	capacity := r.Table.Capacity(tier)
-	over := func(limit int64) func() bool { return func() bool { return r.Table.Used(tier) > limit } }
+	capacity := r.table.Space(tier).Capacity
+	over := func(limit int64) func() bool { return func() bool { return r.table.Space(tier).Used > limit } }
 	if over(high.Of(capacity))() {
-		r.evictWhile(tier, ordered, meter.CauseHigh, nil, over(low.Of(capacity)))
+		r.evictWhile(tier, ordered, tiers.CauseHigh, nil, over(low.Of(capacity)))
 	}
 	// The capacity may have been lowered, and it outranks even a pin.
-	r.evictWhile(tier, pinned, meter.CauseHigh, nil, over(capacity))
+	r.evictWhile(tier, pinned, tiers.CauseHigh, nil, over(capacity))
 }
 
 func (r run) relieveDisks() {
-	for i, disk := range r.Disks {
-		bytes, files := r.Admission.Excess(i)
+	for i, disk := range r.disks {
+		bytes, files := r.opts.Admission.Excess(i)
 		fromBytes, fromFiles := disk.Freed()
-		r.evictWhile(tiers.Tier2, mirrored, meter.CauseDisk, func(b *tiers.Block) bool { return b.Disk() == disk }, func() bool {
+		r.evictWhile(tiers.Tier2, mirrored, tiers.CauseDisk, func(b *tiers.Block) bool { return b.State().Disk == disk }, func() bool {
 			toBytes, toFiles := disk.Freed()
 			return toBytes-fromBytes < bytes || toFiles-fromFiles < files
 		})
 	}
-	r.Admission.Check()
+	r.opts.Admission.Check()
 }
 
 // promote fills tier1 up to its low mark with the blocks most often read from tier2.
 func (r run) promote() {
-	limit := r.cfg.Tier1.Low.Of(r.Table.Capacity(tiers.Tier1))
-	if r.Table.Used(tiers.Tier1)+r.Table.BlockSize() > limit {
+	limit := r.cfg.Tier1.Low.Of(r.table.Space(tiers.Tier1).Capacity)
+	if r.table.Space(tiers.Tier1).Used+int64(r.cfg.BlockSize) > limit {
 		return
 	}
 	for _, b := range r.risers() {
-		if r.err() != nil || r.Table.Used(tiers.Tier1)+b.Size() > limit {
+		if r.err() != nil || r.table.Space(tiers.Tier1).Used+b.Size() > limit {
 			return
 		}
-		b.Promote()
+		b.Promote(limit)
 	}
 }
 
@@ -165,7 +164,7 @@ func (r run) risers() []*tiers.Block {
 			n = r.rankingLocked(b, tiers.Tier2).nodes[slot]
 		}
 		// One that tier1's ttl would send straight back is no longer hot.
-		if reads := int(n.usesAt(now)) + b.Heat(); n.block != nil && reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {
+		if reads := int(n.usesAt(now)) + b.State().Heat; n.block != nil && reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {
 			line = append(line, riser{b, reads})
 		} else {
 			r.mu.risers.Remove(b)
@@ -180,14 +179,16 @@ func (r run) risers() []*tiers.Block {
 	return blocks
 }
 
-// Fit evicts until tier2 is within its capacity, which may be less than it was
-// before a restart.
-func (m *Manager) Fit(ctx context.Context) {
-	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
+// Raise promotes block i of e if it is local and tier1 is under its high mark.
+func (m *Manager) Raise(e *tiers.Entry, i int64) {
+	for b := range e.Blocks(i) {
+		if b.State().Index == i {
+			b.Promote(m.tier1Limit())
+		}
+		return
+	}
 }
 
-// Raise promotes b if tier1 is under its high mark, and reports whether b is there.
-func (m *Manager) Raise(b *tiers.Block) bool {
-	limit := m.Admission.Config().Tier1.High.Of(m.Table.Capacity(tiers.Tier1))
-	return b.Tier() == tiers.Tier1 || (m.Table.Used(tiers.Tier1)+b.Size() <= limit && b.Promote())
+func (m *Manager) tier1Limit() int64 {
+	return m.opts.Admission.Config().Tier1.High.Of(m.table.Space(tiers.Tier1).Capacity)
 }

@@ -4,30 +4,28 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // scrub checks every block in tier2, slowly, and drops those that have rotted.
 func (m *Manager) scrub(speed policies.Rate) {
-	if m.Table.AwaitReady(m.ctx) != nil {
+	if m.table.AwaitReady(m.ctx) != nil {
 		return
 	}
-	buf := make([]byte, m.Table.BlockSize())
-	pace := rate.NewLimiter(rate.Inf, len(buf))
+	pace := rate.NewLimiter(rate.Inf, int(m.table.Space(tiers.Tier2).BlockSize))
 	if speed != policies.Unlimited {
 		pace.SetLimit(rate.Limit(speed))
 	}
 	var checked, damaged int
-	for _, e := range m.Table.Entries() {
-		for b := range e.Blocks() {
-			if pace.WaitN(m.ctx, int(b.Size())) != nil {
-				return
-			}
-			if checked++; b.Scrub(buf, true) != nil {
-				damaged++
-			}
+	for b, err := range m.table.Scrub(true) {
+		if checked++; err != nil {
+			damaged++
+		}
+		if pace.WaitN(m.ctx, int(b.Size())) != nil {
+			return
 		}
 	}
 	if damaged > 0 {
-		m.Logger.Warn("the scrub dropped damaged blocks", "damaged", damaged, "checked", checked, "remedy", "check the disk's health")
+		m.opts.Logger.Warn("the scrub dropped damaged blocks", "damaged", damaged, "checked", checked, "remedy", "check the disk's health")
 	}
 }

@@ -4,29 +4,14 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 )
-
-// Victim implements [tiers.Policy].
-func (m *Manager) Victim(tier tiers.Tier, gently bool) (*tiers.Block, meter.Cause) {
-	// Freeing a block on a disk that hangs would hang the writers of the others.
-	avoidSlow := tier == tiers.Tier2 && m.Disks.PartlySlow()
-	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.Disk().Slow() }
-	switch {
-	case gently:
-		return m.victim(tier, ordered, meter.CauseRoom, func(b *tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
-	case avoidSlow:
-		return m.victim(tier, mirrored, meter.CauseRoom, responsive)
-	}
-	return m.victim(tier, mirrored, meter.CauseRoom, nil)
-}
 
 // A filter says which blocks may be victims; nil allows all.
 type filter func(*tiers.Block) bool
 
 // victim claims the block that should leave tier next, from no later lane than last.
-func (m *Manager) victim(tier tiers.Tier, last lane, cause meter.Cause, only filter) (*tiers.Block, meter.Cause) {
+func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only filter) (*tiers.Block, tiers.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
@@ -38,8 +23,8 @@ func (m *Manager) victim(tier tiers.Tier, last lane, cause meter.Cause, only fil
 	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
 		for _, g := range groups {
 			if b := g.victim(lanes[0], min(lanes[1], last), only); b != nil {
-				if g.standing == borrowing && cause == meter.CauseRoom {
-					cause = meter.CauseQuota
+				if g.standing == borrowing && cause == tiers.CauseRoom {
+					cause = tiers.CauseQuota
 				}
 				return b, cause
 			}
@@ -69,7 +54,7 @@ func (m *Manager) byExcessLocked() []group {
 	for i, r := range m.mu.tier2 {
 		g := group{ranking: r, standing: withoutQuota}
 		if quotas := m.mu.config.Quotas; i < len(quotas) {
-			g.standing, g.excess = withinQuota, r.bytes()-quotas[i].Share.Of(m.Table.Capacity(tiers.Tier2))
+			g.standing, g.excess = withinQuota, r.bytes()-quotas[i].Share.Of(m.table.Space(tiers.Tier2).Capacity)
 			if g.excess > 0 {
 				g.standing = borrowing
 			}

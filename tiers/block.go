@@ -3,7 +3,7 @@ package tiers
 import (
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/admission"
 )
 
 // A block's word holds its references and its state, so that one atomic add
@@ -19,7 +19,7 @@ const (
 	// It is on top, where overflow is harmless.
 	heatShift = 55
 	maxHeat   = 257 // one over the chunks of the largest block
-	// causeShift locates the meter.Cause of a doomed block.
+	// causeShift locates the Cause of a doomed block.
 	causeShift = 51
 	causeMask  = 15 << causeShift
 )
@@ -45,9 +45,9 @@ const (
 	unwritten // its file could not be opened, so there is nothing to punch
 )
 
-// A Block is a block on local disk, and perhaps in memory too. It takes 32
-// bytes; one more would make that 48.
+// A Block is a block on local disk, and perhaps in memory too, as a [Policy] sees it.
 type Block struct {
+	// These take 32 bytes; one more would make that 48.
 	word atomic.Uint64
 	file *localFile
 	next *Block // on Table.reads; owned by whoever set queued
@@ -60,41 +60,52 @@ type Block struct {
 // Entry returns the file that b is part of.
 func (b *Block) Entry() *Entry { return b.file.entry }
 
-// Disk returns the disk that b is on.
-func (b *Block) Disk() *Disk { return b.file.disk }
-
-// Index returns the number of b in its file.
-func (b *Block) Index() int64 { return int64(b.index) }
+func (b *Block) number() int64 { return int64(b.index) }
 
 // Size returns the length of b.
 func (b *Block) Size() int64 { return int64(b.len()) }
 
-func (b *Block) len() int { return b.Entry().BlockLen(b.Index()) }
+func (b *Block) len() int { return b.Entry().BlockLen(b.number()) }
 
 func (b *Block) offset() int64 { return int64(b.index) * b.Entry().blockSize }
 
-// Tier returns the fastest tier from which b can be read.
-func (b *Block) Tier() Tier {
-	switch w := b.word.Load(); {
-	case w&(inMemory|dead) == inMemory:
+// State is that of a [Block] at one moment.
+type State struct {
+	// Index is the block's number in its file.
+	Index int64
+	// Tier is the fastest from which it can be read.
+	Tier Tier
+	Disk admission.Disk
+	// Arrival is how it came into the cache; but Unread says whether it still is, and Uses is not kept.
+	Arrival Arrival
+	// Heat counts its chunks that were read from disk since it was last in tier1. It starts at [Arrival.Uses].
+	Heat int
+	// Finished is set once a read has reached its last byte.
+	Finished bool
+}
+
+// State takes no lock.
+func (b *Block) State() State {
+	w := b.word.Load()
+	return State{
+		Index: b.number(), Tier: tierOf(w), Disk: b.file.Disk(), Heat: int(w >> heatShift), Finished: w&finished != 0,
+		Arrival: Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Far: w&far != 0, Scan: w&scanned != 0, Warm: w&warmed != 0},
+	}
+}
+
+func (b *Block) tier() Tier { return tierOf(b.word.Load()) }
+
+func tierOf(word uint64) Tier {
+	switch {
+	case word&(inMemory|dead) == inMemory:
 		return Tier1
-	case w&(onDisk|doomed) == onDisk:
+	case word&(onDisk|doomed) == onDisk:
 		return Tier2
 	}
 	return Tier3
 }
 
-// Arrival returns how b came into the cache, and whether it is still unread.
-func (b *Block) Arrival() Arrival {
-	w := b.word.Load()
-	return Arrival{Unread: w&seen == 0, Stream: w&streamed != 0, Far: w&far != 0, Scan: w&scanned != 0, Warm: w&warmed != 0}
-}
-
-// Heat returns how many chunks of b were read from disk since it was last in tier1.
-func (b *Block) Heat() int { return int(b.word.Load() >> heatShift) }
-
-// Finished reports whether a read has reached the last byte of b.
-func (b *Block) Finished() bool { return b.word.Load()&finished != 0 }
+func (b *Block) heat() int { return int(b.word.Load() >> heatShift) }
 
 // update replaces the word with change's result unless change refuses, and
 // reports whether it did.
@@ -117,20 +128,20 @@ func (b *Block) release() {
 // reap destroys b if it is doomed and has no references.
 func (b *Block) reap() {
 	if b.update(func(w uint64) (uint64, bool) { return w | dead, w&(doomed|dead|refMask) == doomed }) {
-		b.destroy(meter.Cause(b.word.Load() & causeMask >> causeShift))
+		b.destroy(Cause(b.word.Load() & causeMask >> causeShift))
 	}
 }
 
-// Discard evicts b now, or once it has no references.
-func (b *Block) Discard(cause meter.Cause) {
+// discard evicts b now, or once it has no references.
+func (b *Block) discard(cause Cause) {
 	if b.doom(cause) && b.word.Load()&refMask != 0 {
-		b.Entry().Changed(b.Index())
+		b.Entry().changed(b.number())
 	}
 	b.reap()
 }
 
 // doom reports whether b was not doomed already.
-func (b *Block) doom(cause meter.Cause) bool {
+func (b *Block) doom(cause Cause) bool {
 	return b.update(func(w uint64) (uint64, bool) { return w | doomed | uint64(cause)<<causeShift, w&doomed == 0 })
 }
 
@@ -147,7 +158,7 @@ func (b *Block) Claim(tier Tier) bool {
 
 // Evict takes b, which the caller has claimed, out of tier. A block that leaves
 // tier2 leaves tier1 too.
-func (b *Block) Evict(tier Tier, cause meter.Cause) {
+func (b *Block) Evict(tier Tier, cause Cause) {
 	if tier == Tier2 {
 		b.destroy(cause)
 		return
@@ -201,10 +212,8 @@ func (b *Block) Settle() {
 	}
 }
 
-// DrainReads reports each block that was read since the last call, once, in the
-// order of their first reads. counts is false if only scans read it. A block
-// may have left the cache since. Calls must not overlap.
-func (t *Table) DrainReads(report func(b *Block, counts bool)) {
+// drainReads is described at [Table.SetPolicy].
+func (t *Table) drainReads(report func(b *Block, counts bool) (save, reused bool)) {
 	var oldest *Block
 	for b := t.reads.Swap(nil); b != nil; {
 		b.next, oldest, b = oldest, b, b.next
@@ -212,6 +221,12 @@ func (t *Table) DrainReads(report func(b *Block, counts bool)) {
 	for oldest != nil {
 		b := oldest
 		oldest, b.next = b.next, nil
-		report(b, b.word.And(^uint64(queued|wanted))&wanted != 0)
+		save, reused := report(b, b.word.And(^uint64(queued|wanted))&wanted != 0)
+		if save {
+			b.Entry().changed(b.number())
+		}
+		if reused && b.tier() == Tier1 {
+			b.mergeSoon()
+		}
 	}
 }

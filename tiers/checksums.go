@@ -1,35 +1,18 @@
 package tiers
 
 import (
-	"errors"
-	"fmt"
-	"hash/crc32"
-	"slices"
 	"sync/atomic"
+
+	"github.com/tiercache/tiercache/tiers/internal/checksum"
 )
 
 // ChunkSize is how many bytes one checksum covers. It divides every block size.
-const ChunkSize = 32 << 10
+const ChunkSize = checksum.ChunkSize
 
 // ErrCorrupt means that bytes contradict their checksum.
-var ErrCorrupt = errors.New("data does not match its checksum")
+var ErrCorrupt = checksum.ErrCorrupt
 
-func corruptAt(off int64) error { return fmt.Errorf("%w at byte %d", ErrCorrupt, off) }
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-func chunks(n int64) int64 { return (n + ChunkSize - 1) / ChunkSize }
-
-// AppendSums appends the checksums of data, which starts at the start of a chunk.
-func AppendSums(sums []uint32, data []byte) []uint32 {
-	for chunk := range slices.Chunk(data, ChunkSize) {
-		sums = append(sums, crc32.Checksum(chunk, castagnoli))
-	}
-	return sums
-}
-
-// ExtendSum returns the checksum of some bytes and then data, given that of the former.
-func ExtendSum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
+func chunks(n int64) int64 { return checksum.Count(n) }
 
 // sums returns the checksums of block i, or nil if they are not known. The
 // slice never changes.
@@ -54,28 +37,24 @@ func (e *Entry) Check(off int64, data []byte) error {
 	if sums == nil {
 		return nil
 	}
-	for chunk := range slices.Chunk(data, ChunkSize) {
-		if crc32.Checksum(chunk, castagnoli) != sums[off%e.blockSize/ChunkSize] {
-			return corruptAt(off)
-		}
-		off += ChunkSize
-	}
-	return nil
+	return checksum.Verify(sums[off%e.blockSize/ChunkSize:], data, off)
 }
 
 // Record keeps the checksums of data, which is all of block i. If there are
-// some already, it checks data against them. The caller holds a handle.
-func (e *Entry) Record(i int64, data []byte) error {
+// some already, it checks data against them, and again says whether the block was
+// evicted for room in about the last ten minutes. The caller holds a handle.
+func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
+	var sums []uint32
 	if !e.Known(i) {
-		sums := AppendSums(make([]uint32, 0, 8), data)
-		e.t.mu.Lock()
-		first := e.recordLocked(i, sums)
-		e.t.mu.Unlock()
-		if first {
-			return nil
-		}
+		sums = checksum.Append(make([]uint32, 0, 8), data)
 	}
-	return e.Check(i*e.blockSize, data)
+	e.t.mu.Lock()
+	first, again := sums != nil && e.recordLocked(i, sums), e.justEvictedLocked(i)
+	e.t.mu.Unlock()
+	if first {
+		return false, nil
+	}
+	return again, e.Check(i*e.blockSize, data)
 }
 
 // recordLocked reports whether sums became the checksums of block i.
@@ -96,7 +75,7 @@ func (e *Entry) setSumsLocked(i int64, sums []uint32) bool {
 	if l == nil {
 		bytes := min(leafBlocks*e.blockSize, e.obj.Size-li*leafBlocks*e.blockSize)
 		l = &leaf{
-			blocks: make([]atomic.Pointer[Block], min(leafBlocks, e.NumBlocks()-li*leafBlocks)),
+			blocks: make([]atomic.Pointer[Block], min(leafBlocks, e.numBlocks()-li*leafBlocks)),
 			sums:   make([]uint32, chunks(bytes)),
 		}
 		e.leaves[li].Store(l)
@@ -107,36 +86,14 @@ func (e *Entry) setSumsLocked(i int64, sums []uint32) bool {
 	return true
 }
 
-// Verdict is the outcome of checking a whole file against the origin's digest.
-type Verdict uint32
-
-// The verdicts.
-const (
-	Unchecked Verdict = iota
-	// Sound means that the file passed, or has no digest. If it passed, the
-	// checksums of all its blocks are recorded.
-	Sound
-	Rotten
-)
-
-// Verdict returns what [Entry.SetVerdict] set. It lapses when checksums are
-// forgotten, which never happens while the entry has a handle.
-func (e *Entry) Verdict() Verdict { return Verdict(e.verdict.Load()) }
-
-// SetVerdict records the outcome of checking the whole file.
-func (e *Entry) SetVerdict(v Verdict) {
-	e.verdict.Store(uint32(v))
-	e.changed()
-}
-
 // reweighLocked updates e's place among the remembered entries after a change
 // to its handles or blocks, and forgets the oldest while they weigh too much.
 func (e *Entry) reweighLocked() {
 	mu := &e.t.mu
 	var weight int64
-	if e.handles == 0 && e.state == current {
+	if e.handles == 0 && e.state.Load() == current {
 		weight = int64(e.emptyLeaves) * (64 + leafBlocks*(8+4*chunks(e.blockSize)))
-		if e.local == 0 && !e.lasting() {
+		if e.local.Load() == 0 && !e.lasting() {
 			weight += int64(512 + len(e.obj.Key) + 8*len(e.leaves))
 		}
 	}
@@ -158,8 +115,8 @@ func (e *Entry) reweighLocked() {
 func (e *Entry) forgetLocked() {
 	e.t.mu.rememberedBytes -= e.weight
 	e.weight, e.listed = 0, nil
-	e.verdict.Store(uint32(Unchecked))
-	if e.local == 0 && !e.lasting() {
+	e.flags.And(committed)
+	if e.local.Load() == 0 && !e.lasting() {
 		e.leaveLocked(gone)
 		return
 	}

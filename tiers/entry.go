@@ -1,9 +1,9 @@
 package tiers
 
 import (
+	"cmp"
 	"container/list"
 	"iter"
-	"slices"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	leafBlocks = 16
+	maxBlockSize = 8 << 20
+	leafBlocks   = 16
 	// maxLeaves bounds an entry's index at 32 MiB. Blocks beyond it, past
 	// 16 TiB at the default block size, are never cached.
 	maxLeaves = 1 << 22
@@ -41,10 +42,8 @@ func (l *leaf) lapsed(now uint32) bool { return now-l.evictedSince > 10 }
 
 func minute() uint32 { return uint32(time.Now().Unix() / 60) }
 
-// JustEvicted reports whether block i was evicted for room in about the last ten minutes.
-func (e *Entry) JustEvicted(i int64) bool {
-	e.t.mu.Lock()
-	defer e.t.mu.Unlock()
+// justEvictedLocked reports whether block i was evicted for room in about the last ten minutes.
+func (e *Entry) justEvictedLocked(i int64) bool {
 	l := e.leaf(i)
 	return l != nil && l.evicted&(1<<(i%leafBlocks)) != 0 && !l.lapsed(minute())
 }
@@ -61,16 +60,17 @@ type Entry struct {
 	obj    remote.Object
 	owner  *meter.Counters // of the shard that is charged for the entry's space
 
+	wasted atomic.Int64 // blocks read ahead and evicted unread
+
+	// Written under Table.mu.
 	validated atomic.Int64            // Unix nanoseconds
-	healed    atomic.Pointer[[]int64] // sorted, and replaced under Table.mu
-	committed atomic.Bool
-	verdict   atomic.Uint32
-	wasted    atomic.Int64 // blocks read ahead and evicted unread
+	healed    atomic.Pointer[[]int64] // sorted
+	flags     atomic.Uint32
+	state     atomic.Uint32
+	local     atomic.Int32 // blocks
 
 	// Guarded by Table.mu.
-	handles     int
-	state       entryState
-	local       int        // blocks
+	handles     int32
 	emptyLeaves int        // leaves without a local block
 	file        *localFile // where the next block goes, if there is one
 	windows     []*window
@@ -78,11 +78,10 @@ type Entry struct {
 	weight      int64         // its part of Table.mu.rememberedBytes
 }
 
-type entryState uint8
-
+// The states of an entry.
 const (
-	current entryState = iota
-	retired            // no longer found by name, but still open
+	current = iota
+	retired // no longer found by name, but still open
 	gone
 )
 
@@ -95,93 +94,20 @@ func (e *Entry) Name() Name { return Name{e.origin, e.obj.Key} }
 // Object returns the version of the file.
 func (e *Entry) Object() remote.Object { return e.obj }
 
-// Owner returns the counters of the shard that is charged for the file's space.
-func (e *Entry) Owner() *meter.Counters { return e.owner }
+// Owner returns whom the file's space is charged to.
+func (e *Entry) Owner() Account { return e.owner.Account() }
 
-// Counters returns the owner's counters for tier1 or tier2.
-func (e *Entry) Counters(tier Tier) *meter.TierCounters {
+func (e *Entry) counters(tier Tier) *meter.TierCounters {
 	if tier == Tier1 {
 		return &e.owner.Tier1
 	}
 	return &e.owner.Tier2
 }
 
-// Missing returns about how many bytes of the file are not local.
-func (e *Entry) Missing() int64 {
-	e.t.mu.Lock()
-	defer e.t.mu.Unlock()
-	return min((e.NumBlocks()-int64(e.local))*e.blockSize, e.obj.Size)
-}
-
-// Current reports whether this is the version that opening the file finds.
-func (e *Entry) Current() bool {
-	e.t.mu.Lock()
-	defer e.t.mu.Unlock()
-	return e.state == current
-}
-
-// Size returns the size of the file.
-func (e *Entry) Size() int64 { return e.obj.Size }
-
-// NumBlocks returns how many blocks the file has.
-func (e *Entry) NumBlocks() int64 { return (e.obj.Size + e.blockSize - 1) / e.blockSize }
+func (e *Entry) numBlocks() int64 { return (e.obj.Size + e.blockSize - 1) / e.blockSize }
 
 // BlockLen returns the length of block i.
 func (e *Entry) BlockLen(i int64) int { return int(min(e.blockSize, e.obj.Size-i*e.blockSize)) }
-
-// Validated returns when the origin last confirmed the version.
-func (e *Entry) Validated() time.Time { return time.Unix(0, e.validated.Load()) }
-
-// SetValidated sets what [Entry.Validated] returns.
-func (e *Entry) SetValidated(when time.Time) {
-	e.validated.Store(when.UnixNano())
-	e.changed()
-}
-
-// Committed reports whether a commit names this version. It is then never
-// revalidated, nor forgotten.
-func (e *Entry) Committed() bool { return e.committed.Load() }
-
-// SetCommitted sets what [Entry.Committed] returns. The caller holds a handle.
-func (e *Entry) SetCommitted(committed bool) {
-	if e.committed.Swap(committed) != committed {
-		e.changed()
-	}
-}
-
-// Healed returns the blocks that the origin could not deliver, in order. The slice must not be changed.
-func (e *Entry) Healed() []int64 {
-	if blocks := e.healed.Load(); blocks != nil {
-		return *blocks
-	}
-	return nil
-}
-
-// SetHealed adds block i to [Entry.Healed] or takes it out, and reports whether
-// that changed anything. The caller holds a handle.
-func (e *Entry) SetHealed(i int64, healed bool) bool {
-	e.t.mu.Lock()
-	defer e.t.mu.Unlock()
-	blocks := slices.Clone(e.Healed())
-	switch at, was := slices.BinarySearch(blocks, i); {
-	case was == healed:
-		return false
-	case healed:
-		e.healed.Store(new(slices.Insert(blocks, at, i)))
-	case len(blocks) == 1:
-		e.healed.Store(nil)
-	default:
-		e.healed.Store(new(slices.Delete(blocks, at, at+1)))
-	}
-	e.changedLocked()
-	return true
-}
-
-// lasting reports whether the entry is to be kept though it has no blocks.
-func (e *Entry) lasting() bool { return e.Committed() || e.Healed() != nil }
-
-// Wasted returns how many of the entry's blocks were read ahead and then evicted unread.
-func (e *Entry) Wasted() int64 { return e.wasted.Load() }
 
 func (e *Entry) leaf(i int64) *leaf {
 	if li := uint64(i) / leafBlocks; li < uint64(len(e.leaves)) {
@@ -190,23 +116,23 @@ func (e *Entry) leaf(i int64) *leaf {
 	return nil
 }
 
-// Block returns block i if it is local, or nil.
-func (e *Entry) Block(i int64) *Block {
+// block returns block i if it is local, or nil.
+func (e *Entry) block(i int64) *Block {
 	if l := e.leaf(i); l != nil {
 		return l.blocks[uint64(i)%leafBlocks].Load()
 	}
 	return nil
 }
 
-// Blocks yields the local blocks in order. Any of them may leave meanwhile.
-func (e *Entry) Blocks() iter.Seq[*Block] {
+// Blocks yields the local blocks in order, from block first on. Any of them may leave meanwhile.
+func (e *Entry) Blocks(first int64) iter.Seq[*Block] {
 	return func(yield func(*Block) bool) {
-		for li := range e.leaves {
+		for li := first / leafBlocks; li < int64(len(e.leaves)); li++ {
 			l := e.leaves[li].Load()
 			if l == nil {
 				continue
 			}
-			for i := range l.blocks {
+			for i := max(first-li*leafBlocks, 0); i < int64(len(l.blocks)); i++ {
 				if b := l.blocks[i].Load(); b != nil && !yield(b) {
 					return
 				}
@@ -217,21 +143,21 @@ func (e *Entry) Blocks() iter.Seq[*Block] {
 
 // Where returns the fastest tier that has block i.
 func (e *Entry) Where(i int64) Tier {
-	if b := e.Block(i); b != nil {
-		return b.Tier()
+	if b := e.block(i); b != nil {
+		return b.tier()
 	}
 	return Tier3
 }
 
 // Discard evicts every local block: at once, or when its last reference goes.
-func (e *Entry) Discard(cause meter.Cause) {
-	for b := range e.Blocks() {
-		b.Discard(cause)
+func (e *Entry) Discard(cause Cause) {
+	for b := range e.Blocks(0) {
+		b.discard(cause)
 	}
 }
 
-// Open returns the current entry for name with a new handle on it, or nil.
-func (t *Table) Open(name Name) *Entry {
+// Lookup returns the current entry for name with a new handle on it, or nil.
+func (t *Table) Lookup(name Name) *Entry {
 	t.load(name)
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -244,8 +170,8 @@ func (t *Table) Open(name Name) *Entry {
 
 // Install makes obj the current version of its file, and returns its entry with
 // a new handle on it. If the entry is new, its space is charged to owner.
-func (t *Table) Install(origin string, obj remote.Object, owner *meter.Counters) *Entry {
-	e := t.newEntry(origin, obj, owner)
+func (t *Table) Install(origin string, obj remote.Object, owner Account) *Entry {
+	e := t.newEntry(origin, obj, meter.Of(owner))
 	t.load(e.Name())
 	t.mu.Lock()
 	old := t.mu.entries[e.Name()]
@@ -264,11 +190,6 @@ func (t *Table) Install(origin string, obj remote.Object, owner *meter.Counters)
 	return e
 }
 
-// Detached returns an entry that only describes obj. It is not in the table.
-func (t *Table) Detached(origin string, obj remote.Object) *Entry {
-	return &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, state: gone}
-}
-
 func (t *Table) load(name Name) {
 	if !t.loaded.Load() {
 		t.opts.Load(name)
@@ -276,8 +197,8 @@ func (t *Table) load(name Name) {
 }
 
 func (t *Table) newEntry(origin string, obj remote.Object, owner *meter.Counters) *Entry {
-	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: owner, handles: 1}
-	e.leaves = make([]atomic.Pointer[leaf], min((e.NumBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: cmp.Or(owner, t.nobody), handles: 1}
+	e.leaves = make([]atomic.Pointer[leaf], min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
 	return e
 }
 
@@ -293,7 +214,7 @@ func (t *Table) addLocked(e *Entry) {
 func (e *Entry) Reopen() bool {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	if e.state == gone {
+	if e.state.Load() == gone {
 		return false
 	}
 	e.openLocked()
@@ -310,22 +231,22 @@ func (e *Entry) Close() {
 	t := e.t
 	t.mu.Lock()
 	e.handles--
-	last := e.handles == 0 && e.state == retired
+	last := e.handles == 0 && e.state.Load() == retired
 	if last {
-		e.state = gone
+		e.state.Store(gone)
 		e.vanishLocked()
 	}
 	e.reweighLocked()
 	t.mu.Unlock()
 	if last {
-		e.Discard(meter.CauseStale)
+		e.Discard(CauseStale)
 	}
 }
 
 // vanishLocked lets go of a retired entry once nothing is left of it. A view
 // may keep a block after the last handle.
 func (e *Entry) vanishLocked() {
-	if e.state == gone && e.local == 0 {
+	if e.state.Load() == gone && e.local.Load() == 0 {
 		delete(e.t.mu.retired, e)
 	}
 }
@@ -339,8 +260,17 @@ func (e *Entry) Retire() {
 }
 
 func (e *Entry) retireLocked() {
-	if e.state == current {
+	if e.state.Load() == current {
 		e.leaveLocked(retired)
 		e.t.mu.retired[e] = struct{}{}
 	}
+}
+
+// leaveLocked takes e, which is current, out of the table's names.
+func (e *Entry) leaveLocked(state uint32) {
+	e.changedLocked(e.leafIndexes()...)
+	e.state.Store(state)
+	delete(e.t.mu.entries, e.Name())
+	e.t.mu.sorted.Delete(e)
+	e.owner.Files.Add(-1)
 }

@@ -1,10 +1,13 @@
 package tiers
 
-import "unsafe"
+import (
+	"unsafe"
+
+	"github.com/tiercache/tiercache/tiers/internal/memory"
+)
 
 const (
-	hugePage = 2 << 20
-	// maxCollapses bounds the copying that one Sweep does.
+	// maxCollapses bounds the copying that one sweep does.
 	maxCollapses = 128
 	maxUnswept   = 1 << 16
 )
@@ -18,11 +21,11 @@ const (
 // a reference on b, which is in tier1.
 func (b *Block) neighbours() (pages []byte, first, last int64) {
 	e := b.Entry()
-	base := b.Index() / e.t.windowBlocks * e.t.windowBlocks
-	at := (b.Index() - base) * e.blockSize
+	base := b.number() / e.t.windowBlocks * e.t.windowBlocks
+	at := (b.number() - base) * e.blockSize
 	mem := unsafe.Pointer(&b.pages()[0])
-	before := int64(uintptr(mem) % hugePage)
-	from, n := at-before, roundUp(before+b.Size(), hugePage)
+	before := int64(uintptr(mem) % memory.HugePage)
+	from, n := at-before, roundUp(before+b.Size(), memory.HugePage)
 	if from < 0 || from+n > min(e.t.windowBlocks*e.blockSize, e.obj.Size-base*e.blockSize) {
 		return nil, 0, 0
 	}
@@ -30,11 +33,11 @@ func (b *Block) neighbours() (pages []byte, first, last int64) {
 	return pages, base + from/e.blockSize, base + (from+n-1)/e.blockSize
 }
 
-// MergeSoon has the next sweep look at b. A promotion does that too, unless a
+// mergeSoon has the next sweep look at b. A promotion does that too, unless a
 // stream brought the block: merging is a copy, wasted on what is read only once.
-func (b *Block) MergeSoon() {
+func (b *Block) mergeSoon() {
 	e := b.Entry()
-	if !hasHugePages || e.t.opts.Lock || e.obj.Size < hugePage || b.word.Load()&merged != 0 {
+	if !memory.HasHugePages || e.t.opts.Lock || e.obj.Size < memory.HugePage || b.word.Load()&merged != 0 {
 		return
 	}
 	e.t.mu.Lock()
@@ -79,7 +82,7 @@ func (b *Block) mergePages() bool {
 		}
 	}()
 	for i := first; i <= last; i++ {
-		other := b.Entry().Block(i)
+		other := b.Entry().block(i)
 		if other == nil {
 			return false
 		}
@@ -91,6 +94,6 @@ func (b *Block) mergePages() bool {
 	for _, other := range held {
 		other.word.Or(merged)
 	}
-	collapse(pages)
+	memory.Collapse(pages)
 	return true
 }

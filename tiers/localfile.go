@@ -1,40 +1,26 @@
 package tiers
 
 import (
-	"container/list"
 	"errors"
 	"io/fs"
-	"sync"
+	"slices"
 
-	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
 )
 
-// A localFile holds blocks of one entry. Normally it is sparse, as long as the
-// remote file, and holds them all at their own offsets. Where the file system
-// cannot punch holes, each block has a file of its own.
-//
-// Its id, and so its name, is never used again: a file that is being deleted
-// cannot be confused with its successor.
+// A localFile holds blocks of one entry: all of them, or where the file system
+// cannot punch holes, one.
 type localFile struct {
-	disk   *Disk
-	entry  *Entry
-	id     uint64
-	sparse bool
-	base   int64 // the offset in the remote file of its first byte
+	disk.File
+	entry *Entry
 
 	// Guarded by Table.mu.
 	blocks, peak int32
+}
 
-	opening sync.Mutex // held while it is opened, created or deleted
-	created bool       // guarded by opening
-	deleted bool       // guarded by opening
-
-	// Guarded by descriptors.mu.
-	fd     *vfs.File
-	users  int32
-	recent bool          // used since the last sweep
-	listed *list.Element // in descriptors.files, while fd is set
+// newFile names a file on d for block i of e.
+func (e *Entry) newFile(d *disk.Disk, i int64) *localFile {
+	return &localFile{File: d.NewFile(i*e.blockSize, int64(e.BlockLen(i)), e.obj.Size), entry: e}
 }
 
 // overheadFor bounds what the file system takes to index a file that once had
@@ -43,7 +29,7 @@ func (f *localFile) overheadFor(n int32) int64 {
 	if n <= 2 {
 		return 0
 	}
-	return f.disk.unit * int64(1+n/64)
+	return f.Disk().Unit() * int64(1+n/64)
 }
 
 // growth returns how much one more block adds to the file's overhead.
@@ -51,28 +37,9 @@ func (f *localFile) growth() int64 {
 	return f.overheadFor(max(f.peak, f.blocks+1)) - f.overheadFor(f.peak)
 }
 
-// readWaiting is readAt for a caller that can wait for the disk.
-func (f *localFile) readWaiting(p []byte, off int64) error {
-	return f.use(func(fd *vfs.File) error {
-		_, err := fd.ReadAt(p, off-f.base)
-		return err
-	})
-}
-
-func (f *localFile) writeAt(p []byte, off int64) error {
-	f.disk.beginWrite()
-	defer f.disk.endWrite()
-	return f.use(func(fd *vfs.File) error {
-		_, err := fd.WriteAt(p, off-f.base)
-		return err
-	})
-}
-
 // free gives b's bytes back to the file system. It returns the overhead that
 // went with them.
 func (f *localFile) free(b *Block) (overhead int64) {
-	f.disk.beginWrite()
-	defer f.disk.endWrite()
 	e := f.entry
 	e.t.mu.Lock()
 	only := f.blocks == 1
@@ -82,11 +49,11 @@ func (f *localFile) free(b *Block) (overhead int64) {
 	e.t.mu.Unlock()
 
 	if !only && b.word.Load()&unwritten == 0 {
-		err := f.use(func(fd *vfs.File) error { return fd.Punch(b.offset(), f.disk.charge(b.Size())) })
+		err := f.Punch(b.offset(), b.Size())
 		if err != nil && !errors.Is(err, fs.ErrClosed) {
 			if !errors.Is(err, fs.ErrNotExist) {
 				e.owner.DiskErrors.Add(1)
-				f.disk.warn("cannot punch a hole; evicting the whole file", "error", err)
+				f.Disk().Warn("cannot punch a hole; evicting the whole file", "error", err)
 			}
 			f.lose()
 		}
@@ -103,7 +70,7 @@ func (f *localFile) free(b *Block) (overhead int64) {
 	}
 	e.t.mu.Unlock()
 	if last {
-		f.delete()
+		f.Delete()
 	}
 	return overhead
 }
@@ -116,28 +83,35 @@ func (f *localFile) lose() {
 		e.file = nil
 	}
 	e.t.mu.Unlock()
-	if !f.delete() {
+	if !f.Delete() {
 		return
 	}
-	for b := range e.Blocks() {
+	for b := range e.Blocks(0) {
 		if b.file == f {
-			b.Discard(meter.CauseDamaged)
+			b.discard(CauseDamaged)
 		}
 	}
 }
 
-// delete removes the file, and reports whether this call was the first to.
-func (f *localFile) delete() bool {
-	f.opening.Lock()
-	defer f.opening.Unlock()
-	if f.deleted {
-		return false
+// revive clears a disk that is coming back of the files that no entry has. None
+// is being created there, since it is still set aside.
+func (t *Table) revive(d *disk.Disk) {
+	ids := d.Files()
+	claimed := map[uint64]bool{}
+	for _, e := range t.all() {
+		for f := range e.localFiles() {
+			if f.Disk() == d {
+				claimed[f.ID()] = true
+				if _, there := slices.BinarySearch(ids, f.ID()); !there {
+					f.lose()
+				}
+			}
+		}
 	}
-	f.deleted = true
-	f.disk.fds.drop(f)
-	if f.created {
-		f.disk.remove(f.id)
-		f.disk.freedFiles.Add(1)
+	for _, id := range ids {
+		if !claimed[id] {
+			d.Remove(id)
+		}
 	}
-	return true
+	d.RemoveOldStaging()
 }

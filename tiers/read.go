@@ -4,10 +4,10 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"sync"
 	"unsafe"
 
-	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers/internal/checksum"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
 )
 
 // ReadMemory is the hot path: it copies from tier1 into p, from offset off,
@@ -26,12 +26,12 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 	if b == nil {
 		return 0, false
 	}
-	seat := e.t.seats.take(b)
+	seat := e.t.seats.Take(unsafe.Pointer(b))
 	if seat == nil {
 		b.word.Add(oneRef)
 	}
 	if w := b.word.Load(); w&(inMemory|dead) == inMemory {
-		rest := unsafe.Slice(e.memory(l, int64(i)), e.BlockLen(int64(i)))[at:]
+		rest := unsafe.Slice(e.place(l, int64(i)), e.BlockLen(int64(i)))[at:]
 		n = copy(p, rest)
 		news = b.touch(w, intent, n == len(rest))
 	}
@@ -47,7 +47,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 // returns; a block that fails is dropped, and ReadDisk returns 0 as if it had
 // never been there. The caller holds a handle, or has just closed it.
 func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) {
-	b := e.Block(off / e.blockSize)
+	b := e.block(off / e.blockSize)
 	if b == nil {
 		return 0, false
 	}
@@ -62,15 +62,15 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	if intent == Query && !passingBy {
 		// A promotion costs about what reading the block from disk does. So
 		// unless room is free, it waits until reads have cost more than that.
-		if more := min(int(chunks(int64(len(p)))), maxHeat-b.Heat()); more > 0 {
+		if more := min(int(chunks(int64(len(p)))), maxHeat-b.heat()); more > 0 {
 			b.word.Add(uint64(more) << heatShift)
 		}
-		b.promote(nil, int64(b.Heat()) > chunks(b.Size()))
+		b.promote(nil, int64(b.heat()) > chunks(b.Size()))
 		if n, news = e.ReadMemory(p, off, intent); n > 0 {
 			return n, news
 		}
 	}
-	if b.Tier() == Tier3 || !b.readDisk(p, at) {
+	if b.tier() == Tier3 || !b.readDisk(p, at) {
 		return 0, false
 	}
 	return len(p), b.touch(w, intent, at+len(p) == b.len())
@@ -79,12 +79,10 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 // Touch notes that a read of block i, served from elsewhere, got to offset end
 // of it. It does not count toward the block's rank.
 func (e *Entry) Touch(i int64, end int) {
-	if b := e.Block(i); b != nil {
+	if b := e.block(i); b != nil {
 		b.touch(b.word.Load(), Scan, end == b.len())
 	}
 }
-
-var chunkPool = sync.Pool{New: func() any { return new([ChunkSize]byte) }}
 
 // readDisk fills p from offset at of b, on which the caller holds a reference.
 // Whole chunks go straight into p, and only ragged ends through a buffer.
@@ -112,46 +110,23 @@ func (b *Block) readDisk(p []byte, at int) bool {
 
 func (b *Block) readChunks(p []byte, at int) error {
 	off := b.offset() + int64(at)
-	if err := b.file.readAt(p, off); err != nil {
+	if err := b.file.Fill(p, off); err != nil {
 		return err
 	}
 	return b.Entry().Check(off, p)
 }
 
-// readPart fills p from within one chunk. It reads all of the chunk unless it has its trail.
+// readPart fills p from within one chunk.
 func (b *Block) readPart(p []byte, at int) error {
-	e, skip := b.Entry(), at%ChunkSize
-	buf := chunkPool.Get().(*[ChunkSize]byte)
-	defer chunkPool.Put(buf)
-	chunk := buf[:min(ChunkSize, b.len()-(at-skip))]
-	id, sum := chunkID{e.id, b.offset() + int64(at-skip)}, e.sums(b.Index())[at/ChunkSize]
-
-	if t, ok := e.t.trails.get(id); ok && t.sum() == sum {
-		from := skip - skip%sumPage
-		pages := chunk[from:min(int(roundUp(int64(skip+len(p)), sumPage)), len(chunk))]
-		if err := b.file.readAt(pages, id.offset+int64(from)); err != nil {
-			return err
-		}
-		if !t.matches(from/sumPage, pages) {
-			return corruptAt(id.offset + int64(from))
-		}
-	} else {
-		if err := b.file.readAt(chunk, id.offset); err != nil {
-			return err
-		}
-		if t = trailOf(chunk); t.sum() != sum {
-			return corruptAt(id.offset)
-		}
-		e.t.trails.put(id, t)
-	}
-	copy(p, chunk[skip:])
-	return nil
+	e, from := b.Entry(), at-at%ChunkSize
+	c := checksum.Chunk{File: e.id, Offset: b.offset() + int64(from), Length: min(ChunkSize, b.len()-from), Sum: e.sums(b.number())[at/ChunkSize]}
+	return e.t.trails.ReadPart(&b.file.File, p, c, at-from)
 }
 
 // fail drops b, which could not be read back. The caller holds a reference.
 func (b *Block) fail(err error) {
 	e := b.Entry()
-	if errors.Is(err, fs.ErrClosed) || errors.Is(err, errSlowDisk) || passing(err) || !b.doom(meter.CauseDamaged) {
+	if errors.Is(err, fs.ErrClosed) || errors.Is(err, disk.ErrSlow) || disk.Passing(err) || !b.doom(CauseDamaged) {
 		return
 	}
 	missing := errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF)
@@ -160,7 +135,7 @@ func (b *Block) fail(err error) {
 	} else {
 		e.owner.DiskErrors.Add(1)
 	}
-	b.file.disk.warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
+	b.file.Disk().Warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
 	if missing {
 		b.file.lose()
 	}

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"io/fs"
 
-	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
 )
 
 // Arrival says how a block came to be downloaded.
@@ -58,7 +58,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	if err := t.AwaitReady(context.Background()); err != nil {
 		return err
 	}
-	if !e.Known(i) || int64(len(data))+t.opts.Disks.overhead() > t.Capacity(Tier2) {
+	if !e.Known(i) || int64(len(data))+t.disks.Overhead() > t.capacity[Tier2].Load() {
 		return ErrNoRoom
 	}
 	b := &Block{index: uint32(i)}
@@ -67,12 +67,12 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 		return err
 	}
 	defer b.release()
-	if err := b.file.writeAt(data, b.offset()); err != nil {
-		if b.doom(meter.CauseDamaged); passing(err) {
+	if err := b.file.Store(data, b.offset()); err != nil {
+		if b.doom(CauseDamaged); disk.Passing(err) {
 			b.word.Or(unwritten)
 		}
 		e.owner.DiskErrors.Add(1)
-		b.file.disk.warn("cannot write to the cache; reads pass through to the origin", "error", err)
+		b.file.Disk().Warn("cannot write to the cache; reads pass through to the origin", "error", err)
 		if errors.Is(err, fs.ErrNotExist) {
 			b.file.lose()
 		}
@@ -91,7 +91,7 @@ func (b *Block) publish() {
 	e.owner.Tier2.Entered.Add(b.len())
 	e.t.policy.Enter(b, Tier2)
 	b.word.Or(onDisk)
-	e.Changed(b.Index())
+	e.changed(b.number())
 }
 
 // allocate charges b to tier2 and puts it in the index, still unreadable.
@@ -99,22 +99,22 @@ func (e *Entry) allocate(b *Block) error {
 	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e.Block(b.Index()) != nil {
+	if e.block(b.number()) != nil {
 		return errOccupied
 	}
 	f := e.file
-	if f == nil || !f.disk.preferred() {
-		switch disk := t.opts.Disks.Pick(); {
-		case disk == nil:
-			return ErrNoDisk
-		case f == nil || !f.disk.usable() || disk.preferred():
-			f = disk.newFile(e, b.Index())
+	if f == nil || !f.Disk().Preferred() {
+		switch d := t.disks.Pick(); {
+		case d == nil:
+			return disk.ErrNone
+		case f == nil || !f.Disk().Usable() || d.Preferred():
+			f = e.newFile(d, b.number())
 		}
 	}
-	if t.usedLocked(Tier2)+f.disk.charge(int64(e.BlockLen(b.Index())))+f.growth() > t.Capacity(Tier2) {
+	if !t.fits(Tier2, f.Disk().Charge(int64(e.BlockLen(b.number())))+f.growth()) {
 		return ErrNoRoom
 	}
-	if f.sparse {
+	if f.Sparse() {
 		e.file = f
 	}
 	e.linkLocked(b, f)
@@ -124,25 +124,25 @@ func (e *Entry) allocate(b *Block) error {
 // linkLocked enters b, whose checksums are known, in the index and the books.
 func (e *Entry) linkLocked(b *Block, f *localFile) {
 	b.file = f
-	e.t.mu.overhead += f.growth()
+	e.t.overhead.Add(f.growth())
 	f.blocks++
 	f.peak = max(f.peak, f.blocks)
 	if b.word.Load()&settled == 0 {
 		e.t.ahead.Add(b.Size())
 	}
-	l := e.leaf(b.Index())
+	l := e.leaf(b.number())
 	l.blocks[b.index%leafBlocks].Store(b)
 	if l.local++; l.local == 1 {
 		e.emptyLeaves--
 	}
-	e.local++
-	f.disk.cached.Add(f.disk.charge(b.Size()))
-	e.chargeLocked(Tier2, 1, f.disk.charge(b.Size()))
+	e.local.Add(1)
+	f.Disk().Stored(b.Size())
+	e.chargeLocked(Tier2, 1, f.Disk().Charge(b.Size()))
 }
 
 func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
-	c := e.Counters(tier)
-	e.t.mu.used[tier] += sign * bytes
+	c := e.counters(tier)
+	e.t.used[tier].Add(sign * bytes)
 	c.UsedBytes.Add(sign * bytes)
 	c.Blocks.Add(sign)
 }
@@ -150,7 +150,7 @@ func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
 // destroy takes b, which is dead, out of both tiers. It stays in the index
 // until its bytes are gone, so that its successor cannot be written first, and
 // in the books, so that the room is not given out before it is free.
-func (b *Block) destroy(cause meter.Cause) {
+func (b *Block) destroy(cause Cause) {
 	e, f, w := b.Entry(), b.file, b.word.Load()
 	t := e.t
 	if w&inMemory != 0 {
@@ -169,12 +169,11 @@ func (b *Block) destroy(cause meter.Cause) {
 		}
 	}
 	overhead := f.free(b)
-	f.disk.freedBytes.Add(f.disk.charge(b.Size()))
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.mu.overhead -= overhead
-	l := e.leaf(b.Index())
+	t.overhead.Add(-overhead)
+	l := e.leaf(b.number())
 	l.blocks[b.index%leafBlocks].Store(nil)
 	if now := minute(); cause.ForRoom() {
 		if l.lapsed(now) {
@@ -185,10 +184,10 @@ func (b *Block) destroy(cause meter.Cause) {
 	if l.local--; l.local == 0 {
 		e.emptyLeaves++
 	}
-	e.local--
+	e.local.Add(-1)
 	e.vanishLocked()
-	f.disk.cached.Add(-f.disk.charge(b.Size()))
-	e.chargeLocked(Tier2, -1, f.disk.charge(b.Size()))
-	e.changedLocked(b.Index() / leafBlocks)
+	f.Disk().Evicted(b.Size())
+	e.chargeLocked(Tier2, -1, f.Disk().Charge(b.Size()))
+	e.changedLocked(b.number() / leafBlocks)
 	e.reweighLocked()
 }

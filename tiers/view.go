@@ -6,7 +6,7 @@ import "unsafe"
 func (e *Entry) Viewable(off, n int64) bool {
 	first, last := off/e.blockSize, (off+n-1)/e.blockSize
 	return first/e.t.windowBlocks == last/e.t.windowBlocks &&
-		(last-first)*e.blockSize+int64(e.BlockLen(last)) <= e.t.Capacity(Tier1)
+		(last-first)*e.blockSize+int64(e.BlockLen(last)) <= e.t.capacity[Tier1].Load()
 }
 
 // Hold returns bytes [off, off+n) where they lie in tier1, or nil if some are
@@ -20,7 +20,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		return nil, false
 	}
 	for i := first; i <= last; i++ {
-		b := e.Block(i)
+		b := e.block(i)
 		if b == nil || !b.hold(promote) {
 			e.releaseBlocks(first, i-1)
 			return nil, false
@@ -30,7 +30,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		}
 	}
 	at := off - first*e.blockSize
-	return unsafe.Slice(e.memory(e.leaf(first), first), at+n)[at:], news
+	return unsafe.Slice(e.place(e.leaf(first), first), at+n)[at:], news
 }
 
 // Release ends a successful [Entry.Hold] of the same range.
@@ -58,7 +58,7 @@ func (b *Block) hold(promote bool) bool {
 
 func (e *Entry) releaseBlocks(first, last int64) {
 	for i := first; i <= last; i++ {
-		b := e.Block(i)
+		b := e.block(i)
 		w := b.word.Add(^uint64(oneView + oneRef - 1))
 		if w&viewMask == 0 {
 			e.owner.Active.Add(-e.BlockLen(i))

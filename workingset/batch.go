@@ -1,79 +1,97 @@
 package workingset
 
 import (
+	"iter"
+
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// A Batch is a set of changes that reach the disk together. The zero value is empty.
+// maxBatch is the size at which the files of a batch are cut into another write.
+const maxBatch = 2 << 20
+
+// A Batch is a set of changes to an index. Any field may be left out. All but
+// Files reach the disk together.
 type Batch struct {
-	batch   pebble.Batch
-	scratch codec.Writer
+	// Files yields the records of one file at a time, as [tiers.Table.Changes] does.
+	Files iter.Seq[[]tiers.Record]
+	// Pins are saved, or where false deleted.
+	Pins map[tiers.Name]bool
+	// Uploads and Heads are applied in order. A head with no manifest is deleted.
+	Uploads []Upload
+	Heads   []Head
+	// Doubts has for each shard the commit whose outcome it does not know; the zero ID is none.
+	Doubts map[tiers.Name]ID
+	// Started notes that a cache has started, and Stopped that it has stopped cleanly.
+	Started, Stopped bool
 }
 
-// Size returns about how many bytes the batch holds.
-func (b *Batch) Size() int { return b.batch.Len() }
-
-// A batch that has no index, as these, cannot fail to take a record.
-func (b *Batch) set(key, value []byte) { _ = b.batch.Set(key, value, nil) }
-func (b *Batch) delete(key []byte)     { _ = b.batch.Delete(key, nil) }
-
-// PutFile saves a file's record.
-func (b *Batch) PutFile(f *File) {
-	b.scratch = b.scratch[:0]
-	encodeFile(&b.scratch, f)
-	b.set(keyOf(kindFile, tiers.Name{Origin: f.Origin, Key: f.Object.Key}), b.scratch)
-}
-
-// DeleteFile deletes a file's record, but not its leaves.
-func (b *Batch) DeleteFile(name tiers.Name) { b.delete(keyOf(kindFile, name)) }
-
-// PutLeaf saves one of a file's leaves, or deletes it if it has no blocks.
-func (b *Batch) PutLeaf(name tiers.Name, leaf int64, blocks []tiers.SavedBlock) {
-	if len(blocks) == 0 {
-		b.delete(leafKey(name, leaf))
-		return
-	}
-	b.scratch = b.scratch[:0]
-	encodeLeaf(&b.scratch, blocks)
-	b.set(leafKey(name, leaf), b.scratch)
-}
-
-func (b *Batch) setIf(present bool, key, value []byte) {
-	if present {
-		b.set(key, value)
-	} else {
-		b.delete(key)
-	}
-}
-
-// SetPin saves or deletes a pin.
-func (b *Batch) SetPin(name tiers.Name, pinned bool) { b.setIf(pinned, keyOf(kindPin, name), nil) }
-
-// SetRunning notes that a cache has started, or has stopped cleanly.
-func (b *Batch) SetRunning(running bool) { b.setIf(running, []byte{kindRunning}, nil) }
-
-// An Upload is a multipart upload that has been neither completed nor aborted.
+// An Upload is a multipart upload.
 type Upload struct {
 	tiers.Name
 	// Token tells it from other uploads of the file.
 	Token string
 	// ID is the store's id, or empty if that never came back.
 	ID string
-}
-
-// SetUpload saves or deletes an upload.
-func (b *Batch) SetUpload(u Upload, open bool) {
-	b.setIf(open, append(append(keyOf(kindUpload, u.Name), 0), u.Token...), []byte(u.ID))
+	// Ended is set if it has been completed or aborted, and so is to be deleted.
+	Ended bool
 }
 
 // Apply writes b, and returns once it is on disk.
 func (x *Index) Apply(b *Batch) error {
-	if b.batch.Empty() {
+	w := writer{d: x.db.Load(), batch: new(pebble.Batch)}
+	for name, pinned := range b.Pins {
+		w.setIf(pinned, keyOf(kindPin, name), nil)
+	}
+	for _, u := range b.Uploads {
+		w.setIf(!u.Ended, append(append(keyOf(kindUpload, u.Name), 0), u.Token...), []byte(u.ID))
+	}
+	for _, h := range b.Heads {
+		w.setIf(h.Manifest != nil, keyOf(kindCommit, h.Shard), h.encode())
+	}
+	for shard, id := range b.Doubts {
+		w.setIf(id != ID{}, keyOf(kindDoubt, shard), id.encode())
+	}
+	if b.Started || b.Stopped {
+		w.setIf(!b.Stopped, []byte{kindRunning}, nil)
+	}
+	if b.Files == nil {
+		return w.flush()
+	}
+	for records := range b.Files {
+		for _, r := range records {
+			w.setIf(r.Data != nil, recordKey(r), r.Data)
+		}
+		// Between files only: the parts of an old version must not outlast its first.
+		if w.batch.Len() > maxBatch {
+			if err := w.flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return w.flush()
+}
+
+type writer struct {
+	d     *database
+	batch *pebble.Batch
+}
+
+// A batch that has no index, as these, cannot fail to take a record.
+func (w *writer) setIf(present bool, key, value []byte) {
+	if present {
+		_ = w.batch.Set(key, value, nil)
+	} else {
+		_ = w.batch.Delete(key, nil)
+	}
+}
+
+func (w *writer) flush() error {
+	batch := w.batch
+	if batch.Empty() {
 		return nil
 	}
-	d := x.db.Load()
-	return d.call(func() error { return d.db.Apply(&b.batch, pebble.Sync) })
+	w.batch = new(pebble.Batch)
+	return w.d.call(func() error { return w.d.db.Apply(batch, pebble.Sync) })
 }

@@ -22,13 +22,12 @@ type Head struct {
 	Manifest []byte
 }
 
-// SetHead saves a shard's head, or deletes it if it has no manifest.
-func (b *Batch) SetHead(h Head) {
+func (h Head) encode() []byte {
 	var w codec.Writer
 	w.Uint32(h.Source)
 	w.Flags(h.Own, true)
-	putObject(&w, h.Stored)
-	b.setIf(h.Manifest != nil, keyOf(kindCommit, h.Shard), append(w, h.Manifest...))
+	w.Object(h.Stored)
+	return append(w, h.Manifest...)
 }
 
 func decodeHead(shard tiers.Name, value []byte) Head {
@@ -36,7 +35,7 @@ func decodeHead(shard tiers.Name, value []byte) Head {
 	h := Head{Shard: shard, Source: r.Uint32()}
 	var stored bool
 	if r.Flags(&h.Own, &stored); stored {
-		h.Stored = getObject(&r, "")
+		h.Stored = r.Object("")
 	}
 	if h.Manifest = r.Rest(); !r.OK() {
 		return Head{Shard: shard}
@@ -44,12 +43,11 @@ func decodeHead(shard tiers.Name, value []byte) Head {
 	return h
 }
 
-// SetDoubt saves the commit whose outcome a shard does not know. The zero ID is none.
-func (b *Batch) SetDoubt(shard tiers.Name, id ID) {
+func (id ID) encode() []byte {
 	var w codec.Writer
 	w.Int(id.Generation)
 	w.Uint(id.Nonce)
-	b.setIf(id != ID{}, keyOf(kindDoubt, shard), w)
+	return w
 }
 
 // Head returns a shard's head, whose Manifest is nil if it has none, and its doubt.

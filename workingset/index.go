@@ -1,8 +1,7 @@
-// Package workingset stores what a cache knows: the index of its files and
-// blocks, in pebble, and the manifests of commits with their working sets.
 package workingset
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -35,7 +34,7 @@ var ErrDamaged = errors.New("the index is damaged")
 // must never take the process down, as pebble does on an error that it cannot
 // handle. Three things see to that:
 //
-//   - Its writes wait out a full or failing disk (patient.go).
+//   - Its writes wait out a full or failing disk .
 //   - A goroutine in which pebble gives up is parked, and every call after that
 //     fails. So calls run in goroutines of their own.
 //   - An index that is not to be trusted loses its format line, and the next
@@ -49,18 +48,29 @@ type Index struct {
 	db     atomic.Pointer[database] // replaced by Reset
 }
 
-// Home returns the first of dirs that has an index, or else the first of all.
-func Home(dirs []string) string {
-	return dirs[max(0, slices.IndexFunc(dirs, func(dir string) bool {
-		_, err := os.Stat(filepath.Join(dir, dirName))
-		return err == nil
-	}))]
+// Options configures an [Index]. Only Dirs is needed.
+type Options struct {
+	// Dirs has the directories below which it may lie: the first that has an
+	// index, or else the first of all.
+	Dirs []string
+	// Keep makes a damaged index an error that matches [ErrDamaged]. Otherwise it is cleared.
+	Keep   bool
+	Logger *slog.Logger
+	// Fault, for tests, runs before each write, which fails with its error.
+	Fault func(op, path string) error
 }
 
-// Open opens the index below dir. One that is damaged is cleared, or with keep
-// set is an error that matches [ErrDamaged].
-func Open(fsys *vfs.FS, dir string, keep bool, log *slog.Logger) (x *Index, s Summary, err error) {
-	x = &Index{dir: filepath.Join(dir, dirName), keep: keep, faults: fsys, log: log}
+// Open opens or creates an index, and locks it.
+func Open(opts Options) (x *Index, s Summary, err error) {
+	if len(opts.Dirs) == 0 {
+		return nil, s, fmt.Errorf("%w: an index needs a directory", fs.ErrInvalid)
+	}
+	home := max(0, slices.IndexFunc(opts.Dirs, func(dir string) bool {
+		_, err := os.Stat(filepath.Join(dir, dirName))
+		return err == nil
+	}))
+	fsys := &vfs.FS{Fault: opts.Fault}
+	x = &Index{dir: filepath.Join(opts.Dirs[home], dirName), keep: opts.Keep, faults: fsys, log: cmp.Or(opts.Logger, slog.Default())}
 	if x.lock, err = fsys.LockDir(x.dir, lockName); err != nil {
 		return nil, s, err
 	}
@@ -91,7 +101,7 @@ func (x *Index) open(fsys *vfs.FS) error {
 	if err != nil {
 		x.log.Error("cannot write the index; what is cached now will not outlive a restart", "dir", x.dir, "error", err,
 			"remedy", "free space on its disk, and restart")
-		x.Distrust()
+		x.SetTrusted(false)
 		if x.db.Load() == nil {
 			return x.start(pebblefs.NewMem(), new(vfs.FS))
 		}
@@ -117,13 +127,12 @@ func (x *Index) mark() error {
 	return os.WriteFile(path, []byte(line), 0o600)
 }
 
-// Distrust has the next start clear the index, unless [Index.Trust] follows. It
-// needs no free space.
-func (x *Index) Distrust() { _ = os.Remove(filepath.Join(x.dir, formatName)) }
-
-// Trust undoes [Index.Distrust], once the index has caught up.
-func (x *Index) Trust() {
-	if d := x.db.Load(); d.broken() == nil && d.fs.FS == pebblefs.Default {
+// SetTrusted with false has the next start clear the index, and needs no free
+// space. With true it undoes that, for an index that has caught up.
+func (x *Index) SetTrusted(trusted bool) {
+	if !trusted {
+		_ = os.Remove(filepath.Join(x.dir, formatName))
+	} else if d := x.db.Load(); d.broken() == nil && d.fs.FS == pebblefs.Default {
 		_ = x.mark()
 	}
 }
@@ -138,7 +147,7 @@ func (x *Index) start(base pebblefs.FS, fsys *vfs.FS) error {
 
 // Reset replaces an index that has broken with an empty one.
 func (x *Index) Reset() error {
-	x.Distrust()
+	x.SetTrusted(false)
 	if d := x.db.Load(); d != nil {
 		_ = d.close()
 	}
@@ -157,7 +166,7 @@ func (x *Index) Abandon() { x.db.Load().abandon() }
 // Close closes the index.
 func (x *Index) Close() error {
 	if err := errors.Join(x.db.Load().close(), x.db.Load().broken()); err != nil && !x.keep {
-		x.Distrust()
+		x.SetTrusted(false)
 		x.log.Warn("the index was not closed cleanly; the next start will be cold", "error", err)
 	}
 	return x.lock.Close()

@@ -21,32 +21,21 @@ type ID struct {
 // Follow makes m the child of parent, which may be nil. It continues the
 // parent's run if it has the same nonce.
 func (m *Manifest) Follow(parent *Manifest) {
-	m.Generation, m.runs = parent.Identity().Generation+1, nil
+	m.Generation, m.Runs = 1, nil
 	if parent != nil {
-		m.runs = parent.history()
+		m.Generation, m.Runs = parent.Generation+1, parent.history()
 	}
 	if parent == nil || parent.Nonce != m.Nonce {
-		m.runs = append(slices.Clone(m.runs[max(len(m.runs)+1-maxRuns, 0):]), m.ID)
+		m.Runs = append(slices.Clone(m.Runs[max(len(m.Runs)+1-maxRuns, 0):]), m.ID)
 	}
 }
 
 func (m *Manifest) history() []ID {
-	if m.runs == nil {
+	if m.Runs == nil {
 		return []ID{m.ID}
 	}
-	return m.runs
+	return m.Runs
 }
-
-// Identity returns m's ID, or the zero ID if m is nil.
-func (m *Manifest) Identity() ID {
-	if m == nil {
-		return ID{}
-	}
-	return m.ID
-}
-
-// Chained reports whether m knows its parent. A commit of format 1 does not.
-func (m *Manifest) Chained() bool { return m.runs != nil }
 
 // Ancestor returns the commit of that generation that m is or descends from, or
 // the zero ID if m does not know of one.
@@ -59,12 +48,9 @@ func (m *Manifest) Ancestor(generation int64) ID {
 	return ID{}
 }
 
-// Parent returns the commit that m follows.
-func (m *Manifest) Parent() ID { return m.Ancestor(m.Generation - 1) }
-
 func (m *Manifest) encodeRuns(w *codec.Writer) {
-	w.Int(int64(len(m.runs)))
-	for _, run := range m.runs {
+	w.Int(int64(len(m.Runs)))
+	for _, run := range m.Runs {
 		w.Int(run.Generation)
 		w.Uint(run.Nonce)
 	}
@@ -75,7 +61,7 @@ func (m *Manifest) decodeRuns(r *codec.Reader) {
 	for range r.Count(maxRuns) {
 		run := ID{r.Int(m.Generation), r.Uint()}
 		r.Require(run.Generation > last.Generation)
-		m.runs, last = append(m.runs, run), run
+		m.Runs, last = append(m.Runs, run), run
 	}
-	r.Require(m.runs == nil || last.Nonce == m.Nonce)
+	r.Require(m.Runs == nil || last.Nonce == m.Nonce)
 }

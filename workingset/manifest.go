@@ -32,51 +32,51 @@ type Manifest struct {
 	Created   time.Time
 	Metadata  []byte
 	BlockSize int64
-	Files     []ManifestFile
-	// runs has the first commit of each of the last runs, oldest first. Only a commit has any.
-	runs []ID
+	Files     []File
+	// Runs has the first commit of each of the last runs, its own included, oldest
+	// first. Only a commit has any, and not one of format 1.
+	Runs []ID
 }
 
-// ManifestFile is one file, with its part of the working set.
-type ManifestFile struct {
+// A File is one file of a manifest, with its part of the working set.
+type File struct {
 	// Object's Key is the file's name in the shard.
 	remote.Object
 	// Blocks is in order of Index.
-	Blocks []HotBlock
+	Blocks []Block
 }
 
-// A HotBlock is a block of a working set.
-type HotBlock struct {
+// A Block is a block of a working set, with how hot it was.
+type Block struct {
 	Index uint32
-	Heat  Heat
+	// Uses is about how often it had been read again, up to 15.
+	Uses uint8
+	// Recency falls from 7 to 0 as the time since its last read grows from seconds to a day.
+	Recency uint8
+	// InMemory is set if it was in tier1.
+	InMemory bool
 }
 
-// Heat ranks a block; more is hotter. From the top, it has a bit for being in
-// tier1, four for how often it was read, and three for how lately.
-type Heat uint8
-
-// HeatOf returns the heat of b at the time now.
-func HeatOf(b tiers.SavedBlock, now time.Time) Heat {
-	idle := max(now.Sub(b.Read), 0)
-	uses := b.Uses >> min(idle/time.Hour, 8)
-	if uses > 11 {
+// NewBlock describes a block that has been read again so many times, and then been idle.
+func NewBlock(index uint32, uses uint8, idle time.Duration, inMemory bool) Block {
+	idle = max(idle, 0)
+	if uses >>= min(idle/time.Hour, 8); uses > 11 {
 		uses = 7 + uint8(bits.Len8(uses)) // 11 up to 15
 	}
-	h := Heat(uses<<3) | Heat(7-min((bits.Len64(uint64(idle/(15*time.Second)))+1)/2, 7))
-	if b.InMemory {
-		h |= 1 << 7
-	}
-	return h
+	return Block{index, uses, uint8(7 - min((bits.Len64(uint64(idle/(15*time.Second)))+1)/2, 7)), inMemory}
 }
 
-// InMemory reports whether the block was in tier1.
-func (h Heat) InMemory() bool { return h>>7 != 0 }
+// Rank orders blocks by frequency, then tier, then recency. More is hotter.
+func (b Block) Rank() int { return int(b.Uses)<<4 | int(b.heat()>>7)<<3 | int(b.Recency) }
 
-// Uses returns about how often the block had been read again, up to 15.
-func (h Heat) Uses() uint8 { return uint8(h >> 3 & 15) }
-
-// Rank orders blocks by frequency, then tier, then recency.
-func (h Heat) Rank() int { return int(h.Uses())<<4 | int(h>>7)<<3 | int(h&7) }
+// heat is what is stored of b beside its index.
+func (b Block) heat() uint8 {
+	heat := b.Uses&15<<3 | b.Recency&7
+	if b.InMemory {
+		heat |= 1 << 7
+	}
+	return heat
+}
 
 // Encode returns m as it is stored.
 func (m *Manifest) Encode() ([]byte, error) {
@@ -90,7 +90,7 @@ func (m *Manifest) Encode() ([]byte, error) {
 	w.Int(int64(len(m.Files)))
 	for _, f := range m.Files {
 		w.String(f.Key)
-		putObject(&w, f.Object)
+		w.Object(f.Object)
 		w.Int(int64(len(f.Blocks)))
 		// The gaps go together, and then the heats: each packs better with its like.
 		var next uint32
@@ -99,7 +99,7 @@ func (m *Manifest) Encode() ([]byte, error) {
 			next = b.Index + 1
 		}
 		for _, b := range f.Blocks {
-			w.Int(int64(b.Heat))
+			w.Int(int64(b.heat()))
 		}
 	}
 	out := bytes.NewBufferString(codec.Manifest.Line())
@@ -144,9 +144,9 @@ func decodeManifest(data []byte) (*Manifest, error) {
 	r.Require(len(data) <= maxUnpacked && len(m.Metadata) <= MaxMetadata && m.BlockSize >= tiers.ChunkSize)
 	room := int64(MaxBlocks)
 	for n := r.Count(MaxFiles); n > 0 && r.OK(); n-- {
-		f := ManifestFile{Object: getObject(&r, r.String())}
+		f := File{Object: r.Object(r.String())}
 		r.Require(remote.CheckKey(f.Key) == nil && (m.Files == nil || m.Files[len(m.Files)-1].Key < f.Key))
-		f.Blocks = make([]HotBlock, r.Count(room))
+		f.Blocks = make([]Block, r.Count(room))
 		room -= int64(len(f.Blocks))
 		last, next := min((f.Size+m.BlockSize-1)/m.BlockSize, math.MaxUint32)-1, int64(0)
 		for i := range f.Blocks {
@@ -154,7 +154,8 @@ func decodeManifest(data []byte) (*Manifest, error) {
 			f.Blocks[i].Index, next = uint32(index), index+1
 		}
 		for i := range f.Blocks {
-			f.Blocks[i].Heat = Heat(r.Int(math.MaxUint8))
+			heat := uint8(r.Int(math.MaxUint8))
+			f.Blocks[i] = Block{f.Blocks[i].Index, heat >> 3 & 15, heat & 7, heat>>7 != 0}
 		}
 		m.Files = append(m.Files, f)
 	}

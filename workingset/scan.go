@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -44,7 +45,7 @@ func (d *database) readSummary() (Summary, error) {
 		case kindPin:
 			s.Pins = append(s.Pins, name)
 		case kindUpload:
-			s.Uploads = append(s.Uploads, Upload{name, string(rest), string(value)})
+			s.Uploads = append(s.Uploads, Upload{Name: name, Token: string(rest), ID: string(value)})
 		case kindCommit:
 			if decodeHead(name, value).Own {
 				s.Written = append(s.Written, name)
@@ -58,45 +59,69 @@ func (d *database) readSummary() (Summary, error) {
 	return s, nil
 }
 
-// A Visitor is told of each file, and then of each of its leaves. What it is
-// given is valid only during the call.
-type Visitor interface {
-	// File is given nil for a file whose record is missing or malformed.
-	File(name tiers.Name, f *File) error
-	// Leaf is given no blocks if the leaf is malformed.
-	Leaf(leaf int64, blocks []tiers.SavedBlock)
-}
-
-// Files visits every file, in the order of [tiers.Name.Compare].
-func (x *Index) Files(v Visitor) error { return x.visit([]byte{kindFile}, []byte{kindFile + 1}, v) }
-
-// File visits one file, if it is saved.
-func (x *Index) File(name tiers.Name, v Visitor) error {
-	return x.visit(keyOf(kindFile, name), append(keyOf(kindFile, name), 1), v)
-}
-
-func (x *Index) visit(lower, upper []byte, v Visitor) error {
-	var leaves leafDecoder
-	var current []byte // the file's key, and a NUL
-	return x.db.Load().scan(lower, upper, func(key, value []byte) error {
-		if current == nil || !bytes.HasPrefix(key, current) {
-			name, _, isLeaf := splitKey(key)
-			current = append(keyOf(kindFile, name), 0)
-			f, err := decodeFile(name, value)
-			if err != nil || isLeaf {
-				f = nil
-			}
-			if err := v.File(name, f); err != nil || !isLeaf {
-				return err
-			}
-		}
-		if number := key[len(current):]; len(number) == 4 {
-			blocks, err := leaves.decode(value)
-			if err != nil {
-				blocks = nil
-			}
-			v.Leaf(int64(binary.BigEndian.Uint32(number)), blocks)
-		}
+// Files calls each with the records of one file at a time, in the order of
+// [tiers.Name.Compare], until it returns false. They are valid only during the
+// call. Unless only is the zero Name, it visits that file alone.
+func (x *Index) Files(only tiers.Name, each func([]tiers.Record) bool) error {
+	lower, upper := []byte{kindFile}, []byte{kindFile + 1}
+	if only != (tiers.Name{}) {
+		lower, upper = keyOf(kindFile, only), append(keyOf(kindFile, only), 1)
+	}
+	g := gatherer{each: each}
+	err := x.db.Load().scan(lower, upper, g.add)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err == nil {
+		g.flushLocked()
+	}
+	if g.stopped = true; errors.Is(err, errStopped) {
 		return nil
-	})
+	}
+	return err
+}
+
+var errStopped = errors.New("the scan has been stopped")
+
+// A gatherer collects the records of one file.
+type gatherer struct {
+	each func([]tiers.Record) bool
+
+	mu      sync.Mutex // a scan may go on after the index has broken, and its caller has left
+	stopped bool
+	prefix  []byte // the file's key, and a NUL
+	name    tiers.Name
+	records []tiers.Record
+	data    []byte
+}
+
+func (g *gatherer) add(key, value []byte) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.prefix == nil || !bytes.HasPrefix(key, g.prefix) {
+		g.flushLocked()
+		g.name, _, _ = splitKey(key)
+		g.prefix = append(keyOf(kindFile, g.name), 0)
+	}
+	if g.stopped {
+		return errStopped
+	}
+	r := tiers.Record{Name: g.name}
+	switch len(key) - len(g.prefix) {
+	case -1:
+	case 4:
+		r.Part = binary.BigEndian.Uint32(key[len(g.prefix):]) + 1
+	default:
+		return nil
+	}
+	g.data = append(g.data, value...)
+	r.Data = g.data[len(g.data)-len(value):]
+	g.records = append(g.records, r)
+	return nil
+}
+
+func (g *gatherer) flushLocked() {
+	if len(g.records) > 0 && !g.stopped {
+		g.stopped = !g.each(g.records)
+	}
+	g.records, g.data = g.records[:0], g.data[:0]
 }

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"time"
+
+	"github.com/tiercache/tiercache/remote"
 )
 
 // A Writer is a record being built.
@@ -131,3 +133,21 @@ func (r *Reader) Time() time.Time {
 
 // Rest takes all that is left.
 func (r *Reader) Rest() []byte { return r.take(len(r.rest)) }
+
+// Object writes all of o but its key.
+func (w *Writer) Object(o remote.Object) {
+	w.Int(o.Size)
+	w.Time(o.ModTime)
+	w.Flags(o.OpaqueETag)
+	for _, s := range []string{o.ETag, o.VersionID, o.ContentType, o.ContentEncoding} {
+		w.String(s)
+	}
+}
+
+// Object reads what [Writer.Object] wrote.
+func (r *Reader) Object(key string) remote.Object {
+	o := remote.Object{Key: key, Size: r.Int(1 << 60), ModTime: r.Time()}
+	r.Flags(&o.OpaqueETag)
+	o.ETag, o.VersionID, o.ContentType, o.ContentEncoding = r.String(), r.String(), r.String(), r.String()
+	return o
+}

@@ -96,3 +96,13 @@ func (s *Striped) Load() (count, bytes int64) {
 	}
 	return count, bytes
 }
+
+// An Account is a shard's counters as public signatures show them: something to
+// pass on and to compare. The zero value is nobody's.
+type Account struct{ counters *Counters }
+
+// Account returns c as an Account. c may be nil.
+func (c *Counters) Account() Account { return Account{c} }
+
+// Of undoes [Counters.Account].
+func Of(a Account) *Counters { return a.counters }

@@ -14,7 +14,7 @@ import (
 )
 
 // Op is a kind of disk operation.
-type Op string
+type Op = string
 
 // The operations that [FS.Fault] sees.
 const (
@@ -43,7 +43,7 @@ func (v *FS) Inject(op Op, name string) error {
 		return nil
 	}
 	if err := v.Fault(op, name); err != nil {
-		return &fs.PathError{Op: string(op), Path: name, Err: err}
+		return &fs.PathError{Op: op, Path: name, Err: err}
 	}
 	return nil
 }
@@ -123,12 +123,16 @@ type Usage struct {
 	Used, Free int64
 	// Inodes is 0 where the file system does not count them.
 	Inodes, FreeInodes int64
-	// Unit is the size in which files take space.
-	Unit int64
 }
 
-// Total returns the bytes that an ordinary user could fill.
-func (u Usage) Total() int64 { return u.Used + u.Free }
+// Unit returns the size in which files in dir take space, or 0.
+func Unit(dir string) int64 {
+	var st unix.Statfs_t
+	if unix.Statfs(dir, &st) != nil {
+		return 0
+	}
+	return allocationUnit(&st)
+}
 
 // Usage probes the file system that holds dir.
 func (v *FS) Usage(dir string) (Usage, error) {
@@ -142,7 +146,7 @@ func (v *FS) Usage(dir string) (Usage, error) {
 	unit := allocationUnit(&st)
 	return Usage{
 		Used: int64(st.Blocks-st.Bfree) * unit, Free: int64(st.Bavail) * unit,
-		Inodes: int64(st.Files), FreeInodes: int64(st.Ffree), Unit: unit,
+		Inodes: int64(st.Files), FreeInodes: int64(st.Ffree),
 	}, nil
 }
 

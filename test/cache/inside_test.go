@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/inside"
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -16,13 +16,17 @@ func with(change func(*inside.Settings)) tiercache.Option {
 }
 
 // withFS lets a test fail disk operations and fake the disk's usage.
-func withFS(fs *vfs.FS) tiercache.Option { return with(func(s *inside.Settings) { s.FS = fs }) }
+func withFS(fs *vfs.FS) tiercache.Option {
+	return with(func(s *inside.Settings) {
+		s.Fault, s.Probe = fs.Fault, func(dir string) (admission.Usage, error) {
+			u, err := fs.Usage(dir)
+			return admission.Usage(u), err
+		}
+	})
+}
 
 // checkBooks runs the consistency checker on an idle cache.
-func checkBooks(c *tiercache.Cache) error {
-	p := inside.PartsOf(c)
-	return errors.Join(p.Keeper.Sync(), p.Table.CheckBooks(), p.Keeper.CheckIndex())
-}
+func checkBooks(c *tiercache.Cache) error { return inside.PartsOf(c).Keeper.Check() }
 
 // settle is Sync without the index, whose fsync would slow the tests.
 func settle(ctx context.Context, c *tiercache.Cache) error {
@@ -32,7 +36,7 @@ func settle(ctx context.Context, c *tiercache.Cache) error {
 
 // tierOf returns the fastest tier that has a block, from 1 to 3.
 func tierOf(c *tiercache.Cache, origin, key string, block int64) int {
-	e := inside.PartsOf(c).Table.Open(tiers.Name{Origin: origin, Key: key})
+	e := inside.PartsOf(c).Table.Lookup(tiers.Name{Origin: origin, Key: key})
 	if e == nil {
 		return 3
 	}
@@ -42,7 +46,7 @@ func tierOf(c *tiercache.Cache, origin, key string, block int64) int {
 
 // dropBlocks evicts a file's blocks, but leaves its checksums.
 func dropBlocks(c *tiercache.Cache, origin, key string) {
-	e := inside.PartsOf(c).Table.Open(tiers.Name{Origin: origin, Key: key})
+	e := inside.PartsOf(c).Table.Lookup(tiers.Name{Origin: origin, Key: key})
 	defer e.Close()
-	e.Discard(meter.CauseManual)
+	e.Discard(tiers.CauseManual)
 }

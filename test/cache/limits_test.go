@@ -173,7 +173,11 @@ func TestViewAcrossTheWindowsOfAHugeFile(t *testing.T) {
 }
 
 func TestTier1CanBeLocked(t *testing.T) {
-	if err := tiers.CanLock(); err != nil || runtime.GOOS != "linux" {
+	table, err := tiers.Open(tiers.Options{Dirs: []string{t.TempDir()}, Lock: true})
+	if err == nil {
+		kit.Check(t, table.Close())
+	}
+	if err != nil || runtime.GOOS != "linux" {
 		t.Skip("memory cannot be locked here: ", err)
 	}
 	run(t, "tier1: {lock: true, ttl: 1m}", func(r *rig) {

@@ -259,7 +259,7 @@ type disk struct {
 }
 
 func newDisk() *disk {
-	d := &disk{usage: vfs.Usage{Free: 1 << 40, Unit: 4096}}
+	d := &disk{usage: vfs.Usage{Free: 1 << 40}}
 	d.Fault = func(op vfs.Op, name string) error {
 		d.mu.Lock()
 		fault := d.fault

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -45,7 +46,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 }
 
 func (s *Shard) newManifest() *workingset.Manifest {
-	return &workingset.Manifest{ID: workingset.ID{Nonce: rand.Uint64()}, Created: time.Now().UTC(), BlockSize: s.Table.BlockSize()}
+	return &workingset.Manifest{ID: workingset.ID{Nonce: rand.Uint64()}, Created: time.Now().UTC(), BlockSize: s.Table.Space(tiers.Tier2).BlockSize}
 }
 
 func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*workingset.Manifest, error) {
@@ -108,10 +109,10 @@ func (s *Shard) prepare(ctx context.Context, head link) (b board, err error) {
 	}
 	switch {
 	case err != nil:
-	case newest.Identity() != head.Identity():
+	case newest.id() != head.id():
 		err = overtaken(head, newest)
-	case b.top != head.Identity():
-		err = s.anchor(ctx, b, head.Identity())
+	case b.top != head.id():
+		err = s.anchor(ctx, b, head.id())
 	}
 	return b, err
 }
@@ -127,7 +128,7 @@ func overtaken(head, newest link) error {
 // Creating l proves little: its generation may have been pruned or its parent
 // replaced, or a file deleted, while the request was on its way.
 func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claims []claim) (after board, won bool, err error) {
-	if after, err = s.board(ctx); err != nil || after.top != parent.Identity() {
+	if after, err = s.board(ctx); err != nil || after.top != parent.id() {
 		return after, false, err
 	}
 	if parent.Manifest == nil {
@@ -159,7 +160,7 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 		victor = newest.Ancestor(l.Generation)
 	}
 	switch {
-	case newest.Identity() == l.ID:
+	case newest.id() == l.ID:
 		l.stored = newest.stored
 		s.win(ctx, b, l)
 		return l.Manifest, nil
@@ -172,7 +173,7 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 		return nil, fmt.Errorf("%w: the shard has had too many writers since generation %d", upload.ErrUncertain, l.Generation)
 	}
 	switch {
-	case newest.Identity() != parent.Identity():
+	case newest.id() != parent.id():
 		if created {
 			_ = s.discard(ctx, l.stored) // it does no harm, and retention would take it
 		}

@@ -23,7 +23,7 @@ type claim struct {
 	known bool
 }
 
-func claimsOn(files []workingset.ManifestFile) []claim {
+func claimsOn(files []workingset.File) []claim {
 	claims := make([]claim, len(files))
 	for i := range files {
 		claims[i] = claim{&files[i].Object, true}
@@ -33,13 +33,13 @@ func claimsOn(files []workingset.ManifestFile) []claim {
 
 // versions returns the named files as this node wrote, recovered or read them,
 // and a claim on each that head does not vouch for.
-func (s *Shard) versions(head link, names []string) (files []workingset.ManifestFile, claims []claim) {
-	files = make([]workingset.ManifestFile, len(names))
+func (s *Shard) versions(head link, names []string) (files []workingset.File, claims []claim) {
+	files = make([]workingset.File, len(names))
 	for i, name := range names {
 		obj, known := find(head.files(), name)
 		carried := false
 		if e := s.open(name); e != nil {
-			if carried = known && e.Committed() && e.Object().SameVersion(obj); !carried {
+			if carried = known && e.Status().Committed && e.Object().SameVersion(obj); !carried {
 				obj, known = e.Object(), true
 			}
 			e.Close()

@@ -114,10 +114,10 @@ func (l *ledger) stale(retention time.Duration) ([]ledgerCommit, error) {
 }
 
 // unnamedAfter returns, sorted, the files that no commit after that generation names.
-func (l *ledger) unnamedAfter(generation int64) (files []workingset.ManifestFile) {
+func (l *ledger) unnamedAfter(generation int64) (files []workingset.File) {
 	for _, name := range slices.Sorted(maps.Keys(l.files)) {
 		if f := l.files[name]; f.generation <= generation {
-			files = append(files, workingset.ManifestFile{Object: f.Object})
+			files = append(files, workingset.File{Object: f.Object})
 		}
 	}
 	return files

@@ -27,9 +27,21 @@ type link struct {
 	stored remote.Object
 }
 
-func (l link) generation() int64 { return l.Identity().Generation }
+func (l link) id() workingset.ID {
+	if l.Manifest == nil {
+		return workingset.ID{}
+	}
+	return l.ID
+}
 
-func (l link) files() []workingset.ManifestFile {
+func (l link) generation() int64 { return l.id().Generation }
+
+// chained reports whether l knows its parent. A commit of format 1 does not.
+func (l link) chained() bool { return l.Runs != nil }
+
+func (l link) parent() workingset.ID { return l.Ancestor(l.Generation - 1) }
+
+func (l link) files() []workingset.File {
 	if l.Manifest == nil {
 		return nil
 	}

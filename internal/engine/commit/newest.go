@@ -56,7 +56,7 @@ func (s *Shard) current(ctx context.Context) (link, board, error) {
 // look returns the newest commit according to b, and the manifests beyond it.
 func (s *Shard) look(ctx context.Context, b board, known link) (base link, beyond []link, err error) {
 	id := b.top
-	if id.Generation == 0 && known.Manifest != nil && !known.Chained() {
+	if id.Generation == 0 && known.Manifest != nil && !known.chained() {
 		id = known.ID // format 1 has no board, but prunes oldest first
 	}
 	if id.Generation == 0 {
@@ -70,7 +70,7 @@ func (s *Shard) look(ctx context.Context, b board, known link) (base link, beyon
 	switch {
 	case err != nil:
 		return link{}, nil, err
-	case base.Manifest == nil || (next.Manifest != nil && !next.Chained()):
+	case base.Manifest == nil || (next.Manifest != nil && !next.chained()):
 		if err := s.unmoved(ctx, b); err != nil { // as a rule, it has only been pruned
 			return link{}, nil, err
 		}
@@ -86,9 +86,9 @@ func (s *Shard) look(ctx context.Context, b board, known link) (base link, beyon
 func (s *Shard) fetch(ctx context.Context, id workingset.ID, known link) (link, error) {
 	l, err := s.readCommit(ctx, id.Generation, known)
 	switch {
-	case errors.Is(err, tiers.ErrCorrupt) && known.Identity() == id:
+	case errors.Is(err, tiers.ErrCorrupt) && known.id() == id:
 		return known, nil
-	case l.Identity() != id:
+	case l.id() != id:
 		return link{}, err
 	}
 	return l, nil
@@ -120,12 +120,12 @@ func (s *Shard) scan(ctx context.Context, b board, known link) (base link, beyon
 		}
 		// A verdict is tidied away once another commit has been built on it.
 		v := b.verdicts[l.ID]
-		builtOn := l.ID == parent || (g < b.top.Generation && b.verdicts[l.Parent()] != stands)
-		if !l.Chained() || v == stands || (v == undecided && builtOn) {
+		builtOn := l.ID == parent || (g < b.top.Generation && b.verdicts[l.parent()] != stands)
+		if !l.chained() || v == stands || (v == undecided && builtOn) {
 			base = l
 			break
 		}
-		beyond, parent = append(beyond, l), l.Parent()
+		beyond, parent = append(beyond, l), l.parent()
 	}
 	if err := s.unmoved(ctx, b); err != nil {
 		return link{}, nil, err
@@ -166,8 +166,8 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 		}
 	}
 	v := refused
-	if l.Generation == base.generation()+1 && l.Parent() == base.Identity() {
-		added := slices.DeleteFunc(slices.Clone(l.Files), func(f workingset.ManifestFile) bool { return has(base.files(), f.Object) })
+	if l.Generation == base.generation()+1 && l.parent() == base.id() {
+		added := slices.DeleteFunc(slices.Clone(l.Files), func(f workingset.File) bool { return has(base.files(), f.Object) })
 		if err := s.vet(ctx, now, claimsOn(added)); err == nil {
 			v = stands
 		} else if !objection(err) {

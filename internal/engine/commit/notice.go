@@ -23,7 +23,7 @@ const clearUpFor = time.Second
 // reads the board. So of two that want the same file, at least one sees the other.
 type notice struct {
 	key   string
-	files []workingset.ManifestFile
+	files []workingset.File
 }
 
 // readNotices returns those of b's notices that are still there.
@@ -48,8 +48,8 @@ func (s *Shard) readNotices(ctx context.Context, b board) (notices []notice, err
 
 // erase deletes those of files, which are sorted, that permit returns when it is
 // shown the newest commit. No later commit can add one of them.
-func (s *Shard) erase(ctx context.Context, files []workingset.ManifestFile,
-	permit func(newest link) ([]workingset.ManifestFile, error),
+func (s *Shard) erase(ctx context.Context, files []workingset.File,
+	permit func(newest link) ([]workingset.File, error),
 ) (deleted []string, err error) {
 	m := s.newManifest()
 	m.Files = files
@@ -139,7 +139,7 @@ func (s *Shard) sweep(ctx context.Context, b board) {
 	}
 }
 
-func (s *Shard) allGone(ctx context.Context, files []workingset.ManifestFile) bool {
+func (s *Shard) allGone(ctx context.Context, files []workingset.File) bool {
 	for _, f := range slices.Backward(files) { // the last goes last
 		if obj, err := s.stat(ctx, f.Key); !gone(err) && (err != nil || fetch.SameUpload(obj, f.Object)) {
 			return false

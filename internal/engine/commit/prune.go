@@ -57,7 +57,7 @@ func (s *Shard) prune(ctx context.Context, head link, retention time.Duration, d
 	}
 	// This node may go on committing meanwhile, and name a stale file again.
 	follow := func(newest link) error {
-		if newest.Identity().Nonce != head.Nonce || newest.Generation < head.Generation {
+		if newest.id().Nonce != head.Nonce || newest.Generation < head.Generation {
 			return errDeposed
 		}
 		return s.extendLedger(ctx, newest)
@@ -99,7 +99,7 @@ func (s *Shard) prune(ctx context.Context, head link, retention time.Duration, d
 	return nil
 }
 
-func (s *Shard) pruneFiles(ctx context.Context, files []workingset.ManifestFile, last int64, follow func(link) error, p *Pruned) error {
+func (s *Shard) pruneFiles(ctx context.Context, files []workingset.File, last int64, follow func(link) error, p *Pruned) error {
 	if files == nil {
 		return nil
 	}
@@ -107,11 +107,11 @@ func (s *Shard) pruneFiles(ctx context.Context, files []workingset.ManifestFile,
 	if err := s.origin.Delete(ctx, s.target(path.Join(boardDir, noticePrefix)).Key, s.counters); err != nil {
 		return err
 	}
-	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.ManifestFile, error) {
+	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
 		if err := follow(newest); err != nil {
 			return nil, err
 		}
-		return slices.DeleteFunc(slices.Clone(files), func(f workingset.ManifestFile) bool { return s.ledger.files[f.Key].generation > last }), nil
+		return slices.DeleteFunc(slices.Clone(files), func(f workingset.File) bool { return s.ledger.files[f.Key].generation > last }), nil
 	})
 	p.Files = append(p.Files, deleted...)
 	return err
@@ -119,7 +119,7 @@ func (s *Shard) pruneFiles(ctx context.Context, files []workingset.ManifestFile,
 
 // due returns those of files that the origin still has in that version, and
 // that no overlapping shard's commits may name.
-func (s *Shard) due(ctx context.Context, files []workingset.ManifestFile, shards map[string]bool) (due []workingset.ManifestFile, err error) {
+func (s *Shard) due(ctx context.Context, files []workingset.File, shards map[string]bool) (due []workingset.File, err error) {
 	for _, f := range files {
 		if shared, err := s.shared(ctx, s.target(f.Key).Key, shards); err != nil {
 			return nil, err

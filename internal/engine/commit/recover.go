@@ -44,15 +44,15 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		return nil, err
 	}
 
-	if id := newest.Identity(); id != s.tenure().head.Identity() {
+	if id := newest.id(); id != s.tenure().head.id() {
 		s.advance(newest, id == s.doubt && newest.Manifest != nil)
 	}
 	s.setDoubt(workingset.ID{})
 	s.update(func(t *tenure) {
 		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
 	})
-	if s.warmed.commit != newest.Identity() && s.writable() {
-		s.tidy(ctx, b, newest.Identity())
+	if s.warmed.commit != newest.id() && s.writable() {
+		s.tidy(ctx, b, newest.id())
 	}
 	return s.resume(ctx, b, newest)
 }
@@ -74,13 +74,13 @@ func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Ma
 
 // resume starts to warm the shard for head, unless that has been done, and returns Recover's answer.
 func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Manifest, error) {
-	want := warmth{head.Identity(), lastSet(b.saved, head.generation())}
+	want := warmth{head.id(), lastSet(b.saved, head.generation())}
 	needed := want != s.warmed || s.interrupted()
 	if head.Manifest != nil && !needed {
 		return head.Manifest, nil
 	}
 	name := want.set
-	if name == "" && (head.Manifest == nil || !head.Chained()) { // format 1 does not announce its sets
+	if name == "" && (head.Manifest == nil || !head.chained()) { // format 1 does not announce its sets
 		sets, err := s.list(ctx, setsDir)
 		if err != nil && head.Manifest == nil {
 			return nil, err
@@ -105,7 +105,7 @@ func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Man
 // withBlocks returns head with its working set, if that is at hand.
 func (s *Shard) withBlocks(head link) *workingset.Manifest {
 	if head.data == nil {
-		if saved, _, _ := s.saved(); saved.Identity() == head.ID {
+		if saved, _, _ := s.saved(); saved.id() == head.ID {
 			return saved.Manifest
 		}
 	}

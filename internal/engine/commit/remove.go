@@ -45,8 +45,8 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		}
 	}
 	obj.Key = name
-	files := []workingset.ManifestFile{{Object: obj}}
-	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.ManifestFile, error) {
+	files := []workingset.File{{Object: obj}}
+	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
 		if now := s.tenure(); has(newest.files(), obj) && (!now.own || now.head.ID != newest.ID) {
 			return nil, fmt.Errorf("%w: commit %d names the file; commit without it first", ErrConflict, newest.Generation)
 		}
@@ -69,5 +69,5 @@ func (s *Shard) meant(name string, t tenure) (version remote.Object, known bool)
 		return version, false
 	}
 	defer e.Close()
-	return e.Object(), e.Validated().After(t.recovered)
+	return e.Object(), e.Status().Validated.After(t.recovered)
 }

@@ -22,26 +22,17 @@ const setsDir = Dir + "/workingsets"
 
 // addWorkingSet fills in the blocks of m's files that this node has.
 func (s *Shard) addWorkingSet(m *workingset.Manifest) {
-	s.Lifecycle.Tick()
 	room := workingset.MaxBlocks
-	var saved []tiers.SavedBlock
 	for i := range m.Files {
 		f := &m.Files[i]
-		e := s.open(f.Key)
-		if e == nil {
-			continue
-		}
-		for _, leaf := range e.Whole().Leaves {
-			saved = e.SaveLeaf(saved[:0], leaf)
-			s.Lifecycle.DescribeBlocks(saved)
-			for _, b := range saved {
-				if !b.Read.IsZero() && room > 0 && e.Object().SameVersion(f.Object) {
-					f.Blocks = append(f.Blocks, workingset.HotBlock{Index: uint32(b.Index), Heat: workingset.HeatOf(b, m.Created)})
-					room--
-				}
+		if e := s.open(f.Key); e != nil {
+			if e.Object().SameVersion(f.Object) {
+				f.Blocks = s.Lifecycle.WorkingSet(e)
+				f.Blocks = f.Blocks[:min(len(f.Blocks), room)]
+				room -= len(f.Blocks)
 			}
+			e.Close()
 		}
-		e.Close()
 	}
 }
 
@@ -59,12 +50,12 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 	head, m := s.tenure().head, s.newManifest()
 	m.Generation = head.generation()
 	for _, e := range s.Table.Within(s.name()) {
-		f := workingset.ManifestFile{Object: e.Object()}
+		f := workingset.File{Object: e.Object()}
 		f.Key = strings.TrimPrefix(f.Key, s.prefix+"/")
 		m.Files = append(m.Files, f)
 	}
 	s.addWorkingSet(m)
-	m.Files = slices.DeleteFunc(m.Files, func(f workingset.ManifestFile) bool { return f.Blocks == nil })
+	m.Files = slices.DeleteFunc(m.Files, func(f workingset.File) bool { return len(f.Blocks) == 0 })
 	data, err := m.Encode()
 	if err != nil {
 		return err
@@ -87,7 +78,7 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 	if _, err := s.Uploader.Put(ctx, s.target(path.Join(boardDir, savedPrefix+name)), []byte("saved\n")); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	if s.warmed.commit == head.Identity() {
+	if s.warmed.commit == head.id() {
 		s.warmed.set = name
 	}
 	b, err := s.board(ctx)
@@ -127,7 +118,7 @@ func (s *Shard) savedSet(ctx context.Context, name string, generation int64) *wo
 		if e == nil { // no commit vouches for it, so the first open asks the origin
 			f.Key = path.Join(s.prefix, f.Key)
 			e = s.origin.Learn(f.Object, s.counters)
-			e.SetValidated(time.Unix(0, 0))
+			e.Mark(func(m *tiers.Marks) { m.Validated = time.Unix(0, 0) })
 		}
 		e.Close()
 	}

@@ -107,7 +107,7 @@ func (s *Shard) target(name string) upload.Target {
 	return upload.Target{Origin: s.origin, Key: path.Join(s.prefix, name), Counters: s.counters}
 }
 
-func (s *Shard) open(name string) *tiers.Entry { return s.Table.Open(s.fileName(name)) }
+func (s *Shard) open(name string) *tiers.Entry { return s.Table.Lookup(s.fileName(name)) }
 
 func (s *Shard) writable() bool { return s.origin.Config().Writable }
 
@@ -163,7 +163,7 @@ func (s *Shard) enter(ctx context.Context, turn chan struct{}) (_ context.Contex
 func (s *Shard) setDoubt(id workingset.ID) {
 	if s.doubt != id {
 		s.doubt = id
-		s.Keeper.Edit(func(b *workingset.Batch) { b.SetDoubt(s.name(), id) })
+		s.Keeper.Edit(func(b *workingset.Batch) { b.Doubts[s.name()] = id })
 		_ = s.Keeper.Sync()
 	}
 }
@@ -176,9 +176,9 @@ func (s *Shard) advance(l link, own bool) {
 			continue
 		}
 		if e := s.open(f.Key); e != nil {
-			e.SetCommitted(false)
+			e.Mark(func(m *tiers.Marks) { m.Committed = false })
 			if !own { // its name may be another file's by now
-				e.SetValidated(time.Unix(0, 0))
+				e.Mark(func(m *tiers.Marks) { m.Validated = time.Unix(0, 0) })
 			}
 			e.Close()
 		}
@@ -187,7 +187,7 @@ func (s *Shard) advance(l link, own bool) {
 		s.Uploader.DropReceipt(s.fileName(f.Key))
 		f.Key = path.Join(s.prefix, f.Key)
 		e := s.origin.Learn(f.Object, s.counters)
-		e.SetCommitted(true)
+		e.Mark(func(m *tiers.Marks) { m.Committed = true })
 		s.Lifecycle.Known(e)
 		e.Close()
 	}
@@ -195,8 +195,7 @@ func (s *Shard) advance(l link, own bool) {
 	s.doubt, s.inRun = workingset.ID{}, false
 	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
 	s.Keeper.Edit(func(b *workingset.Batch) {
-		b.SetHead(head)
-		b.SetDoubt(head.Shard, workingset.ID{})
+		b.Heads, b.Doubts[head.Shard] = append(b.Heads, head), workingset.ID{}
 	})
 	if err := s.Keeper.Sync(); err != nil {
 		s.Logger.Warn("a commit is at the origin, but not yet in the index", "shard", s.name().String(), "error", err)
@@ -204,8 +203,8 @@ func (s *Shard) advance(l link, own bool) {
 }
 
 // find returns the version that files, which are sorted, have for name.
-func find(files []workingset.ManifestFile, name string) (remote.Object, bool) {
-	i, ok := slices.BinarySearchFunc(files, name, func(f workingset.ManifestFile, name string) int { return strings.Compare(f.Key, name) })
+func find(files []workingset.File, name string) (remote.Object, bool) {
+	i, ok := slices.BinarySearchFunc(files, name, func(f workingset.File, name string) int { return strings.Compare(f.Key, name) })
 	if !ok {
 		return remote.Object{}, false
 	}
@@ -213,7 +212,7 @@ func find(files []workingset.ManifestFile, name string) (remote.Object, bool) {
 }
 
 // has reports whether files, which are sorted, have that version of a file.
-func has(files []workingset.ManifestFile, version remote.Object) bool {
+func has(files []workingset.File, version remote.Object) bool {
 	obj, ok := find(files, version.Key)
 	return ok && obj.SameVersion(version)
 }

@@ -105,9 +105,8 @@ func (s *Shard) AwaitWarming(ctx context.Context) error {
 
 // A want is a block to bring back.
 type want struct {
-	file  int32
-	index uint32
-	heat  workingset.Heat
+	file int32
+	workingset.Block
 }
 
 func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
@@ -119,13 +118,13 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 	for i, f := range set.Files {
 		if files[i] = s.handle(f); files[i] != nil {
 			defer files[i].Close()
-			wants = appendWants(wants, int32(i), f, set.BlockSize, s.Table.BlockSize())
+			wants = appendWants(wants, int32(i), f, set.BlockSize, s.Table.Space(tiers.Tier2).BlockSize)
 		}
 	}
-	slices.SortStableFunc(wants, func(a, b want) int { return cmp.Compare(b.heat.Rank(), a.heat.Rank()) })
+	slices.SortStableFunc(wants, func(a, b want) int { return cmp.Compare(b.Rank(), a.Rank()) })
 	var total int64
 	for i, room := 0, s.room(); i < len(wants); i++ {
-		size := int64(files[wants[i].file].Entry().BlockLen(int64(wants[i].index)))
+		size := int64(files[wants[i].file].Entry().BlockLen(int64(wants[i].Index)))
 		if room -= (size + 4095) &^ 4095; room < 0 {
 			wants = wants[:i]
 			break
@@ -135,7 +134,7 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 	s.counters.Recovery.TotalBytes.Store(total)
 
 	var first error
-	perWave := int(max(min(total/waves, maxWaveSize), maxRunSize) / s.Table.BlockSize())
+	perWave := int(max(min(total/waves, maxWaveSize), maxRunSize) / s.Table.Space(tiers.Tier2).BlockSize)
 	for wave := range slices.Chunk(wants, max(perWave, 1)) {
 		err := s.warmWave(ctx, files, wave)
 		if ctx.Err() != nil {
@@ -151,7 +150,7 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 }
 
 // handle opens the version of the file that f names, if that is current and to be cached.
-func (s *Shard) handle(f workingset.ManifestFile) *fetch.File {
+func (s *Shard) handle(f workingset.File) *fetch.File {
 	e := s.open(f.Key)
 	if e == nil {
 		return nil
@@ -165,15 +164,16 @@ func (s *Shard) handle(f workingset.ManifestFile) *fetch.File {
 }
 
 // appendWants adds f's blocks, which are of size theirs, as blocks of size ours.
-func appendWants(wants []want, file int32, f workingset.ManifestFile, theirs, ours int64) []want {
+func appendWants(wants []want, file int32, f workingset.File, theirs, ours int64) []want {
 	for _, b := range f.Blocks {
 		from := int64(b.Index) * theirs
 		for i := from / ours; i*ours < min(from+theirs, f.Size); i++ {
-			w := want{file, uint32(i), b.Heat}
+			w := want{file, b}
+			w.Index = uint32(i)
 			last := len(wants) - 1
-			if last < 0 || wants[last].file != file || wants[last].index != w.index {
+			if last < 0 || wants[last].file != file || wants[last].Index != w.Index {
 				wants = append(wants, w)
-			} else if w.heat.Rank() > wants[last].heat.Rank() {
+			} else if w.Rank() > wants[last].Rank() {
 				wants[last] = w
 			}
 		}
@@ -184,8 +184,8 @@ func appendWants(wants []want, file int32, f workingset.ManifestFile, theirs, ou
 // room returns how much of tier2 the working set may take: up to the low mark,
 // less what other shards keep there or have in tier1.
 func (s *Shard) room() int64 {
-	room := s.Admission.Config().Tier2.Low.Of(s.Table.Capacity(tiers.Tier2))
-	othersInMemory := s.Table.Used(tiers.Tier1) - s.counters.Tier1.UsedBytes.Load()
+	room := s.Admission.Config().Tier2.Low.Of(s.Table.Space(tiers.Tier2).Capacity)
+	othersInMemory := s.Table.Space(tiers.Tier1).Used - s.counters.Tier1.UsedBytes.Load()
 	othersKept := s.Lifecycle.KeptBytes() - s.counters.Tier2.PinnedBytes.Load()
 	if s.Admission.Config().Tier2.Mirror {
 		othersKept = 0 // the mirror fetches all that fits anyway
@@ -195,14 +195,14 @@ func (s *Shard) room() int64 {
 
 func (s *Shard) warmWave(ctx context.Context, files []*fetch.File, wave []want) error {
 	inOrder := slices.SortedFunc(slices.Values(wave), func(a, b want) int {
-		return cmp.Or(cmp.Compare(a.file, b.file), cmp.Compare(a.index, b.index))
+		return cmp.Or(cmp.Compare(a.file, b.file), cmp.Compare(a.Index, b.Index))
 	})
 	var g errgroup.Group
 	g.SetLimit(parallel)
 	for len(inOrder) > 0 && ctx.Err() == nil {
 		n := 1
-		for n < len(inOrder) && int64(n)*s.Table.BlockSize() < maxRunSize &&
-			inOrder[n].file == inOrder[0].file && inOrder[n].index == inOrder[0].index+uint32(n) {
+		for n < len(inOrder) && int64(n)*s.Table.Space(tiers.Tier2).BlockSize < maxRunSize &&
+			inOrder[n].file == inOrder[0].file && inOrder[n].Index == inOrder[0].Index+uint32(n) {
 			n++
 		}
 		run := inOrder[:n]
@@ -211,8 +211,8 @@ func (s *Shard) warmWave(ctx context.Context, files []*fetch.File, wave []want) 
 	}
 	err := g.Wait()
 	for _, w := range wave {
-		if b := files[w.file].Entry().Block(int64(w.index)); b != nil && w.heat.InMemory() && ctx.Err() == nil {
-			s.Lifecycle.Raise(b)
+		if w.InMemory && ctx.Err() == nil {
+			s.Lifecycle.Raise(files[w.file].Entry(), int64(w.Index))
 		}
 	}
 	return err
@@ -220,12 +220,12 @@ func (s *Shard) warmWave(ctx context.Context, files []*fetch.File, wave []want) 
 
 // warmRun fetches adjacent blocks of one file, waiting for as long as admission says to.
 func (s *Shard) warmRun(ctx context.Context, h *fetch.File, run []want) error {
-	e, from := h.Entry(), int64(run[0].index)
+	e, from := h.Entry(), int64(run[0].Index)
 	var size int64
 	for _, w := range run {
-		size += int64(e.BlockLen(int64(w.index)))
+		size += int64(e.BlockLen(int64(w.Index)))
 	}
-	uses := func(i int64) uint8 { return run[i-from].heat.Uses() }
+	uses := func(i int64) uint8 { return run[i-from].Uses }
 	for {
 		err := h.Warm(ctx, from, from+int64(len(run)), uses)
 		if err == nil {

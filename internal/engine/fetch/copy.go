@@ -29,7 +29,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	if s.to-s.from <= maxRequest {
 		r.span = s // it may be one of a series
 	}
-	own := &stream{start: s.from, pos: s.from, limit: maxWindow, wasted: r.entry.Wasted()}
+	own := &stream{start: s.from, pos: s.from, limit: maxWindow, wasted: r.entry.Status().Wasted}
 	var buffer *[]byte
 	for own.pos < s.to && err == nil {
 		off := own.pos

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -23,9 +23,9 @@ func (o *Origin) SetFallback(fallback *Origin) { o.fallback.Store(fallback) }
 // deliver is transfer, but takes each block that the origin cannot deliver from
 // its fallback. Once something has failed it goes block by block, since an
 // origin may refuse a whole range for one bad block in it.
-func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admission.Priority) error {
+func (h *File) deliver(ctx context.Context, s sink, end int64, pri *priority) error {
 	fallback := h.origin.fallback.Load()
-	err := h.transfer(ctx, s, end, priority)
+	err := h.transfer(ctx, s, end, pri)
 	var spare *File
 	for alone := false; fallback != nil && s.offset() < end; alone = true {
 		i := s.offset() / h.f.blockSize
@@ -33,7 +33,7 @@ func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admissi
 		if errors.Is(err, remote.ErrUnreachable) { // no block is to blame
 			blockEnd = end
 		} else if alone || (blockEnd < end && curable(ctx, err)) {
-			if err = h.transfer(ctx, s, blockEnd, priority); err == nil {
+			if err = h.transfer(ctx, s, blockEnd, pri); err == nil {
 				continue
 			}
 		}
@@ -45,13 +45,13 @@ func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admissi
 			spare, spareErr = h.spare(ctx, fallback)
 		}
 		// The mark goes first, so that the block is kept from when it lands.
-		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && h.entry.SetHealed(i, true) {
+		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && h.setHealed(i, true) {
 			h.counters.Healed.Add(1)
 			h.f.log.Warn("the origin cannot deliver a block; taking it from the fallback", "file", h.entry.Name().String(),
 				"block", i, "error", err, "remedy", "tiercache heal --write")
 		}
 		if spareErr == nil {
-			spareErr = spare.transfer(ctx, s, blockEnd, priority)
+			spareErr = spare.transfer(ctx, s, blockEnd, pri)
 		}
 		if spareErr != nil {
 			return fmt.Errorf("%w; and from the fallback %s: %s", err, fallback.name, spareErr.Error())
@@ -59,6 +59,19 @@ func (h *File) deliver(ctx context.Context, s sink, end int64, priority *admissi
 		err = nil
 	}
 	return err
+}
+
+// setHealed adds block i to the file's healed blocks or takes it out, and reports whether that changed anything.
+func (h *File) setHealed(i int64, healed bool) (changed bool) {
+	h.entry.Mark(func(m *tiers.Marks) {
+		at, was := slices.BinarySearch(m.Healed, i)
+		if changed = was != healed; changed && healed {
+			m.Healed = slices.Concat(m.Healed[:at], []int64{i}, m.Healed[at:])
+		} else if changed {
+			m.Healed = slices.Concat(m.Healed[:at], m.Healed[at+1:])
+		}
+	})
+	return changed
 }
 
 // curable reports whether another copy of the file could help. It does not get round a refusal.
@@ -72,8 +85,8 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if obj.Size != h.entry.Size() {
-		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.entry.Size())
+	if obj.Size != h.size() {
+		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.size())
 	}
 	return fallback.detached(obj, h.counters), nil
 }
@@ -81,7 +94,7 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 // Recheck asks the origin alone for each healed block, and unmarks those that it
 // delivers after all. If its bytes are not ours, nothing says which are right.
 func (h *File) Recheck(ctx context.Context) error {
-	for _, i := range h.entry.Healed() {
+	for _, i := range h.entry.Status().Healed {
 		off := i * h.f.blockSize
 		theirs := make([]byte, h.entry.BlockLen(i))
 		if h.askOnce(ctx, theirs, off) != nil {
@@ -94,7 +107,7 @@ func (h *File) Recheck(ctx context.Context) error {
 		if !bytes.Equal(ours.Bytes(), theirs) {
 			return fmt.Errorf("%w: the origin and its fallback differ in block %d; replace the wrong copy by hand", tiers.ErrCorrupt, i)
 		}
-		h.entry.SetHealed(i, false)
+		h.setHealed(i, false)
 	}
 	return ctx.Err()
 }
@@ -121,15 +134,15 @@ func (h *File) Survey(ctx context.Context) error {
 		return err
 	}
 	r := reader{File: h, ctx: ctx}
-	buf := make([]byte, min(max(maxRequest/h.f.blockSize, 1)*h.f.blockSize, h.entry.Size()))
-	for off := int64(0); off < h.entry.Size(); {
-		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.entry.Size()-off)], off, func(int64) bool { return true })
+	buf := make([]byte, min(max(maxRequest/h.f.blockSize, 1)*h.f.blockSize, h.size()))
+	for off := int64(0); off < h.size(); {
+		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
 		if err != nil {
 			return err
 		}
 		off += int64(n)
 	}
-	for _, i := range h.entry.Healed() {
+	for _, i := range h.entry.Status().Healed {
 		if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
 			return err
 		}

@@ -70,7 +70,7 @@ type Predict func(e *tiers.Entry, off, n int64, fetch func(off, n int64))
 // New returns a Fetcher. predict may be nil.
 func New(table *tiers.Table, control *admission.Controller, predict Predict, log *slog.Logger) *Fetcher {
 	f := &Fetcher{
-		table: table, blockSize: table.BlockSize(), admission: control, budget: &control.Buffer, predict: predict, log: log,
+		table: table, blockSize: table.Space(tiers.Tier2).BlockSize, admission: control, budget: &control.Buffer, predict: predict, log: log,
 	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
 	f.streams.init()

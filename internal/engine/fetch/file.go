@@ -6,12 +6,14 @@ import (
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // A File is an open handle on one version of a file. It is safe for concurrent use.
 type File struct {
 	entry              *tiers.Entry
+	detached           *remote.Object  // in place of entry, for a version that the table does not have
 	counters           *meter.Counters // of the shard that opened it
 	intent             tiers.Intent
 	state              atomic.Int32
@@ -61,7 +63,7 @@ func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 	if !e.Reopen() {
 		return nil, fs.ErrNotExist
 	}
-	return o.NewFile(e, e.Owner(), Query), nil
+	return o.NewFile(e, meter.Of(e.Owner()), Query), nil
 }
 
 // NewFile returns a File that takes over the caller's handle on e.
@@ -70,7 +72,7 @@ func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent
 	if intent == Scan || intent == Merge {
 		h.intent = tiers.Scan
 	}
-	if o.Config().Verify == "md5" && e.Verdict() != tiers.Sound {
+	if o.Config().Verify == "md5" && !e.Status().Sound {
 		h.state.Store(unverified)
 	}
 	return h
@@ -78,6 +80,15 @@ func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent
 
 // Entry returns the version that h reads.
 func (h *File) Entry() *tiers.Entry { return h.entry }
+
+func (h *File) object() remote.Object {
+	if h.entry == nil {
+		return *h.detached
+	}
+	return h.entry.Object()
+}
+
+func (h *File) size() int64 { return h.entry.Object().Size }
 
 // Cached reports whether the bytes from off up to end, which is no further than
 // the file's, can be read now without the origin.

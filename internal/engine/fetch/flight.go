@@ -68,7 +68,7 @@ type download struct {
 	file     *File
 	arrival  tiers.Arrival
 	refusal  error // why its blocks are not to be stored, if they are not
-	priority admission.Priority
+	priority priority
 	flights  []*flight
 	// airborne counts the flights that have not landed. Together they hold one handle on the entry.
 	airborne atomic.Int32
@@ -152,7 +152,7 @@ func (h *File) newDownload(why purpose, refusal error) *download {
 	d := &download{file: h, arrival: why.arrival, refusal: refusal}
 	d.arrival.Scan = h.intent == tiers.Scan
 	if !why.arrival.Unread {
-		h.origin.gate.Hurry(&d.priority)
+		h.origin.gate.hurry(&d.priority)
 	}
 	return d
 }

@@ -29,8 +29,8 @@ func (h *File) Warm(ctx context.Context, from, to int64, uses func(block int64) 
 // Hint starts to fetch bytes [off, off+n), as far as they lie within the file
 // and admission and the buffer allow. It does not wait.
 func (h *File) Hint(off, n int64) {
-	if off >= 0 && n > 0 && off < h.entry.Size() {
-		blocks := h.f.blocks(span{off, off + min(n, h.entry.Size()-off)})
+	if off >= 0 && n > 0 && off < h.size() {
+		blocks := h.f.blocks(span{off, off + min(n, h.size()-off)})
 		_, _ = h.launchToStore(blocks, prefetch, nil)
 	}
 }
@@ -106,7 +106,7 @@ const writePatience = 100 * time.Millisecond
 func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
 	fl := t.flight
 	if !why.arrival.Unread {
-		h.origin.gate.Hurry(&fl.download.priority)
+		h.origin.gate.hurry(&fl.download.priority)
 	}
 	if _, err := h.wait(ctx, t, fl.size()); err != nil {
 		return err

@@ -50,7 +50,7 @@ func (l *lookup) leave() {
 // origin only if that was last done longer ago than revalidate, and keeps to
 // the version that it knows if the origin cannot answer.
 func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters) (*tiers.Entry, error) {
-	known := o.f.table.Open(tiers.Name{Origin: o.name, Key: key})
+	known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
 	if known != nil && o.fresh(known) {
 		return known, nil
 	}
@@ -66,12 +66,12 @@ func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counte
 }
 
 func (o *Origin) fresh(e *tiers.Entry) bool {
-	revalidate := o.Config().Revalidate
-	age := time.Since(e.Validated())
-	if e.Validated().Unix() == 0 && !e.Committed() {
-		return false // it was only heard of
+	s, revalidate := e.Status(), o.Config().Revalidate
+	if s.Committed || s.Validated.Unix() == 0 { // the latter was only heard of
+		return s.Committed
 	}
-	return e.Committed() || revalidate == policies.Never || (revalidate != policies.Immediately && age >= 0 && age < time.Duration(revalidate))
+	age := time.Since(s.Validated)
+	return revalidate == policies.Never || (revalidate != policies.Immediately && age >= 0 && age < time.Duration(revalidate))
 }
 
 var errNoAnswer = errors.New("origin did not answer")
@@ -152,7 +152,7 @@ func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 // meanwhile, so that the origin's answer may be out of date.
 func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool {
 	f := o.f
-	known := f.table.Open(tiers.Name{Origin: o.name, Key: key})
+	known := f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
 	if known != nil {
 		defer known.Close()
 	}
@@ -172,14 +172,14 @@ func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool
 		known.Reopen()
 		l.entry = known
 	case l.err == nil:
-		l.entry = f.table.Install(o.name, obj, counters)
-		l.entry.SetValidated(l.began)
+		l.entry = f.table.Install(o.name, obj, counters.Account())
+		l.entry.Mark(func(m *tiers.Marks) { m.Validated = l.began })
 	case known == nil:
 	case errors.Is(l.err, fs.ErrNotExist):
 		known.Retire()
 	case !definite(l.err):
-		if revalidate := time.Duration(o.Config().Revalidate); revalidate > recheckAfter && known.Validated().Unix() != 0 {
-			known.SetValidated(time.Now().Add(recheckAfter - revalidate))
+		if revalidate := time.Duration(o.Config().Revalidate); revalidate > recheckAfter && known.Status().Validated.Unix() != 0 {
+			known.Mark(func(m *tiers.Marks) { m.Validated = time.Now().Add(recheckAfter - revalidate) })
 		}
 	}
 	f.mu.Lock()
@@ -197,15 +197,15 @@ func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool
 // look-up under way, and returns its entry with a handle on it.
 func (o *Origin) Learn(obj remote.Object, counters *meter.Counters) *tiers.Entry {
 	defer o.change(obj.Key)()
-	e := o.f.table.Install(o.name, obj, counters)
-	e.SetValidated(time.Now())
+	e := o.f.table.Install(o.name, obj, counters.Account())
+	e.Mark(func(m *tiers.Marks) { m.Validated = time.Now() })
 	return e
 }
 
 // Forget drops what is known of key, and what look-ups under way may bring.
 func (o *Origin) Forget(key string) {
 	defer o.change(key)()
-	if e := o.f.table.Open(tiers.Name{Origin: o.name, Key: key}); e != nil {
+	if e := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key}); e != nil {
 		e.Retire()
 		e.Close()
 	}

@@ -11,7 +11,6 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
@@ -24,7 +23,7 @@ type Origin struct {
 	name     string
 	settings atomic.Pointer[settings]
 	fallback atomic.Pointer[Origin]
-	gate     admission.Gate
+	gate     gate
 	hedger   hedger
 	// noDigest keeps the warning about files without an MD5 to one.
 	noDigest sync.Once
@@ -56,7 +55,7 @@ func (o *Origin) Store() remote.Store { return o.settings.Load().store }
 // Configure applies store and cfg, which has its defaults filled in, to later requests.
 func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
 	o.settings.Store(&settings{store, cfg})
-	o.gate.SetSlots(cfg.Connections)
+	o.gate.setSlots(cfg.Connections)
 }
 
 // Config returns the origin's settings, which must not be changed.
@@ -138,7 +137,7 @@ func (o *Origin) Do(ctx context.Context, counters *meter.Counters, attempt func(
 
 // detached returns a handle on obj that is good for transfers alone: the table does not have it.
 func (o *Origin) detached(obj remote.Object, counters *meter.Counters) *File {
-	return &File{entry: o.f.table.Detached(o.name, obj), counters: counters, origin: o, f: o.f}
+	return &File{detached: &obj, counters: counters, origin: o, f: o.f}
 }
 
 // Stream writes all of obj to w, past the cache, and without telling it of obj.
@@ -146,12 +145,12 @@ func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, cou
 	ctx, done := retry.Within(ctx, o.f.ctx)
 	defer done(nil)
 	h := o.detached(obj, counters)
-	var priority admission.Priority
-	o.gate.Hurry(&priority)
+	var pri priority
+	o.gate.hurry(&pri)
 	buf := make([]byte, min(obj.Size, maxRequest))
 	for off := int64(0); off < obj.Size; off += maxRequest {
 		p := buf[:min(obj.Size-off, maxRequest)]
-		if err := h.transfer(ctx, &directSink{p: p, from: off, at: off}, off+int64(len(p)), &priority); err != nil {
+		if err := h.transfer(ctx, &directSink{p: p, from: off, at: off}, off+int64(len(p)), &pri); err != nil {
 			return err
 		}
 		if _, err := w.Write(p); err != nil {

@@ -3,7 +3,6 @@ package fetch
 import (
 	"io/fs"
 
-	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -38,13 +37,13 @@ func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) 
 	if checked {
 		s.chunk = make([]byte, 0, tiers.ChunkSize)
 		s.at -= off % tiers.ChunkSize
-		end = min((end+tiers.ChunkSize-1)/tiers.ChunkSize*tiers.ChunkSize, e.Size())
+		end = min((end+tiers.ChunkSize-1)/tiers.ChunkSize*tiers.ChunkSize, e.Object().Size)
 	}
 	ctx, done := retry.Within(r.ctx, r.f.ctx)
 	defer done(nil)
-	var priority admission.Priority
-	r.origin.gate.Hurry(&priority)
-	if err := r.deliver(ctx, s, end, &priority); err != nil {
+	var pri priority
+	r.origin.gate.hurry(&pri)
+	if err := r.deliver(ctx, s, end, &pri); err != nil {
 		return 0, err
 	}
 	return len(p), nil
@@ -85,7 +84,7 @@ func (s *directSink) space() []byte {
 	if s.chunk == nil {
 		return s.p[s.at-s.from:]
 	}
-	return s.chunk[len(s.chunk):min(tiers.ChunkSize, s.entry.Size()-s.at)]
+	return s.chunk[len(s.chunk):min(tiers.ChunkSize, s.entry.Object().Size-s.at)]
 }
 
 func (s *directSink) filled(n int) error {

@@ -177,7 +177,7 @@ func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err erro
 func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
 	at := int(off % r.f.blockSize)
 	end := min(at+len(p), t.size())
-	r.origin.gate.Hurry(&t.download.priority)
+	r.origin.gate.hurry(&t.download.priority)
 	waited, err := r.wait(r.ctx, t, end)
 	if err != nil {
 		r.release()

@@ -121,7 +121,7 @@ func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *strea
 			}
 		}
 		s = streams[i]
-		*s = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: e.Wasted()}
+		*s = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: e.Status().Wasted}
 	}
 	copy(streams[1:i+1], streams[:i])
 	streams[0] = s
@@ -132,7 +132,7 @@ func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *strea
 // The plan must be passed to readAhead.
 func (r *reader) observe() plan {
 	f, e, read := r.f, r.entry, r.span
-	if r.span = (span{}); read.from == read.to || r.random || e.NumBlocks() == 1 {
+	if r.span = (span{}); read.from == read.to || r.random || r.size() <= r.f.blockSize {
 		return plan{}
 	}
 	f.streams.mu.Lock()
@@ -146,7 +146,7 @@ func (r *reader) observe() plan {
 		return plan{}
 	}
 	r.streaming = r.streaming || want >= f.blockSize
-	p := r.planLocked(s, want, e.Size())
+	p := r.planLocked(s, want, e.Object().Size)
 	p.guess = true
 	return p
 }
@@ -169,16 +169,16 @@ func (h *File) window(s *stream, want int64) int64 {
 	// All streams together keep a quarter of tier2 ahead of their readers, and
 	// each may have half of what the others leave. With many streams, that
 	// brings every window down to a block or to none.
-	allowance := f.table.Capacity(tiers.Tier2) / 4
+	allowance := f.table.Space(tiers.Tier2).Capacity / 4
 	if allowance < f.blockSize {
 		allowance = f.budget.Limit() / 2 // nothing is stored, so blocks wait in the buffer
 	}
 	if h.intent == tiers.Scan {
 		want = min(want, allowance/4) // what a scan reads ahead is all that it displaces
 	}
-	others := max(f.table.Ahead()+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)
+	others := max(f.table.Space(tiers.Tier2).Ahead+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)
 	want = max(min(want, (allowance-others)/2, f.budget.Limit()/2), 0)
-	if wasted := h.entry.Wasted(); wasted != s.wasted {
+	if wasted := h.entry.Status().Wasted; wasted != s.wasted {
 		s.wasted, s.limit = wasted, min(s.limit, want)/2
 	}
 	return min(want, s.limit)

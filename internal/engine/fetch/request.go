@@ -44,7 +44,7 @@ func (h *File) newBody(ctx context.Context) *body {
 // With whole set it asks for all of the object, and skips to them. It closes b
 // on failure.
 func (h *File) request(b *body, s span, whole bool) error {
-	o, obj := h.origin, h.entry.Object()
+	o, obj := h.origin, h.object()
 	b.watchdog = time.AfterFunc(b.timeout, func() { b.cancel(retry.Stalled(b.timeout)) })
 	h.counters.Requests.Add(1)
 	began := time.Now()
@@ -145,10 +145,10 @@ func (h *File) hedgedRequest(ctx context.Context, s span, whole bool) (*body, er
 	hedged := make(chan struct{})
 	timer := time.AfterFunc(delay, func() {
 		defer close(hedged)
-		if !o.gate.TryEnter() {
+		if !o.gate.tryEnter() {
 			return
 		}
-		defer o.gate.Leave()
+		defer o.gate.leave()
 		if o.hedger.take() {
 			h.counters.Hedges.Add(1)
 			_ = race(second, first) // if both fail, the first's error tells why

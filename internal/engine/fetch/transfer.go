@@ -6,7 +6,6 @@ import (
 	"io"
 	"time"
 
-	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -37,20 +36,20 @@ type sink interface {
 }
 
 // transfer feeds s up to offset end. It goes on for as long as the origin makes progress.
-func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admission.Priority) error {
+func (h *File) transfer(ctx context.Context, s sink, end int64, pri *priority) error {
 	backoff := retry.Start(h.origin.Config(), h.counters)
-	if h.origin.fallback.Load() != nil && h.entry.Owner() != nil {
+	if h.origin.fallback.Load() != nil && h.entry != nil {
 		backoff.Limit(fallbackAfter)
 	}
 	var mismatches, badRanges int
 	for furthest := s.offset(); s.offset() < end; {
 		queued := time.Now()
-		if err := h.origin.gate.Enter(ctx, priority); err != nil {
+		if err := h.origin.gate.enter(ctx, pri); err != nil {
 			return err
 		}
 		backoff.Exclude(time.Since(queued))
-		err := h.attempt(ctx, s, end, priority, badRanges >= maxBadRanges)
-		h.origin.gate.Leave()
+		err := h.attempt(ctx, s, end, pri, badRanges >= maxBadRanges)
+		h.origin.gate.leave()
 		if s.offset() > furthest {
 			furthest, mismatches = s.offset(), 0
 			backoff.Progress()
@@ -60,7 +59,7 @@ func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admiss
 			return nil
 		case errors.Is(err, errSlow):
 			continue
-		case errors.Is(err, remote.ErrChanged):
+		case errors.Is(err, remote.ErrChanged) && h.entry != nil:
 			h.entry.Retire()
 		case errors.Is(err, remote.ErrBadRange):
 			badRanges++
@@ -68,7 +67,7 @@ func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admiss
 			h.counters.OriginMismatches.Add(1)
 			if mismatches++; mismatches == maxMismatches {
 				h.f.log.Error("the origin's bytes differ from those it gave before for the same version",
-					"file", h.entry.Name().String(), "offset", s.offset())
+					"file", tiers.Name{Origin: h.origin.name, Key: h.object().Key}.String(), "offset", s.offset())
 				return err
 			}
 			continue
@@ -81,17 +80,18 @@ func (h *File) transfer(ctx context.Context, s sink, end int64, priority *admiss
 }
 
 // attempt makes one request, and feeds s until that is done or fails.
-func (h *File) attempt(ctx context.Context, s sink, end int64, priority *admission.Priority, whole bool) error {
+func (h *File) attempt(ctx context.Context, s sink, end int64, pri *priority, whole bool) error {
 	body, err := h.hedgedRequest(ctx, span{s.offset(), end}, whole)
 	if err != nil {
 		return err
 	}
 	defer body.close()
+	urgent := pri.isUrgent
 	for s.offset() < end {
 		p := s.space()
 		n, err := body.read(p[:min(len(p), maxRead)])
 		h.counters.DownloadedBytes.Add(int64(n))
-		if err := h.f.admission.Pace(ctx, int64(n), priority, s.stores()); err != nil {
+		if err := h.f.admission.Pace(ctx, int64(n), urgent, s.stores()); err != nil {
 			return err
 		}
 		if err := s.filled(n); err != nil {
@@ -166,7 +166,8 @@ func (s *flightSink) filled(n int) error {
 		return nil
 	}
 	s.at = 0
-	if err := fl.entry.Record(fl.index, fl.data); err != nil {
+	again, err := fl.entry.Record(fl.index, fl.data)
+	if err != nil {
 		if s.withheld {
 			return err
 		}
@@ -177,7 +178,7 @@ func (s *flightSink) filled(n int) error {
 		return nil
 	}
 	s.flights = s.flights[1:]
-	if fl.entry.JustEvicted(fl.index) {
+	if again {
 		fl.download.file.counters.RefetchedBytes.Add(int64(len(fl.data)))
 	}
 	if d := fl.download; d.arrival.Unread {

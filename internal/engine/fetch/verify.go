@@ -58,12 +58,12 @@ func (h *File) verify(ctx context.Context) error {
 		delete(f.mu.verifying, e)
 		f.changedLocked()
 	}()
-	if e.Verdict() == tiers.Unchecked {
+	if s := e.Status(); !s.Sound && !s.Rotten {
 		if err := h.judge(ctx); err != nil {
 			return err
 		}
 	}
-	if e.Verdict() == tiers.Rotten {
+	if e.Status().Rotten {
 		return fmt.Errorf("%w: the file's MD5 is not %s", tiers.ErrCorrupt, expectedMD5(e.Object()))
 	}
 	return nil
@@ -78,22 +78,22 @@ func (h *File) judge(ctx context.Context) error {
 			h.f.log.Warn("verify: md5 cannot check a file whose name and ETag are no MD5; such files are served unchecked",
 				"file", e.Name().String())
 		})
-		e.SetVerdict(tiers.Sound)
+		e.Mark(func(m *tiers.Marks) { m.Sound = true })
 		return nil
 	}
 	w := &digester{entry: e, hash: md5.New()}
 	r := reader{File: h, ctx: ctx}
-	if _, err := r.copyTo(w, span{0, e.Size()}); err != nil {
+	if _, err := r.copyTo(w, span{0, e.Object().Size}); err != nil {
 		return err
 	}
 	if got := hex.EncodeToString(w.hash.Sum(nil)); got != want {
 		h.counters.OriginMismatches.Add(1)
 		h.f.log.Error("a file does not match its MD5", "file", e.Name().String(), "want", want, "got", got)
-		e.SetVerdict(tiers.Rotten)
+		e.Mark(func(m *tiers.Marks) { m.Rotten = true })
 		e.Retire() // the next open tries afresh
 		return nil
 	}
-	e.SetVerdict(tiers.Sound)
+	e.Mark(func(m *tiers.Marks) { m.Sound = true })
 	return nil
 }
 
@@ -106,7 +106,7 @@ type digester struct {
 }
 
 func (d *digester) Write(p []byte) (int, error) {
-	if err := d.entry.Record(d.block, p); err != nil {
+	if _, err := d.entry.Record(d.block, p); err != nil {
 		return 0, err
 	}
 	d.block++

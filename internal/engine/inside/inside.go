@@ -5,9 +5,9 @@ package inside
 import (
 	"io"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
-	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -18,10 +18,10 @@ type Parts struct {
 	Fetcher *fetch.Fetcher
 }
 
-// Settings are those that have no YAML key and no option.
+// Settings are those of [tiers.Options] that have no YAML key.
 type Settings struct {
-	FS *vfs.FS
-	// The bounds of [tiers.Options].
+	Probe                       func(dir string) (admission.Usage, error)
+	Fault                       func(op, path string) error
 	MaxDescriptors, MaxMappings int
 	MaxRemembered               int64
 }

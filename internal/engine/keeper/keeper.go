@@ -11,7 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -21,7 +20,6 @@ const (
 	saveEvery = 500 * time.Millisecond
 	// syncPatience is how long a caller waits for the index's disk.
 	syncPatience = 5 * time.Second
-	maxBatch     = 2 << 20
 )
 
 // Options configures a [Keeper].
@@ -29,10 +27,9 @@ type Options struct {
 	Index     *workingset.Index
 	Table     *tiers.Table
 	Lifecycle *lifecycle.Manager
-	// Source says what an origin's name stands for. Owner returns the counters of
-	// a shard, or nil if that is not source.
+	// Source says what an origin's name stands for, and Owner is as for [tiers.Table.Restore].
 	Source func(origin string) uint32
-	Owner  func(origin, prefix string, source uint32) (counters *meter.Counters, configured bool)
+	Owner  func(shard tiers.Name, source uint32) (charge tiers.Account, inUse, ok bool)
 	Logger *slog.Logger
 }
 
@@ -75,7 +72,7 @@ func New(opts Options) *Keeper {
 
 // Start restores the table in the background, and begins to save.
 func (k *Keeper) Start() {
-	k.Edit(func(b *workingset.Batch) { b.SetRunning(true) })
+	k.Edit(func(b *workingset.Batch) { b.Started = true })
 	k.workers.Go(k.warmStart)
 	k.workers.Go(func() {
 		ticker := time.NewTicker(saveEvery)
@@ -94,6 +91,13 @@ func (k *Keeper) Start() {
 
 // StopLoading cuts the start short.
 func (k *Keeper) StopLoading() { k.stop() }
+
+// Ready reports whether the table has been restored, and checked against the disk.
+func (k *Keeper) Ready() bool {
+	now, cancel := context.WithCancel(context.Background())
+	cancel()
+	return k.Table.AwaitReady(now) == nil
+}
 
 // AwaitWarm waits until the table is restored, and tier1 refilled.
 func (k *Keeper) AwaitWarm(ctx context.Context) error {
@@ -115,7 +119,7 @@ func (k *Keeper) Close() {
 	k.Lifecycle.Tick()
 	// A start that was cut short leaves its cleaning up to the next.
 	if k.Table.AwaitReady(context.Background()) == nil {
-		k.Edit(func(b *workingset.Batch) { b.SetRunning(false) })
+		k.Edit(func(b *workingset.Batch) { b.Stopped = true })
 	}
 	k.Save()
 }
@@ -150,7 +154,7 @@ func (k *Keeper) Sync() error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.mu.overdue = k.mu.saved
-	k.Index.Distrust()
+	k.Index.SetTrusted(false)
 	return errors.New("the index's disk is not taking writes")
 }
 
@@ -162,13 +166,13 @@ func (k *Keeper) Save() {
 	k.mu.Unlock()
 	defer close(result.done)
 
-	if result.err = k.write(); result.err != nil || k.failed.Load() {
+	if result.err = k.write(false); result.err != nil || k.failed.Load() {
 		result.err = k.rebuild(result.err)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.mu.overdue == result && result.err == nil {
-		k.Index.Trust()
+		k.Index.SetTrusted(true)
 	}
 }
 
@@ -176,24 +180,23 @@ func (k *Keeper) Save() {
 // one, but the origin has them.
 func (k *Keeper) rebuild(cause error) error {
 	k.failed.Store(true)
-	k.Index.Distrust()
+	k.Index.SetTrusted(false)
 	if cause == nil {
 		cause = workingset.ErrDamaged
 	}
-	if !k.Table.Ready() || k.ctx.Err() != nil || time.Since(k.rebuilt) < time.Minute {
+	if !k.Ready() || k.ctx.Err() != nil || time.Since(k.rebuilt) < time.Minute {
 		return cause
 	}
 	k.rebuilt = time.Now()
 	err := k.Index.Reset()
 	if err == nil {
-		k.Table.ChangeAll()
 		k.Edit(func(b *workingset.Batch) {
-			b.SetRunning(true)
+			b.Started = true
 			for _, name := range k.Lifecycle.Pins() {
-				b.SetPin(name, true)
+				b.Pins[name] = true
 			}
 		})
-		err = k.write()
+		err = k.write(true)
 	}
 	if k.failed.Store(err != nil); err != nil {
 		k.Logger.Error("cannot save the index; until that works, the next start will be cold", "error", err)
@@ -203,45 +206,14 @@ func (k *Keeper) rebuild(cause error) error {
 	return err
 }
 
-func (k *Keeper) write() error {
-	// The edits are taken last and applied first, so none lands on top of a later change.
-	changes := k.Table.TakeChanges()
+func (k *Keeper) write(all bool) error {
+	b := &workingset.Batch{Files: k.Table.Changes(all, k.Source), Pins: map[tiers.Name]bool{}, Doubts: map[tiers.Name]workingset.ID{}}
 	k.mu.Lock()
 	edits := k.mu.edits
 	k.mu.edits = nil
 	k.mu.Unlock()
-	b := new(workingset.Batch)
 	for _, edit := range edits {
 		edit(b)
 	}
-	var blocks []tiers.SavedBlock
-	for _, c := range changes {
-		e := c.Entry
-		if c.Gone {
-			b.DeleteFile(e.Name())
-		} else {
-			b.PutFile(k.describe(e))
-		}
-		for _, leaf := range c.Leaves {
-			if blocks = blocks[:0]; !c.Gone {
-				blocks = e.SaveLeaf(blocks, leaf)
-				k.Lifecycle.DescribeBlocks(blocks)
-			}
-			b.PutLeaf(e.Name(), leaf, blocks)
-		}
-		// Between files only: the leaves of an old version must not outlast its record.
-		if b.Size() > maxBatch {
-			if err := k.Index.Apply(b); err != nil {
-				return err
-			}
-			b = new(workingset.Batch)
-		}
-	}
 	return k.Index.Apply(b)
-}
-
-func (k *Keeper) describe(e *tiers.Entry) *workingset.File {
-	f := &workingset.File{SavedFile: e.Save(), Source: k.Source(e.Name().Origin)}
-	k.Lifecycle.DescribeFile(e, &f.SavedFile)
-	return f
 }

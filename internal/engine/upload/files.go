@@ -10,25 +10,23 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // Adopt uploads the file at path. Only after that has succeeded is it moved into
 // tier2, or without keep removed.
 func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) error {
-	if info, err := os.Stat(path); err != nil {
+	before, err := os.Stat(path)
+	if err != nil {
 		return err
-	} else if !info.Mode().IsRegular() {
+	} else if !before.Mode().IsRegular() {
 		return fmt.Errorf("%w: %s is not a regular file", fs.ErrInvalid, path)
 	}
-	f, err := os.Open(path)
+	f, _, err := u.Table.Stage(path)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	before, err := f.Stat()
-	if err != nil {
-		return err
-	}
 	if err := u.claim(ctx, t); err != nil {
 		return err
 	}
@@ -48,25 +46,29 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 		if err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
 			return errors.Join(fmt.Errorf("%s changed during its upload", path), u.remove(context.WithoutCancel(ctx), t, obj))
 		}
-		u.settle(up, obj, path, keep)
+		u.settle(up, obj, f, keep)
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
+		}
 		return nil
 	})
 }
 
-// settle enters a file that the origin has taken in the table, and disposes of
-// its local copy at path. Nothing that goes wrong here fails the write.
-func (u *Uploader) settle(up *upload, obj remote.Object, path string, keep bool) {
+// settle enters a file that the origin has taken in the table, and closes its
+// local copy. Nothing that goes wrong here fails the write.
+func (u *Uploader) settle(up *upload, obj remote.Object, file *tiers.Staging, keep bool) {
 	e := up.Origin.Learn(obj, up.Counters)
 	defer e.Close()
 	u.remember(up.name(), obj)
 	if obj.Size == up.size {
-		e.RecordAll(up.sums())
-		if verdict, err := u.Admission.Admit(up.Origin.Name(), obj); keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room() {
-			_ = e.Adopt(path) // if it does not fit, it is fetched on demand
+		verdict, err := u.Admission.Admit(up.Origin.Name(), obj)
+		keep = keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room()
+		_ = e.Adopt(file, keep) // if it does not fit, it is fetched on demand
+		if keep {
 			u.Known(e)
 		}
 	}
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := file.Close(); err != nil {
 		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
 	}
 	_ = u.Journal.Sync()
@@ -129,16 +131,12 @@ func (u *Uploader) Replace(ctx context.Context, t Target, old remote.Object, fil
 	if err != nil {
 		return err
 	}
-	defer os.Remove(file.Name())
 	defer file.Close()
 	if err := fill(io.NewOffsetWriter(file, 0)); err != nil {
 		return explainFull(err)
 	}
 	up := u.newUpload(t, file)
 	up.size = old.Size
-	if err := up.eachUnsent(ctx, up.sumPart); err != nil {
-		return err
-	}
 	return u.exclusively(ctx, t, func() (err error) {
 		var obj remote.Object
 		err = up.send(ctx, io.NewSectionReader(file, 0, old.Size), old.Size, func(ctx context.Context, body *io.SectionReader) (err error) {
@@ -147,7 +145,7 @@ func (u *Uploader) Replace(ctx context.Context, t Target, old remote.Object, fil
 		})
 		if err == nil {
 			t.Origin.Forget(t.Key) // the same content may have the same ETag
-			u.settle(up, obj, file.Name(), true)
+			u.settle(up, obj, file, true)
 		}
 		return err
 	})

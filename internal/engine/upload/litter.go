@@ -40,7 +40,8 @@ func (u *Uploader) discard(ctx context.Context, l litter) {
 		if err != nil {
 			u.Logger.Warn("cannot abort a multipart upload, whose parts stay at the origin", "file", l.String(), "error", err)
 		}
-		u.Journal.Edit(func(b *workingset.Batch) { b.SetUpload(l.Upload, false) })
+		l.Ended = true
+		u.Journal.Edit(func(b *workingset.Batch) { b.Uploads = append(b.Uploads, l.Upload) })
 		return
 	}
 	u.mu.Lock()

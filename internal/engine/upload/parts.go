@@ -51,7 +51,6 @@ type part struct {
 	sentWrites int
 	sentLength int64
 	receipt    remote.Part
-	sums       []uint32
 }
 
 func (up *upload) length() int64 {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // slowestOrigin is the speed, in bytes a second, at which an origin is given
@@ -70,7 +71,7 @@ func (w *watched) ReadAt(p []byte, off int64) (int, error) {
 	}
 	w.mu.Unlock()
 	n, err := w.src.ReadAt(p, off)
-	if errors.Is(err, errRotten) {
+	if errors.Is(err, tiers.ErrCorrupt) {
 		w.mu.Lock()
 		w.rot = err
 		w.mu.Unlock()

@@ -15,11 +15,10 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// An upload takes one local file to the origin, and takes its checksums on the way.
+// An upload takes one local file to the origin.
 type upload struct {
 	Target
 	u   *Uploader
@@ -52,16 +51,10 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 	up.stopEarly(ctx)
 	store, multipart := up.Origin.Store().(remote.Multipart)
 	if !multipart || up.size <= firstPartSize {
-		var sums errgroup.Group
-		sums.Go(func() error { return up.eachUnsent(ctx, up.sumPart) })
-		obj, err = up.putWhole(ctx, up.size)
-		if sumErr := sums.Wait(); err == nil && sumErr != nil {
-			up.parts = nil // it is at the origin, but cannot be cached
-		}
-		return obj, err
+		return up.putWhole(ctx, up.size)
 	}
 	for again := true; ; again = false {
-		if err = up.eachUnsent(ctx, up.sendPart); err == nil {
+		if err = up.sendUnsent(ctx); err == nil {
 			obj, err = up.complete(ctx, store)
 		}
 		if err == nil || (!errors.Is(err, fs.ErrNotExist) && !errors.Is(err, remote.ErrRejected)) {
@@ -75,7 +68,7 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 	}
 }
 
-func (up *upload) eachUnsent(ctx context.Context, do func(context.Context, int) error) error {
+func (up *upload) sendUnsent(ctx context.Context) error {
 	up.mu.Lock()
 	var unsent []int
 	for i := range up.partsLocked() {
@@ -87,33 +80,13 @@ func (up *upload) eachUnsent(ctx context.Context, do func(context.Context, int) 
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(finalWorkers)
 	for _, i := range unsent {
-		g.Go(func() error { return do(ctx, i) })
+		g.Go(func() error { return up.sendPart(ctx, i) })
 	}
 	return g.Wait()
 }
 
-// sumPart is sendPart for a file that goes in one piece.
-func (up *upload) sumPart(ctx context.Context, i int) error {
-	return up.withPart(ctx, i, func(*io.SectionReader) (remote.Part, error) { return remote.Part{}, nil })
-}
-
+// sendPart sends part i, and records how it was when that began.
 func (up *upload) sendPart(ctx context.Context, i int) error {
-	return up.withPart(ctx, i, func(body *io.SectionReader) (receipt remote.Part, err error) {
-		store := up.Origin.Store().(remote.Multipart)
-		id, err := up.begin(ctx, store)
-		if err != nil {
-			return receipt, err
-		}
-		err = up.send(ctx, body, body.Size(), func(ctx context.Context, body *io.SectionReader) (err error) {
-			receipt, err = store.PutPart(ctx, up.Key, id, i+1, body)
-			return err
-		})
-		return receipt, err
-	})
-}
-
-// withPart takes the checksums of part i, calls send with it, and records both.
-func (up *upload) withPart(ctx context.Context, i int, send func(*io.SectionReader) (remote.Part, error)) error {
 	off, size := partBounds(i)
 	up.mu.Lock()
 	p := up.parts[i]
@@ -122,42 +95,21 @@ func (up *upload) withPart(ctx context.Context, i int, send func(*io.SectionRead
 	up.mu.Unlock()
 
 	var receipt remote.Part
-	sums, err := sumsOf(ctx, body)
+	store := up.Origin.Store().(remote.Multipart)
+	id, err := up.begin(ctx, store)
 	if err == nil {
-		receipt, err = send(body)
+		err = up.send(ctx, body, body.Size(), func(ctx context.Context, body *io.SectionReader) (err error) {
+			receipt, err = store.PutPart(ctx, up.Key, id, i+1, body)
+			return err
+		})
 	}
 
 	up.mu.Lock()
 	defer up.mu.Unlock()
 	if p.sending = false; err == nil {
-		p.sentWrites, p.sentLength, p.receipt, p.sums = writes, body.Size(), receipt, sums
+		p.sentWrites, p.sentLength, p.receipt = writes, body.Size(), receipt
 	}
 	return err
-}
-
-func sumsOf(ctx context.Context, r *io.SectionReader) (sums []uint32, err error) {
-	buf := make([]byte, min(8*tiers.ChunkSize, r.Size()))
-	for off := int64(0); off < r.Size(); off += int64(len(buf)) {
-		p := buf[:min(int64(len(buf)), r.Size()-off)]
-		if ctx.Err() != nil {
-			return nil, context.Cause(ctx)
-		}
-		if n, err := r.ReadAt(p, off); errors.Is(err, errRotten) {
-			return nil, err
-		} else if n < len(p) {
-			return nil, fmt.Errorf("cannot read the local file back: %s", err.Error())
-		}
-		sums = tiers.AppendSums(sums, p)
-	}
-	return sums, nil
-}
-
-// sums returns the checksums of the whole file, once it is finished.
-func (up *upload) sums() (all []uint32) {
-	for _, p := range up.parts {
-		all = append(all, p.sums...)
-	}
-	return all
 }
 
 // begin returns the id of the multipart upload, which it starts if need be. The
@@ -189,7 +141,8 @@ func (up *upload) begin(ctx context.Context, store remote.Multipart) (string, er
 
 func (up *upload) journal(open bool) {
 	record := *up.record
-	up.u.Journal.Edit(func(b *workingset.Batch) { b.SetUpload(record, open) })
+	record.Ended = !open
+	up.u.Journal.Edit(func(b *workingset.Batch) { b.Uploads = append(b.Uploads, record) })
 }
 
 func (up *upload) complete(ctx context.Context, store remote.Multipart) (remote.Object, error) {

@@ -33,7 +33,7 @@ type Journal interface {
 
 // Options configures an [Uploader].
 type Options struct {
-	Disks     tiers.Disks
+	Table     *tiers.Table
 	Admission *admission.Controller
 	Journal   Journal
 	// Origin returns the origin of that name, or nil.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -23,8 +22,8 @@ const probeEvery = 1 << 20
 type Writer struct {
 	u    *Uploader
 	up   *upload
-	disk *tiers.Disk
-	file *staged
+	disk admission.Disk
+	file *tiers.Staging
 	keep bool
 	// ctx ends when the writer is aborted.
 	ctx    context.Context
@@ -71,13 +70,9 @@ func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, er
 	return w, nil
 }
 
-func (u *Uploader) stage() (*tiers.Disk, *staged, error) {
-	disk := u.Disks.Pick()
-	if disk == nil {
-		return nil, nil, tiers.ErrNoDisk
-	}
-	file, err := disk.CreateStaging()
-	return disk, newStaged(file), explainFull(err)
+func (u *Uploader) stage() (admission.Disk, *tiers.Staging, error) {
+	file, disk, err := u.Table.Stage("")
+	return disk, file, explainFull(err)
 }
 
 func explainFull(err error) error {
@@ -162,8 +157,7 @@ func (w *Writer) Close(ctx context.Context) error {
 		}
 		w.advance(ended)
 		w.cancel(nil)
-		_ = w.file.Close() // its checksums will tell if that lost anything
-		w.u.settle(w.up, obj, w.file.Name(), w.keep)
+		w.u.settle(w.up, obj, w.file, w.keep)
 		w.u.release(w.up.Target)
 		return nil
 	})
@@ -180,9 +174,5 @@ func (w *Writer) Abort() error {
 	}
 	defer w.u.release(w.up.Target)
 	w.up.abort()
-	_ = w.file.Close()
-	if err := os.Remove(w.file.Name()); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+	return w.file.Close()
 }

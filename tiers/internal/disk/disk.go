@@ -1,4 +1,6 @@
-package tiers
+// Package disk is tier2's raw material: directories of numbered files, a bounded
+// pool of descriptors on them, and the health of each disk.
+package disk
 
 import (
 	"errors"
@@ -18,6 +20,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -31,6 +34,8 @@ const (
 	// The top of a file's id is drawn at random by each process, so that no
 	// record of an earlier one can be taken for a new file.
 	sessionShift = 36
+	// maxUnit divides every block size.
+	maxUnit = 32 << 10
 )
 
 // A Disk is a directory of local files, which this process has to itself.
@@ -80,8 +85,7 @@ func newDisk(fsys *vfs.FS, root string, maxOpen int, log *slog.Logger) *Disk {
 	d.lastID.Store((1 + rand.Uint64N(1<<(63-sessionShift))) << sessionShift)
 	d.room.Store(1)
 	if os.MkdirAll(root, 0o700) == nil {
-		usage, _ := new(vfs.FS).Usage(root) // the real unit, whatever fsys says
-		d.unit = min(max(usage.Unit, 512), ChunkSize)
+		d.unit = min(max(vfs.Unit(root), 512), maxUnit)
 	}
 	return d
 }
@@ -98,7 +102,7 @@ func (d *Disk) open(idTaken func(uint32) bool) error {
 	}
 	_ = os.Mkdir(d.dir, 0o700)
 	d.id.Store(id)
-	d.sparse.Store(!errors.Is(lock.Punch(ChunkSize, ChunkSize), errors.ErrUnsupported))
+	d.sparse.Store(!errors.Is(lock.Punch(maxUnit, maxUnit), errors.ErrUnsupported))
 	d.measure()
 	if old := d.lock.Swap(lock); old != nil {
 		_ = old.Close()
@@ -106,8 +110,8 @@ func (d *Disk) open(idTaken func(uint32) bool) error {
 	return nil
 }
 
-// IsDisk reports whether [OpenDisks] has ever opened dir.
-func IsDisk(dir string) bool {
+// Exists reports whether [Open] has ever opened dir.
+func Exists(dir string) bool {
 	_, err := os.Stat(filepath.Join(dir, lockName))
 	return err == nil
 }
@@ -130,7 +134,28 @@ func (d *Disk) Dir() string { return d.root }
 func (d *Disk) Cached() int64 { return d.cached.Load() }
 
 // Usage probes the disk's file system.
-func (d *Disk) Usage() (vfs.Usage, error) { return d.fs.Usage(d.root) }
+func (d *Disk) Usage() (admission.Usage, error) {
+	u, err := d.fs.Usage(d.root)
+	return admission.Usage(u), err
+}
+
+// ID returns the number that names the disk wherever it is mounted.
+func (d *Disk) ID() uint32 { return d.id.Load() }
+
+// Sparse reports whether holes can be punched in its files.
+func (d *Disk) Sparse() bool { return d.sparse.Load() }
+
+// Unit returns the size in which its files take space.
+func (d *Disk) Unit() int64 { return d.unit }
+
+// Stored counts a block of n bytes in [Disk.Cached].
+func (d *Disk) Stored(n int64) { d.cached.Add(d.Charge(n)) }
+
+// Evicted undoes [Disk.Stored].
+func (d *Disk) Evicted(n int64) {
+	d.cached.Add(-d.Charge(n))
+	d.freedBytes.Add(d.Charge(n))
+}
 
 // Freed returns how many bytes and files have ever been evicted from the disk.
 func (d *Disk) Freed() (bytes, files int64) { return d.freedBytes.Load(), d.freedFiles.Load() }
@@ -154,8 +179,8 @@ func (d *Disk) list(suffix string) ([]uint64, error) {
 	return ids, err
 }
 
-// charge returns the space that n bytes take.
-func (d *Disk) charge(n int64) int64 { return roundUp(n, d.unit) }
+// Charge returns the space that n bytes take.
+func (d *Disk) Charge(n int64) int64 { return (n + d.unit - 1) / d.unit * d.unit }
 
 // overhead returns the space taken by anything but files in use: the
 // directory, with room for it to grow, and files that could not be removed.
@@ -167,17 +192,8 @@ func (d *Disk) measure() {
 	}
 }
 
-// newFile names a file for block i of e. It is created on first use.
-func (d *Disk) newFile(e *Entry, i int64) *localFile {
-	f := &localFile{disk: d, entry: e, id: d.lastID.Add(1), sparse: d.sparse.Load()}
-	if !f.sparse {
-		f.base = i * e.blockSize
-	}
-	return f
-}
-
 // openFile opens or creates f, whose opening lock the caller holds.
-func (d *Disk) openFile(f *localFile) (*vfs.File, error) {
+func (d *Disk) openFile(f *File) (*vfs.File, error) {
 	if f.created {
 		return d.fs.Open(d.path(f.id), 0)
 	}
@@ -186,9 +202,9 @@ func (d *Disk) openFile(f *localFile) (*vfs.File, error) {
 		return nil, err
 	}
 	f.created = true
-	if f.sparse && f.entry.NumBlocks() > 1 {
+	if f.length > 0 {
 		// XFS would reserve space ahead of a file that grows. Failing that is harmless.
-		_ = fd.Truncate(f.entry.Size())
+		_ = fd.Truncate(f.length)
 	}
 	return fd, nil
 }
@@ -202,14 +218,28 @@ func (d *Disk) create(path string) (*vfs.File, error) {
 	return fd, err
 }
 
-func (d *Disk) remove(id uint64) {
+// Files returns, sorted, the ids of the files on the disk.
+func (d *Disk) Files() []uint64 {
+	ids, _ := d.list(fileSuffix) // what cannot be listed cannot be removed either
+	return ids
+}
+
+// Allocated returns the space that the file id takes.
+func (d *Disk) Allocated(id uint64) (int64, error) {
+	info, err := os.Stat(d.path(id))
+	if err != nil {
+		return 0, err
+	}
+	return vfs.Allocated(info), nil
+}
+
+// Remove deletes the file id, now or at a later sweep.
+func (d *Disk) Remove(id uint64) {
 	err := d.fs.Remove(d.path(id))
 	var size int64
 	if err != nil {
-		d.warn("cannot remove a local file; will try again", "error", err)
-		if info, err := os.Stat(d.path(id)); err == nil {
-			size = vfs.Allocated(info)
-		}
+		d.Warn("cannot remove a local file; will try again", "error", err)
+		size, _ = d.Allocated(id)
 	}
 	u := &d.undeleted
 	u.Lock()
@@ -220,19 +250,24 @@ func (d *Disk) remove(id uint64) {
 	}
 }
 
-// sweep closes idle descriptors, so that a
-// file deleted by someone else gives its space back, and retries failed removals.
-func (d *Disk) sweep() {
+// Sweep is the disk's upkeep, for once a second. It closes idle descriptors, so
+// that a file deleted by someone else gives its space back, and retries failed
+// removals. If a disk that has failed works again, it calls revive, in the
+// background, before anything is stored there.
+func (d *Disk) Sweep(revive func()) {
+	if d.probe(revive); d.Slow() || d.Failed() {
+		return
+	}
 	d.fds.sweep()
 	d.undeleted.Lock()
 	ids := slices.Collect(maps.Keys(d.undeleted.sizes))
 	d.undeleted.Unlock()
 	for _, id := range ids {
-		d.remove(id)
+		d.Remove(id)
 	}
 }
 
-// warn logs at most once in a while, since a bad disk fails many times over.
-func (d *Disk) warn(msg string, args ...any) {
+// Warn logs at most once in a while, since a bad disk fails many times over.
+func (d *Disk) Warn(msg string, args ...any) {
 	d.noise.Do(func() { d.log.Warn(msg, args...) })
 }

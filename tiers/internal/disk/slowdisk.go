@@ -1,4 +1,4 @@
-package tiers
+package disk
 
 import (
 	"errors"
@@ -7,17 +7,17 @@ import (
 	"time"
 )
 
-// diskPatience is how long a reader waits for the disk before it turns to the origin.
-const diskPatience = time.Second
+// patience is how long a reader waits for the disk before it turns to the origin.
+const patience = time.Second
 
-var errSlowDisk = errors.New("the disk is not answering")
+var ErrSlow = errors.New("the disk is not answering")
 
 var detourBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
-// readAt fills p, or fails with errSlowDisk. A system call cannot be abandoned,
+// Fill fills p, or fails with ErrSlow. A system call cannot be abandoned,
 // so a read that the page cache cannot answer is made by another goroutine, into
 // a buffer of its own. While one of those is overdue, no more are started.
-func (f *localFile) readAt(p []byte, off int64) error {
+func (f *File) Fill(p []byte, off int64) error {
 	d := f.disk
 	if fd := d.fds.borrow(f); fd != nil {
 		done := fd.ReadCached(p, off-f.base)
@@ -27,20 +27,20 @@ func (f *localFile) readAt(p []byte, off int64) error {
 		}
 	}
 	if d.overdue.Load() > 0 {
-		return errSlowDisk
+		return ErrSlow
 	}
 	buf := detourBuffers.Get().(*[]byte)
 	*buf = slices.Grow((*buf)[:0], len(p))[:len(p)]
 	result, abandoned := make(chan error), make(chan struct{})
 	go func() {
-		err := f.readWaiting(*buf, off)
+		err := f.FillWaiting(*buf, off)
 		select {
 		case result <- err:
 		case <-abandoned:
 			d.overdue.Add(-1)
 		}
 	}()
-	timer := time.NewTimer(diskPatience)
+	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	select {
 	case err := <-result:
@@ -50,7 +50,7 @@ func (f *localFile) readAt(p []byte, off int64) error {
 	case <-timer.C:
 		d.overdue.Add(1)
 		close(abandoned)
-		d.warn("the cache's disk is slow; reads go to the origin until it answers", "waited", diskPatience)
-		return errSlowDisk
+		d.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
+		return ErrSlow
 	}
 }

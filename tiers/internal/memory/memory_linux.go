@@ -1,4 +1,4 @@
-package tiers
+package memory
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func mapWindow(size int, lock bool) ([]byte, error) {
+func mapAnonymous(size int, lock bool) ([]byte, error) {
 	mem, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
 	if err != nil {
 		return nil, err
@@ -25,9 +25,9 @@ func mapWindow(size int, lock bool) ([]byte, error) {
 	return mem, nil
 }
 
-// CanLock returns nil if [Options.Lock] would work in this process.
+// CanLock returns nil if memory can be locked in this process.
 func CanLock() error {
-	mem, err := mapWindow(windowSize, true)
+	mem, err := mapAnonymous(MaxWindow, true)
 	if err != nil {
 		return fmt.Errorf("cannot lock memory (set ulimit -l or LimitMEMLOCK to unlimited): %w", err)
 	}
@@ -37,12 +37,12 @@ func CanLock() error {
 	return errors.Join(err, unix.Munmap(mem))
 }
 
-// populate faults pages in with one call. Before Linux 5.14 the copy does it.
-func populate(pages []byte, _ bool) { _ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE) }
+// Populate faults pages in with one call. Before Linux 5.14 the copy does it.
+func Populate(pages []byte, _ bool) { _ = unix.Madvise(pages, unix.MADV_POPULATE_WRITE) }
 
-// discard frees pages. Part of a huge page would be freed only under memory
+// Discard frees pages. Part of a huge page would be freed only under memory
 // pressure, so that is split first.
-func discard(pages []byte, huge, locked bool) {
+func Discard(pages []byte, huge, locked bool) {
 	if huge {
 		_ = unix.Madvise(pages, unix.MADV_COLD)
 	}
@@ -53,10 +53,11 @@ func discard(pages []byte, huge, locked bool) {
 	_ = unix.Madvise(pages, advice)
 }
 
-var hasHugePages = pageSize == 4096
+// HasHugePages says whether [Collapse] does anything.
+var HasHugePages = PageSize == 4096
 
-// collapse merges resident pages into huge ones, on Linux 6.1 and later.
-func collapse(pages []byte) {
+// Collapse merges resident pages into huge ones, on Linux 6.1 and later.
+func Collapse(pages []byte) {
 	_ = unix.Madvise(pages, unix.MADV_HUGEPAGE)
 	_ = unix.Madvise(pages, unix.MADV_COLLAPSE)
 	_ = unix.Madvise(pages, unix.MADV_NOHUGEPAGE)

@@ -1,4 +1,4 @@
-package tiers
+package disk
 
 import (
 	"container/list"
@@ -18,17 +18,17 @@ type descriptors struct {
 	mu     sync.Mutex
 	freed  sync.Cond // signalled when a descriptor is closed or falls idle
 	open   int
-	files  list.List // of *localFile with a descriptor, least recently used first
+	files  list.List // of *File with a descriptor, least recently used first
 	closed bool
 }
 
-// passing reports whether err is a shortage in the process, which says nothing of the file.
-func passing(err error) bool {
+// Passing reports whether err is a shortage in the process, which says nothing of the file.
+func Passing(err error) bool {
 	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }
 
 // use runs op on the file's descriptor, creating the file the first time.
-func (f *localFile) use(op func(*vfs.File) error) (err error) {
+func (f *File) use(op func(*vfs.File) error) (err error) {
 	defer func() { f.disk.note(err) }()
 	pool := &f.disk.fds
 	fd := pool.borrow(f)
@@ -41,7 +41,7 @@ func (f *localFile) use(op func(*vfs.File) error) (err error) {
 	return op(fd)
 }
 
-func (f *localFile) open() (*vfs.File, error) {
+func (f *File) open() (*vfs.File, error) {
 	pool := &f.disk.fds
 	f.opening.Lock()
 	defer f.opening.Unlock()
@@ -67,7 +67,7 @@ func (f *localFile) open() (*vfs.File, error) {
 }
 
 // borrow returns f's descriptor if it has one.
-func (d *descriptors) borrow(f *localFile) *vfs.File {
+func (d *descriptors) borrow(f *File) *vfs.File {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if f.fd == nil || d.closed {
@@ -79,7 +79,7 @@ func (d *descriptors) borrow(f *localFile) *vfs.File {
 	return f.fd
 }
 
-func (d *descriptors) giveBack(f *localFile, fd *vfs.File) {
+func (d *descriptors) giveBack(f *File, fd *vfs.File) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch f.users--; {
@@ -113,9 +113,9 @@ func (d *descriptors) shrinkLocked() {
 	}
 }
 
-func (d *descriptors) idlestLocked() *localFile {
+func (d *descriptors) idlestLocked() *File {
 	for el := d.files.Front(); el != nil; el = el.Next() {
-		if f := el.Value.(*localFile); f.users == 0 {
+		if f := el.Value.(*File); f.users == 0 {
 			return f
 		}
 	}
@@ -123,13 +123,13 @@ func (d *descriptors) idlestLocked() *localFile {
 }
 
 // drop closes f's descriptor, now or when its last user is done.
-func (d *descriptors) drop(f *localFile) {
+func (d *descriptors) drop(f *File) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.dropLocked(f)
 }
 
-func (d *descriptors) dropLocked(f *localFile) {
+func (d *descriptors) dropLocked(f *File) {
 	fd := f.fd
 	if fd == nil {
 		return
@@ -157,7 +157,7 @@ func (d *descriptors) sweep() {
 		d.dropLocked(f)
 	}
 	for el := d.files.Front(); el != nil; el = el.Next() {
-		el.Value.(*localFile).recent = false
+		el.Value.(*File).recent = false
 	}
 }
 

@@ -21,10 +21,10 @@ func sample(files, blocks int) *Manifest {
 	random := rand.New(rand.NewPCG(1, 1))
 	m := &Manifest{ID: ID{Generation: 7}, Created: time.Unix(1e9, 5).UTC(), Metadata: []byte("m"), BlockSize: 1 << 18}
 	for i := range files {
-		f := ManifestFile{Object: remote.Object{Key: fmt.Sprintf("_%06d.cfs", i), Size: 1 << 40, ETag: `"e"`, ModTime: m.Created}}
+		f := File{Object: remote.Object{Key: fmt.Sprintf("_%06d.cfs", i), Size: 1 << 40, ETag: `"e"`, ModTime: m.Created}}
 		for index := uint32(0); len(f.Blocks) < blocks; index++ {
 			if random.IntN(2) == 0 {
-				f.Blocks = append(f.Blocks, HotBlock{index, Heat(random.Uint32())})
+				f.Blocks = append(f.Blocks, Block{index, uint8(random.IntN(16)), uint8(random.IntN(8)), random.IntN(2) == 0})
 			}
 		}
 		m.Files = append(m.Files, f)
@@ -83,30 +83,6 @@ func FuzzManifest(f *testing.F) {
 		data, _ := m.Encode()
 		if again, err := DecodeManifest(data); err != nil || !reflect.DeepEqual(again, m) {
 			t.Errorf("%+v came back as %+v, %v", m, again, err)
-		}
-	})
-}
-
-func FuzzIndexRecords(f *testing.F) {
-	var file, leaf codec.Writer
-	encodeFile(&file, &File{SavedFile: tiers.SavedFile{Shard: "s", History: []tiers.Activity{{Reads: 1}}}})
-	encodeLeaf(&leaf, []tiers.SavedBlock{{Index: 3, Sums: []uint32{1, 2}, File: 9, Read: time.Unix(5, 0)}})
-	f.Add([]byte(file))
-	f.Add([]byte(leaf))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		var w codec.Writer
-		if file, err := decodeFile(tiers.Name{}, data); err == nil {
-			encodeFile(&w, file)
-			if again, err := decodeFile(tiers.Name{}, w); err != nil || !reflect.DeepEqual(again, file) {
-				t.Errorf("%+v came back as %+v, %v", file, again, err)
-			}
-		}
-		if blocks, err := new(leafDecoder).decode(data); err == nil {
-			w = nil
-			encodeLeaf(&w, blocks)
-			if again, err := new(leafDecoder).decode(w); err != nil || len(again) != len(blocks) {
-				t.Errorf("%+v came back as %+v, %v", blocks, again, err)
-			}
 		}
 	})
 }

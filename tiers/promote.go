@@ -4,14 +4,8 @@ import (
 	"errors"
 	"unsafe"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/tiers/internal/memory"
 )
-
-// windowSize is how much of a file one mapping covers. It is only address
-// space until blocks are put in it.
-const windowSize = 4 << 30
 
 // A window is an anonymous mapping in which consecutive blocks of one file lie
 // side by side, so that a view can span them. It lives while it has any.
@@ -20,12 +14,19 @@ type window struct {
 	blocks int // guarded by Table.mu
 }
 
-// Promote copies b into tier1 if there is free room, and reports whether it is there.
-func (b *Block) Promote() bool {
-	b.word.Add(oneRef)
-	defer b.release()
-	b.promote(nil, false)
-	return b.Tier() == Tier1
+// Promote copies b into tier1 if that then uses no more than limit bytes, and
+// reports whether it is there. It evicts nothing.
+func (b *Block) Promote(limit int64) bool {
+	if b.tier() == Tier2 && b.Entry().t.used[Tier1].Load()+b.Size() <= limit {
+		b.word.Add(oneRef)
+		defer b.release()
+		b.promote(nil, false)
+	}
+	if b.tier() != Tier1 {
+		b.Entry().changed(b.number()) // it may have been saved as being there
+		return false
+	}
+	return true
 }
 
 // promote tries to copy b, on which the caller holds a reference, into tier1:
@@ -34,7 +35,7 @@ func (b *Block) Promote() bool {
 func (b *Block) promote(data []byte, evict bool) {
 	e := b.Entry()
 	t := e.t
-	if roundUp(b.Size(), pageSize) > t.Capacity(Tier1) {
+	if memory.Pages(b.Size()) > t.capacity[Tier1].Load() {
 		return
 	}
 	if !b.update(func(w uint64) (uint64, bool) { return w | moving, w&(onDisk|inMemory|moving|doomed) == onDisk }) {
@@ -50,7 +51,7 @@ func (b *Block) promote(data []byte, evict bool) {
 	if err != nil {
 		return
 	}
-	populate(b.pages(), t.opts.Lock)
+	memory.Populate(b.pages(), t.opts.Lock)
 	if mem := b.pages()[:b.len()]; data != nil {
 		copy(mem, data)
 	} else if !b.readDisk(mem, 0) {
@@ -60,20 +61,20 @@ func (b *Block) promote(data []byte, evict bool) {
 	e.owner.Tier1.Entered.Add(b.len())
 	t.policy.Enter(b, Tier1)
 	b.word.Or(inMemory)
-	e.Changed(b.Index())
-	if !b.Arrival().Stream {
-		b.MergeSoon()
+	e.changed(b.number())
+	if b.word.Load()&streamed == 0 {
+		b.mergeSoon()
 	}
 }
 
-// memory returns where block i, which is of l and has been placed, lies in tier1.
-func (e *Entry) memory(l *leaf, i int64) *byte {
+// place returns where block i, which is of l and has been placed, lies in tier1.
+func (e *Entry) place(l *leaf, i int64) *byte {
 	return (*byte)(unsafe.Add(l.mem, uint64(i)%leafBlocks*uint64(e.blockSize)))
 }
 
 func (b *Block) pages() []byte {
 	e := b.Entry()
-	return unsafe.Slice(e.memory(e.leaf(b.Index()), b.Index()), roundUp(b.Size(), pageSize))
+	return unsafe.Slice(e.place(e.leaf(b.number()), b.number()), memory.Pages(b.Size()))
 }
 
 // errUnmapped means that a block's window has to be mapped first.
@@ -87,17 +88,13 @@ func (b *Block) placeInMemory() error {
 	e := b.Entry()
 	span := e.t.windowBlocks * e.blockSize
 	size := min(span, e.obj.Size-b.offset()/span*span)
-	unit := pageSize
-	if size >= hugePage {
-		unit = hugePage // Linux then aligns the mapping
-	}
-	mem, err := mapWindow(int(roundUp(size, unit)), e.t.opts.Lock)
+	mem, err := memory.Map(size, e.t.opts.Lock)
 	if err != nil {
 		return err
 	}
 	used, err := b.placeIn(mem)
 	if !used {
-		_ = unix.Munmap(mem)
+		memory.Unmap(mem)
 	}
 	return err
 }
@@ -106,10 +103,10 @@ func (b *Block) placeInMemory() error {
 func (b *Block) placeIn(spare []byte) (usedSpare bool, err error) {
 	e := b.Entry()
 	t := e.t
-	wi, charge := b.Index()/t.windowBlocks, roundUp(b.Size(), pageSize)
+	wi, charge := b.number()/t.windowBlocks, memory.Pages(b.Size())
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.mu.used[Tier1]+charge > t.Capacity(Tier1) {
+	if !t.fits(Tier1, charge) {
 		return false, ErrNoRoom
 	}
 	for int64(len(e.windows)) <= wi {
@@ -127,7 +124,7 @@ func (b *Block) placeIn(spare []byte) (usedSpare bool, err error) {
 	}
 	w := e.windows[wi]
 	w.blocks++
-	first := b.Index() - b.Index()%leafBlocks
+	first := b.number() - b.number()%leafBlocks
 	l := e.leaf(first)
 	if l.resident++; l.resident == 1 {
 		l.mem = unsafe.Pointer(&w.mem[first%t.windowBlocks*e.blockSize])
@@ -137,9 +134,9 @@ func (b *Block) placeIn(spare []byte) (usedSpare bool, err error) {
 }
 
 // demote takes b, which no new reader can reach there, out of tier1.
-func (b *Block) demote(cause meter.Cause) {
+func (b *Block) demote(cause Cause) {
 	e := b.Entry()
-	e.t.seats.await(b)
+	e.t.seats.Await(unsafe.Pointer(b))
 	e.t.policy.Leave(b, Tier1, cause)
 	e.owner.Tier1.Evicted[cause].Add(b.len())
 	b.freeMemory()
@@ -149,13 +146,13 @@ func (b *Block) freeMemory() {
 	e := b.Entry()
 	t := e.t
 	pages := b.pages()
-	discard(pages, b.word.And(^uint64(merged))&merged != 0, t.opts.Lock)
+	memory.Discard(pages, b.word.And(^uint64(merged))&merged != 0, t.opts.Lock)
 
-	wi := b.Index() / t.windowBlocks
+	wi := b.number() / t.windowBlocks
 	t.mu.Lock()
-	e.changedLocked(b.Index() / leafBlocks)
+	e.changedLocked(b.number() / leafBlocks)
 	e.chargeLocked(Tier1, -1, int64(len(pages)))
-	l := e.leaf(b.Index())
+	l := e.leaf(b.number())
 	if l.resident--; l.resident == 0 {
 		l.mem = nil
 	}
@@ -168,6 +165,6 @@ func (b *Block) freeMemory() {
 	}
 	t.mu.Unlock()
 	if empty {
-		_ = unix.Munmap(w.mem)
+		memory.Unmap(w.mem)
 	}
 }

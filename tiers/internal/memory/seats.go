@@ -1,4 +1,4 @@
-package tiers
+package memory
 
 import (
 	"runtime"
@@ -10,7 +10,7 @@ import (
 
 const seatBits = 7
 
-// seats holds the references of the copies from tier1 that are under way.
+// Seats holds the references of the copies from blocks of memory that are under way.
 //
 // Counting them in the block's word would move its cache line between cores on
 // every read, which costs as much as the copy. So a reader writes the block's
@@ -22,24 +22,24 @@ const seatBits = 7
 //	3. leaves the seat             3. frees b's memory
 //
 // Whichever step 1 comes second, that side's step 2 sees the other's.
-type seats [1 << seatBits]struct {
+type Seats [1 << seatBits]struct {
 	_     [56]byte
 	block atomic.Uintptr
 }
 
-// take returns the seat that now holds b, or nil if the caller's is occupied.
-func (s *seats) take(b *Block) *atomic.Uintptr {
+// Take returns the seat that now holds b, or nil if the caller's is occupied.
+func (s *Seats) Take(b unsafe.Pointer) *atomic.Uintptr {
 	seat := &s[meter.Stripe(seatBits)].block
-	if seat.CompareAndSwap(0, uintptr(unsafe.Pointer(b))) {
+	if seat.CompareAndSwap(0, uintptr(b)) {
 		return seat
 	}
 	return nil
 }
 
-// await returns once no seat holds b. That takes as long as a copy.
-func (s *seats) await(b *Block) {
+// Await returns once no seat holds b. That takes as long as a copy.
+func (s *Seats) Await(b unsafe.Pointer) {
 	for i := range s {
-		for s[i].block.Load() == uintptr(unsafe.Pointer(b)) {
+		for s[i].block.Load() == uintptr(b) {
 			runtime.Gosched()
 		}
 	}

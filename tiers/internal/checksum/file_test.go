@@ -1,4 +1,4 @@
-package upload
+package checksum
 
 import (
 	"bytes"
@@ -10,18 +10,16 @@ import (
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
-	"github.com/tiercache/tiercache/internal/vfs"
-	"github.com/tiercache/tiercache/tiers"
 )
 
-func TestStagedFileGivesWhatWasWrittenOrAnError(t *testing.T) {
-	const span = 6 * tiers.ChunkSize
+func TestFileGivesWhatWasWrittenOrAnError(t *testing.T) {
+	const span = 6 * ChunkSize
 	source := kit.Data(1, span)
 	for seed := range uint64(200) {
 		random, path := rand.New(rand.NewPCG(seed, 0)), filepath.Join(t.TempDir(), "f")
-		file, err := new(vfs.FS).Open(path, os.O_RDWR|os.O_CREATE)
+		file, err := os.Create(path)
 		kit.Check(t, err)
-		s, want := newStaged(file), []byte{}
+		s, want := NewFile(file, 0), []byte{}
 		for range 1 + random.IntN(10) {
 			off, p := random.IntN(span), source[random.IntN(span-1):]
 			p = p[:min(len(p), 1+random.IntN(1<<random.IntN(18)))]
@@ -40,9 +38,9 @@ func TestStagedFileGivesWhatWasWrittenOrAnError(t *testing.T) {
 		_, err = file.WriteAt([]byte{^want[at]}, int64(at))
 		kit.Check(t, err)
 		_, _ = s.WriteAt([]byte("x"), int64(at^1))
-		if _, err := s.ReadAt(make([]byte, 1), int64(at)); !errors.Is(err, tiers.ErrCorrupt) {
+		if _, err := s.ReadAt(make([]byte, 1), int64(at)); !errors.Is(err, ErrCorrupt) {
 			t.Fatalf("seed %d: reading damaged byte %d gave %v", seed, at, err)
 		}
-		kit.Check(t, s.Close())
+		kit.Check(t, file.Close())
 	}
 }

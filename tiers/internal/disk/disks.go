@@ -1,4 +1,4 @@
-package tiers
+package disk
 
 import (
 	"errors"
@@ -21,22 +21,22 @@ const (
 	probeEvery = 5
 )
 
-// ErrNoDisk means that every disk has failed or is too full.
-var ErrNoDisk = errors.New("no disk can be written")
+// ErrNone means that every disk has failed or is too full.
+var ErrNone = errors.New("no disk can be written")
 
-// Disks are the disks of one table. They share its capacity, and nothing else:
-// a local file lies on one, so a disk that fails takes only its own files with it.
-type Disks []*Disk
+// A Set is the disks of one cache. They share its capacity, and nothing else:
+// a file lies on one, so a disk that fails takes only its own files with it.
+type Set []*Disk
 
-// OpenDisks opens each of dirs, and keeps at most maxOpen files open on them
+// Open opens each of dirs, and keeps at most maxOpen files open on them
 // together. One that cannot be opened starts as failed, unless it is in use or
 // of a newer format, or no other can be either.
-func OpenDisks(fsys *vfs.FS, dirs []string, maxOpen int, log *slog.Logger) (Disks, error) {
-	var disks Disks
+func Open(fsys *vfs.FS, dirs []string, maxOpen int, log *slog.Logger) (Set, error) {
+	var disks Set
 	var errs []error
 	for _, dir := range dirs {
 		d := newDisk(fsys, dir, max(maxOpen/len(dirs), 1), log)
-		err := d.open(func(id uint32) bool { return disks.byID(id) != nil })
+		err := d.open(func(id uint32) bool { return disks.ByID(id) != nil })
 		if errors.Is(err, vfs.ErrInUse) || errors.Is(err, codec.ErrNewer) {
 			return nil, errors.Join(err, disks.Close())
 		}
@@ -54,14 +54,15 @@ func OpenDisks(fsys *vfs.FS, dirs []string, maxOpen int, log *slog.Logger) (Disk
 }
 
 // Close closes every disk.
-func (ds Disks) Close() (err error) {
+func (ds Set) Close() (err error) {
 	for _, d := range ds {
 		err = errors.Join(err, d.close())
 	}
 	return err
 }
 
-func (ds Disks) byID(id uint32) *Disk {
+// ByID returns the disk that has that [Disk.ID], or nil.
+func (ds Set) ByID(id uint32) *Disk {
 	for _, d := range ds {
 		if d.id.Load() == id && id != 0 {
 			return d
@@ -70,7 +71,8 @@ func (ds Disks) byID(id uint32) *Disk {
 	return nil
 }
 
-func (ds Disks) overhead() (total int64) {
+// Overhead returns the space taken by anything but files in use.
+func (ds Set) Overhead() (total int64) {
 	for _, d := range ds {
 		total += d.overhead()
 	}
@@ -79,14 +81,14 @@ func (ds Disks) overhead() (total int64) {
 
 // Pick returns a disk for a new file, by the room that each has, or nil. A slow
 // one is picked only for want of another.
-func (ds Disks) Pick() (picked *Disk) {
+func (ds Set) Pick() (picked *Disk) {
 	var total int64
 	for _, d := range ds {
-		if !d.usable() {
+		if !d.Usable() {
 			continue
 		}
 		weight := int64(1)
-		if d.preferred() {
+		if d.Preferred() {
 			weight = d.room.Load() + 1<<20
 		}
 		if total += weight; rand.Int64N(total) < weight {
@@ -99,14 +101,11 @@ func (ds Disks) Pick() (picked *Disk) {
 // SetRoom says how much more should go on the disk, against the others.
 func (d *Disk) SetRoom(bytes int64) { d.room.Store(bytes) }
 
-func (d *Disk) usable() bool { return !d.Failed() && d.room.Load() > 0 }
+// Usable reports whether anything may be stored on the disk.
+func (d *Disk) Usable() bool { return !d.Failed() && d.room.Load() > 0 }
 
-func (d *Disk) preferred() bool { return d.usable() && !d.Slow() }
-
-// PartlySlow reports whether some disks are slow, and some can take their work.
-func (ds Disks) PartlySlow() bool {
-	return slices.ContainsFunc(ds, (*Disk).Slow) && slices.ContainsFunc(ds, (*Disk).preferred)
-}
+// Preferred reports whether the disk is usable, and not slow.
+func (d *Disk) Preferred() bool { return d.Usable() && !d.Slow() }
 
 // beginWrite and endWrite go around whatever changes the disk, for [Disk.Slow].
 func (d *Disk) beginWrite() {
@@ -126,7 +125,7 @@ func (d *Disk) Failed() bool { return d.failed.Load() }
 // Slow reports whether the disk is keeping a read or a write waiting. That is
 // never held against it once it answers.
 func (d *Disk) Slow() bool {
-	return d.overdue.Load() > 0 || (d.writing.Load() > 0 && time.Since(time.Unix(0, d.lastWrite.Load())) > diskPatience)
+	return d.overdue.Load() > 0 || (d.writing.Load() > 0 && time.Since(time.Unix(0, d.lastWrite.Load())) > patience)
 }
 
 // note takes the outcome of an operation. Being full, or having lost a file, is no fault of the disk's.
@@ -137,7 +136,7 @@ func (d *Disk) note(err error) {
 		if d.strikes.Load() != 0 {
 			d.strikes.Store(0)
 		}
-	case ok && !passing(err) && errno != syscall.ENOSPC && errno != syscall.EDQUOT && errno != syscall.ENOENT && errno != syscall.EFBIG:
+	case ok && !Passing(err) && errno != syscall.ENOSPC && errno != syscall.EDQUOT && errno != syscall.ENOENT && errno != syscall.EFBIG:
 		if d.strikes.Add(1) >= maxStrikes {
 			d.setAside(err)
 		}
@@ -189,29 +188,6 @@ func (d *Disk) exercise() error {
 	_, writeErr := f.WriteAt(page, 0)
 	_, readErr := f.ReadAt(page, 0)
 	return errors.Join(writeErr, f.Sync(), readErr, f.Close(), d.fs.Remove(f.Name()))
-}
-
-// revive clears a disk that is coming back of the files that no entry has. None
-// is being created there, since it is still set aside.
-func (t *Table) revive(d *Disk) {
-	ids, _ := d.list(fileSuffix)
-	claimed := map[uint64]bool{}
-	for _, e := range t.all() {
-		for f := range e.localFiles() {
-			if f.disk == d {
-				claimed[f.id] = true
-				if _, there := slices.BinarySearch(ids, f.id); !there {
-					f.lose()
-				}
-			}
-		}
-	}
-	for _, id := range ids {
-		if !claimed[id] {
-			d.remove(id)
-		}
-	}
-	d.removeOldStaging()
 }
 
 // identify returns the id in a directory's marker, which it writes if need be.

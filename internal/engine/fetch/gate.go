@@ -1,4 +1,4 @@
-package admission
+package fetch
 
 import (
 	"context"
@@ -7,36 +7,36 @@ import (
 	"sync/atomic"
 )
 
-// Priority is that of one download. It starts in the background, and is
+// A priority is that of one download. It starts in the background, and is
 // hurried once a reader waits for it.
-type Priority struct{ urgent atomic.Bool }
+type priority struct{ urgent atomic.Bool }
 
-// Urgent reports whether a reader waits for the download.
-func (p *Priority) Urgent() bool { return p.urgent.Load() }
+// isUrgent reports whether a reader waits for the download.
+func (p *priority) isUrgent() bool { return p.urgent.Load() }
 
-// A Gate bounds the downloads under way at once. Readers go first, and
+// A gate bounds the downloads under way at once. Readers go first, and
 // background work leaves a quarter of the slots to them.
-type Gate struct {
+type gate struct {
 	mu           sync.Mutex
 	slots, taken int
 	waiting      []*waiter
 }
 
 type waiter struct {
-	priority *Priority
+	priority *priority
 	admitted chan struct{}
 }
 
-// SetSlots changes how many downloads may be under way.
-func (g *Gate) SetSlots(n int) {
+// setSlots changes how many downloads may be under way.
+func (g *gate) setSlots(n int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.slots = n
 	g.admitLocked()
 }
 
-// Hurry makes p urgent.
-func (g *Gate) Hurry(p *Priority) {
+// hurry makes p urgent.
+func (g *gate) hurry(p *priority) {
 	if !p.urgent.Swap(true) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
@@ -44,8 +44,8 @@ func (g *Gate) Hurry(p *Priority) {
 	}
 }
 
-// Enter waits for a slot. After a success the caller must call [Gate.Leave].
-func (g *Gate) Enter(ctx context.Context, p *Priority) error {
+// enter waits for a slot. After a success the caller must call leave.
+func (g *gate) enter(ctx context.Context, p *priority) error {
 	w := &waiter{p, make(chan struct{})}
 	g.mu.Lock()
 	g.waiting = append(g.waiting, w)
@@ -65,8 +65,8 @@ func (g *Gate) Enter(ctx context.Context, p *Priority) error {
 	return nil
 }
 
-// TryEnter takes a slot if one is free.
-func (g *Gate) TryEnter() bool {
+// tryEnter takes a slot if one is free.
+func (g *gate) tryEnter() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.taken >= g.slots {
@@ -76,17 +76,17 @@ func (g *Gate) TryEnter() bool {
 	return true
 }
 
-// Leave frees a slot.
-func (g *Gate) Leave() {
+// leave frees a slot.
+func (g *gate) leave() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.taken--
 	g.admitLocked()
 }
 
-func (g *Gate) admitLocked() {
+func (g *gate) admitLocked() {
 	for len(g.waiting) > 0 && g.taken < g.slots {
-		i := slices.IndexFunc(g.waiting, func(w *waiter) bool { return w.priority.Urgent() })
+		i := slices.IndexFunc(g.waiting, func(w *waiter) bool { return w.priority.isUrgent() })
 		if i < 0 && g.taken >= g.slots-g.slots/4 {
 			return
 		}

@@ -1,0 +1,75 @@
+package lifecycle
+
+import (
+	"slices"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// policy is the side of a Manager that its table sees.
+type policy struct{ *Manager }
+
+// Enter implements [tiers.Policy].
+func (m policy) Enter(b *tiers.Block, tier tiers.Tier) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	now := m.catchUpLocked()
+	f := m.fileLocked(b.Entry())
+	n := node{block: b, read: now}
+	if tier == tiers.Tier2 {
+		f.blocks++
+		n.uses = uint8(b.State().Heat) // it has none but what its arrival brought
+		f.during(now).stored++
+		// What was written, warmed or pinned is there before any read.
+		if how := b.State().Arrival; how.Warm || (how.Unread && !how.Stream) {
+			m.mu.curve.access(f, b, 0)
+		} else {
+			m.mu.curve.access(f, b, 1)
+		}
+	} else {
+		m.mu.risers.Remove(b)
+	}
+	r := m.rankingLocked(b, tier)
+	r.add(n, m.laneLocked(f, b, r))
+}
+
+// Leave implements [tiers.Policy].
+func (m policy) Leave(b *tiers.Block, tier tiers.Tier, cause tiers.Cause) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.rankingLocked(b, tier).remove(b)
+	if tier == tiers.Tier1 {
+		if b.Slot != 0 && (cause == tiers.CauseRoom || cause == tiers.CauseHigh) {
+			m.mu.risers.Add(b, struct{}{})
+		}
+		return
+	}
+	m.mu.risers.Remove(b)
+	f := m.mu.files[b.Entry()]
+	if f.mirror && cause != tiers.CauseStale {
+		m.mirror.want(f.entry)
+	}
+	if f.blocks--; f.blocks == 0 {
+		m.dropFileLocked(f)
+	}
+}
+
+// Victim implements [tiers.Policy].
+func (m policy) Victim(tier tiers.Tier, gently bool) (*tiers.Block, tiers.Cause) {
+	// Freeing a block on a disk that hangs would hang the writers of the others.
+	avoidSlow := tier == tiers.Tier2 && m.partlySlow()
+	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.State().Disk.Slow() }
+	switch {
+	case gently:
+		return m.victim(tier, ordered, tiers.CauseRoom, func(b *tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
+	case avoidSlow:
+		return m.victim(tier, mirrored, tiers.CauseRoom, responsive)
+	}
+	return m.victim(tier, mirrored, tiers.CauseRoom, nil)
+}
+
+// partlySlow reports whether some disks are slow, and some can take their work.
+func (m *Manager) partlySlow() bool {
+	return slices.ContainsFunc(m.disks, admission.Disk.Slow) && slices.ContainsFunc(m.disks, func(d admission.Disk) bool { return !d.Slow() && !d.Failed() })
+}

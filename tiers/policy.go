@@ -1,0 +1,71 @@
+package tiers
+
+import (
+	"time"
+
+	"github.com/tiercache/tiercache/internal/meter"
+)
+
+// A Cause is why a block left a tier. Its String method gives its name in the stats.
+type Cause = meter.Cause
+
+// The causes.
+const (
+	CauseRoom    = meter.CauseRoom    // another block needed the room
+	CauseStale   = meter.CauseStale   // the file was replaced or removed
+	CauseDamaged = meter.CauseDamaged // the local copy was wrong or unreadable
+	CauseTTL     = meter.CauseTTL     // it went unread for too long
+	CauseHigh    = meter.CauseHigh    // the tier was over its high mark
+	CauseMaxAge  = meter.CauseMaxAge  // its file was too old
+	CauseQuota   = meter.CauseQuota   // its group had borrowed the room
+	CauseDisk    = meter.CauseDisk    // the file system was too full
+	CauseManual  = meter.CauseManual  // someone asked
+)
+
+// A Policy ranks the local blocks. The table calls it with no lock held, from
+// any goroutine.
+type Policy interface {
+	// Enter says that b is now in tier. A block in tier1 is in tier2 as well.
+	// Calls of Enter, Restore and Leave for one block never overlap.
+	Enter(b *Block, tier Tier)
+	// Leave says that b is no longer in tier.
+	Leave(b *Block, tier Tier, cause Cause)
+	// Victim returns the block that should leave tier next, having claimed it
+	// with [Block.Claim], and why; or nil if none can. With gently set, a block
+	// that is in tier1 is not to leave tier2.
+	Victim(tier Tier, gently bool) (*Block, Cause)
+
+	// SaveFile returns what is to be saved with a file, and SaveBlock how often
+	// and how lately a block was read.
+	SaveFile(e *Entry) []byte
+	SaveBlock(b *Block) (uses uint8, read time.Time)
+	// Restore is Enter into tier2 for a block that was saved, with what the two
+	// above returned then. file is valid only during the call.
+	Restore(b *Block, file []byte, uses uint8, read time.Time, wasInMemory bool)
+	// Restored says that every block is back, and that none has been stored yet.
+	// It is the time to evict what no longer fits.
+	Restored()
+}
+
+// SetPolicy names the table's one policy, before the table is used. Without one,
+// nothing is evicted for room.
+//
+// Readers tell no policy of their reads, but mark the block. drain reports each
+// block that was read since its last call, once, in the order of first reads;
+// the block may have left since. counts is false if only scans read it. report
+// answers whether the block's rank is worth saving again, and whether it has
+// proved to be read repeatedly. Calls of drain must not overlap.
+func (t *Table) SetPolicy(p Policy) (drain func(report func(b *Block, counts bool) (save, reused bool))) {
+	t.policy = p
+	return t.drainReads
+}
+
+type noPolicy struct{}
+
+func (noPolicy) Enter(*Block, Tier)                             {}
+func (noPolicy) Leave(*Block, Tier, Cause)                      {}
+func (noPolicy) Victim(Tier, bool) (*Block, Cause)              { return nil, CauseRoom }
+func (noPolicy) SaveFile(*Entry) []byte                         { return nil }
+func (noPolicy) SaveBlock(*Block) (uint8, time.Time)            { return 0, time.Time{} }
+func (noPolicy) Restore(*Block, []byte, uint8, time.Time, bool) {}
+func (noPolicy) Restored()                                      {}

@@ -1,0 +1,168 @@
+package tiers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers/internal/checksum"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
+)
+
+// A Staging is a local file on its way to becoming an entry. Whatever is read
+// from it is checked against what was written to it, or else against what was
+// first read; a difference is [ErrCorrupt]. It is safe for concurrent use.
+type Staging struct {
+	data *checksum.File
+	file *os.File
+	own  bool
+}
+
+// Stage opens the file at path for reading. With no path it makes a new file, and
+// also returns its disk. That is not counted against the capacity, and does not
+// outlive the process by more than a restart.
+func (t *Table) Stage(path string) (*Staging, admission.Disk, error) {
+	if path != "" {
+		f, err := os.Open(path)
+		if err != nil {
+			return nil, nil, err
+		}
+		info, err := f.Stat()
+		if err != nil {
+			return nil, nil, errors.Join(err, f.Close())
+		}
+		return &Staging{data: checksum.NewFile(f, info.Size()), file: f}, nil, nil
+	}
+	d := t.disks.Pick()
+	if d == nil {
+		return nil, nil, disk.ErrNone
+	}
+	f, err := d.CreateStaging()
+	if err != nil {
+		return nil, nil, err
+	}
+	return &Staging{data: checksum.NewFile(f, 0), file: f.File, own: true}, d, nil
+}
+
+// ReadAt implements [io.ReaderAt]. Gaps read as zeros.
+func (s *Staging) ReadAt(p []byte, off int64) (int, error) { return s.data.ReadAt(p, off) }
+
+// WriteAt implements [io.WriterAt].
+func (s *Staging) WriteAt(p []byte, off int64) (int, error) { return s.data.WriteAt(p, off) }
+
+// Close deletes the file, if [Table.Stage] made it and no entry has adopted it.
+func (s *Staging) Close() error {
+	_ = s.file.Close() // the checksums will tell if that lost anything
+	if !s.own {
+		return nil
+	}
+	if err := os.Remove(s.file.Name()); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// Adopt records the checksums of s, which has all of e's bytes and is no longer
+// written. With keep set, it also takes the bytes into tier2: by moving the file
+// if that can be done, and else by copying. The caller holds a handle, and still
+// has to close s.
+func (e *Entry) Adopt(s *Staging, keep bool) error {
+	t := e.t
+	sums, err := s.data.Sums()
+	if err != nil {
+		return err
+	} else if int64(len(sums)) != chunks(e.obj.Size) {
+		return fmt.Errorf("%w: the staged file is not as long as %v", fs.ErrInvalid, e.Name())
+	}
+	var i int64
+	for block := range slices.Chunk(sums, int(chunks(e.blockSize))) {
+		t.mu.Lock()
+		e.recordLocked(i, block)
+		t.mu.Unlock()
+		i++
+	}
+	if !keep || e.obj.Size == 0 {
+		return nil
+	}
+	if err := t.AwaitReady(context.Background()); err != nil {
+		return err
+	}
+	path := s.file.Name()
+	f := e.newFile(t.disks.Holding(path), 0)
+	space := f.Disk().Charge(e.obj.Size) + f.overheadFor(int32(e.numBlocks()))
+	if !e.Known(e.numBlocks()-1) || space+t.disks.Overhead() > t.capacity[Tier2].Load() {
+		return ErrNoRoom
+	}
+	// Holes must not show under another name, and the file may have space beyond its end.
+	if info, err := os.Lstat(path); err == nil && f.Sparse() && !f.Disk().Failed() && vfs.SoleName(info) && vfs.Allocated(info) <= space {
+		if err := e.adoptByRename(f, path); err == nil || errors.Is(err, ErrNoRoom) {
+			return err
+		}
+	}
+	return e.adoptByCopy(s)
+}
+
+func (e *Entry) adoptByRename(f *localFile, path string) error {
+	t := e.t
+	blocks := make([]*Block, e.numBlocks())
+	for i := range blocks {
+		blocks[i] = &Block{index: uint32(i)}
+		blocks[i].word.Store(oneRef | unwritten | Arrival{Warm: true}.word())
+	}
+	err := t.makeRoom(Tier2, false, func() error { return e.allocateAll(blocks, f) })
+	if err != nil {
+		return err
+	}
+	err = f.Take(path)
+	for _, b := range blocks {
+		if err == nil {
+			b.word.And(^uint64(unwritten))
+			b.publish()
+		} else {
+			b.doom(CauseDamaged)
+		}
+		b.release()
+	}
+	return err
+}
+
+// allocateAll is allocate for every block of a file that has none.
+func (e *Entry) allocateAll(blocks []*Block, f *localFile) error {
+	t := e.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e.local.Load() > 0 {
+		return errOccupied
+	}
+	if !t.fits(Tier2, f.Disk().Charge(e.obj.Size)+f.overheadFor(int32(len(blocks)))) {
+		return ErrNoRoom
+	}
+	e.file = f
+	for _, b := range blocks {
+		e.linkLocked(b, f)
+	}
+	return nil
+}
+
+func (e *Entry) adoptByCopy(s *Staging) error {
+	buf := make([]byte, e.blockSize)
+	for i := range e.numBlocks() {
+		data := buf[:e.BlockLen(i)]
+		_, err := s.ReadAt(data, i*e.blockSize)
+		if err == nil {
+			err = e.Check(i*e.blockSize, data)
+		}
+		if err == nil {
+			err = e.Store(i, data, Arrival{Warm: true})
+		}
+		if err != nil && !errors.Is(err, errOccupied) {
+			return err
+		}
+	}
+	return nil
+}
