@@ -58,7 +58,8 @@ func (s *Shard) fail(op string, err error) error {
 // It follows the commit that this node last made or recovered; so on a new node,
 // call [Shard.Recover] first. [ErrCommitConflict] means that another writer has
 // committed, or has changed one of the files, and that this commit has not taken
-// effect and never will. After any other error it may have, which Recover settles.
+// effect and never will. After an error of the origin or of ctx it may have, which
+// Recover or the next Commit settles.
 func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption) (Commit, error) {
 	var extra commitOptions
 	for _, opt := range opts {

@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
 )
 
 const (
@@ -37,6 +39,8 @@ type peer struct {
 	node
 	c   cluster
 	cfg policies.Config
+	// terse gives it no version in reply to the creation of a manifest.
+	terse bool
 
 	down             atomic.Bool
 	requests, listed atomic.Int64
@@ -86,8 +90,11 @@ func (p *peer) send(ctx context.Context, r request) reply {
 	}
 	rep := p.c.serve(r)
 	p.listed.Add(int64(len(rep.page.Objects)))
-	if p.fire("after " + r.String()); p.down.Load() {
-		return reply{err: errNetwork}
+	if p.fire("after " + r.String()); p.down.Load() || ctx.Err() != nil {
+		return reply{err: cmp.Or(context.Cause(ctx), errNetwork)}
+	}
+	if r.op == "put" && strings.HasPrefix(r.key, commitsDir) && p.terse {
+		rep.Object = remote.Object{Key: r.key, Size: rep.Size}
 	}
 	return rep
 }

@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"context"
 	"fmt"
 	"runtime"
 	"sync"
@@ -104,18 +105,23 @@ func TestDamagedManifestHoldsRetentionBackOnlyUntilItsTime(t *testing.T) {
 	})
 }
 
-func TestNoticeLeftByAFailedDeletionIsSweptByTheNext(t *testing.T) {
+func TestNoticeOfAFailedDeletionStaysWhileThatMayLand(t *testing.T) {
 	inCluster(t, func(c cluster) {
 		a := c.start()
 		a.commit("1")
 		a.put("f", "a")
-		a.once("before delete s/f", func() { a.down.Store(true) })
-		c.wantDoubt(a.Remove(c.Context(), "f"))
-		a.down.Store(false)
+		ctx, cancel := context.WithCancel(c.Context())
+		a.once("before delete s/f", cancel)
+		c.wantError(a.Remove(ctx, "f"), context.Canceled)
 		c.wantError(a.try("2", "f"), tiercache.ErrCommitConflict)
 		a.remove("f")
-		a.put("f", "a")
+		time.Sleep(time.Second)
+		a.put("f", "a") // which has the same ETag
+		c.wantError(a.try("2", "f"), tiercache.ErrCommitConflict)
+		time.Sleep(15 * time.Minute)
 		a.commit("2", "f")
+		a.put("g", "a")
+		a.remove("g")
 		c.atMost("objects on the board", int64(len(c.keys(boardDir))), 3)
 	})
 }

@@ -63,7 +63,7 @@ func (e *engine) recover(ctx context.Context) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return
 	}
-	got := e.sim.attempt(string(c.Metadata))
+	got := e.sim.attempt(c)
 	if (err != nil || e.host.faults == faults) && !got.includes(floor) {
 		e.sim.failf("%v recovered %v, though %v had been acknowledged", e.host, got, floor)
 	}
@@ -131,11 +131,11 @@ func (e *engine) commit(ctx context.Context) {
 		}
 	}
 	a := e.sim.propose(e.host, e.head, files)
-	_, err := e.Commit(ctx, slices.Collect(maps.Keys(files)), tiercache.WithMetadata([]byte(a.name)))
+	c, err := e.Commit(ctx, slices.Collect(maps.Keys(files)), tiercache.WithMetadata([]byte(a.name)))
 	e.sim.logf("%v commits %v on %v with %v: %v", e.host, a, e.head, files, err)
 	switch {
 	case err == nil:
-		e.sim.acknowledge(a)
+		e.sim.acknowledge(e.sim.attempt(c))
 		e.head, e.host.unsure = a, nil
 		clear(e.pending)
 		return

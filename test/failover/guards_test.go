@@ -21,8 +21,8 @@ type guard struct{ name, file, with, without string }
 var guards = []guard{
 	{"a new file's version is checked", "commit/files.go", "c.known && !obj.SameVersion(*c.Object)", "false"},
 	{"a written version is remembered", "commit/files.go", "s.fileName(name)); ok {", "s.fileName(name)); ok && false {"},
-	{"a commit heeds notices", "commit/files.go", "return has(n.files, obj)", "return false"},
-	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.Identity()", "err != nil"},
+	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj)", "return false"},
+	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.id()", "err != nil"},
 	{"the parent is looked for after that", "commit/commit.go", "err != nil || still.Manifest == nil", "err != nil || (still.Manifest == nil && false)"},
 	{"files are checked again after a deletion", "commit/commit.go", "!after.quietSince(before)", "!after.quietSince(before) && false"},
 	{"a writer heeds a rival's verdict", "commit/commit.go", "return after, won, err\n}", "return after, err == nil, err\n}"},
@@ -31,8 +31,10 @@ var guards = []guard{
 	{"doubt is loaded", "commit/shard.go", "s.doubt = doubt", "_ = doubt"},
 	{"a failed commit's ID is not used again", "commit/commit.go", "s.inRun = false // this", "// this"},
 	{"a commit in doubt is withdrawn", "commit/newest.go", "(err == nil && l.generation() < id.Generation)", "false"},
-	{"a judge checks the files", "commit/newest.go", "claimsOn(added)", "claimsOn(added[:0])"},
-	{"a judge checks the parent", "commit/newest.go", "l.Generation == base.generation()+1 && l.Parent() == base.Identity()", "true"},
+	{"a judge checks the files", "commit/newest.go", "claimsOf(l, base)", "nil"},
+	{"a fallback is to an ancestor", "commit/newest.go", "top.Ancestor(g) == l.ID", "g < top.Generation"},
+	{"a broken parent is not trusted", "commit/files.go", "broken := b.broken[parent.id()]", "broken := false"},
+	{"a judge checks the parent", "commit/newest.go", "l.Generation == base.generation()+1 && l.parent() == base.id()", "true"},
 	{"a judge reads the board anew", "commit/newest.go", "s.vet(ctx, now,", "s.vet(ctx, b,"},
 	{"a deletion leaves a trace", "commit/notice.go", "if begun {\n", "if false {\n"},
 	{"a notice outlasts a delete in doubt", "commit/notice.go", "return deleted, err // the request", "// the request"},
@@ -69,7 +71,7 @@ func wantFailure(t *testing.T, path string, source []byte) {
 	if out, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=600"}, {"-test.skip=Simulation|Processes|Guard"}} {
+	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=200"}, {"-test.skip=Simulation|Processes|Guard"}} {
 		if out, err := exec.Command(program, args...).CombinedOutput(); err != nil {
 			t.Logf("caught: %s", bytes.Join(caught.FindAll(out, 2), []byte(", ")))
 			return

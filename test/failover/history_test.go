@@ -9,12 +9,16 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/tiercache/tiercache"
 )
 
 // An attempt is one call of Commit. Its name is the commit's metadata.
 type attempt struct {
 	name   string
 	parent *attempt
+	// unsure has its writer's attempts before it that failed, on one of which it may be built instead.
+	unsure []*attempt
 	files  map[string]string
 }
 
@@ -44,6 +48,8 @@ func (a *attempt) includes(b *attempt) bool {
 type history struct {
 	mu       sync.Mutex
 	attempts map[string]*attempt
+	// seen has the attempt that was last found to have each generation.
+	seen map[int64]*attempt
 	// acknowledged is the newest commit that any engine has made or recovered.
 	acknowledged *attempt
 	// voided are the attempts that an engine was told had not taken effect.
@@ -75,17 +81,22 @@ func (h *history) unique(by *host) string {
 }
 
 func (h *history) propose(by *host, parent *attempt, files map[string]string) *attempt {
-	a := &attempt{h.unique(by), parent, files}
+	a := &attempt{h.unique(by), parent, slices.Clone(by.unsure), files}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.attempts[a.name] = a
 	return a
 }
 
-func (h *history) attempt(name string) *attempt {
+// attempt returns the one that made c, or nil.
+func (h *history) attempt(c tiercache.Commit) *attempt {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.attempts[name]
+	a := h.attempts[string(c.Metadata)]
+	if h.seen[c.Generation] = a; a != nil && slices.Contains(a.unsure, h.seen[c.Generation-1]) {
+		a.parent = h.seen[c.Generation-1]
+	}
+	return a
 }
 
 func (h *history) newest() *attempt {
@@ -118,7 +129,7 @@ func (h *history) audit(n node) *attempt {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		h.failf("a fresh node cannot recover: %v", err)
 	}
-	got := h.attempt(string(c.Metadata))
+	got := h.attempt(c)
 	if !slices.Equal(c.Files, slices.Sorted(maps.Keys(got.content()))) {
 		h.failf("a fresh node finds the files %v in %v", c.Files, got)
 	}

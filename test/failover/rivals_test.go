@@ -1,8 +1,9 @@
 package failover_test
 
 import (
-	"io/fs"
+	"sync"
 	"testing"
+	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -138,111 +139,79 @@ func TestRevivedParentIsNotBuiltOn(t *testing.T) {
 	})
 }
 
-func TestDoubtOutlivesARestartAndIsSettledForGood(t *testing.T) {
-	for pause, want := range map[string]string{"before put " + manifest(2): "1", "after put " + manifest(2): "2"} {
+func TestJudgeHeedsANoticePostedAfterItsFirstLook(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		writer, deleter, judge := c.start(), c.start(), c.start()
+		writer.commit("1")
+		writer.put("f", "a")
+		proceed, deleting, resume := make(chan struct{}), make(chan struct{}), make(chan struct{})
+		var both sync.WaitGroup
+		writer.once("before put "+manifest(2), func() { <-proceed })
+		writer.once("after put "+manifest(2), func() { <-resume })
+		both.Go(func() { c.wantError(writer.try("2", "f"), tiercache.ErrCommitConflict) })
+		synctest.Wait()
+		deleter.once("before delete s/f", func() {
+			close(deleting)
+			<-resume
+		})
+		judge.once("after list "+boardDir, func() {
+			both.Go(func() { deleter.remove("f") })
+			<-deleting
+			close(proceed)
+			synctest.Wait()
+		})
+		judge.recovers("1")
+		close(resume)
+		both.Wait()
+	})
+}
+
+func TestLoserLeavesTheWinnersManifestAlone(t *testing.T) {
+	for range 20 { // until the two are of one size
 		inCluster(t, func(c cluster) {
-			a := c.start()
+			a, b := c.start(), c.start()
+			a.terse = true
 			a.commit("1")
-			a.once(pause, func() { a.down.Store(true) })
-			c.wantDoubt(a.try("2"))
-			for range 2 {
-				_, err := a.Recover(c.Context())
-				c.wantDoubt(err)
-				a.restart()
-			}
-			a.down.Store(false)
-			a.recovers(want)
-			a.restart()
-			a.down.Store(true)
-			a.recovers(want)
+			a.put("f", "a")
+			a.once("before put "+manifest(2), func() {
+				b.recovers("1")
+				b.remove("f")
+				b.put("f", "b")
+			})
+			a.once("after put "+manifest(2), func() { b.commit("b", "f") })
+			c.wantError(a.try("a", "f"), tiercache.ErrCommitConflict)
+			c.start().recovers("b f=b")
 		})
 	}
 }
 
-func TestManifestThatLandsAfterItsWriterGaveUpNeverStands(t *testing.T) {
-	inCluster(t, func(c cluster) {
-		a := c.start()
-		a.commit("1")
-		var late []byte
-		a.once("after put "+manifest(2), func() {
-			late = c.clone().objects[manifest(2)].data
-			c.set(manifest(2), nil)
-			a.down.Store(true)
-		})
-		c.wantDoubt(a.try("late"))
-		a.down.Store(false)
-		a.recovers("1")
-		c.set(manifest(2), late)
-		a.commit("2")
-		c.start().recovers("2")
-	})
-}
-
-func TestNoNodeBuildsOnAHistoryThatWasReplaced(t *testing.T) {
-	for name, replace := range map[string]func(c cluster){
-		"its newest manifest is deleted": func(c cluster) { c.set(manifest(3), nil) },
-		"its manifests are deleted":      func(c cluster) { c.wipe(commitsDir) },
-		"it is made anew":                func(c cluster) { c.wipe(commitsDir, boardDir, "s") },
-	} {
-		for _, pause := range []string{"before list " + boardDir, "before put " + manifest(4), "after put " + manifest(4)} {
-			for rivals := range 5 {
-				inCluster(t, func(c cluster) {
-					a, replica, b := c.start(), c.start(), c.start()
-					a.commit("old")
-					a.commit("old")
-					a.put("f", "a")
-					a.commit("abandoned", "f")
-					replica.recovers("abandoned f=a")
-					a.once(pause, func() {
-						replace(c)
-						_, _ = b.Recover(c.Context())
-						b.remove("f")
-						b.put("f", "b")
-						for range rivals {
-							b.commit("b", "f")
-						}
-					})
-					c.wantError(a.try("a"), tiercache.ErrCommitConflict)
-					if b.commit("b", "f"); c.Failed() {
-						c.Fatalf("when %s %s, with %d commits of a rival", name, pause, rivals)
-					}
-					replica.recovers("b f=b")
-					c.start().recovers("b f=b")
-				})
+func TestSuccessorDoesNotCarryAFileThatTheLastWriterRemoves(t *testing.T) {
+	for _, pause := range []string{"before list " + boardDir, "before delete s/f", "after delete " + boardDir} {
+		inCluster(t, func(c cluster) {
+			a, b := c.start(), c.start()
+			a.put("f", "a")
+			a.commit("1", "f")
+			b.recovers("1 f=a")
+			var err error
+			a.once(pause, func() { err = b.try("2", "f") })
+			if removal := a.Remove(c.Context(), "f"); (removal == nil) == (err == nil) {
+				c.Errorf("%s: Remove gave %v, and Commit %v", pause, removal, err)
 			}
-		}
+			b.commit("without")
+		})
 	}
 }
 
-func TestHoleInTheHistoryHidesNoCommit(t *testing.T) {
+func TestNoticeOfADeposedWriterBlocksNoCommittedFile(t *testing.T) {
 	inCluster(t, func(c cluster) {
-		a, replica, b := c.start(), c.start(), c.start()
+		a, b := c.start(), c.start()
 		a.commit("1")
-		replica.recovers("1")
 		b.recovers("1")
-		b.commit("2")
-		b.commit("3")
-		c.set(manifest(2), nil)
-		c.wantError(a.try("a"), tiercache.ErrCommitConflict)
-		replica.recovers("3")
-	})
-}
-
-func TestShardWithoutItsBoardLosesNothing(t *testing.T) {
-	inCluster(t, func(c cluster) {
-		a := c.start()
-		a.commit("1")
-		a.commit("2")
-		c.wipe(boardDir)
-		c.start().recovers("2")
-		a.retain()
-		c.wipe(boardDir)
-		_, err := c.start().Recover(c.Context())
-		c.wantError(err, tiercache.ErrCorrupt)
-		c.atMost("manifests deleted", int64(1-len(c.keys(commitsDir))), 0)
-		c.wipe(commitsDir)
-		_, err = a.Recover(c.Context())
-		c.wantError(err, fs.ErrNotExist)
-		a.commit("anew")
+		b.put("f", "b")
+		b.commit("2", "f")
+		a.once("after put "+boardDir+"/deleting-", func() { a.down.Store(true) })
+		c.wantDoubt(a.Remove(c.Context(), "f"))
+		kit.Check(c, b.Evict("f"))
+		b.commit("3", "f")
 	})
 }

@@ -93,7 +93,7 @@ type simulation struct {
 
 func newSimulation(t *testing.T, seed uint64, total *tally) *simulation {
 	s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), total: total, root: scratch(t), origin: newBucket()}
-	s.attempts = map[string]*attempt{}
+	s.attempts, s.seen = map[string]*attempt{}, map[int64]*attempt{}
 	s.faultEvery, s.switchEvery = 8<<s.random.IntN(4), 3<<s.random.IntN(5)
 	for i := range 2 + s.random.IntN(3) {
 		s.hosts = append(s.hosts, &host{name: string(rune('A' + i)), dir: s.newDir()})

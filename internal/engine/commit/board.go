@@ -1,14 +1,18 @@
 package commit
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path"
 	"slices"
 	"strings"
 
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -17,6 +21,7 @@ const (
 	boardDir = Dir + "/board"
 
 	verdictPattern = "commit-%020d-%016x"
+	brokenPattern  = "broken-%020d-%016x"
 	noticePrefix   = "deleting-"
 	tracePrefix    = "deleted-"
 	savedPrefix    = "saved-"
@@ -24,7 +29,8 @@ const (
 )
 
 // A verdict decides whether a manifest is a commit. Whoever creates it first
-// decides. The verdicts differ in length, so that a listing shows them.
+// decides. The verdicts differ in length, so that a listing shows them. One that
+// stands goes on with the commit's ancestry, for when its manifest is lost.
 type verdict string
 
 const (
@@ -38,30 +44,39 @@ const (
 
 func (v verdict) void() bool { return v == withdrawn || v == refused }
 
-func verdictName(id workingset.ID) string {
-	return path.Join(boardDir, fmt.Sprintf(verdictPattern, id.Generation, id.Nonce))
+func nameOf(pattern string, id workingset.ID) string {
+	return path.Join(boardDir, fmt.Sprintf(pattern, id.Generation, id.Nonce))
+}
+
+func verdictName(id workingset.ID) string { return nameOf(verdictPattern, id) }
+
+func parseName(pattern, name string) (id workingset.ID, ok bool) {
+	_, err := fmt.Sscanf(name, pattern, &id.Generation, &id.Nonce)
+	return id, err == nil && path.Base(nameOf(pattern, id)) == name
 }
 
 // A board is one listing of the directory that tells a shard's present state.
 // It stays small however long the history grows:
 //
 //	commit-GENERATION-NONCE  the verdict on a manifest
+//	broken-GENERATION-NONCE  that commit's writer removes a file that it names
 //	deleting-RANDOM          a notice: the versions that some node may be deleting
 //	deleted-RANDOM           a trace: a deletion has ended
 //	saved-GENERATION-NUMBER  that working set has been saved
 //	proof                    see [upload.Uploader.Prove]
 type board struct {
 	verdicts map[workingset.ID]verdict
+	broken   map[workingset.ID]bool
 	// top is the highest commit that stands, or the zero ID.
 	top                    workingset.ID
+	topVerdict             remote.Object
 	notices, traces, saved []remote.Object
 }
 
 func (s *Shard) board(ctx context.Context) (board, error) {
 	objects, err := s.list(ctx, boardDir)
-	b := board{verdicts: map[workingset.ID]verdict{}}
+	b := board{verdicts: map[workingset.ID]verdict{}, broken: map[workingset.ID]bool{}}
 	for _, obj := range objects {
-		var id workingset.ID
 		switch name := path.Base(obj.Key); {
 		case strings.HasPrefix(name, noticePrefix):
 			b.notices = append(b.notices, obj)
@@ -70,11 +85,12 @@ func (s *Shard) board(ctx context.Context) (board, error) {
 		case strings.HasPrefix(name, savedPrefix):
 			b.saved = append(b.saved, obj)
 		default:
-			if _, err := fmt.Sscanf(name, verdictPattern, &id.Generation, &id.Nonce); err != nil || path.Base(verdictName(id)) != name {
-				continue
-			}
-			if b.verdicts[id] = verdictOfSize(obj.Size); b.verdicts[id] == stands {
-				b.top = id
+			if id, ok := parseName(brokenPattern, name); ok {
+				b.broken[id] = true
+			} else if id, ok := parseName(verdictPattern, name); ok {
+				if b.verdicts[id] = verdictOfSize(obj.Size); b.verdicts[id] == stands {
+					b.top, b.topVerdict = id, obj
+				}
 			}
 		}
 	}
@@ -93,37 +109,75 @@ func verdictOfSize(size int64) verdict {
 // quietSince reports whether no deletion has begun or ended since the board was as before.
 func (b board) quietSince(before board) bool {
 	same := func(a, b remote.Object) bool { return a.Key == b.Key }
-	return slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same)
+	return slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same) && maps.Equal(b.broken, before.broken)
 }
 
-// pronounce creates a verdict, or reports false if there is one.
-func (s *Shard) pronounce(ctx context.Context, id workingset.ID, v verdict) (first bool, err error) {
-	_, err = s.Uploader.Put(ctx, s.target(verdictName(id)), []byte(v))
-	if errors.Is(err, fs.ErrExist) || gone(err) {
+// pronounce creates the verdict on m, or reports false if there is one.
+func (s *Shard) pronounce(ctx context.Context, m *workingset.Manifest, v verdict) (first bool, err error) {
+	body := []byte(v)
+	if v == stands {
+		ancestry, _ := (&workingset.Manifest{ID: m.ID, Runs: m.Runs, BlockSize: m.BlockSize}).Encode() // too small to fail
+		body = append(body, ancestry...)
+	}
+	_, err = s.Uploader.Put(ctx, s.target(verdictName(m.ID)), body)
+	if !errors.Is(err, upload.ErrUncertain) && (errors.Is(err, fs.ErrExist) || gone(err)) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// tidy deletes the verdicts of b that the commit id, which stands, has made
-// needless. What it fails to delete is left to the next.
-func (s *Shard) tidy(ctx context.Context, b board, id workingset.ID) {
-	for other, v := range b.verdicts {
-		if other.Generation < id.Generation && v != refused {
-			_ = s.origin.Delete(ctx, s.target(verdictName(other)).Key, s.counters)
+// ancestry returns the top commit of b without its files, or nil if its verdict does not say.
+func (s *Shard) ancestry(ctx context.Context, b board) (*workingset.Manifest, error) {
+	var buf bytes.Buffer
+	if b.top.Generation == 0 || b.topVerdict.Size > workingset.MaxMetadata {
+		return nil, nil
+	} else if err := s.origin.Stream(ctx, &buf, b.topVerdict, s.counters); gone(err) {
+		return nil, errMoved
+	} else if err != nil {
+		return nil, err
+	}
+	m, _ := workingset.DecodeManifest(bytes.TrimPrefix(buf.Bytes(), []byte(stands)))
+	return m, nil
+}
+
+func (s *Shard) delete(ctx context.Context, name string) error {
+	return s.origin.Delete(ctx, s.target(name).Key, s.counters)
+}
+
+// tidy deletes what l, which stands, has made needless on b. What it fails to
+// delete is left to the next.
+func (s *Shard) tidy(ctx context.Context, b board, l link) {
+	var err error
+	for id, v := range b.verdicts {
+		if id.Generation < l.generation() && (v != refused || l.Ancestor(id.Generation) == id) {
+			err = cmp.Or(s.delete(ctx, verdictName(id)), err)
 		}
+	}
+	for id := range b.broken {
+		if id.Generation < l.generation() {
+			err = cmp.Or(s.delete(ctx, nameOf(brokenPattern, id)), err)
+		}
+	}
+	if errors.Is(err, fs.ErrPermission) {
+		s.untidy.Do(func() {
+			s.Logger.Warn("cannot delete old verdicts, so commits will grow slower", "shard", s.name().String(), "error", err,
+				"remedy", "allow this node to delete under "+s.target(Dir).Key)
+		})
 	}
 }
 
 // anchor makes head the top of a board that has another: head is of format 1,
 // or later commits have been deleted by hand.
-func (s *Shard) anchor(ctx context.Context, b board, head workingset.ID) (err error) {
-	if head != (workingset.ID{}) {
-		_, err = s.pronounce(ctx, head, stands)
+func (s *Shard) anchor(ctx context.Context, b board, head link) (err error) {
+	if b.verdicts[head.id()].void() { // it came after the true one had been tidied away
+		err = s.delete(ctx, verdictName(head.ID))
 	}
-	for other, v := range b.verdicts {
-		if err == nil && v == stands && other != head {
-			err = s.origin.Delete(ctx, s.target(verdictName(other)).Key, s.counters)
+	if head.Manifest != nil && err == nil {
+		_, err = s.pronounce(ctx, head.Manifest, stands)
+	}
+	for id, v := range b.verdicts {
+		if err == nil && v == stands && id != head.id() {
+			err = s.delete(ctx, verdictName(id))
 		}
 	}
 	return err

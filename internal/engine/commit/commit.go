@@ -42,7 +42,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 			break
 		}
 	}
-	return m, err
+	return m, s.explain(ctx, err)
 }
 
 func (s *Shard) newManifest() *workingset.Manifest {
@@ -50,11 +50,11 @@ func (s *Shard) newManifest() *workingset.Manifest {
 }
 
 func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*workingset.Manifest, error) {
-	head := s.tenure().head
-	before, err := s.prepare(ctx, head)
+	before, err := s.prepare(ctx)
 	if err != nil {
 		return nil, err
 	}
+	head := s.tenure().head
 	l := link{Manifest: s.newManifest()}
 	if s.inRun {
 		l.Nonce = head.Nonce
@@ -63,7 +63,7 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	var claims []claim
 	l.Metadata = metadata
 	l.Files, claims = s.versions(head, names)
-	if err := s.vet(ctx, before, claims); err != nil {
+	if err := s.vet(ctx, before, head, claims); err != nil {
 		return nil, err
 	}
 	s.addWorkingSet(l.Manifest)
@@ -75,17 +75,17 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	s.setDoubt(l.ID)
 	l.stored, err = s.Uploader.Put(ctx, s.target(commitName(l.Generation)), l.data)
 	switch {
-	case errors.Is(err, fs.ErrExist) || gone(err):
-		return s.conclude(ctx, head, l, false)
 	case errors.Is(err, upload.ErrUncertain):
 		return nil, err
+	case errors.Is(err, fs.ErrExist) || gone(err):
+		return s.conclude(ctx, head, l, false)
 	case err != nil:
 		s.setDoubt(workingset.ID{})
 		return nil, err
 	}
 	after, won, err := s.confirm(ctx, before, head, l, claims)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", upload.ErrUncertain, err)
+		return nil, uncertain(err)
 	}
 	if !won {
 		return s.conclude(ctx, head, l, true)
@@ -94,11 +94,25 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	return l.Manifest, nil
 }
 
-// prepare returns a board whose top is head, or fails if head is not the newest commit.
-func (s *Shard) prepare(ctx context.Context, head link) (b board, err error) {
+func uncertain(err error) error {
+	if errors.Is(err, upload.ErrUncertain) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", upload.ErrUncertain, err)
+}
+
+// prepare returns a board whose top is the head, or fails if that is not the
+// newest commit. A commit in doubt that proves to be the newest becomes the head.
+func (s *Shard) prepare(ctx context.Context) (b board, err error) {
 	var newest link
+	head := s.tenure().head
 	if s.doubt != (workingset.ID{}) {
-		if newest, b, err = s.settle(ctx, s.doubt); err == nil {
+		switch newest, b, err = s.settle(ctx, s.doubt); {
+		case err != nil:
+		case newest.id() == s.doubt:
+			s.win(ctx, b, newest)
+			head = newest
+		case newest.id() == head.id():
 			s.setDoubt(workingset.ID{})
 		}
 	} else if b, err = s.board(ctx); err == nil {
@@ -112,7 +126,7 @@ func (s *Shard) prepare(ctx context.Context, head link) (b board, err error) {
 	case newest.id() != head.id():
 		err = overtaken(head, newest)
 	case b.top != head.id():
-		err = s.anchor(ctx, b, head.id())
+		err = s.anchor(ctx, b, head)
 	}
 	return b, err
 }
@@ -139,13 +153,13 @@ func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claim
 		return after, false, err
 	}
 	if !after.quietSince(before) {
-		if err := s.vet(ctx, after, claims); objection(err) {
+		if err := s.vet(ctx, after, parent, claims); objection(err) {
 			return after, false, nil
 		} else if err != nil {
 			return after, false, err
 		}
 	}
-	won, err = s.pronounce(ctx, l.ID, stands)
+	won, err = s.pronounce(ctx, l.Manifest, stands)
 	return after, won, err
 }
 
@@ -153,7 +167,7 @@ func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claim
 func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*workingset.Manifest, error) {
 	newest, b, err := s.settle(ctx, l.ID)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", upload.ErrUncertain, err)
+		return nil, uncertain(err)
 	}
 	var victor workingset.ID
 	if newest.Manifest != nil {
@@ -168,14 +182,14 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 		s.advance(l, false)
 		return l.Manifest, nil
 	}
-	s.setDoubt(workingset.ID{})
 	if newest.generation() > l.Generation && victor.Generation == 0 {
 		return nil, fmt.Errorf("%w: the shard has had too many writers since generation %d", upload.ErrUncertain, l.Generation)
 	}
+	s.setDoubt(workingset.ID{})
 	switch {
 	case newest.id() != parent.id():
 		if created {
-			_ = s.discard(ctx, l.stored) // it does no harm, and retention would take it
+			s.retract(ctx, l.ID)
 		}
 		return nil, overtaken(parent, newest)
 	case created:
@@ -184,8 +198,15 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 	return nil, errObstructed
 }
 
+// retract deletes the manifest id, which does not stand, if it is still there. One that stays does no harm.
+func (s *Shard) retract(ctx context.Context, id workingset.ID) {
+	if l, _ := s.readCommit(ctx, id.Generation, link{}); l.id() == id {
+		_ = s.discard(ctx, l.stored)
+	}
+}
+
 func (s *Shard) win(ctx context.Context, b board, l link) {
 	s.advance(l, true)
 	s.inRun, s.warmed = true, warmth{commit: l.ID}
-	s.tidy(ctx, b, l.ID)
+	s.tidy(ctx, b, l)
 }

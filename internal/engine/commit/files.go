@@ -16,23 +16,28 @@ import (
 // parallel is how many small requests a shard makes at once.
 const parallel = 16
 
-// A claim is a file that a commit is to add.
+// A claim is a file that a commit is to name.
 type claim struct {
 	*remote.Object
 	// known is set if the version is. Otherwise the origin's will do.
 	known bool
+	// inherited is set if the parent names that version, so that no deleter will
+	// take it, and carried if this node has no reason to think it gone.
+	inherited, carried bool
 }
 
-func claimsOn(files []workingset.File) []claim {
-	claims := make([]claim, len(files))
-	for i := range files {
-		claims[i] = claim{&files[i].Object, true}
+// claimsOf returns the claims that l, another node's child of parent, makes.
+func claimsOf(l, parent link) []claim {
+	claims := make([]claim, len(l.Files))
+	for i, f := range l.Files {
+		inherited := has(parent.files(), f.Object)
+		claims[i] = claim{&f.Object, true, inherited, inherited}
 	}
 	return claims
 }
 
 // versions returns the named files as this node wrote, recovered or read them,
-// and a claim on each that head does not vouch for.
+// and a claim on each.
 func (s *Shard) versions(head link, names []string) (files []workingset.File, claims []claim) {
 	files = make([]workingset.File, len(names))
 	for i, name := range names {
@@ -48,17 +53,17 @@ func (s *Shard) versions(head link, names []string) (files []workingset.File, cl
 			obj, known, carried = receipt.Object, true, false
 		}
 		obj.Key = name
-		if files[i].Object = obj; !carried {
-			claims = append(claims, claim{&files[i].Object, known})
-		}
+		files[i].Object = obj
+		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried})
 	}
 	return files, claims
 }
 
-// vet checks that the origin has each claimed version, and that no notice of b
-// names it. It fills in what the origin says of each.
-func (s *Shard) vet(ctx context.Context, b board, claims []claim) error {
-	if len(claims) == 0 {
+// vet checks that the origin has each version that a child of parent adds, and
+// that no notice of b names it. It fills in what the origin says of each.
+func (s *Shard) vet(ctx context.Context, b board, parent link, claims []claim) error {
+	broken := b.broken[parent.id()]
+	if !broken && !slices.ContainsFunc(claims, func(c claim) bool { return !c.carried }) {
 		return nil
 	}
 	// The notices come first: one that has gone is that of a deletion that the looks will show.
@@ -69,6 +74,9 @@ func (s *Shard) vet(ctx context.Context, b board, claims []claim) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(parallel)
 	for i, c := range claims {
+		if c.carried && !broken {
+			continue
+		}
 		g.Go(func() error {
 			obj, err := s.stat(ctx, c.Key)
 			obj.Key = c.Key
@@ -77,8 +85,8 @@ func (s *Shard) vet(ctx context.Context, b board, claims []claim) error {
 				return fmt.Errorf("%s: %w", c.Key, err)
 			case c.known && !obj.SameVersion(*c.Object):
 				return fmt.Errorf("%w: %s is not the version that this node wrote, recovered or read: %w", ErrConflict, c.Key, remote.ErrChanged)
-			case slices.ContainsFunc(notices, func(n notice) bool { return has(n.files, obj) }):
-				return fmt.Errorf("%w: %s is being deleted; remove it, and write it again", ErrConflict, c.Key)
+			case (broken || !c.inherited) && slices.ContainsFunc(notices, func(n notice) bool { return n.threatens(obj) }):
+				return fmt.Errorf("%w: a Remove of %s is under way, or has failed and may yet take effect", ErrConflict, c.Key)
 			}
 			*c.Object, claims[i].known = obj, true
 			return nil

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"path"
 	"slices"
 
 	"github.com/tiercache/tiercache/tiers"
@@ -22,8 +21,33 @@ var (
 	// errUnjudged comes with the newest commit if a manifest after it awaits a
 	// verdict, which this node may not give.
 	errUnjudged = fmt.Errorf("%w: a commit awaits its verdict", fs.ErrPermission)
-	errAdrift   = fmt.Errorf("a manifest has neither a verdict nor a parent: %w", tiers.ErrCorrupt)
 )
+
+// An adrift manifest has neither a verdict nor a parent. It may have landed on a
+// shard that was wiped, or be all that is left of one that has lost its board.
+type adrift struct{ key, verdict string }
+
+func (a adrift) Error() string {
+	return fmt.Sprintf("%s has neither a verdict nor a parent; to make it stand, create an empty %s, and else delete it", a.key, a.verdict)
+}
+
+func (adrift) Is(target error) bool { return target == tiers.ErrCorrupt }
+
+func isAdrift(err error) bool {
+	_, is := errors.AsType[adrift](err)
+	return is
+}
+
+// explain adds the cure to the error for a damaged manifest.
+func (s *Shard) explain(ctx context.Context, err error) error {
+	if !errors.Is(err, tiers.ErrCorrupt) || isAdrift(err) {
+		return err
+	}
+	if all, _ := s.generations(ctx); len(all) > 1 {
+		return fmt.Errorf("%w; have its writer commit again, or delete it at the origin to fall back on the commit before", err)
+	}
+	return fmt.Errorf("%w; have its writer commit again, or restore it: there is no earlier commit, and without it the shard would pass for new", err)
+}
 
 // newest returns the shard's newest commit, and the board that shows it to be.
 // It starts from b, and downloads nothing if the commit is known. A manifest
@@ -110,6 +134,10 @@ func (s *Shard) scan(ctx context.Context, b board, known link) (base link, beyon
 	if err != nil || all == nil {
 		return link{}, nil, err
 	}
+	top, err := s.ancestry(ctx, b)
+	if err != nil {
+		return link{}, nil, err
+	}
 	var parent workingset.ID
 	for _, g := range slices.Backward(all) {
 		l, err := s.readCommit(ctx, g, known)
@@ -118,10 +146,9 @@ func (s *Shard) scan(ctx context.Context, b board, known link) (base link, beyon
 		} else if l.Manifest == nil {
 			return link{}, nil, errMoved
 		}
-		// A verdict is tidied away once another commit has been built on it.
-		v := b.verdicts[l.ID]
-		builtOn := l.ID == parent || (g < b.top.Generation && b.verdicts[l.parent()] != stands)
-		if !l.chained() || v == stands || (v == undecided && builtOn) {
+		// A verdict is tidied away once another commit has been built on it, and its name is then free for a late one.
+		builtOn := top != nil && top.Ancestor(g) == l.ID
+		if v := b.verdicts[l.ID]; !l.chained() || v == stands || builtOn || (v == undecided && l.ID == parent) {
 			base = l
 			break
 		}
@@ -131,9 +158,8 @@ func (s *Shard) scan(ctx context.Context, b board, known link) (base link, beyon
 		return link{}, nil, err
 	}
 	for _, l := range beyond {
-		// It may have landed on a shard that was wiped, or be all that is left of one that lost its board.
-		if base.Manifest == nil && b.top.Generation == 0 && l.Generation > 1 && b.verdicts[l.ID] == undecided {
-			return link{}, nil, fmt.Errorf("%s: %w; to make it stand, create an empty %s", l.stored.Key, errAdrift, path.Join(s.prefix, verdictName(l.ID)))
+		if base.Manifest == nil && top == nil && l.Generation > 1 && b.verdicts[l.ID] == undecided {
+			return link{}, nil, adrift{l.stored.Key, s.target(verdictName(l.ID)).Key}
 		}
 	}
 	return base, beyond, nil
@@ -167,14 +193,13 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 	}
 	v := refused
 	if l.Generation == base.generation()+1 && l.parent() == base.id() {
-		added := slices.DeleteFunc(slices.Clone(l.Files), func(f workingset.File) bool { return has(base.files(), f.Object) })
-		if err := s.vet(ctx, now, claimsOn(added)); err == nil {
+		if err := s.vet(ctx, now, base, claimsOf(l, base)); err == nil {
 			v = stands
 		} else if !objection(err) {
 			return err
 		}
 	}
-	if _, err := s.pronounce(ctx, l.ID, v); errors.Is(err, fs.ErrPermission) {
+	if _, err := s.pronounce(ctx, l.Manifest, v); errors.Is(err, fs.ErrPermission) {
 		return errUnjudged
 	} else if err != nil {
 		return err
@@ -186,8 +211,8 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 // has either taken effect or never will.
 func (s *Shard) settle(ctx context.Context, id workingset.ID) (link, board, error) {
 	l, b, err := s.current(ctx)
-	if errors.Is(err, errAdrift) || (err == nil && l.generation() < id.Generation) {
-		if _, err = s.pronounce(ctx, id, withdrawn); err == nil {
+	if isAdrift(err) || (err == nil && l.generation() < id.Generation) {
+		if _, err = s.pronounce(ctx, &workingset.Manifest{ID: id}, withdrawn); err == nil {
 			l, b, err = s.current(ctx)
 		}
 	}

@@ -15,15 +15,27 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// clearUpFor is how long a deletion that has been cancelled may take to remove its notice.
-const clearUpFor = time.Second
+const (
+	// clearUpFor is how long a deletion that has been cancelled may take to remove its notice.
+	clearUpFor = time.Second
+	// landsWithin is how long S3 accepts a signed request.
+	landsWithin = 15 * time.Minute
+)
 
 // A notice says that some node may be deleting these versions. A deleter posts
 // it and then reads the newest commit; a writer creates its manifest and then
 // reads the board. So of two that want the same file, at least one sees the other.
 type notice struct {
-	key   string
-	files []workingset.File
+	key    string
+	posted time.Time
+	files  []workingset.File
+}
+
+// threatens reports whether a delete under n could take obj. S3 compares only the
+// ETag, so one that is on its way would also take the same bytes uploaded again.
+func (n notice) threatens(obj remote.Object) bool {
+	doomed, ok := find(n.files, obj.Key)
+	return ok && (fetch.SameUpload(doomed, obj) || (doomed.SameVersion(obj) && time.Since(n.posted) < landsWithin))
 }
 
 // readNotices returns those of b's notices that are still there.
@@ -35,7 +47,7 @@ func (s *Shard) readNotices(ctx context.Context, b board) (notices []notice, err
 		if i := slices.IndexFunc(read, func(n notice) bool { return n.key == obj.Key }); i >= 0 {
 			notices = append(notices, read[i])
 		} else if l, err := s.download(ctx, obj); err == nil || errors.Is(err, tiers.ErrCorrupt) {
-			notices = append(notices, notice{obj.Key, l.files()})
+			notices = append(notices, notice{obj.Key, obj.ModTime, l.files()})
 		} else if !gone(err) {
 			return nil, err
 		}
@@ -59,7 +71,6 @@ func (s *Shard) erase(ctx context.Context, files []workingset.File,
 	}
 	random := rand.Text()
 	t := s.target(path.Join(boardDir, noticePrefix+random))
-	defer s.post(t.Key)()
 
 	var newest link
 	var b board
@@ -122,15 +133,13 @@ func (s *Shard) steady(ctx context.Context) (link, board, error) {
 	return link{}, board{}, errRestless
 }
 
-// sweep deletes the traces of b, and the notices whose versions are all gone.
+// sweep deletes the traces of b, and the old notices whose versions are all gone.
 // The caller has left a trace since b was listed.
 func (s *Shard) sweep(ctx context.Context, b board) {
 	for _, trace := range b.traces {
 		_ = s.origin.Delete(ctx, trace.Key, s.counters)
 	}
-	s.mu.Lock()
-	b.notices = slices.DeleteFunc(b.notices, func(obj remote.Object) bool { return s.mu.posted[obj.Key] })
-	s.mu.Unlock()
+	b.notices = slices.DeleteFunc(b.notices, func(obj remote.Object) bool { return time.Since(obj.ModTime) < landsWithin })
 	notices, _ := s.readNotices(ctx, b)
 	for _, n := range notices {
 		if s.allGone(ctx, n.files) {
@@ -146,16 +155,4 @@ func (s *Shard) allGone(ctx context.Context, files []workingset.File) bool {
 		}
 	}
 	return true
-}
-
-// post notes that this node is acting on the notice at key, until done is called.
-func (s *Shard) post(key string) (done func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.mu.posted[key] = true
-	return func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		delete(s.mu.posted, key)
-	}
 }

@@ -104,7 +104,7 @@ func (s *Shard) pruneFiles(ctx context.Context, files []workingset.File, last in
 		return nil
 	}
 	// A store that refuses deletes would otherwise collect a notice at every run.
-	if err := s.origin.Delete(ctx, s.target(path.Join(boardDir, noticePrefix)).Key, s.counters); err != nil {
+	if err := s.delete(ctx, path.Join(boardDir, noticePrefix)); err != nil {
 		return err
 	}
 	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {

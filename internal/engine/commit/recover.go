@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -38,10 +37,8 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 	} else if newest, b, err = s.newest(ctx, b, s.tenure().head); errors.Is(err, errUnjudged) {
 		err = nil
 	}
-	if errors.Is(err, tiers.ErrCorrupt) && !errors.Is(err, errAdrift) {
-		return nil, fmt.Errorf("%w; delete it at the origin to fall back on the commit before", err)
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, s.explain(ctx, err)
 	}
 
 	if id := newest.id(); id != s.tenure().head.id() {
@@ -52,7 +49,7 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
 	})
 	if s.warmed.commit != newest.id() && s.writable() {
-		s.tidy(ctx, b, newest.id())
+		s.tidy(ctx, b, newest)
 	}
 	return s.resume(ctx, b, newest)
 }

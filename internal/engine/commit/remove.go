@@ -45,17 +45,25 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		}
 	}
 	obj.Key = name
+	// A writer may break its own commit, but must warn whoever builds on that.
+	var broken workingset.ID
+	if tenure.own && has(tenure.head.files(), obj) {
+		broken = tenure.head.ID
+		if _, err := s.Uploader.Put(ctx, s.target(nameOf(brokenPattern, broken)), []byte("broken\n")); err != nil && !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
 	files := []workingset.File{{Object: obj}}
 	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
-		if now := s.tenure(); has(newest.files(), obj) && (!now.own || now.head.ID != newest.ID) {
-			return nil, fmt.Errorf("%w: commit %d names the file; commit without it first", ErrConflict, newest.Generation)
+		if has(newest.files(), obj) && newest.ID != broken {
+			return nil, fmt.Errorf("%w: the file belongs to commit %d, the newest, and has been left alone", ErrConflict, newest.Generation)
 		}
 		return files, nil
 	})
 	if err == nil && deleted == nil {
 		return fmt.Errorf("%w: it has just been replaced, and has been left alone", remote.ErrChanged)
 	}
-	return err
+	return s.explain(ctx, err)
 }
 
 // meant returns the version that this node has written or read since it last

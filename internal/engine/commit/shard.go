@@ -50,10 +50,10 @@ type Node struct {
 // A Shard is the commits of one shard, as this node knows them.
 type Shard struct {
 	*Node
-	origin   *fetch.Origin
-	prefix   string
-	counters *meter.Counters
-	load     sync.Once
+	origin       *fetch.Origin
+	prefix       string
+	counters     *meter.Counters
+	load, untidy sync.Once
 
 	// turn is held throughout a commit and a recovery, and guards what follows.
 	// Removal and retention go without it, so that they hold up neither.
@@ -74,8 +74,6 @@ type Shard struct {
 		warming *warming // the latest; may be nil
 		// notices are those that were read last, so that one left by a crash is read once.
 		notices []notice
-		// posted has the notices whose deletes this node has under way.
-		posted map[string]bool
 	}
 }
 
@@ -92,9 +90,7 @@ type tenure struct {
 
 // NewShard returns the commits of the shard that counters belongs to.
 func (n *Node) NewShard(origin *fetch.Origin, counters *meter.Counters) *Shard {
-	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
-	s.mu.posted = map[string]bool{}
-	return s
+	return &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
 }
 
 func (s *Shard) name() tiers.Name { return s.fileName("") }

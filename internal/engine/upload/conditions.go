@@ -79,7 +79,7 @@ func (u *Uploader) Put(ctx context.Context, t Target, data []byte) (remote.Objec
 func (u *Uploader) put(ctx context.Context, t Target, data []byte) (remote.Object, error) {
 	up := u.newUpload(t, bytes.NewReader(data))
 	obj, err := up.putWhole(ctx, int64(len(data)))
-	if err != nil && up.doubt && !retry.Answered(err) {
+	if err != nil && up.doubt && (ctx.Err() != nil || !retry.Answered(err)) {
 		err = fmt.Errorf("%w: %w", ErrUncertain, err)
 	}
 	obj.Key = t.Key

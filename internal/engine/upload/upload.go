@@ -179,7 +179,7 @@ func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64
 	}
 	err = up.send(ctx, body, size, func(ctx context.Context, body *io.SectionReader) (err error) {
 		obj, err = request(ctx, body)
-		up.doubt = up.doubt || (err != nil && !retry.Final(err))
+		up.doubt = up.doubt || (err != nil && (ctx.Err() != nil || !retry.Final(err)))
 		return err
 	})
 	if !up.doubt || (!errors.Is(err, fs.ErrExist) && !errors.Is(err, fs.ErrNotExist)) {
