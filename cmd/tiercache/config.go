@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache/internal/front/server"
+	"github.com/tiercache/tiercache/internal/front"
 )
 
 func configCommand() *cobra.Command {
@@ -20,7 +20,7 @@ func configCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := server.Check(cfg.Server); err != nil { // the file may be meant for another machine
+			if err := front.Check(cfg.Server); err != nil { // the file may be meant for another machine
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning: serve would fail here:", err)
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), "ok")

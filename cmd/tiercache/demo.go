@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/internal/tool/demo"
 	"github.com/tiercache/tiercache/policies"
@@ -33,11 +34,11 @@ read it through each tier, and print what each did and how fast.`,
 			if err := d.Run(cmd.Context()); err != nil || !serve {
 				return err
 			}
-			s, err := server.New(d.Cache, server.Options{Logger: log})
+			node, err := front.New(d.Cache, front.Options{Logger: log})
 			if err != nil {
 				return err
 			}
-			l, err := s.Listen()
+			l, err := server.New(node).Listen()
 			if err != nil {
 				return err
 			}

@@ -21,7 +21,7 @@ serves the routes of serve, so stats and warm work on it.`,
 		Example: "  tiercache mount --config tiercache.yaml lake /mnt/lake",
 		Args:    cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return runDaemon(&flags, func(c *tiercache.Cache, l *server.Listeners) error {
+			return runDaemon(&flags, func(c *tiercache.Cache, l server.Listeners) error {
 				g, ctx := errgroup.WithContext(cmd.Context())
 				ctx, stop := context.WithCancel(ctx)
 				g.Go(func() error { return l.Serve(ctx) })

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/server"
 )
 
@@ -21,7 +22,7 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return runDaemon(&flags, func(_ *tiercache.Cache, l *server.Listeners) error { return l.Serve(cmd.Context()) })
+			return runDaemon(&flags, func(_ *tiercache.Cache, l server.Listeners) error { return l.Serve(cmd.Context()) })
 		},
 	}
 	flags.register(cmd)
@@ -30,7 +31,7 @@ func serveCommand() *cobra.Command {
 }
 
 // runDaemon opens a cache and its listeners for run, and reloads at each SIGHUP meanwhile.
-func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, *server.Listeners) error) (err error) {
+func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, server.Listeners) error) (err error) {
 	cfg, err := flags.loadForUse()
 	if err != nil {
 		return err
@@ -41,16 +42,16 @@ func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, *server.Listeners) 
 		return err
 	}
 	defer func() { err = errors.Join(err, c.Close()) }()
-	s, err := server.New(c, server.Options{Logger: log, Load: flags.loadForUse})
+	node, err := front.New(c, front.Options{Logger: log, Load: flags.loadForUse})
 	if err != nil {
 		return usageError{err}
 	}
-	l, err := s.Listen()
+	l, err := server.New(node).Listen()
 	if err != nil {
 		return err
 	}
 	defer onHangUp(func() {
-		if err := s.Reload(); err != nil {
+		if err := node.Reload(); err != nil {
 			log.Error("the configuration was not reloaded; nothing changed", "error", err)
 		}
 	})()

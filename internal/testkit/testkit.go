@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -21,6 +22,9 @@ import (
 
 	"github.com/tiercache/tiercache/internal/vfs"
 )
+
+// Quiet is a logger that drops everything.
+var Quiet = slog.New(slog.DiscardHandler)
 
 // Data returns n bytes that follow from seed.
 func Data(seed uint64, n int) []byte {

@@ -18,6 +18,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -25,12 +26,13 @@ import (
 // and few programs expect EINTR from a file; the origin's time-outs bound the wait.
 
 func (t *tree) errno(op, key string, err error) syscall.Errno {
-	switch {
-	case err == nil:
+	if err == nil {
 		return 0
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrInvalid):
+	}
+	switch front.Classify(err) {
+	case front.NotFound, front.Invalid:
 		return syscall.ENOENT
-	case errors.Is(err, fs.ErrPermission):
+	case front.Denied:
 		return syscall.EACCES
 	}
 	t.log.Warn("a request on the mount failed", "op", op, "key", key, "error", err)

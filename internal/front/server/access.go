@@ -1,80 +1,23 @@
 package server
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
-	"net"
 	"net/http"
-	"slices"
 	"strings"
 
-	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/internal/front"
 )
-
-// A right includes those before it.
-type right int
-
-const (
-	anyone right = iota
-	read
-	write
-	admin
-)
-
-func (r right) String() string { return [...]string{"no", "read", "write", "admin"}[r] }
-
-// A token is kept as its hash, so that comparing takes the same time whatever the lengths.
-type token struct {
-	hash  [sha256.Size]byte
-	right right
-}
-
-func loadTokens(cfg policies.Tokens) (tokens []token, err error) {
-	for r, source := range [...]policies.TokenSource{read: cfg.Read, write: cfg.Write, admin: cfg.Admin} {
-		secret, err := source.Load()
-		if err != nil {
-			return nil, err
-		}
-		if secret != "" {
-			tokens = append(tokens, token{sha256.Sum256([]byte(secret)), right(r)})
-		}
-	}
-	return tokens, nil
-}
 
 // needs returns the right that a request takes. What it does not know needs a token.
-func needs(r *http.Request) right {
+func needs(r *http.Request) front.Right {
 	switch path := r.URL.Path; {
 	case strings.HasPrefix(path, "/admin"):
-		return admin
+		return front.Admin
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
-		return write
+		return front.Write
 	case path == "/healthz", path == "/readyz", isDashboardFile(path):
-		return anyone
+		return front.Anyone
 	}
-	return read
-}
-
-func (set *settings) rightOf(r *http.Request) right {
-	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	hash, granted := sha256.Sum256([]byte(strings.TrimSpace(secret))), anyone
-	for _, t := range set.tokens {
-		if subtle.ConstantTimeCompare(hash[:], t.hash[:]) == 1 && strings.EqualFold(scheme, "Bearer") {
-			granted = t.right
-		}
-	}
-	return granted
-}
-
-// knownHost reports whether a request is addressed in a way that no web page
-// can bring about by pointing a name of its own at this machine.
-func (set *settings) knownHost(r *http.Request) bool {
-	host := r.Host
-	if h, _, err := net.SplitHostPort(host); err == nil {
-		host = h
-	}
-	return host == "" || net.ParseIP(strings.Trim(host, "[]")) != nil || strings.EqualFold(host, "localhost") ||
-		slices.ContainsFunc(set.Hosts, func(known string) bool { return strings.EqualFold(known, host) })
+	return front.Read
 }
 
 type refusal struct {
@@ -83,26 +26,21 @@ type refusal struct {
 }
 
 // refusal returns nil if r may be served.
-func (s *Server) refusal(r *http.Request, set *settings) *refusal {
+func (s *Server) refusal(r *http.Request, set *front.Settings) *refusal {
 	need := needs(r)
-	switch {
-	case need == anyone:
-		return nil
-	case need > read && s.crossOrigin.Check(r) != nil:
+	if need > front.Read && s.crossOrigin.Check(r) != nil {
 		return &refusal{http.StatusForbidden, "a web page may not make this request"}
-	case set.tokens == nil:
-		// A browser holds no token, and checks a certificate's name.
-		if r.TLS != nil || (set.Insecure && need == read) || set.knownHost(r) {
-			return nil
-		}
-		return &refusal{http.StatusForbidden, "unknown host name: add it to server.hosts, or set server.tokens"}
 	}
-	granted, status := set.rightOf(r), http.StatusForbidden
-	if granted >= need {
+	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil}
+	if scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		caller.Token = strings.TrimSpace(secret)
+	}
+	switch no := set.Refuse(caller, need); {
+	case no == nil:
 		return nil
+	case no.Unknown:
+		return &refusal{http.StatusUnauthorized, no.Reason}
+	default:
+		return &refusal{http.StatusForbidden, no.Reason}
 	}
-	if granted == anyone {
-		status = http.StatusUnauthorized
-	}
-	return &refusal{status, "this needs the " + need.String() + " token"}
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 )
 
 const (
@@ -49,8 +50,8 @@ func (s *Server) routeAdmin() {
 	}
 	simple("POST /admin/lifecycle", s.cache.RunLifecycle)
 	simple("POST /admin/reload", func(context.Context) error {
-		err := s.Reload()
-		if err != nil && !errors.Is(err, errNoReload) {
+		err := s.node.Reload()
+		if err != nil && !errors.Is(err, front.ErrNoReload) {
 			return refusedReload{err}
 		}
 		return err

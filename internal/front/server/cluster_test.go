@@ -65,7 +65,7 @@ func TestUncachedDataIsShedOnlyWhenItShouldBe(t *testing.T) {
 func node(t *testing.T, origin policies.Origin, frozen bool) string {
 	cfg := policies.Default()
 	cfg.Dirs, cfg.Origins["o"], cfg.Admission.Frozen = []string{t.TempDir()}, origin, frozen
-	c, err := tiercache.Open(cfg, tiercache.WithLogger(quiet))
+	c, err := tiercache.Open(cfg, tiercache.WithLogger(kit.Quiet))
 	kit.Check(t, err)
 	daemon := httptest.NewServer(newServer(t, c))
 	t.Cleanup(func() {

@@ -12,22 +12,23 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/remote"
 )
 
 const dataRoute = "/data/"
 
-func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *settings) {
-	shard, name, err := s.cache.Locate(path)
-	if err == nil && !onlyIfCached(r) && shed(w, r, shard, name, set) {
+func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *front.Settings) {
+	t, err := s.node.Locate(path)
+	if err == nil && !onlyIfCached(r) && shed(w, r, t, set) {
 		return
 	}
-	if !set.enter(r) {
+	if !set.Enter(r.Context()) {
 		w.Header().Set("Retry-After", "1")
 		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
 		return
 	}
-	defer set.leave()
+	defer set.Leave()
 	if strings.Count(r.Header.Get("Range"), ",") >= maxRanges {
 		http.Error(w, fmt.Sprintf("a request has at most %d ranges", maxRanges), http.StatusRequestedRangeNotSatisfiable)
 		return
@@ -36,14 +37,14 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	case err != nil:
 	case r.Method == http.MethodGet || r.Method == http.MethodHead:
 		// Nothing has been sent of the old version, so the client can have the new.
-		if err = s.serveFile(w, r, shard, name); errors.Is(err, tiercache.ErrChanged) {
+		if err = s.serveFile(w, r, t); errors.Is(err, tiercache.ErrChanged) {
 			clear(w.Header())
-			err = s.serveFile(w, r, shard, name)
+			err = s.serveFile(w, r, t)
 		}
 	case r.Method == http.MethodPut:
-		err = putFile(w, r, shard, name)
+		err = putFile(w, r, t)
 	case r.Method == http.MethodDelete:
-		err = deleteFile(w, r, shard, name)
+		err = deleteFile(w, r, t)
 	default:
 		w.Header().Set("Allow", "GET, HEAD, PUT, DELETE")
 		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
@@ -54,26 +55,26 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 }
 
 // serveFile returns an error only if it has sent nothing.
-func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
 	var obj remote.Object
 	switch {
 	case onlyIfCached(r):
-		if f = cached(r, shard, name); f == nil {
+		if f = t.Cached(cachedFor(r)); f == nil {
 			http.Error(w, "not cached", http.StatusGatewayTimeout)
 			return nil
 		}
 		defer f.Close()
 		obj = f.Object()
 	case r.Method == http.MethodHead:
-		info, err := shard.Stat(r.Context(), name)
+		info, err := t.Shard.Stat(r.Context(), t.Name)
 		if err != nil {
 			return err
 		}
 		obj = info.Sys().(remote.Object)
 	default:
 		var err error
-		if f, err = shard.Open(r.Context(), name); err != nil {
+		if f, err = t.Shard.Open(r.Context(), t.Name); err != nil {
 			return err
 		}
 		defer f.Close()
@@ -94,7 +95,7 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, shard *tierca
 		reply.sendHeader()
 	case reply.sent:
 		if r.Context().Err() == nil && !reply.clientGone {
-			s.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
+			s.node.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
 		}
 		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
 	}

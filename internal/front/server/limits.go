@@ -4,6 +4,8 @@ import (
 	"io"
 	"net/http"
 	"time"
+
+	"github.com/tiercache/tiercache/internal/front"
 )
 
 // The limits that have no key. docs/http-and-commands.md states them.
@@ -15,40 +17,7 @@ const (
 
 	headerTimeout = 10 * time.Second
 	idleTimeout   = 2 * time.Minute
-	// queueFor is how long a request for data waits for its turn.
-	queueFor = time.Second
 )
-
-// tryEnter takes one of the slots for requests. After a success the caller must call leave.
-func (set *settings) tryEnter() bool {
-	select {
-	case set.slots <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
-// enter is tryEnter with a wait.
-func (set *settings) enter(r *http.Request) bool {
-	if set.tryEnter() {
-		return true
-	}
-	select {
-	case set.slots <- struct{}{}:
-		return true
-	case <-time.After(queueFor):
-	case <-r.Context().Done():
-	}
-	return false
-}
-
-func (set *settings) leave() { <-set.slots }
-
-// stallTimeout keeps "never" from overflowing a deadline.
-func (set *settings) stallTimeout() time.Duration {
-	return min(time.Duration(set.StallTimeout), 10_000*time.Hour)
-}
 
 // A patientWriter gives the client a time limit for each piece of a reply, and
 // none for the whole. A piece is at most a block, which is held meanwhile.
@@ -59,8 +28,8 @@ type patientWriter struct {
 }
 
 // patiently applies stall_timeout to both bodies of a request.
-func patiently(w http.ResponseWriter, r *http.Request, set *settings) http.ResponseWriter {
-	p := &patientWriter{w, http.NewResponseController(w), set.stallTimeout()}
+func patiently(w http.ResponseWriter, r *http.Request, set *front.Settings) http.ResponseWriter {
+	p := &patientWriter{w, http.NewResponseController(w), set.Patience()}
 	if r.ContentLength != 0 {
 		_ = p.control.SetReadDeadline(time.Now().Add(p.timeout)) // the server drains a body that is not read
 		r.Body = patientReader{r.Body, p}

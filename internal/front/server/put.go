@@ -9,10 +9,10 @@ import (
 	"io/fs"
 	"net/http"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 )
 
-func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	if r.Header.Get("Content-Range") != "" {
 		return fmt.Errorf("%w: a PUT takes a whole file, not a range", fs.ErrInvalid)
 	}
@@ -20,7 +20,7 @@ func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, nam
 		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
 		return nil
 	}
-	file, err := shard.Create(r.Context(), name)
+	file, err := t.Shard.Create(r.Context(), t.Name)
 	if err != nil {
 		return err
 	}
@@ -43,16 +43,12 @@ func putFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, nam
 	return nil
 }
 
-func deleteFile(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string) error {
+func deleteFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	// Remove takes no condition, and ignoring one would lose data.
 	if r.Header.Get("If-Match") != "" || r.Header.Get("If-Unmodified-Since") != "" {
 		return fmt.Errorf("%w: a DELETE cannot be conditional", errors.ErrUnsupported)
 	}
-	err := shard.Remove(r.Context(), name)
-	if errors.Is(err, tiercache.ErrChanged) { // the client means the name, whichever version this node had seen
-		err = shard.Remove(r.Context(), name)
-	}
-	if err != nil {
+	if err := t.Remove(r.Context()); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusNoContent)

@@ -60,17 +60,17 @@ func plain(r *http.Request) bool {
 
 // prepare makes the reply to r, and reports whether there is a quick one.
 func (q *quickReply) prepare(r *http.Request) bool {
-	set := q.server.settings.Load()
+	set := q.server.node.Settings()
 	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
-	if !isData || !plain(r) || q.server.refusal(r, set) != nil || !set.tryEnter() {
+	if !isData || !plain(r) || q.server.refusal(r, set) != nil || !set.TryEnter() {
 		return false
 	}
-	defer set.leave()
-	shard, name, err := q.server.cache.Locate(path)
+	defer set.Leave()
+	t, err := q.server.node.Locate(path)
 	if err != nil {
 		return false
 	}
-	f, err := shard.Open(withoutOrigin, name)
+	f, err := t.Shard.Open(withoutOrigin, t.Name)
 	if err != nil {
 		return false
 	}
@@ -127,7 +127,7 @@ func (q *quickReply) refresh(obj remote.Object) {
 }
 
 func (q *quickReply) send(conn net.Conn) error {
-	_ = conn.SetWriteDeadline(time.Now().Add(q.server.settings.Load().stallTimeout()))
+	_ = conn.SetWriteDeadline(time.Now().Add(q.server.node.Settings().Patience()))
 	_, err := conn.Write(q.out.Bytes())
 	quickBuffers.Put(q.out)
 	q.out = nil

@@ -6,7 +6,6 @@ import (
 	"context"
 	"encoding/json"
 	"io"
-	"log/slog"
 	"mime"
 	"mime/multipart"
 	"net/http"
@@ -16,6 +15,7 @@ import (
 	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/server"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -23,10 +23,7 @@ import (
 
 const block = 256 << 10
 
-var (
-	quiet = slog.New(slog.DiscardHandler)
-	data  = kit.Data(1, 20*block)
-)
+var data = kit.Data(1, 20*block)
 
 // A daemon serves the origin "o", which has the file "f", on a fake clock.
 type daemon struct {
@@ -41,7 +38,7 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin) *tiercache.Cache {
 	kit.Check(t, err)
 	cfg.Dirs = []string{t.TempDir()}
 	origin.Put("f", data)
-	c, err := tiercache.Open(cfg, tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(quiet),
+	c, err := tiercache.Open(cfg, tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(kit.Quiet),
 		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }))
 	kit.Check(t, err)
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
@@ -49,9 +46,9 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin) *tiercache.Cache {
 }
 
 func newServer(t *testing.T, c *tiercache.Cache) *server.Server {
-	s, err := server.New(c, server.Options{Logger: quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
+	node, err := front.New(c, front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
 	kit.Check(t, err)
-	return s
+	return server.New(node)
 }
 
 func run(t *testing.T, yaml string, test func(*daemon)) {

@@ -6,32 +6,21 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 )
 
-// cached returns the file, open, if all that r asks of it is cached.
-func cached(r *http.Request, shard *tiercache.Shard, name string) *tiercache.File {
-	f, err := shard.OpenCached(name)
-	if err != nil {
-		return nil
-	}
-	if r.Method == http.MethodHead || coversRanges(r, f) {
-		return f
-	}
-	_ = f.Close()
-	return nil
+// cachedFor returns a test of whether all that r asks of a file is cached.
+func cachedFor(r *http.Request) func(*tiercache.File) bool {
+	return func(f *tiercache.File) bool { return r.Method == http.MethodHead || coversRanges(r, f) }
 }
 
 // shed redirects a read of uncached data to the origin if the node would rather
 // not serve it, and reports whether it did.
-func shed(w http.ResponseWriter, r *http.Request, shard *tiercache.Shard, name string, set *settings) bool {
+func shed(w http.ResponseWriter, r *http.Request, t front.Target, set *front.Settings) bool {
 	if r.Method != http.MethodGet {
 		return false
 	}
-	if f := cached(r, shard, name); f != nil {
-		_ = f.Close()
-		return false
-	}
-	url := shard.RedirectURL(r.Context(), name, len(set.slots) == cap(set.slots))
+	url := t.Shed(r.Context(), set, cachedFor(r))
 	if url != "" {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("Location", url)

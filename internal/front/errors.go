@@ -1,0 +1,50 @@
+package front
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+
+	"github.com/tiercache/tiercache"
+)
+
+// A Class is what a client needs to know of an error. Each front has a code for each.
+type Class int
+
+// The classes.
+const (
+	// OriginFailed is whatever is none of the others.
+	OriginFailed Class = iota
+	Invalid
+	NotFound
+	Conflict
+	Denied
+	NoSpace
+	// Unavailable is this node's own state, which another node may not share.
+	Unavailable
+	Unsupported
+	TimedOut
+)
+
+// Classify returns the class of err, which is not nil.
+func Classify(err error) Class {
+	switch {
+	case errors.Is(err, fs.ErrInvalid):
+		return Invalid
+	case errors.Is(err, fs.ErrNotExist):
+		return NotFound
+	case errors.Is(err, fs.ErrExist), errors.Is(err, tiercache.ErrCommitConflict):
+		return Conflict
+	case errors.Is(err, fs.ErrPermission):
+		return Denied
+	case errors.Is(err, tiercache.ErrWriteBlocked):
+		return NoSpace
+	case errors.Is(err, fs.ErrClosed), errors.Is(err, tiercache.ErrReadBlocked):
+		return Unavailable
+	case errors.Is(err, errors.ErrUnsupported):
+		return Unsupported
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return TimedOut
+	}
+	return OriginFailed
+}

@@ -1,0 +1,105 @@
+// Package front is what every way into a served cache needs, whatever its
+// protocol: who may do what, the limit on requests, TLS, draining, the file that
+// a path names, and the class of an error. Each package below it is one protocol.
+package front
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/policies"
+)
+
+// Options configures a [Node].
+type Options struct {
+	Logger *slog.Logger
+	// Load reads the configuration again. Without it there is no reload.
+	Load func() (policies.Config, error)
+}
+
+// A Node is one cache as its fronts share it. They count against one limit,
+// reload together, and drain together.
+type Node struct {
+	Cache  *tiercache.Cache
+	Logger *slog.Logger
+
+	load      func() (policies.Config, error)
+	settings  atomic.Pointer[Settings]
+	reloading sync.Mutex
+	draining  atomic.Bool
+}
+
+// Settings is the server's part of the configuration, with its files read. It
+// never changes, and a request keeps to the one that it began under.
+type Settings struct {
+	policies.Server
+	tokens []token
+	tls    *tls.Config // nil without TLS
+	slots  chan struct{}
+}
+
+// New returns the node of c, under c's configuration.
+func New(c *tiercache.Cache, opts Options) (*Node, error) {
+	set, err := loadSettings(c.Config().Server)
+	if err != nil {
+		return nil, err
+	}
+	n := &Node{Cache: c, Logger: cmp.Or(opts.Logger, slog.Default()), load: opts.Load}
+	n.settings.Store(set)
+	return n, nil
+}
+
+func loadSettings(cfg policies.Server) (set *Settings, err error) {
+	set = &Settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
+	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
+		return nil, fmt.Errorf("server.tokens: %w", err)
+	}
+	if set.tls, err = loadTLS(cfg.TLS); err != nil {
+		return nil, fmt.Errorf("server.tls: %w", err)
+	}
+	return set, nil
+}
+
+// Check returns what would keep a node from starting with cfg on this machine.
+func Check(cfg policies.Server) error {
+	_, err := loadSettings(cfg)
+	return err
+}
+
+// Settings returns those in force.
+func (n *Node) Settings() *Settings { return n.settings.Load() }
+
+// ErrNoReload is what [Node.Reload] returns without [Options.Load].
+var ErrNoReload = fmt.Errorf("%w: this cache has no configuration file to read again", errors.ErrUnsupported)
+
+// Reload reads the configuration, the tokens and the certificates again. If
+// anything is wrong, nothing changes.
+func (n *Node) Reload() error {
+	if n.load == nil {
+		return ErrNoReload
+	}
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	cfg, err := n.load()
+	if err != nil {
+		return err
+	}
+	set, err := loadSettings(cfg.Server)
+	if err != nil {
+		return err
+	}
+	if err := n.Cache.Reload(cfg); err != nil {
+		return err
+	}
+	if old := n.Settings(); old.MaxRequests == set.MaxRequests {
+		set.slots = old.slots
+	}
+	n.settings.Store(set)
+	return nil
+}
