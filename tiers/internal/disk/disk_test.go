@@ -1,0 +1,97 @@
+package disk_test
+
+import (
+	"errors"
+	"io/fs"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
+)
+
+func open(t *testing.T, fault func(op, path string) error) disk.Set {
+	set, err := disk.Open(&vfs.FS{Fault: fault}, []string{t.TempDir()}, 2, kit.Quiet)
+	kit.Check(t, err)
+	t.Cleanup(func() { kit.Check(t, set.Close()) })
+	return set
+}
+
+func TestMoreFilesThanDescriptors(t *testing.T) {
+	d := open(t, nil)[0]
+	var files [5]disk.File
+	for i := range files {
+		files[i] = d.NewFile(0, 1, 1)
+		kit.Check(t, files[i].Store([]byte{byte(i)}, 0))
+	}
+	files[0].Delete()
+	if err := files[0].Store([]byte{0}, 0); !errors.Is(err, fs.ErrNotExist) || len(d.Files()) != 4 {
+		t.Errorf("writing a deleted file gave %v; the disk has %v", err, d.Files())
+	}
+	for i, p := 1, []byte{0}; i < len(files); i++ {
+		if kit.Check(t, files[i].Fill(p, 0)); p[0] != byte(i) {
+			t.Errorf("file %d has %d", i, p[0])
+		}
+	}
+	if _, err := disk.Open(new(vfs.FS), []string{d.Dir()}, 2, kit.Quiet); !errors.Is(err, vfs.ErrInUse) {
+		t.Errorf("a second user of the directory got %v", err)
+	}
+}
+
+func TestAFailingDiskIsSetAsideUntilItWorks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var errno atomic.Uintptr
+		set := open(t, func(op, _ string) error {
+			if err := syscall.Errno(errno.Load()); op == vfs.OpWrite && err != 0 {
+				return err
+			}
+			return nil
+		})
+		f := set[0].NewFile(0, 1, 1)
+		for _, err := range []syscall.Errno{syscall.ENOSPC, syscall.EIO} {
+			errno.Store(uintptr(err))
+			for range 3 {
+				_ = f.Store([]byte{1}, 0)
+			}
+			if (set.Pick() == nil) != (err == syscall.EIO) {
+				t.Errorf("after %v, failed is %v", err, set[0].Failed())
+			}
+		}
+		errno.Store(0)
+		revived := false
+		for range 5 {
+			set[0].Sweep(func() { revived = true })
+		}
+		if synctest.Wait(); !revived || set.Pick() == nil {
+			t.Error("the disk did not come back")
+		}
+	})
+}
+
+func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		answer := make(chan struct{})
+		d := open(t, func(op, _ string) error {
+			if op == vfs.OpPeek {
+				return syscall.EAGAIN
+			} else if op == vfs.OpRead {
+				<-answer
+			}
+			return nil
+		})[0]
+		f, began := d.NewFile(0, 1, 1), time.Now()
+		kit.Check(t, f.Store([]byte{1}, 0))
+		for range 2 {
+			if err := f.Fill([]byte{0}, 0); !errors.Is(err, disk.ErrSlow) || time.Since(began) != time.Second {
+				t.Errorf("%v after %v", err, time.Since(began))
+			}
+		}
+		close(answer)
+		synctest.Wait()
+		kit.Check(t, f.Fill([]byte{0}, 0))
+	})
+}
