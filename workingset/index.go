@@ -34,7 +34,7 @@ var ErrDamaged = errors.New("the index is damaged")
 // must never take the process down, as pebble does on an error that it cannot
 // handle. Three things see to that:
 //
-//   - Its writes wait out a full or failing disk .
+//   - Its writes wait out a full or failing disk.
 //   - A goroutine in which pebble gives up is parked, and every call after that
 //     fails. So calls run in goroutines of their own.
 //   - An index that is not to be trusted loses its format line, and the next
