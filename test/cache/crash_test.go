@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io/fs"
 	"log"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -40,7 +39,7 @@ func (v victimSpec) open() (*tiercache.Cache, *tiercache.Shard, error) {
 	cfg.Dirs = []string{v.Dir}
 	cfg.Origins["o"] = writable((&kit.S3{Endpoint: v.Endpoint}).Origin())
 	cfg.Tier2.Capacity.Bytes = crashCapacity
-	c, err := tiercache.Open(cfg, withFS(&newDisk().FS), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	c, err := tiercache.Open(cfg, withFS(&newDisk().FS), tiercache.WithLogger(kit.Quiet))
 	if err != nil {
 		return nil, nil, err
 	}

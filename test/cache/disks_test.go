@@ -2,7 +2,6 @@ package cache_test
 
 import (
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -152,7 +151,7 @@ func TestOneOfThreeRealFileSystemsFails(t *testing.T) {
 	}
 	c, shard := openReal(t, policies.Origin{URL: "file://" + origin}, func(cfg *policies.Config) {
 		cfg.Dirs, cfg.MetadataDir, cfg.Tier1.Capacity = dirs, t.TempDir(), policies.Amount{}
-	}, withFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	}, withFS(new(vfs.FS)), tiercache.WithLogger(kit.Quiet))
 	readAll := func() {
 		for i, n := range all {
 			wantFile(t, shard.FS(), n, data[i:][:block])

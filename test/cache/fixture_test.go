@@ -7,7 +7,6 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"testing"
@@ -48,7 +47,7 @@ func openFixture(t *testing.T, cacheDir, originDir string) (*tiercache.Cache, *t
 	c, _ := openReal(t, policies.Origin{Writable: true}, func(cfg *policies.Config) {
 		cfg.Dirs, cfg.BlockSize = []string{cacheDir}, 32*kib
 		cfg.Tier2.TTL = policies.Never
-	}, tiercache.WithStore("o", steady{dirstore.New(originDir)}), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	}, tiercache.WithStore("o", steady{dirstore.New(originDir)}), tiercache.WithLogger(kit.Quiet))
 	s, err := c.Shard("o", "shard")
 	kit.Check(t, err)
 	return c, s

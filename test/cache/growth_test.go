@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -127,7 +126,7 @@ func (g *grown) restart() float64 {
 	}
 	heap, began := heapInUse(), time.Now()
 	var err error
-	g.cache, err = tiercache.Open(g.cfg, g.store, tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+	g.cache, err = tiercache.Open(g.cfg, g.store, tiercache.WithLogger(kit.Quiet))
 	kit.Check(g, err)
 	f := mustOpen(g.B, g.cache, "", numbered(g.files-1))
 	_, err = f.ReadAt(make([]byte, 4096), 0)

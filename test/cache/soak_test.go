@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
 	"math/rand/v2"
 	"net/http/httptest"
 	"os"
@@ -67,7 +66,7 @@ func TestReallyFullDisk(t *testing.T) {
 		return openReal(t, policies.Origin{URL: "file://" + originDir, Writable: true}, func(cfg *policies.Config) {
 			full := policies.Amount{Percent: 100} // so that nothing stops the cache before ENOSPC does
 			cfg.Dirs, cfg.Admission.Watermarks = []string{filepath.Join(dir, "cache")}, policies.Watermarks{Low: full, High: full, Flood: full}
-		}, withFS(new(vfs.FS)), tiercache.WithLogger(slog.New(slog.DiscardHandler)))
+		}, withFS(new(vfs.FS)), tiercache.WithLogger(kit.Quiet))
 	}
 	c, shard := open()
 	kit.Check(t, c.Sync(t.Context()))

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"log/slog"
 	"testing"
 	"time"
 
@@ -36,7 +35,7 @@ func config(dir string) policies.Config {
 // open starts a node, on the origin that cfg names if s is nil.
 func open(cfg policies.Config, s remote.Store, opts ...tiercache.Option) (node, error) {
 	opts = append([]tiercache.Option{
-		tiercache.WithLogger(slog.New(slog.DiscardHandler)),
+		tiercache.WithLogger(kit.Quiet),
 		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }),
 	}, opts...)
 	if s != nil {
