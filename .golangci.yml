@@ -40,187 +40,141 @@ linters:
     # whole module, and then allows the layers below.
     depguard:
       rules:
-        policies:
+        schema:
           list-mode: lax
-          files: ["${config-path}/policies/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/policies/**", "${config-path}/stats/**", "!$test"]
+          deny: &module [{pkg: github.com/tiercache/tiercache, desc: "imports run down the table only"}]
           allow:
-            - github.com/tiercache/tiercache/internal/loopback
-            - github.com/tiercache/tiercache/internal/schedule
-            - github.com/tiercache/tiercache/internal/textfile
-        stats:
+            - github.com/tiercache/tiercache/internal/input
+        shared:
           list-mode: lax
-          files: ["${config-path}/stats/**", "${config-path}/internal/meter/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/vfs/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/stripe
-            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats
         remote:
           list-mode: lax
           files: ["${config-path}/remote/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
-            - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
         admission:
           list-mode: lax
-          files: ["${config-path}/internal/admission/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/admission/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats
+        parts-of-tiers:
+          list-mode: lax
+          files: ["${config-path}/tiers/internal/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/vfs
         tiers:
           list-mode: lax
-          files: ["${config-path}/internal/tiers/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/tiers/*.go", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/format
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/stripe
-            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/internal/vfs
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/tiers/internal
         workingset:
           list-mode: lax
-          files: ["${config-path}/internal/workingset/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/workingset/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/format
-            - github.com/tiercache/tiercache/internal/wire
-            - github.com/tiercache/tiercache/internal/admission
+            - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-        fetch:
-          list-mode: lax
-          files: ["${config-path}/internal/fetch/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
-          allow:
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/iox
-            - github.com/tiercache/tiercache/internal/retry
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
-        upload:
-          list-mode: lax
-          files: ["${config-path}/internal/upload/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
-          allow:
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/fetch
-            - github.com/tiercache/tiercache/internal/retry
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/tiers
         lifecycle:
           list-mode: lax
-          files: ["${config-path}/internal/lifecycle/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/lifecycle/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/schedule
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/fetch
-            - github.com/tiercache/tiercache/internal/upload
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
-        keeper:
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        fetch:
           list-mode: lax
-          files: ["${config-path}/internal/keeper/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/internal/engine/fetch/**", "${config-path}/internal/engine/retry/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/fetch
-            - github.com/tiercache/tiercache/internal/retry
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/lifecycle
-            - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
-        commit:
-          list-mode: lax
-          files: ["${config-path}/internal/commit/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
-          allow:
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/fetch
-            - github.com/tiercache/tiercache/internal/keeper
-            - github.com/tiercache/tiercache/internal/retry
-            - github.com/tiercache/tiercache/internal/upload
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/lifecycle
-            - github.com/tiercache/tiercache/internal/meter
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
-            - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
-        helpers:
-          list-mode: lax
-          files: ["${config-path}/internal/httpx/**", "${config-path}/internal/iox/**", "${config-path}/internal/retry/**", "${config-path}/internal/stripe/**", "${config-path}/internal/vfs/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
-          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine/retry
             - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
-            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+        engine:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine
+            - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/testkit
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
         root:
           list-mode: lax
           files: ["${config-path}/*.go", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/commit
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/httpx
-            - github.com/tiercache/tiercache/internal/keeper
-            - github.com/tiercache/tiercache/internal/admission
-            - github.com/tiercache/tiercache/internal/fetch
-            - github.com/tiercache/tiercache/internal/retry
-            - github.com/tiercache/tiercache/internal/upload
-            - github.com/tiercache/tiercache/internal/vfs
-            - github.com/tiercache/tiercache/internal/lifecycle
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/lifecycle
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
-            - github.com/tiercache/tiercache/internal/tiers
-            - github.com/tiercache/tiercache/internal/workingset
-        daemons:
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        fronts:
           list-mode: lax
-          files: ["${config-path}/internal/server/**", "${config-path}/internal/mount/**", "${config-path}/internal/replay/**", "!$test"]
-          deny: [{pkg: github.com/tiercache/tiercache, desc: "imports run down the layers only"}]
+          files: ["${config-path}/httpapi/**", "${config-path}/internal/front/**", "!$test"]
+          deny: *module
           allow:
-            - github.com/tiercache/tiercache/internal/loopback
-            - github.com/tiercache/tiercache/internal/textfile
             - github.com/tiercache/tiercache$
-            - github.com/tiercache/tiercache/internal/replay
+            - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/stats
+        tools:
+          list-mode: lax
+          files: ["${config-path}/internal/tool/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/front/server
+            - github.com/tiercache/tiercache/internal/input
+            - github.com/tiercache/tiercache/internal/tool
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats

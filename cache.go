@@ -169,6 +169,8 @@ func (c *Cache) reap() {
 // Locate splits "origin/key" into a shard, which is the origin's first
 // shard_depth path elements, and the name of the file in it. Once there are
 // server.max_shards shards, a new one gives way to the whole origin.
+//
+// It is exported for the daemon, whose clients name no shard.
 func (c *Cache) Locate(path string) (s *Shard, name string, err error) {
 	origin, key, _ := strings.Cut(path, "/")
 	cfg := c.admission.Config()

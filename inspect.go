@@ -96,6 +96,8 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 
 // KnownFiles returns the files below dir that the cache knows of or has a pin
 // for, as origin/key, sorted. dir is an origin or origin/prefix; "" is all.
+//
+// It is exported for the daemon, whose evict and unpin match globs against it.
 func (c *Cache) KnownFiles(dir string) []string {
 	only, prefix, _ := strings.Cut(strings.TrimSuffix(dir, "/"), "/")
 	var paths []string

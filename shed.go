@@ -11,6 +11,8 @@ import (
 
 // OpenCached opens the version of a file that the cache knows, however old,
 // with no request to the origin. It fails with [fs.ErrNotExist] if it knows none.
+//
+// It is exported for the daemon, which answers only-if-cached with it.
 func (s *Shard) OpenCached(name string) (*File, error) {
 	n, err := s.cacheName("open", name)
 	if err != nil {
@@ -25,6 +27,8 @@ func (s *Shard) OpenCached(name string) (*File, error) {
 
 // Cached reports whether the n bytes from off, as far as the file has them, can
 // be read now without the origin.
+//
+// It is exported for the daemon, which decides by it whether to shed a request.
 func (f *File) Cached(off, n int64) bool {
 	off = max(off, 0)
 	return f.h.Cached(off, off+min(n, f.size-off))
@@ -37,6 +41,8 @@ const redirectFor = 5 * time.Minute
 // node, if the origin has redirect set and the node would rather not fetch it:
 // because it would not keep the file, is short of buffer, or is busy by the
 // caller's own measure. Otherwise it returns "". It makes no request.
+//
+// It is exported for the daemon, which sheds load with it.
 func (s *Shard) RedirectURL(ctx context.Context, name string, busy bool) string {
 	signer, ok := s.origin.Store().(remote.Signer)
 	if !ok || !s.origin.Config().Redirect {

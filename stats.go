@@ -55,6 +55,8 @@ func (c *Cache) Collector() prometheus.Collector {
 
 // Timeline returns the node's main counters as they were every five seconds of
 // the last hour, oldest first, and as they are now.
+//
+// It is exported for the daemon, whose dashboard draws it.
 func (c *Cache) Timeline() []stats.Sample {
 	now := meter.Sample(c.roster.Sum(), time.Now())
 	c.mu.RLock()
