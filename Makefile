@@ -22,7 +22,7 @@ api:
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
 bench: build bin/versitygw
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
-	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Tier2Wide' -benchtime 1x -timeout 20m ./test/cache
+	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
 	cd bench && go build -o ../bin/bench .
 	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
 

@@ -85,7 +85,7 @@ func (r *rig) open() tiers.Findings {
 	for records := range r.files {
 		r.Restore(records, func(tiers.Name, uint32) (tiers.Account, bool, bool) { return tiers.Account{}, true, true })
 	}
-	found, err := r.Table.Start(r.Context(), true)
+	found, err := r.Start(r.Context(), true)
 	kit.Check(r, err)
 	return found
 }

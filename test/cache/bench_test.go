@@ -75,9 +75,13 @@ func warmSharedCache(b *testing.B, f *os.File) readFunc {
 
 // timeReads returns the mean time of a random 4 KiB read, with GOMAXPROCS goroutines reading.
 func timeReads(b *testing.B, read readFunc) float64 {
+	return timeReadsOn(b, runtime.GOMAXPROCS(0), read)
+}
+
+func timeReadsOn(b *testing.B, goroutines int, read readFunc) float64 {
 	const reads = 10_000
 	var total atomic.Int64
-	together(runtime.GOMAXPROCS(0), func(int) {
+	together(goroutines, func(int) {
 		p, random, began := make([]byte, 4096), rand.Uint64(), time.Now()
 		for range reads {
 			random = random*6364136223846793005 + 1442695040888963407
@@ -88,7 +92,7 @@ func timeReads(b *testing.B, read readFunc) float64 {
 		}
 		total.Add(int64(time.Since(began)))
 	})
-	return float64(total.Load()) / reads / float64(runtime.GOMAXPROCS(0))
+	return float64(total.Load()) / reads / float64(goroutines)
 }
 
 func median(values []float64) float64 {
@@ -134,31 +138,6 @@ func BenchmarkRead4K(b *testing.B) {
 			b.ReportMetric(testing.AllocsPerRun(1000, func() { _, _ = c.read(p, 4096) }), "allocs/read")
 		})
 	}
-}
-
-// BenchmarkTier2Wide is tier2-vs-pread over 4 GiB, where few reads come to a chunk that was read lately.
-func BenchmarkTier2Wide(b *testing.B) {
-	const size = 4096 * mib
-	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{} },
-		tiercache.WithStore("o", zeros{size: size}))
-	f, err := shard.OpenFor(b.Context(), "f", tiercache.Random)
-	kit.Check(b, err)
-	kit.Check(b, f.Prefetch(b.Context(), 0, size))
-	local, err := filepath.Glob(filepath.Join(c.Config().Dirs[0], "blocks", "*"))
-	kit.Check(b, err)
-	plain, err := os.Open(local[0])
-	kit.Check(b, err)
-	defer plain.Close()
-	kit.Check(b, plain.Sync())
-	anywhere := func(read readFunc) readFunc {
-		return func(p []byte, _ int64) (int, error) { return read(p, rand.Int64N(size/4096)*4096) }
-	}
-	var ratios []float64
-	for range 21 {
-		ratios = append(ratios, timeReads(b, anywhere(f.ReadAt))/timeReads(b, anywhere(plain.ReadAt)))
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(ratios), "ratio")
 }
 
 // BenchmarkColdStream reads a file once from an origin that answers after 20 ms

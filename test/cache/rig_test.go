@@ -282,6 +282,9 @@ func newDisk() *disk {
 	return d
 }
 
+// withoutFaults keeps the lock around them out of a benchmark.
+func (d *disk) withoutFaults() *vfs.FS { return &vfs.FS{Probe: d.Probe} }
+
 // on runs fault before every later op; nil ends that.
 func (d *disk) on(op vfs.Op, fault func() error) {
 	d.mu.Lock()

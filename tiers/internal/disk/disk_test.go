@@ -76,9 +76,10 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		answer := make(chan struct{})
 		d := open(t, func(op, _ string) error {
-			if op == vfs.OpPeek {
+			switch op {
+			case vfs.OpPeek:
 				return syscall.EAGAIN
-			} else if op == vfs.OpRead {
+			case vfs.OpRead:
 				<-answer
 			}
 			return nil

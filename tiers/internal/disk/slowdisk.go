@@ -10,6 +10,7 @@ import (
 // patience is how long a reader waits for the disk before it turns to the origin.
 const patience = time.Second
 
+// ErrSlow means that a read was given up on.
 var ErrSlow = errors.New("the disk is not answering")
 
 var detourBuffers = sync.Pool{New: func() any { return new([]byte) }}

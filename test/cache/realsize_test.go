@@ -1,0 +1,216 @@
+package cache_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/edsrzf/mmap-go"
+
+	"github.com/tiercache/tiercache"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
+)
+
+// These benchmarks work at sizes beyond the CPU's caches.
+
+const wideSpan = 2048 * mib
+
+// wideFile returns a cached file of size bytes, and its cache.
+func wideFile(b *testing.B, size int64, tier1 policies.Size) (*tiercache.Cache, *tiercache.File) {
+	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: tier1} },
+		tiercache.WithStore("o", zeros{size: size}), withFS(newDisk().withoutFaults()))
+	f, err := shard.Open(b.Context(), "f")
+	kit.Check(b, err)
+	kit.Check(b, f.Prefetch(b.Context(), 0, size))
+	return c, f
+}
+
+// plainFile returns a local file of size bytes, all in the page cache.
+func plainFile(b *testing.B, size int64) *os.File {
+	f, err := os.Create(filepath.Join(b.TempDir(), "plain"))
+	kit.Check(b, err)
+	b.Cleanup(func() { _ = f.Close() })
+	_, err = io.CopyBuffer(struct{ io.Writer }{f}, io.LimitReader(zeros{}, size), make([]byte, 4*mib))
+	kit.Check(b, errors.Join(err, f.Sync()))
+	return f
+}
+
+// spread makes [timeReads] read anywhere in size bytes.
+func spread(read readFunc, size int64) readFunc {
+	return func(p []byte, _ int64) (int, error) { return read(p, rand.Int64N(size/4096)*4096) }
+}
+
+// inTurns reports how ours compares with limit, after so long to warm up.
+func inTurns(b *testing.B, warmUp time.Duration, ours, limit func() float64) {
+	for began := time.Now(); time.Since(began) < warmUp; {
+		ours()
+		limit()
+	}
+	var costs, limits, ratios []float64
+	for range 101 {
+		cost, limit := ours(), limit()
+		costs, limits, ratios = append(costs, cost), append(limits, limit), append(ratios, cost/limit)
+	}
+	b.ReportMetric(median(costs), "ns/op")
+	b.ReportMetric(median(limits), "limit-ns/op")
+	b.ReportMetric(median(ratios), "ratio")
+}
+
+// BenchmarkWide is [BenchmarkRead4K] over gigabytes.
+func BenchmarkWide(b *testing.B) {
+	for _, c := range []struct {
+		name        string
+		size, tier1 int64
+	}{
+		{"2GiB-in-tier1-vs-mapping", wideSpan, 2 * wideSpan},
+		{"2GiB-with-64MiB-vs-pread", wideSpan, 64 * mib},
+		{"8GiB-with-64MiB-vs-pread", 4 * wideSpan, 64 * mib},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			_, f := wideFile(b, c.size, policies.Size(c.tier1))
+			plain := plainFile(b, c.size)
+			limit := plain.ReadAt
+			if c.tier1 > c.size {
+				mapping, err := mmap.Map(plain, mmap.RDONLY, 0)
+				kit.Check(b, err)
+				defer func() { kit.Check(b, mapping.Unmap()) }()
+				limit = func(p []byte, off int64) (int, error) { return copy(p, mapping[off:]), nil }
+			}
+			inTurns(b, 5*time.Second,
+				func() float64 { return timeReads(b, spread(f.ReadAt, c.size)) }, func() float64 { return timeReads(b, spread(limit, c.size)) })
+		})
+	}
+}
+
+// BenchmarkPromotion sets a tier1 of a 32nd of the data against none. Each load
+// is a million reads, or as many large ones as read 16 GiB, and promotions count.
+func BenchmarkPromotion(b *testing.B) {
+	const blocks, turns = wideSpan / block, 100
+	on, with := wideFile(b, wideSpan, wideSpan/32)
+	_, without := wideFile(b, wideSpan, 0)
+	random := rand.New(rand.NewPCG(1, 1))
+	zipf, scattered := rand.NewZipf(random, 1.05, 1, blocks-1), random.Perm(blocks)
+	shifting := func(every int) func(int) int {
+		return func(turn int) int { // nine reads in ten go to half of what tier1 holds
+			if random.IntN(10) == 0 {
+				return random.IntN(blocks)
+			}
+			return scattered[(turn/every*blocks/64+random.IntN(blocks/64))%blocks]
+		}
+	}
+	for _, load := range []struct {
+		name string
+		pick func(turn int) int
+	}{
+		{"uniform", func(int) int { return random.IntN(blocks) }},
+		{"zipf", func(int) int { return scattered[zipf.Uint64()] }},
+		{"shifting", shifting(turns / 5)},
+		{"shifting-fast", shifting(1)},
+	} {
+		for _, size := range []int{4 * kib, block} {
+			b.Run(fmt.Sprintf("%s/%dKiB", load.name, size/kib), func(b *testing.B) {
+				p, offsets := make([]byte, size), make([]int64, min(1_000_000, 16<<30/size)/turns)
+				var seconds [2]float64
+				before := on.Stats().Tier1
+				for turn := range turns {
+					for i := range offsets {
+						offsets[i] = int64(load.pick(turn)*block + random.IntN(block/size)*size)
+					}
+					for i, f := range []*tiercache.File{with, without} {
+						seconds[i] += timed(func() {
+							for _, off := range offsets {
+								_, err := f.ReadAt(p, off)
+								kit.Check(b, err)
+							}
+						})
+					}
+				}
+				reads, after := float64(turns*len(offsets)), on.Stats().Tier1
+				b.ReportMetric(1e9*seconds[0]/reads, "ns/op")
+				b.ReportMetric(seconds[0]/seconds[1], "ratio")
+				b.ReportMetric(float64(after.Hits-before.Hits)/reads, "tier1-hits")
+				b.ReportMetric(float64(after.Evictions-before.Evictions), "demotions")
+			})
+		}
+	}
+}
+
+// BenchmarkManyFiles opens, reads and closes one of 40,000 files of 16 KiB.
+func BenchmarkManyFiles(b *testing.B) {
+	const files, size = 40_000, 16 * kib
+	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) {
+		cfg.Tier1.Capacity = policies.Amount{Bytes: policies.GiB}
+	}, tiercache.WithStore("o", zeros{size: size}), withFS(newDisk().withoutFaults()))
+	dir, names, paths := b.TempDir(), make([]string, files), make([]string, files)
+	ours := func(p []byte, i int) (int, error) {
+		f, err := shard.Open(b.Context(), names[i])
+		if err != nil {
+			return 0, err
+		}
+		defer f.Close()
+		return f.ReadAt(p, 0)
+	}
+	local := func(p []byte, i int) (int, error) {
+		f, err := os.Open(paths[i])
+		if err != nil {
+			return 0, err
+		}
+		defer f.Close()
+		return f.ReadAt(p, 0)
+	}
+	for i := range files {
+		names[i], paths[i] = numbered(i), filepath.Join(dir, numbered(i))
+		_, err := ours(make([]byte, size), i)
+		kit.Check(b, errors.Join(err, os.WriteFile(paths[i], make([]byte, size), 0o600)))
+	}
+	kit.Check(b, c.Sync(b.Context()))
+	timeOn := func(goroutines int, read func([]byte, int) (int, error)) func() float64 {
+		return func() float64 {
+			return timeReadsOn(b, goroutines, func(p []byte, _ int64) (int, error) { return read(p, rand.IntN(files)) })
+		}
+	}
+	b.Run("vs-os", func(b *testing.B) {
+		inTurns(b, 10*time.Second, timeOn(1, ours), timeOn(1, local))
+		b.ReportMetric(float64(c.Stats().Tier1.Blocks)/files, "in-tier1")
+	})
+	b.Run("rate-of-two-vs-one", func(b *testing.B) {
+		inTurns(b, 0, timeOn(1, ours), func() float64 { return timeOn(2, ours)() / 2 })
+	})
+}
+
+// BenchmarkHeldOnce gives the memory that 1 GiB of hot data takes, and the most
+// of the page cache that a stream of 4 GiB beside it does.
+func BenchmarkHeldOnce(b *testing.B) {
+	const hot = 1024 * mib
+	runtime.GC()
+	before := kit.AnonymousMemory(b)
+	c, f := wideFile(b, hot, hot+64*mib)
+	for began := time.Now(); time.Since(began) < 10*time.Second; {
+		timeReads(b, spread(f.ReadAt, hot))
+	}
+	blocks := filepath.Join(c.Config().Dirs[0], "blocks")
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(kit.AnonymousMemory(b)-before+kit.PageCacheUse(b, blocks))/hot, "memory-to-data")
+
+	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: 64 * mib} },
+		tiercache.WithStore("o", zeros{size: 4 * hot}))
+	stream, err := shard.Open(b.Context(), "f")
+	kit.Check(b, err)
+	var most int64
+	seconds := timed(func() {
+		for off := int64(0); off < 4*hot; off += hot / 8 {
+			_, err := stream.WriteRange(b.Context(), io.Discard, off, hot/8)
+			kit.Check(b, err)
+			most = max(most, kit.PageCacheUse(b, filepath.Join(c.Config().Dirs[0], "blocks")))
+		}
+	})
+	b.ReportMetric(float64(most/mib), "stream-page-cache-MiB")
+	b.ReportMetric(4*hot/seconds/1e6, "stream-MB/s")
+}
