@@ -6,6 +6,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
@@ -81,4 +82,18 @@ func TestLoneWriterThatTriesAgainMeetsNoConflict(t *testing.T) {
 			a.recovers("again f=a")
 		})
 	}
+}
+
+func TestWriterThatWasNeverToldOfItsCommitCannotBreakIt(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		a.commit("1")
+		a.put("f", "a")
+		a.once("after put "+manifest(2), func() { a.down.Store(true) })
+		c.wantDoubt(a.try("2", "f"))
+		a.down.Store(false)
+		c.wantError(a.try("3", "f", "missing"), fs.ErrNotExist)
+		c.wantError(a.Remove(c.Context(), "f"), tiercache.ErrCommitConflict)
+		c.start().recovers("2 f=a")
+	})
 }

@@ -90,7 +90,7 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	if !won {
 		return s.conclude(ctx, head, l, true)
 	}
-	s.win(ctx, after, l)
+	s.win(ctx, after, l, true)
 	return l.Manifest, nil
 }
 
@@ -110,7 +110,8 @@ func (s *Shard) prepare(ctx context.Context) (b board, err error) {
 		switch newest, b, err = s.settle(ctx, s.doubt); {
 		case err != nil:
 		case newest.id() == s.doubt:
-			s.win(ctx, b, newest)
+			// Its caller is not told, and may yet clear away its files as uncommitted.
+			s.win(ctx, b, newest, false)
 			head = newest
 		case newest.id() == head.id():
 			s.setDoubt(workingset.ID{})
@@ -176,7 +177,7 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 	switch {
 	case newest.id() == l.ID:
 		l.stored = newest.stored
-		s.win(ctx, b, l)
+		s.win(ctx, b, l, true)
 		return l.Manifest, nil
 	case victor == l.ID: // another writer has built on it
 		s.advance(l, false)
@@ -205,8 +206,9 @@ func (s *Shard) retract(ctx context.Context, id workingset.ID) {
 	}
 }
 
-func (s *Shard) win(ctx context.Context, b board, l link) {
-	s.advance(l, true)
+// win goes on from l, which stands. Unless it is acknowledged, its files are guarded like another writer's.
+func (s *Shard) win(ctx context.Context, b board, l link, acknowledged bool) {
+	s.advance(l, acknowledged)
 	s.inRun, s.warmed = true, warmth{commit: l.ID}
 	s.tidy(ctx, b, l)
 }
