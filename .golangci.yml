@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/vfs/**", "!$test"]
+          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/vfs/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -87,6 +87,7 @@ linters:
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/paged
             - github.com/tiercache/tiercache/internal/vfs
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/tiers/internal
@@ -108,6 +109,7 @@ linters:
             - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/paged
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
@@ -161,6 +163,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/engine/inside
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
