@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
+	"syscall"
 	"testing"
 	"unsafe"
 
@@ -49,4 +51,13 @@ func PageCacheUse(t testing.TB, dir string) (total int64) {
 		Check(t, f.Close())
 	}
 	return total
+}
+
+// NeedEvictablePages skips a test of the page cache where temporary files live in memory.
+func NeedEvictablePages(t testing.TB) {
+	const tmpfs, overlay = 0x01021994, 0x794c7630
+	var fs syscall.Statfs_t
+	if Check(t, syscall.Statfs(t.TempDir(), &fs)); runtime.GOOS != "linux" || fs.Type == tmpfs || fs.Type == overlay {
+		t.Skip("needs Linux, and temporary files on a disk's own file system")
+	}
 }

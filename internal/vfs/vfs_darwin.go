@@ -14,3 +14,12 @@ func punch(fd uintptr, off, n int64) error {
 func allocationUnit(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
 
 func readCached(uintptr, []byte, int64) bool { return false }
+
+// StartWriting does nothing: macOS takes no advice on the cache of a range.
+func (*File) StartWriting(_, _ int64) {}
+
+// Uncache does nothing.
+func (*File) Uncache(_, _ int64) {}
+
+// Recache does nothing.
+func (*File) Recache(_, _ int64) {}

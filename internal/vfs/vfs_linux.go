@@ -16,3 +16,17 @@ func readCached(fd uintptr, p []byte, off int64) bool {
 	n, err := unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT)
 	return err == nil && n == len(p)
 }
+
+// StartWriting has the kernel begin to write a range to disk.
+func (f *File) StartWriting(off, n int64) {
+	_ = unix.SyncFileRange(int(f.Fd()), off, n, unix.SYNC_FILE_RANGE_WRITE)
+}
+
+// Uncache takes a range out of the page cache. It waits until that is on disk, since dirty pages would stay.
+func (f *File) Uncache(off, n int64) {
+	_ = unix.SyncFileRange(int(f.Fd()), off, n, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT)
+	_ = unix.Fadvise(int(f.Fd()), off, n, unix.FADV_DONTNEED)
+}
+
+// Recache has the kernel begin to read a range into the page cache.
+func (f *File) Recache(off, n int64) { _ = unix.Fadvise(int(f.Fd()), off, n, unix.FADV_WILLNEED) }
