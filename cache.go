@@ -81,7 +81,7 @@ func (c *Cache) Sync(ctx context.Context) error {
 }
 
 // Ready reports whether the cache is open, and has loaded its index and checked
-// it against the disk. It serves before that, but stores nothing.
+// it against the disk. It serves and stores before that.
 func (c *Cache) Ready() bool { return !c.closed.Load() && c.keeper.Ready() }
 
 // Shard returns the part of origin whose keys start with prefix and a slash.

@@ -88,7 +88,7 @@ type VerifyReport struct {
 // against the disk, every checksum, and the books against a recount. With
 // repair set, it drops whatever it reports. It makes no request to any origin.
 func Verify(ctx context.Context, cfg policies.Config, repair bool, opts ...Option) (VerifyReport, error) {
-	opts = append(slices.Clip(opts), func(o *options) { o.existing = true })
+	opts = append(slices.Clip(opts), func(o *options) { o.existing, o.readOnly = true, !repair })
 	c := newCache(opts)
 	var problems []string
 	summary, err := c.assemble(cfg, true)

@@ -66,9 +66,12 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 	}
 	log := c.opts.log
 	c.table, err = tiers.Open(tiers.Options{
-		Dirs: cfg.Dirs, Existing: c.opts.existing, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock, Logger: log,
+		Dirs: cfg.Dirs, Existing: c.opts.existing, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
+		ReadOnly: c.opts.readOnly, Mapped: cfg.Tier1.Backing == "mapped", Logger: log,
 		MaxDescriptors: c.opts.MaxDescriptors, MaxMappings: c.opts.MaxMappings, MaxRemembered: c.opts.MaxRemembered,
+		MaxChecksums: c.opts.MaxChecksums, Root: c.opts.Root,
 		Probe: c.opts.Probe, Fault: c.opts.Fault, Load: func(name tiers.Name) { c.keeper.Load(name) },
+		Saved: func(name tiers.Name, part uint32) ([]byte, error) { return c.keeper.Record(name, part) },
 	})
 	if err != nil {
 		return summary, err
@@ -90,7 +93,8 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		Download: c.download, Retain: c.retain, Reads: c.reads, Logger: log,
 	})
 	c.keeper = keeper.New(keeper.Options{
-		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Logger: log,
+		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source,
+		Room: summary.Room, Crashed: summary.Crashed, Logger: log,
 	})
 	c.uploader = upload.New(upload.Options{
 		Table: c.table, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,

@@ -22,7 +22,7 @@ type options struct {
 	wanted  func(origin string, file remote.Object) bool
 	predict fetch.Predict
 	// existing refuses a directory that no cache has used.
-	existing bool
+	existing, readOnly bool
 	inside.Settings
 }
 

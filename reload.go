@@ -64,6 +64,7 @@ func needRestart(old, next *policies.Config) (keys []string) {
 	differs("dirs", slices.Equal(old.Dirs, next.Dirs))
 	differs("metadata_dir", old.MetadataDir == next.MetadataDir)
 	differs("block_size", old.BlockSize == next.BlockSize)
+	differs("tier1.backing", (old.Tier1.Backing == "mapped") == (next.Tier1.Backing == "mapped"))
 	differs("tier1.lock", old.Tier1.Lock == next.Tier1.Lock)
 	differs("server.listen", old.Server.Listen == next.Server.Listen)
 	differs("server.admin_listen", old.Server.AdminListen == next.Server.AdminListen)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"path"
 	"sync"
 	"sync/atomic"
 
@@ -57,7 +56,11 @@ func (s *Shard) Prefix() string { return s.name.prefix }
 
 // key returns the remote key of the file called name.
 func (s *Shard) key(name string) (string, error) {
-	return path.Join(s.name.prefix, name), cmp.Or(s.usable(), remote.CheckKey(name))
+	err := cmp.Or(s.usable(), remote.CheckKey(name))
+	if s.name.prefix == "" {
+		return name, err
+	}
+	return s.name.prefix + "/" + name, err
 }
 
 func (s *Shard) usable() error {

@@ -41,7 +41,7 @@ type Controller struct {
 	}
 }
 
-// New returns a Controller, which needs [Controller.Configure] before use.
+// New returns a Controller, which has the default configuration until [Controller.Configure].
 // wanted, which may be nil, chooses the files to cache after the rules have had
 // their say. It is asked at each miss, from many goroutines, and must not block.
 func New(disks []Disk, wanted func(origin string, file remote.Object) bool, log *slog.Logger) *Controller {
@@ -49,17 +49,21 @@ func New(disks []Disk, wanted func(origin string, file remote.Object) bool, log 
 	for _, d := range disks {
 		c.disks = append(c.disks, &watch{Disk: d})
 	}
+	cfg := policies.Default()
+	c.config.Store(&cfg)
+	c.Buffer.limit.Store(int64(cfg.Admission.Buffer))
+	c.throttle.setRate(cfg.Admission.ThrottleRate)
 	return c
 }
 
-// Configure applies cfg, which must not change afterwards.
+// Configure applies cfg, which is valid and must not change afterwards.
 func (c *Controller) Configure(cfg *policies.Config) {
 	a := cfg.Admission
 	c.Buffer.limit.Store(int64(a.Buffer))
 	c.download.setRate(a.DownloadRate)
 	c.throttle.setRate(a.ThrottleRate)
 	old := c.config.Swap(cfg)
-	switch was := old != nil && old.Admission.Frozen; {
+	switch was := old.Admission.Frozen; {
 	case a.Frozen && !was:
 		c.log.Warn("the cache is frozen: misses pass through", "remedy", "set admission.frozen to false and reload")
 	case was && !a.Frozen:

@@ -38,7 +38,7 @@ func (l *limiter) wait(ctx context.Context, n int64, urgent func() bool) (waited
 		take := int(min(n, sip))
 		var delay time.Duration
 		switch now := time.Now(); {
-		case urgent():
+		case urgent == nil || urgent():
 			delay, n = bucket.ReserveN(now, take).DelayFrom(now), n-int64(take)
 		case bucket.AllowN(now, take):
 			n -= int64(take)
@@ -60,7 +60,7 @@ func (l *limiter) wait(ctx context.Context, n int64, urgent func() bool) (waited
 // Pace holds a download, which has just received n bytes, to download_rate. If
 // they are to be stored on a disk that is over low, it also holds those that no
 // eviction has made room for to throttle_rate. urgent says whether a reader
-// waits for it by now; those go first.
+// waits for it by now, as it does if that is nil; those go first.
 func (c *Controller) Pace(ctx context.Context, n int64, urgent func() bool, stored bool) error {
 	waited, err := c.download.wait(ctx, n, urgent)
 	if err == nil && stored && c.last() == Low {

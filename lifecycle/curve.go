@@ -4,6 +4,7 @@ import (
 	"hash/fnv"
 	"math"
 
+	"github.com/tiercache/tiercache/internal/paged"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -40,8 +41,8 @@ type model struct {
 	order  Order
 	room   int64
 	slots  map[uint64]int32
-	blocks []modelBlock // by slot
-	free   []int32
+	blocks paged.Array[modelBlock] // by slot
+	free   paged.Numbers
 	misses float64
 }
 
@@ -61,29 +62,29 @@ func (m *Manager) resetCurveLocked() {
 		c.threshold = uint64(c.share * (1 << 64))
 	}
 	for _, scale := range []float64{0.5, 1, 2, 4} {
-		order := m.newRanking(tiers.Tier2, eviction).order
+		order := NewOrder(eviction)
+		if custom := m.opts.Orders[tiers.Tier2]; custom != nil {
+			order = custom()
+		}
 		c.models = append(c.models, &model{scale: scale, order: order, room: int64(scale * c.share * float64(capacity)), slots: map[uint64]int32{}})
 	}
 	m.mu.curve = c
-	for _, r := range m.mu.tier2 {
-		for _, n := range r.nodes {
-			if n.block != nil {
-				c.access(m.mu.files[n.block.Entry()], n.block, 0)
-			}
-		}
+	for slot := range m.rolls[tiers.Tier2].all() {
+		b := m.table.Block(slot)
+		c.access(m.fileOfLocked(b.Entry()), b, 0)
 	}
 }
 
 // hashName names a file across restarts, and after its entry has been forgotten.
-func hashName(name tiers.Name) uint64 {
-	h := fnv.New64a()
+func hashName(name tiers.Name) uint32 {
+	h := fnv.New32a()
 	_, _ = h.Write([]byte(name.String()))
-	return h.Sum64()
+	return h.Sum32()
 }
 
 // access notes a use of b. A miss counts with the given weight.
-func (c *curve) access(f *file, b *tiers.Block, weight float64) {
-	if key := mix(f.hash + uint64(b.State().Index)*0x9e3779b97f4a7c15); key <= c.threshold {
+func (c *curve) access(f *file, b tiers.Block, weight float64) {
+	if key := mix(uint64(f.hash)<<32 + uint64(b.State().Index)); key <= c.threshold {
 		for _, m := range c.models {
 			m.access(key, b.Size(), weight)
 		}
@@ -103,20 +104,16 @@ func (m *model) access(key uint64, size int64, weight float64) {
 			return
 		}
 	}
-	slot := int32(max(len(m.blocks), 1))
-	if n := len(m.free); n > 0 {
-		slot, m.free = m.free[n-1], m.free[:n-1]
-	}
-	m.blocks = grow(m.blocks, int(slot))
-	m.blocks[slot], m.slots[key] = modelBlock{key, size}, slot
+	slot := int32(m.free.Take())
+	*m.blocks.Grow(int(slot)), m.slots[key] = modelBlock{key, size}, slot
 	m.room -= size
 	m.order.Add(int(slot), key)
 }
 
 func (m *model) evict(slot int) bool {
-	delete(m.slots, m.blocks[slot].key)
-	m.room += m.blocks[slot].size
-	m.free = append(m.free, int32(slot))
+	delete(m.slots, m.blocks.At(slot).key)
+	m.room += m.blocks.At(slot).size
+	m.free.Return(uint32(slot))
 	return true
 }
 

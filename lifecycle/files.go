@@ -12,32 +12,48 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// A file is what the rules come to for an entry that has blocks in tier2.
+// A file is what the rules come to for an entry that has blocks in tier2. There is
+// one for each cached file, so it is kept small.
 type file struct {
 	entry       *tiers.Entry
-	hash        uint64
+	hash        uint32
 	blocks      int32
-	quota       int32
-	pin, mirror bool
 	cached      seconds // when its first block came
-	expires     seconds
-	aging       int32      // its index in Manager.aging, or -1
-	history     []activity // oldest first
+	aging       int32   // its index in Manager.aging, or -1
+	latest      activity
+	quota       uint16
+	pin, mirror bool
+}
+
+// fileOfLocked returns nil if e has no ranked block.
+func (m *Manager) fileOfLocked(e *tiers.Entry) *file {
+	if e == nil || e.Slot() >= m.mu.files.Len() || m.mu.files.At(e.Slot()).entry != e {
+		return nil
+	}
+	return m.mu.files.At(e.Slot())
 }
 
 func (m *Manager) fileLocked(e *tiers.Entry) *file {
-	f := m.mu.files[e]
-	if f == nil {
-		f = &file{entry: e, hash: hashName(e.Name()), cached: m.now(), aging: -1}
-		m.mu.files[e] = f
+	f := m.mu.files.Grow(e.Slot())
+	if f.entry == nil {
+		*f = file{entry: e, hash: hashName(e.Name()), cached: m.now(), aging: -1}
 		m.classifyLocked(f)
 	}
 	return f
 }
 
+func (m *Manager) filesLocked(yield func(*file) bool) {
+	for i := range m.mu.files.Len() {
+		if f := m.mu.files.At(i); f.entry != nil && !yield(f) {
+			return
+		}
+	}
+}
+
 func (m *Manager) dropFileLocked(f *file) {
-	delete(m.mu.files, f.entry)
 	m.stopAgingLocked(f)
+	delete(m.mu.earlier, f)
+	*f = file{}
 }
 
 func (m *Manager) stopAgingLocked(f *file) {
@@ -49,14 +65,13 @@ func (m *Manager) stopAgingLocked(f *file) {
 func (m *Manager) classifyLocked(f *file) {
 	name := f.entry.Name()
 	t := admission.Treat(m.mu.config, name.String())
-	f.quota, f.pin, f.mirror = int32(t.Quota), t.Pin || m.mu.pins[name], t.Mirror
+	f.quota, f.pin, f.mirror = uint16(t.Quota), t.Pin || m.mu.pins[name], t.Mirror
 	if _, configured := m.mu.config.Origins[name.Origin]; !configured {
 		f.pin, f.mirror = false, false // nobody can read it, or unpin it
 	}
 	m.stopAgingLocked(f)
 	if t.MaxAge != policies.Never && !f.pin {
-		f.expires = f.cached + toSeconds(t.MaxAge)
-		heap.Push(&m.mu.aging, f)
+		heap.Push(&m.mu.aging, agingFile{f, f.cached + toSeconds(t.MaxAge)})
 	}
 }
 
@@ -64,7 +79,7 @@ func (m *Manager) classifyLocked(f *file) {
 func toSeconds(d policies.Duration) seconds { return seconds(min(time.Duration(d)/time.Second, 1<<30)) }
 
 // laneLocked returns the lane of r in which b, a block of f, starts.
-func (m *Manager) laneLocked(f *file, b *tiers.Block, r *ranking) lane {
+func (m *Manager) laneLocked(f *file, b tiers.Block, r *ranking) lane {
 	switch {
 	case r.tier == tiers.Tier1 && f.pin && r.laneBytes[pinned]+b.Size() <= m.table.Space(tiers.Tier1).Capacity/2:
 		return pinned // but pins must not starve all other files of memory
@@ -78,7 +93,7 @@ func (m *Manager) laneLocked(f *file, b *tiers.Block, r *ranking) lane {
 	return laneFor(b)
 }
 
-func isHealed(b *tiers.Block) bool {
+func isHealed(b tiers.Block) bool {
 	_, healed := slices.BinarySearch(b.Entry().Status().Healed, b.State().Index)
 	return healed
 }
@@ -94,7 +109,7 @@ func (m *Manager) SetPin(name tiers.Name, pin bool) {
 	if delete(m.mu.pins, name); pin {
 		m.mu.pins[name] = true
 	}
-	if f := m.mu.files[e]; f != nil {
+	if f := m.fileOfLocked(e); f != nil {
 		m.reclassifyLocked(f)
 	}
 }
@@ -137,7 +152,7 @@ func (m *Manager) rerankLocked(old *policies.Config) {
 	if old != nil && old.Tier1.Eviction == cfg.Tier1.Eviction && old.Tier2.Eviction == cfg.Tier2.Eviction &&
 		slices.EqualFunc(old.Quotas, cfg.Quotas, sameGroups) {
 		if old.Tier2.Mirror != cfg.Tier2.Mirror || !reflect.DeepEqual(old.Rules, cfg.Rules) || len(old.Origins) != len(cfg.Origins) {
-			for _, f := range m.mu.files {
+			for f := range m.filesLocked {
 				m.reclassifyLocked(f)
 			}
 		}
@@ -149,42 +164,56 @@ func (m *Manager) rerankLocked(old *policies.Config) {
 // rebuildLocked ranks every block anew, by when it was last read.
 func (m *Manager) rebuildLocked() {
 	cfg := m.mu.config
-	var nodes [2][]node
+	type was struct {
+		block tiers.Block
+		read  seconds
+		uses  uint8
+	}
+	var blocks [2][]was
 	if m.mu.tier1 != nil {
 		m.catchUpLocked()
-		nodes[tiers.Tier1] = m.mu.tier1.drain()
-		for _, r := range m.mu.tier2 {
-			nodes[tiers.Tier2] = append(nodes[tiers.Tier2], r.drain()...)
+	}
+	for tier, roll := range m.rolls {
+		for slot, n := range roll.all() {
+			b := roll.block(slot)
+			blocks[tier] = append(blocks[tier], was{b, n.read, n.uses})
+			m.rankingLocked(b, roll.tier).remove(slot)
 		}
 	}
 	m.mu.tier1, m.mu.tier2 = m.newRanking(tiers.Tier1, cfg.Tier1.Eviction), nil
+	m.mu.tier1.door = &m.door
 	for range len(cfg.Quotas) + 1 {
 		m.mu.tier2 = append(m.mu.tier2, m.newRanking(tiers.Tier2, cfg.Tier2.Eviction))
 	}
-	for _, f := range m.mu.files {
+	for f := range m.filesLocked {
 		m.classifyLocked(f)
 	}
-	for tier, nodes := range nodes {
-		slices.SortStableFunc(nodes, func(a, b node) int { return int(a.read - b.read) })
-		for _, n := range nodes {
-			r := m.rankingLocked(n.block, tiers.Tier(tier))
-			r.add(n, m.laneLocked(m.mu.files[n.block.Entry()], n.block, r))
+	for tier, blocks := range blocks {
+		slices.SortStableFunc(blocks, func(a, b was) int { return int(a.read - b.read) })
+		for _, w := range blocks {
+			r := m.rankingLocked(w.block, tiers.Tier(tier))
+			r.add(w.block, m.laneLocked(m.fileOfLocked(w.block.Entry()), w.block, r), w.uses, w.read)
 		}
 	}
 }
 
 func (m *Manager) newRanking(tier tiers.Tier, eviction string) *ranking {
-	r := &ranking{tier: tier, slots: map[*tiers.Block]int32{}}
+	r := &ranking{roll: m.rolls[tier], lastRead: map[int32]int{}}
 	if custom := m.opts.Orders[tier]; custom != nil {
-		r.order = custom()
+		r.order = &foreign{order: custom()}
 	} else {
-		r.order = NewOrder(eviction)
+		r.order = orderOn(&r.shelf, eviction)
 	}
 	return r
 }
 
+type agingFile struct {
+	*file
+	expires seconds
+}
+
 // agingFiles is a heap of the files that have a max_age, the first to expire on top.
-type agingFiles []*file
+type agingFiles []agingFile
 
 func (h agingFiles) Len() int           { return len(h) }
 func (h agingFiles) Less(i, j int) bool { return h[i].expires < h[j].expires }
@@ -195,13 +224,13 @@ func (h agingFiles) Swap(i, j int) {
 }
 
 func (h *agingFiles) Push(x any) {
-	x.(*file).aging = int32(len(*h))
-	*h = append(*h, x.(*file))
+	x.(agingFile).aging = int32(len(*h))
+	*h = append(*h, x.(agingFile))
 }
 
 func (h *agingFiles) Pop() any {
 	last := len(*h) - 1
 	f := (*h)[last]
-	(*h)[last], f.aging, *h = nil, -1, (*h)[:last]
+	f.aging, *h = -1, (*h)[:last]
 	return f
 }

@@ -1,20 +1,18 @@
 package lifecycle
 
-// ghosts remembers blocks that were evicted, about ghostsPerBlock for each that
-// is cached, in 8 bytes apiece. It may forget one early, or mistake one key for
-// another; both cost only a little hit ratio.
+// ghosts remembers about the last so many keys that it was given, each with a
+// count, in a little over two bytes apiece. It may forget one early, or mistake
+// one key in 300 for another; both cost only a little hit ratio.
 type ghosts struct {
-	buckets [][8]ghost // each newest first
+	buckets []bucket
+	ways    int // how much of each bucket is used
 }
 
-const ghostsPerBlock = 3
-
-// A ghost is, from the top: 21 bits of the key's hash, 11 bits of the order's
-// own, and the order's count of evictions at the time. The zero ghost is none.
-type ghost uint64
-
-func (g ghost) note() uint16  { return uint16(g >> 32 & (1<<11 - 1)) }
-func (g ghost) stamp() uint32 { return uint32(g) }
+type bucket struct {
+	epoch uint16 // in which its counts were last halved
+	// Each has 12 bits of its key's hash above a count of 4, and 0 is none. The newest is first.
+	ghosts [15]uint16
+}
 
 // mix is the finalizer of SplitMix64: keys are far from random.
 func mix(key uint64) uint64 {
@@ -23,35 +21,42 @@ func mix(key uint64) uint64 {
 	return key ^ key>>31
 }
 
-// hashKey is what ghosts know a key by. With a million of them, one key in 4,000 is mistaken.
-func hashKey(key uint64) uint32 { return uint32(mix(key)) }
-
-func (gs *ghosts) locate(hash uint32) (bucket *[8]ghost, mark ghost) {
-	return &gs.buckets[uint64(hash)*uint64(len(gs.buckets))>>32], ghost(hash&(1<<20-1)<<1 | 1)
-}
-
-// add remembers a key, on behalf of an order that holds cached blocks.
-func (gs *ghosts) add(hash uint32, note uint16, stamp uint32, cached int) {
-	if want := cached*ghostsPerBlock/8 + 1; want > len(gs.buckets)*3/2 || want < len(gs.buckets)/8 {
-		gs.buckets = make([][8]ghost, want)
+// locate returns the bucket of key, with its counts halved once for each epoch that has passed.
+func (gs *ghosts) locate(key uint64, epoch uint16) (_ []uint16, mark uint16) {
+	hash := mix(key)
+	b := &gs.buckets[hash>>32*uint64(len(gs.buckets))>>32]
+	if halvings := epoch - b.epoch; halvings > 0 {
+		for i, g := range b.ghosts {
+			b.ghosts[i] = g&^maxCount | g&maxCount>>halvings
+		}
+		b.epoch = epoch
 	}
-	bucket, mark := gs.locate(hash)
-	copy(bucket[1:], bucket[:])
-	bucket[0] = mark<<43 | ghost(note)<<32 | ghost(stamp)
+	return b.ghosts[:gs.ways], max(uint16(hash)>>4, 1)
 }
 
-// take returns and forgets the ghost of a key, or 0.
-func (gs *ghosts) take(hash uint32) ghost {
+// add remembers key among the last size. When that has changed by much, it starts afresh.
+func (gs *ghosts) add(key uint64, count uint8, epoch uint16, size int) {
+	if have := len(gs.buckets) * gs.ways; have == 0 || size > have*3/2 || size < have/2 {
+		n := size/len(bucket{}.ghosts) + 1
+		gs.buckets, gs.ways = make([]bucket, n), size/n+1
+	}
+	b, mark := gs.locate(key, epoch)
+	copy(b[1:], b)
+	b[0] = mark<<4 | uint16(count)
+}
+
+// take forgets key, and returns its count if it was remembered.
+func (gs *ghosts) take(key uint64, epoch uint16) (count uint8, ok bool) {
 	if len(gs.buckets) == 0 {
-		return 0
+		return 0, false
 	}
-	bucket, mark := gs.locate(hash)
-	for i, g := range bucket {
-		if g>>43 == mark {
-			copy(bucket[i:], bucket[i+1:])
-			bucket[len(bucket)-1] = 0
-			return g
+	b, mark := gs.locate(key, epoch)
+	for i, g := range b {
+		if g>>4 == mark {
+			copy(b[i:], b[i+1:])
+			b[len(b)-1] = 0
+			return uint8(g & maxCount), true
 		}
 	}
-	return 0
+	return 0, false
 }

@@ -16,15 +16,28 @@ type activity struct {
 	reads, stored int32
 }
 
-// during returns the record of the present minute.
-func (f *file) during(now seconds) *activity {
-	if n := len(f.history); n == 0 || now-f.history[n-1].began >= 60 {
-		if n == historyLength {
-			f.history = slices.Delete(f.history, 0, 1)
-		}
-		f.history = append(f.history, activity{began: now})
+// duringLocked returns the record of f's present minute.
+func (m *Manager) duringLocked(f *file, now seconds) *activity {
+	if f.latest == (activity{}) || now-f.latest.began >= 60 {
+		m.setHistoryLocked(f, append(m.historyLocked(f), activity{began: now}))
 	}
-	return &f.history[len(f.history)-1]
+	return &f.latest
+}
+
+// historyLocked returns f's minutes, oldest first.
+func (m *Manager) historyLocked(f *file) []activity {
+	if f.latest == (activity{}) {
+		return nil
+	}
+	return append(slices.Clone(m.mu.earlier[f]), f.latest)
+}
+
+func (m *Manager) setHistoryLocked(f *file, history []activity) {
+	if last := len(history) - 1; last >= 0 {
+		if f.latest = history[last]; last > 0 {
+			m.mu.earlier[f] = slices.Clone(history[max(len(history)-historyLength, 0):last])
+		}
+	}
 }
 
 func (m *Manager) timeOf(s seconds) time.Time { return m.epoch.Add(time.Duration(s) * time.Second) }
@@ -47,8 +60,8 @@ func (m *Manager) History(e *tiers.Entry) (history []Activity) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
-	if f := m.mu.files[e]; f != nil {
-		for _, a := range f.history {
+	if f := m.fileOfLocked(e); f != nil {
+		for _, a := range m.historyLocked(f) {
 			history = append(history, Activity{m.timeOf(a.began), int64(a.reads), int64(a.stored)})
 		}
 	}

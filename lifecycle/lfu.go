@@ -11,17 +11,18 @@ package lifecycle
 //     eviction shows that the part it left was too small. So a workload that
 //     rewards recency turns the order into LRU.
 type lfu struct {
-	links  links
-	blocks []lfuBlock // by slot
+	*shelf
 	queues [3]queue
 	ghosts ghosts
+	// recent has the last victims of the window, and of the main part: a tenth as many as there are blocks.
+	recent [2]ghosts
 
 	// extraWindow is how far the window has grown beyond a hundredth of the blocks.
 	extraWindow int
-	evictions   [2]uint32 // from the window, and from the main part
-	clock       uint32    // counts reads
-	wear        int       // since the counts were last halved
-	epoch       uint8     // counts halvings
+	wear        int    // since the counts were last halved
+	epoch       uint16 // counts halvings
+	reads       int    // in this beat
+	beat        uint16 // a clock that strikes beatsPerBurst times in as many reads as a tenth of the blocks
 }
 
 const (
@@ -31,18 +32,25 @@ const (
 )
 
 const (
-	maxCount  = 15
-	epochBits = 6
+	maxCount = 15
 	// Counts halve after ten reuses for each block. A first read wears them a
 	// quarter as much, so that a long scan does not make the cache forget.
-	reuseWear   = 4
-	wearPerHalf = 10 * reuseWear
+	reuseWear     = 4
+	wearPerHalf   = 10 * reuseWear
+	beatsPerBurst = 2
 )
 
-type lfuBlock struct {
-	hash                uint32 // of its key
-	counted             uint32 // the clock at its last read
-	count, epoch, queue uint8
+// An lfuNote is a block's note, unpacked. Its epoch and beat are those of its last read, and wrap.
+type lfuNote struct{ count, epoch, queue, beat uint16 }
+
+// note returns that of slot, with the halvings that it is due.
+func (o *lfu) note(slot int) lfuNote {
+	n := o.at(slot).note
+	return lfuNote{count: n & maxCount >> ((o.epoch - n>>4) & 15), epoch: o.epoch, queue: n >> 8 & 3, beat: n >> 10}
+}
+
+func (o *lfu) setNote(slot int, n lfuNote) {
+	o.at(slot).note = min(n.count, maxCount) | n.epoch&15<<4 | n.queue<<8 | n.beat<<10
 }
 
 func (o *lfu) len() int { return o.queues[window].len + o.main() }
@@ -52,93 +60,86 @@ func (o *lfu) main() int { return o.queues[probation].len + o.queues[protected].
 func (o *lfu) windowSize() int { return max(o.len()/100, 1) + o.extraWindow }
 
 func (o *lfu) tick(wear int) {
-	o.clock++
+	if o.reads++; o.reads > o.len()/10/beatsPerBurst {
+		o.reads, o.beat = 0, o.beat+1
+	}
 	if o.wear += wear; o.wear > wearPerHalf*o.len() {
 		o.wear, o.epoch = 0, o.epoch+1
 	}
 }
 
-// count returns how often a block was read, after the halvings that it is due.
-func (o *lfu) count(slot int) uint8 {
-	b := &o.blocks[slot]
-	b.count, b.epoch = b.count>>((o.epoch-b.epoch)%(1<<epochBits)), o.epoch
-	return b.count
-}
-
-func (o *lfu) increment(slot int) { o.blocks[slot].count = min(o.count(slot)+1, maxCount) }
-
-func (o *lfu) move(slot int, to uint8) {
-	b := &o.blocks[slot]
-	o.links.move(&o.queues[b.queue], &o.queues[to], slot)
-	b.queue = to
+func (o *lfu) moveTo(slot int, to uint16) {
+	n := o.note(slot)
+	o.move(&o.queues[n.queue], &o.queues[to], slot)
+	n.queue = to
+	o.setNote(slot, n)
 }
 
 func (o *lfu) Add(slot int, key uint64) {
-	o.blocks = grow(o.blocks, slot)
-	b := &o.blocks[slot]
-	*b = lfuBlock{hash: hashKey(key), counted: o.clock}
-	o.links.push(&o.queues[window], slot)
-	if g := o.ghosts.take(b.hash); g == 0 {
+	o.push(&o.queues[window], slot)
+	count, known := o.ghosts.take(key, o.epoch)
+	if !known {
 		o.tick(1)
 	} else {
 		o.tick(reuseWear)
-		part := g.note() >> 10
-		b.count, b.epoch = uint8(g.note()&maxCount), uint8(g.note()>>4)
-		if int(o.evictions[part]-g.stamp()) <= o.len()/10 {
-			o.extraWindow += 1 - 2*int(part)
+		for part := range o.recent {
+			if _, ok := o.recent[part].take(key, 0); ok {
+				o.extraWindow += 1 - 2*part
+			}
 		}
 	}
 	o.extraWindow = min(max(o.extraWindow, 0), o.len())
-	o.increment(slot)
+	o.setNote(slot, lfuNote{uint16(count) + 1, o.epoch, window, o.beat})
 	// One over its size, the window has a candidate ready for the next eviction.
 	for o.queues[window].len > o.windowSize()+1 {
-		o.move(int(o.queues[window].first), probation)
+		o.moveTo(int(o.queues[window].first), probation)
 	}
 }
 
 func (o *lfu) Hit(slot int) {
 	o.tick(reuseWear)
-	b := &o.blocks[slot]
-	if b.queue != window || int(o.clock-b.counted) > o.len()/10+1 {
-		o.increment(slot)
+	n := o.note(slot)
+	if n.queue != window || (o.beat-n.beat)&63 > beatsPerBurst {
+		n.count++
 	}
-	b.counted = o.clock
-	if b.queue == window {
-		o.move(slot, window)
+	n.beat = o.beat
+	if o.setNote(slot, n); n.queue == window {
+		o.moveTo(slot, window)
 	} else {
-		o.move(slot, protected)
+		o.moveTo(slot, protected)
 	}
 }
 
 // seed gives a block that was just added the reads that it had elsewhere.
 func (o *lfu) seed(slot int, reads uint8) {
-	o.blocks[slot].count = min(max(o.count(slot), min(reads, maxCount)+1), maxCount)
+	n := o.note(slot)
+	n.count = max(n.count, uint16(reads)+1)
+	o.setNote(slot, n)
 }
 
-func (o *lfu) Remove(slot int) { o.links.remove(&o.queues[o.blocks[slot].queue], slot) }
+func (o *lfu) Remove(slot int) { o.remove(&o.queues[o.note(slot).queue], slot) }
 
 func (o *lfu) Evict(try func(int) bool) bool {
 	for o.queues[protected].len > o.main()*4/5 {
-		o.move(int(o.queues[protected].first), probation)
+		o.moveTo(int(o.queues[protected].first), probation)
 	}
 	candidate, victim := int(o.queues[window].first), int(o.queues[probation].first)
-	from := []uint8{probation, window, protected}
+	from := []int{probation, window, protected}
 	contest := candidate != 0 && victim != 0 && o.queues[window].len >= o.windowSize()
-	if contest && o.count(candidate) <= o.count(victim) {
-		o.move(victim, probation) // the next candidate meets another
-		from = []uint8{window, probation, protected}
+	if contest && o.note(candidate).count <= o.note(victim).count {
+		o.moveTo(victim, probation) // the next candidate meets another
+		from = []int{window, probation, protected}
 	}
 	for _, q := range from {
-		slot := o.links.take(&o.queues[q], try)
+		slot := o.take(&o.queues[q], try)
 		if slot == 0 {
 			continue
 		}
-		part := uint16(min(q, 1))
-		o.evictions[part]++
-		note := part<<10 | uint16(o.epoch%(1<<epochBits))<<4 | uint16(o.count(slot))
-		o.ghosts.add(o.blocks[slot].hash, note, o.evictions[part], o.len())
+		key := o.key(slot)
+		o.ghosts.add(key, uint8(o.note(slot).count), o.epoch, o.len()*9/4)
+		o.recent[min(q, 1)].add(key, 0, 0, o.len()/10)
 		if contest && q == probation {
-			o.move(candidate, probation)
+			o.moveTo(candidate, probation)
 		}
 		return true
 	}

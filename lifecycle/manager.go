@@ -12,6 +12,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/input"
+	"github.com/tiercache/tiercache/internal/paged"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
@@ -40,22 +41,25 @@ type Options struct {
 
 // A Manager is the [tiers.Policy] of one table, and runs its lifecycle.
 //
-// Readers never call it. They mark a block in its own word, and the Manager
+// Readers of tier1 never call it. Readers mark a block in its own word, and the Manager
 // collects the marks before each decision and once a second. So it sees every
 // block that was read, but a burst of reads only once.
 type Manager struct {
 	opts   Options
 	table  *tiers.Table
 	disks  []admission.Disk
-	drain  func(func(*tiers.Block, bool) (save, reused bool))
+	drain  func(func(tiers.Block, bool) (save, reused bool))
 	epoch  time.Time
 	cron   *cron.Cron
 	jobs   []cron.EntryID // used by Configure alone
 	mirror mirror
+	rolls  [2]*roll // guarded by mu
+	door   doorkeeper
 
 	ctx     context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
+	closed  sync.Once
 	running chan struct{} // holds a token during a run
 
 	// mu is held only for work in memory, and for one block at a time, except
@@ -66,11 +70,13 @@ type Manager struct {
 		tier1  *ranking
 		// tier2 has a ranking for each quota, and a last for the other files.
 		tier2 []*ranking
-		files map[*tiers.Entry]*file
-		pins  map[tiers.Name]bool // those set through the API
-		aging agingFiles
+		files paged.Array[file] // by the entry's slot
+		// earlier has the activity of a file's minutes before its latest.
+		earlier map[*file][]activity
+		pins    map[tiers.Name]bool // those set through the API
+		aging   agingFiles
 		// risers are the blocks that were read lately and are not in tier1.
-		risers *simplelru.LRU[*tiers.Block, struct{}]
+		risers *simplelru.LRU[tiers.Block, struct{}]
 		stats  stats.Lifecycle
 		curve  *curve
 		// recalled has the restored blocks that were in tier1.
@@ -78,9 +84,12 @@ type Manager struct {
 	}
 }
 
-// New returns a Manager, and makes it the table's policy. It needs
-// [Manager.Configure] before the table is used.
+// New returns a Manager, and makes it the table's policy. It has the default
+// configuration until [Manager.Configure].
 func New(opts Options) *Manager {
+	if opts.Table == nil || opts.Admission == nil {
+		panic("lifecycle: a Manager needs a Table and an Admission")
+	}
 	opts.Logger = cmp.Or(opts.Logger, slog.Default())
 	if opts.Reads == nil {
 		opts.Reads = func() int64 { return 0 }
@@ -89,18 +98,20 @@ func New(opts Options) *Manager {
 	m.cron = cron.New(cron.WithLogger(cron.DiscardLogger), cron.WithChain(cron.SkipIfStillRunning(cron.DiscardLogger)))
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.mirror.init()
-	m.mu.files = map[*tiers.Entry]*file{}
+	m.rolls = [2]*roll{newRoll(m.table, tiers.Tier1), newRoll(m.table, tiers.Tier2)}
+	m.mu.earlier = map[*file][]activity{}
 	m.mu.pins = map[tiers.Name]bool{}
-	m.mu.risers, _ = simplelru.NewLRU[*tiers.Block, struct{}](maxRisers, nil)
+	m.mu.risers, _ = simplelru.NewLRU[tiers.Block, struct{}](maxRisers, nil)
 	for _, name := range opts.Pins {
 		m.mu.pins[name] = true
 	}
 	m.drain = opts.Table.SetPolicy(policy{m})
+	m.Configure(new(policies.Default()))
 	return m
 }
 
 // Configure applies cfg, which is valid and must not change afterwards. Calls
-// must not overlap.
+// must not overlap. It leaves the capacities to [tiers.Table.SetCapacity].
 func (m *Manager) Configure(cfg *policies.Config) {
 	m.mu.Lock()
 	old := m.mu.config
@@ -163,7 +174,7 @@ func (m *Manager) Close() {
 	m.stop()
 	<-m.cron.Stop().Done()
 	m.workers.Wait()
-	m.running <- struct{}{} // a run that was asked for
+	m.closed.Do(func() { m.running <- struct{}{} }) // a run that was asked for
 }
 
 // Snapshot returns the manager's stats.
@@ -180,29 +191,35 @@ func (m *Manager) Tick() {
 	if now := m.catchUpLocked(); now-m.mu.curve.aged >= curveHalfLife {
 		m.mu.curve.age(now, m.opts.Reads())
 	}
+	if m.door.caughtUp-m.door.crowdedAt > crowdedFor {
+		m.door.crowded.Store(false)
+	}
 }
 
-func (m *Manager) now() seconds { return seconds(time.Since(m.epoch) / time.Second) }
+func (m *Manager) now() seconds { return seconds(m.clock() / time.Second) }
 
 func (m *Manager) catchUpLocked() seconds {
-	now := m.now()
-	m.drain(func(b *tiers.Block, counts bool) (save, reused bool) {
-		if b.Slot == 0 {
+	m.door.caughtUp, m.door.drained = m.clock(), 0
+	now := seconds(m.door.caughtUp / time.Second)
+	m.drain(func(b tiers.Block, counts bool) (save, reused bool) {
+		slot := m.rolls[tiers.Tier2].slot(b)
+		if slot == 0 {
 			return false, false
 		}
-		f := m.mu.files[b.Entry()]
-		f.during(now).reads++
+		m.door.drained++
+		f := m.fileOfLocked(b.Entry())
+		m.duringLocked(f, now).reads++
 		r := m.mu.tier2[f.quota]
-		if l := r.nodes[b.Slot].lane; counts && l != midway && l != ahead {
+		if l := r.at(slot).lane; counts && l != midway && l != ahead {
 			m.mu.curve.access(f, b, 1)
 		}
-		save = r.read(b, counts, now)
-		if m.mu.tier1.slot(b) != 0 {
-			m.mu.tier1.read(b, counts, now)
+		save = r.read(slot, counts, now)
+		if slot1 := m.mu.tier1.slot(b); slot1 != 0 {
+			m.mu.tier1.read(slot1, counts, now)
 		} else if counts {
 			m.mu.risers.Add(b, struct{}{})
 		}
-		return save, r.nodes[b.Slot].uses > 0
+		return save, r.at(slot).uses > 0
 	})
 	for _, r := range m.mu.tier2 {
 		r.abandon(now)
@@ -211,12 +228,9 @@ func (m *Manager) catchUpLocked() seconds {
 }
 
 // rankingLocked returns the ranking for b, whose file has blocks in tier2.
-func (m *Manager) rankingLocked(b *tiers.Block, tier tiers.Tier) *ranking {
-	switch {
-	case tier == tiers.Tier1:
+func (m *Manager) rankingLocked(b tiers.Block, tier tiers.Tier) *ranking {
+	if tier == tiers.Tier1 {
 		return m.mu.tier1
-	case len(m.mu.tier2) == 1:
-		return m.mu.tier2[0]
 	}
-	return m.mu.tier2[m.mu.files[b.Entry()].quota]
+	return m.mu.tier2[m.fileOfLocked(b.Entry()).quota]
 }

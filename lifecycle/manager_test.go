@@ -39,7 +39,7 @@ func run(t *testing.T, yaml string, test func(rig)) {
 		m := lifecycle.New(lifecycle.Options{Table: table, Admission: control, Logger: kit.Quiet})
 		defer m.Close()
 		m.Configure(&cfg)
-		_, err = table.Start(t.Context(), true)
+		_, err = table.Start(t.Context())
 		kit.Check(t, err)
 		test(rig{t, m, table})
 		kit.Check(t, table.Check(nil))

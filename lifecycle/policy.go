@@ -11,18 +11,16 @@ import (
 type policy struct{ *Manager }
 
 // Enter implements [tiers.Policy].
-func (m policy) Enter(b *tiers.Block, tier tiers.Tier) {
+func (m policy) Enter(b tiers.Block, tier tiers.Tier, how tiers.Arrival) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := m.catchUpLocked()
 	f := m.fileLocked(b.Entry())
-	n := node{block: b, read: now}
 	if tier == tiers.Tier2 {
 		f.blocks++
-		n.uses = uint8(b.State().Heat) // it has none but what its arrival brought
-		f.during(now).stored++
+		m.duringLocked(f, now).stored++
 		// What was written, warmed or pinned is there before any read.
-		if how := b.State().Arrival; how.Warm || (how.Unread && !how.Stream) {
+		if how.Warm || (how.Unread && !how.Stream) {
 			m.mu.curve.access(f, b, 0)
 		} else {
 			m.mu.curve.access(f, b, 1)
@@ -31,22 +29,26 @@ func (m policy) Enter(b *tiers.Block, tier tiers.Tier) {
 		m.mu.risers.Remove(b)
 	}
 	r := m.rankingLocked(b, tier)
-	r.add(n, m.laneLocked(f, b, r))
+	r.add(b, m.laneLocked(f, b, r), how.Uses, now)
 }
 
 // Leave implements [tiers.Policy].
-func (m policy) Leave(b *tiers.Block, tier tiers.Tier, cause tiers.Cause) {
+func (m policy) Leave(b tiers.Block, tier tiers.Tier, cause tiers.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.rankingLocked(b, tier).remove(b)
+	if r := m.rankingLocked(b, tier); r.slot(b) != 0 { // a victim has gone already
+		r.remove(r.slot(b))
+	}
 	if tier == tiers.Tier1 {
-		if b.Slot != 0 && (cause == tiers.CauseRoom || cause == tiers.CauseHigh) {
+		if m.rolls[tiers.Tier2].slot(b) != 0 && (cause == tiers.CauseRoom || cause == tiers.CauseHigh) {
 			m.mu.risers.Add(b, struct{}{})
+			m.door.crowdedAt = m.door.caughtUp
+			m.door.crowded.Store(true)
 		}
 		return
 	}
 	m.mu.risers.Remove(b)
-	f := m.mu.files[b.Entry()]
+	f := m.fileOfLocked(b.Entry())
 	if f.mirror && cause != tiers.CauseStale {
 		m.mirror.want(f.entry)
 	}
@@ -56,13 +58,13 @@ func (m policy) Leave(b *tiers.Block, tier tiers.Tier, cause tiers.Cause) {
 }
 
 // Victim implements [tiers.Policy].
-func (m policy) Victim(tier tiers.Tier, gently bool) (*tiers.Block, tiers.Cause) {
+func (m policy) Victim(tier tiers.Tier, gently bool) (tiers.Block, tiers.Cause) {
 	// Freeing a block on a disk that hangs would hang the writers of the others.
 	avoidSlow := tier == tiers.Tier2 && m.partlySlow()
-	responsive := func(b *tiers.Block) bool { return !avoidSlow || !b.State().Disk.Slow() }
+	responsive := func(b tiers.Block) bool { return !avoidSlow || !b.State().Disk.Slow() }
 	switch {
 	case gently:
-		return m.victim(tier, ordered, tiers.CauseRoom, func(b *tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
+		return m.victim(tier, ordered, tiers.CauseRoom, func(b tiers.Block) bool { return m.mu.tier1.slot(b) == 0 && responsive(b) })
 	case avoidSlow:
 		return m.victim(tier, mirrored, tiers.CauseRoom, responsive)
 	}

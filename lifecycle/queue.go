@@ -1,70 +1,77 @@
 package lifecycle
 
+import "github.com/tiercache/tiercache/internal/paged"
+
+// A node is all that is kept of a ranked block. There is one for each cached
+// block, so it takes 16 bytes, and has nothing for the collector to trace.
+type node struct {
+	// A block is in one queue at most: its lane's, or one of its Order's.
+	prev, next int32
+	read       seconds
+	note       uint16 // belongs to the Order
+	// uses counts the bursts of reads after the first, halved for each idle hour.
+	uses uint8
+	lane lane
+}
+
+// A shelf holds nodes by slot, for any number of queues and orders.
+type shelf struct {
+	nodes paged.Array[node]
+	// key returns that of a slot which is in an Order, or which try has just accepted.
+	key func(slot int) uint64
+}
+
+func (s *shelf) at(slot int) *node { return s.nodes.At(slot) }
+
 // A queue is a doubly linked list of slots, oldest first. Slot 0 stands for none.
 type queue struct {
 	first, last int32
 	len         int
 }
 
-// links holds the pointers of any number of queues, a slot being in at most
-// one. It costs 8 bytes a slot, and nothing for the collector to trace.
-type links []struct{ prev, next int32 }
-
-// grow extends s so that slot can index it. It leaves less to spare than append
-// would, since these slices are a third of the heap.
-func grow[S ~[]E, E any](s S, slot int) S {
-	if slot < len(s) {
-		return s
-	}
-	if slot >= cap(s) {
-		s = append(make(S, 0, slot+16+slot/16), s...)
-	}
-	return s[:slot+1]
-}
-
-func (l *links) push(q *queue, slot int) {
-	*l = grow(*l, slot)
-	(*l)[slot].prev, (*l)[slot].next = q.last, 0
+func (s *shelf) push(q *queue, slot int) {
+	n := s.nodes.Grow(slot)
+	n.prev, n.next = q.last, 0
 	if q.last == 0 {
 		q.first = int32(slot)
 	} else {
-		(*l)[q.last].next = int32(slot)
+		s.at(int(q.last)).next = int32(slot)
 	}
 	q.last = int32(slot)
 	q.len++
 }
 
-func (l *links) remove(q *queue, slot int) {
-	prev, next := (*l)[slot].prev, (*l)[slot].next
-	if prev == 0 {
-		q.first = next
+func (s *shelf) remove(q *queue, slot int) {
+	n := s.at(slot)
+	if n.prev == 0 {
+		q.first = n.next
 	} else {
-		(*l)[prev].next = next
+		s.at(int(n.prev)).next = n.next
 	}
-	if next == 0 {
-		q.last = prev
+	if n.next == 0 {
+		q.last = n.prev
 	} else {
-		(*l)[next].prev = prev
+		s.at(int(n.next)).prev = n.prev
 	}
 	q.len--
 }
 
 // move takes slot from one queue to the end of another, or of the same.
-func (l *links) move(from, to *queue, slot int) {
-	l.remove(from, slot)
-	l.push(to, slot)
+func (s *shelf) move(from, to *queue, slot int) {
+	s.remove(from, slot)
+	s.push(to, slot)
 }
 
 // take removes and returns the oldest slot that try accepts, or 0. Those that
 // it refuses go to the end, so that they are not asked about again and again.
-func (l *links) take(q *queue, try func(int) bool) int {
+func (s *shelf) take(q *queue, try func(int) bool) int {
 	for range q.len {
 		slot := int(q.first)
-		l.remove(q, slot)
+		s.remove(q, slot)
 		if try(slot) {
 			return slot
 		}
-		l.push(q, slot)
+		s.push(q, slot)
 	}
 	return 0
 }

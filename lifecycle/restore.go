@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/codec"
+	"github.com/tiercache/tiercache/internal/paged"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -16,14 +17,15 @@ import (
 func (m policy) SaveFile(e *tiers.Entry) []byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	f := m.mu.files[e]
+	f := m.fileOfLocked(e)
 	if f == nil {
 		return nil
 	}
 	var w codec.Writer
 	w.Time(m.timeOf(f.cached))
-	w.Int(int64(len(f.history)))
-	for _, a := range f.history {
+	history := m.historyLocked(f)
+	w.Int(int64(len(history)))
+	for _, a := range history {
 		w.Time(m.timeOf(a.began))
 		w.Int(int64(max(a.reads, 0)))
 		w.Int(int64(max(a.stored, 0)))
@@ -32,11 +34,11 @@ func (m policy) SaveFile(e *tiers.Entry) []byte {
 }
 
 // SaveBlock implements [tiers.Policy]. A block that was only scanned or read ahead has no time.
-func (m policy) SaveBlock(b *tiers.Block) (uses uint8, read time.Time) {
+func (m policy) SaveBlock(b tiers.Block) (uses uint8, read time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if b.Slot != 0 {
-		if n := m.rankingLocked(b, tiers.Tier2).nodes[b.Slot]; n.lane != spent && n.lane != ahead {
+	if slot := m.rolls[tiers.Tier2].slot(b); slot != 0 {
+		if n := m.rolls[tiers.Tier2].at(slot); n.lane != spent && n.lane != ahead {
 			return n.uses, m.timeOf(n.read)
 		}
 	}
@@ -44,23 +46,23 @@ func (m policy) SaveBlock(b *tiers.Block) (uses uint8, read time.Time) {
 }
 
 type recalled struct {
-	*tiers.Block
+	tiers.Block
 	rank int
 }
 
-// Restore implements [tiers.Policy]. The blocks' order is not right until Restored.
-func (m policy) Restore(b *tiers.Block, saved []byte, uses uint8, read time.Time, wasInMemory bool) {
+// Restore implements [tiers.Policy]. The blocks' order is not right until [Manager.Restored].
+func (m policy) Restore(b tiers.Block, saved []byte, uses uint8, read time.Time, wasInMemory bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	f := m.fileLocked(b.Entry())
 	if f.blocks++; f.blocks == 1 {
 		m.restoreFileLocked(f, saved)
 	}
-	n, r := node{block: b, uses: uses, read: f.cached}, m.mu.tier2[f.quota]
+	when, r := f.cached, m.mu.tier2[f.quota]
 	if !read.IsZero() {
-		n.read = m.secondsOf(read)
+		when = m.secondsOf(read)
 	}
-	r.add(n, m.laneLocked(f, b, r))
+	r.add(b, m.laneLocked(f, b, r), uses, when)
 	m.mu.curve.access(f, b, 0)
 	if wasInMemory {
 		m.mu.recalled = append(m.mu.recalled, recalled{b, workingset.NewBlock(0, uses, time.Since(read), true).Rank()})
@@ -75,17 +77,43 @@ func (m *Manager) restoreFileLocked(f *file, saved []byte) {
 		history = append(history, activity{m.secondsOf(r.Time()), int32(r.Int(math.MaxInt32)), int32(r.Int(math.MaxInt32))})
 	}
 	if r.OK() && !cached.IsZero() {
-		f.cached, f.history = m.secondsOf(cached), history
+		f.cached = m.secondsOf(cached)
+		m.setHistoryLocked(f, history)
 		m.classifyLocked(f)
 	}
 }
 
-// Restored implements [tiers.Policy]. The capacity may be less than it was.
-func (m policy) Restored() {
-	m.mu.Lock()
-	m.rebuildLocked()
-	m.mu.Unlock()
-	run{Manager: m.Manager, caller: context.Background()}.shrink(tiers.Tier2, 100, 100)
+// Restored says that every saved block is back. It puts them in the order of their
+// last reads, and evicts what no longer fits, since the capacity may be less than it was.
+func (m *Manager) Restored(ctx context.Context) {
+	// The lock is held for a page at a time: this takes a minute for 100 TB.
+	roll := m.rolls[tiers.Tier2]
+	var turns []int64 // a time above a slot
+	for page, more := 0, true; more && ctx.Err() == nil; page++ {
+		m.mu.Lock()
+		if more = page < len(roll.earliest); more {
+			for slot, n := range roll.page(page) {
+				turns = append(turns, int64(n.read)<<32|int64(slot))
+			}
+		}
+		m.mu.Unlock()
+	}
+	slices.Sort(turns)
+	for some := range slices.Chunk(turns, paged.PageLen) {
+		if ctx.Err() != nil {
+			return
+		}
+		m.mu.Lock()
+		for _, turn := range some {
+			if slot := int(uint32(turn)); roll.at(slot).lane == ordered {
+				r := m.rankingLocked(roll.block(slot), tiers.Tier2)
+				r.move(slot, ordered, roll.at(slot).read)
+				r.seed(slot)
+			}
+		}
+		m.mu.Unlock()
+	}
+	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
 }
 
 // Refill promotes the restored blocks that were in tier1, hottest first, as far

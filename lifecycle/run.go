@@ -11,8 +11,8 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// Run makes one lifecycle run, after any that is under way. Every step takes
-// its blocks from the end of a queue, so a run costs what it moves.
+// Run makes one lifecycle run, after [tiers.Table.Start] and any run that is under
+// way. A run costs about what it moves.
 func (m *Manager) Run(ctx context.Context) error {
 	if err := m.table.AwaitReady(ctx); err != nil {
 		return err
@@ -64,7 +64,7 @@ func (r run) err() error {
 func (r run) evictWhile(tier tiers.Tier, last lane, cause tiers.Cause, only filter, more func() bool) {
 	for r.err() == nil && more() {
 		b, cause := r.victim(tier, last, cause, only)
-		if b == nil {
+		if b == (tiers.Block{}) {
 			return
 		}
 		b.Evict(tier, cause)
@@ -74,43 +74,48 @@ func (r run) evictWhile(tier tiers.Tier, last lane, cause tiers.Cause, only filt
 func (r run) expireFiles() {
 	for r.err() == nil {
 		r.mu.Lock()
-		var f *file
+		var e *tiers.Entry
 		if len(r.mu.aging) > 0 && r.mu.aging[0].expires < r.now() {
-			f = r.mu.aging[0]
-			f.cached = r.now() // for the blocks that come before the last has gone
+			f := r.mu.aging[0].file
+			e, f.cached = f.entry, r.now() // for the blocks that come before the last has gone
 			r.classifyLocked(f)
 		}
 		r.mu.Unlock()
-		if f == nil {
+		if e == nil {
 			return
 		}
-		f.entry.Discard(tiers.CauseMaxAge)
+		e.Discard(tiers.CauseMaxAge)
 	}
 }
 
 func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
-	for ttl != policies.Never && r.err() == nil {
-		b := r.expired(tier, ttl)
-		if b == nil {
-			return
+	for page := 0; ttl != policies.Never && page >= 0 && r.err() == nil; {
+		var blocks []tiers.Block
+		page, blocks = r.expired(tier, page, ttl)
+		for _, b := range blocks {
+			b.Evict(tier, tiers.CauseTTL)
 		}
-		b.Evict(tier, tiers.CauseTTL)
 	}
 }
 
-func (r run) expired(tier tiers.Tier, ttl policies.Duration) *tiers.Block {
+// expired claims the idle blocks of the next page that has any. It returns the page after that, or -1.
+func (r run) expired(tier tiers.Tier, from int, ttl policies.Duration) (next int, claimed []tiers.Block) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	now, rankings := r.catchUpLocked(), r.mu.tier2
-	if tier == tiers.Tier1 {
-		rankings = []*ranking{r.mu.tier1}
+	roll, now := r.rolls[tier], r.catchUpLocked()
+	page, slots := roll.idle(from, now-toSeconds(ttl))
+	if page < 0 {
+		return page, nil
 	}
-	for _, ranking := range rankings {
-		if b := ranking.expired(now-toSeconds(ttl), now); b != nil {
-			return b
+	for _, slot := range slots {
+		if b := roll.block(slot); b.Claim(tier) {
+			r.rankingLocked(b, tier).remove(slot)
+			claimed = append(claimed, b)
+		} else {
+			roll.stamp(slot, now) // it is being read
 		}
 	}
-	return nil
+	return page + 1, claimed
 }
 
 func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
@@ -127,7 +132,7 @@ func (r run) relieveDisks() {
 	for i, disk := range r.disks {
 		bytes, files := r.opts.Admission.Excess(i)
 		fromBytes, fromFiles := disk.Freed()
-		r.evictWhile(tiers.Tier2, mirrored, tiers.CauseDisk, func(b *tiers.Block) bool { return b.State().Disk == disk }, func() bool {
+		r.evictWhile(tiers.Tier2, mirrored, tiers.CauseDisk, func(b tiers.Block) bool { return b.State().Disk == disk }, func() bool {
 			toBytes, toFiles := disk.Freed()
 			return toBytes-fromBytes < bytes || toFiles-fromFiles < files
 		})
@@ -150,9 +155,9 @@ func (r run) promote() {
 }
 
 // risers takes the blocks that are in line for promotion, the most read first.
-func (r run) risers() []*tiers.Block {
+func (r run) risers() []tiers.Block {
 	type riser struct {
-		block *tiers.Block
+		block tiers.Block
 		reads int
 	}
 	r.mu.Lock()
@@ -160,11 +165,11 @@ func (r run) risers() []*tiers.Block {
 	var line []riser
 	for _, b := range r.mu.risers.Keys() {
 		var n node
-		if slot := b.Slot; slot != 0 {
-			n = r.rankingLocked(b, tiers.Tier2).nodes[slot]
+		if slot := r.rolls[tiers.Tier2].slot(b); slot != 0 {
+			n = *r.rolls[tiers.Tier2].at(slot)
 		}
 		// One that tier1's ttl would send straight back is no longer hot.
-		if reads := int(n.usesAt(now)) + b.State().Heat; n.block != nil && reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {
+		if reads := int(n.usesAt(now)); reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {
 			line = append(line, riser{b, reads})
 		} else {
 			r.mu.risers.Remove(b)
@@ -172,7 +177,7 @@ func (r run) risers() []*tiers.Block {
 	}
 	r.mu.Unlock()
 	slices.SortStableFunc(line, func(a, b riser) int { return cmp.Compare(b.reads, a.reads) })
-	blocks := make([]*tiers.Block, len(line))
+	blocks := make([]tiers.Block, len(line))
 	for i, riser := range line {
 		blocks[i] = riser.block
 	}

@@ -4,38 +4,38 @@ package lifecycle
 // soon drops the blocks that are read only once, before a main queue that gives
 // a block one more round for each time it was read.
 type s3fifo struct {
-	links       links
-	blocks      []s3fifoBlock // by slot
+	*shelf
 	small, main queue
-	ghosts      ghosts
-	dropped     uint32 // from the small queue
+	dropped     ghosts // from the small queue
 }
 
-type s3fifoBlock struct {
-	hash   uint32 // of its key
-	reads  uint8
-	inMain bool
-}
+// A block's note has its reads below this bit.
+const inMain = 4
 
 func (o *s3fifo) len() int { return o.small.len + o.main.len }
 
-func (o *s3fifo) queueOf(slot int) *queue {
-	if o.blocks[slot].inMain {
-		return &o.main
-	}
-	return &o.small
-}
-
 func (o *s3fifo) Add(slot int, key uint64) {
-	hash := hashKey(key)
-	g := o.ghosts.take(hash)
-	o.blocks = grow(o.blocks, slot)
-	o.blocks[slot] = s3fifoBlock{hash: hash, inMain: g != 0 && int(o.dropped-g.stamp()) < o.len()*9/10}
-	o.links.push(o.queueOf(slot), slot)
+	q, note := &o.small, uint16(0)
+	if _, ok := o.dropped.take(key, 0); ok {
+		q, note = &o.main, inMain
+	}
+	o.push(q, slot)
+	o.at(slot).note = note
 }
 
-func (o *s3fifo) Hit(slot int)    { o.blocks[slot].reads = min(o.blocks[slot].reads+1, 3) }
-func (o *s3fifo) Remove(slot int) { o.links.remove(o.queueOf(slot), slot) }
+func (o *s3fifo) Hit(slot int) {
+	if n := o.at(slot); n.note%inMain < 3 {
+		n.note++
+	}
+}
+
+func (o *s3fifo) Remove(slot int) {
+	if o.at(slot).note >= inMain {
+		o.remove(&o.main, slot)
+	} else {
+		o.remove(&o.small, slot)
+	}
+}
 
 func (o *s3fifo) Evict(try func(int) bool) bool {
 	for o.len() > 0 {
@@ -44,18 +44,17 @@ func (o *s3fifo) Evict(try func(int) bool) bool {
 		if small {
 			slot = int(o.small.first)
 		}
-		b := &o.blocks[slot]
-		switch {
-		case b.reads == 0 && small:
-			return o.drop(try) || o.links.take(&o.main, try) != 0
-		case b.reads == 0:
-			return o.links.take(&o.main, try) != 0 || o.drop(try)
+		switch n := o.at(slot); {
+		case n.note == 0:
+			return o.drop(try) || o.take(&o.main, try) != 0
+		case n.note == inMain:
+			return o.take(&o.main, try) != 0 || o.drop(try)
 		case small:
-			b.reads, b.inMain = 0, true
-			o.links.move(&o.small, &o.main, slot)
+			n.note = inMain
+			o.move(&o.small, &o.main, slot)
 		default:
-			b.reads--
-			o.links.move(&o.main, &o.main, slot)
+			n.note--
+			o.move(&o.main, &o.main, slot)
 		}
 	}
 	return false
@@ -63,10 +62,9 @@ func (o *s3fifo) Evict(try func(int) bool) bool {
 
 // drop evicts from the small queue.
 func (o *s3fifo) drop(try func(int) bool) bool {
-	slot := o.links.take(&o.small, try)
+	slot := o.take(&o.small, try)
 	if slot != 0 {
-		o.dropped++
-		o.ghosts.add(o.blocks[slot].hash, 0, o.dropped, o.len())
+		o.dropped.add(o.key(slot), 0, 0, o.len()*9/10)
 	}
 	return slot != 0
 }

@@ -8,10 +8,10 @@ import (
 )
 
 // A filter says which blocks may be victims; nil allows all.
-type filter func(*tiers.Block) bool
+type filter func(tiers.Block) bool
 
 // victim claims the block that should leave tier next, from no later lane than last.
-func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only filter) (*tiers.Block, tiers.Cause) {
+func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only filter) (tiers.Block, tiers.Cause) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked()
@@ -22,7 +22,7 @@ func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only fil
 	// A stream's blocks and kept files outlast the ordinary blocks of every group.
 	for _, lanes := range [][2]lane{{spent, ordered}, {midway, ahead}, {mirrored, mirrored}, {pinned, pinned}} {
 		for _, g := range groups {
-			if b := g.victim(lanes[0], min(lanes[1], last), only); b != nil {
+			if b := g.victim(lanes[0], min(lanes[1], last), only); b != (tiers.Block{}) {
 				if g.standing == borrowing && cause == tiers.CauseRoom {
 					cause = tiers.CauseQuota
 				}
@@ -30,7 +30,7 @@ func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only fil
 			}
 		}
 	}
-	return nil, cause
+	return tiers.Block{}, cause
 }
 
 type group struct {

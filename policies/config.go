@@ -99,6 +99,8 @@ type Tier1 struct {
 	// A lifecycle run that finds the tier fuller than High evicts down to Low.
 	High Percent `yaml:"high"`
 	Low  Percent `yaml:"low"`
+	// Backing is "copy", or "mapped" for read-only mappings of the local files. Empty is "copy".
+	Backing string `yaml:"backing" kind:"choice"`
 	// Lock keeps the tier from being swapped out.
 	Lock bool `yaml:"lock"`
 }
@@ -166,7 +168,7 @@ func Default() Config {
 		Dirs:      []string{filepath.Join(base, "tiercache")},
 		BlockSize: 256 * KiB,
 		Origins:   map[string]Origin{},
-		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", High: 95, Low: 90},
+		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", Backing: "copy", High: 95, Low: 90},
 		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
 		Lifecycle: Lifecycle{Schedule: "@every 10s", Scrub: "never", ScrubRate: Rate(16 * MiB)},
 		Tier3:     Tier3{StaleCommitRetention: Never},

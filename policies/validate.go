@@ -1,6 +1,7 @@
 package policies
 
 import (
+	"cmp"
 	"os"
 
 	"github.com/tiercache/tiercache/internal/input"
@@ -76,6 +77,7 @@ func (c Config) problems() problems {
 		}
 	}
 	ps.tier("tier1", c.Tier1.Capacity, c.Tier1.TTL, c.Tier1.Eviction, c.Tier1.Low, c.Tier1.High)
+	ps.oneOf("tier1.backing", cmp.Or(c.Tier1.Backing, "copy"), "copy", "mapped")
 	ps.tier("tier2", c.Tier2.Capacity, c.Tier2.TTL, c.Tier2.Eviction, c.Tier2.Low, c.Tier2.High)
 	ps.schedule("lifecycle.schedule", c.Lifecycle.Schedule)
 	if !strings.EqualFold(c.Lifecycle.Scrub, "never") {

@@ -3,7 +3,6 @@ package tiers
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"iter"
 	"slices"
 
@@ -31,13 +30,18 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 		}
 	}
 	owners := map[*meter.Counters]*recount{}
-	files := map[uint64]*localFile{}
+	files := map[*localFile]bool{}
 	var used [2]int64
-	var ahead, overhead, mappings int64
+	var ahead, overhead, remembered int64
 
-	entries := t.all()
 	t.mu.Lock()
-	for _, e := range entries {
+	mapped := map[Block]int64{}
+	for v := range t.mu.views {
+		for _, c := range v.cells {
+			mapped[c.block()]++
+		}
+	}
+	for e := range t.slots.entries() {
 		if owners[e.owner] == nil {
 			owners[e.owner] = &recount{}
 		}
@@ -45,21 +49,27 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 		if e.state.Load() == current {
 			r.files++
 		}
-		for _, w := range e.windows {
-			if w != nil {
-				mappings++
+		remembered += e.weightLocked()
+		var bare int64
+		for li := range e.stubs {
+			if e.stubs[li].known && e.stubs[li].present.Load() == 0 {
+				bare++
 			}
 		}
+		expect("a file's leaves with no block", int64(e.bare), bare)
 		for b := range e.Blocks(0) {
-			w := b.word.Load()
-			expect(fmt.Sprintf("references to %v block %d", e.Name(), b.index), int64(w&refMask), int64(w&viewMask/oneView))
-			r.add(b, w)
+			w, f := e.peek(int64(b.index))
+			if refs, views := int64(w&refMask), int64(w&viewMask/oneView)+mapped[b]; refs != views || t.Block(b.Slot()) != b {
+				errs = append(errs, fmt.Errorf("%v block %d has %d references for %d views, or another's slot", e.Name(), b.index, refs, views))
+			}
+			r.add(b, w, f)
+			r.active += mapped[b] * b.Size()
 			if w&settled == 0 {
 				ahead += b.Size()
 			}
-			if files[b.file.ID()] == nil {
-				files[b.file.ID()] = b.file
-				overhead += b.file.overheadFor(b.file.peak)
+			if !files[f] {
+				files[f] = true
+				overhead += f.overheadFor(f.peak)
 			}
 		}
 	}
@@ -77,14 +87,14 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 	expect("tier1 bytes", t.used[Tier1].Load(), used[Tier1])
 	expect("tier2 bytes", t.used[Tier2].Load(), used[Tier2])
 	expect("file overhead", t.overhead.Load(), overhead)
-	expect("mappings", int64(t.mu.mappings), mappings)
+	expect("bytes remembered", t.mu.remembered, remembered)
 	expect("bytes read ahead", t.ahead.Load(), ahead)
 	t.mu.Unlock()
 	return errors.Join(errs...)
 }
 
-func (r *recount) add(b *Block, w uint64) {
-	r.used[Tier2] += b.file.Disk().Charge(b.Size())
+func (r *recount) add(b Block, w uint64, f *localFile) {
+	r.used[Tier2] += f.Disk().Charge(b.Size())
 	r.blocks[Tier2]++
 	if w&inMemory != 0 {
 		r.used[Tier1] += memory.Pages(b.Size())
@@ -109,16 +119,17 @@ func (t *Table) compare(saved iter.Seq[[]Record]) (errs []error) {
 		e := unseen[name]
 		delete(unseen, name)
 		f, err := decodeFile(name.Key, records[0].Data)
-		if e == nil || err != nil || records[0].Part != 0 || !f.obj.SameVersion(e.obj) || f.marks.Committed != e.marks().Committed {
+		if e == nil || err != nil || records[0].Part != 0 || !f.obj.SameVersion(e.Object()) || f.marks.Committed != e.Status().Committed {
 			errs = append(errs, fmt.Errorf("the index has a stale record of %v", name))
 			continue
 		}
 		for _, r := range records[1:] {
-			if blocks, _ := new(leafDecoder).decode(r.Data); !slices.EqualFunc(blocks, e.saveLeaf(nil, int64(r.Part)-1), same) {
+			sums, _ := e.loadSums(int64(r.Part) - 1)
+			if blocks, _ := new(leafDecoder).decode(r.Data); sums == nil || !slices.EqualFunc(blocks, e.saveLeaf(nil, int64(r.Part)-1, sums), same) {
 				errs = append(errs, fmt.Errorf("the index differs from the table in part %d of %v", r.Part, name))
 			}
 		}
-		if len(records)-1 != len(e.leafIndexes()) {
+		if len(records)-1 != len(e.recorded()) {
 			errs = append(errs, fmt.Errorf("the index lacks parts of %v", name))
 		}
 	}
@@ -127,46 +138,3 @@ func (t *Table) compare(saved iter.Seq[[]Record]) (errs []error) {
 	}
 	return errs
 }
-
-// Scrub reads each block of tier2 from disk, and yields it with what is wrong
-// with it, or nil. With drop set, it evicts those that fail. For a block that is
-// a hole, as when a crash came between its eviction and the saving of that, the
-// error matches [fs.ErrNotExist].
-func (t *Table) Scrub(drop bool) iter.Seq2[*Block, error] {
-	return func(yield func(*Block, error) bool) {
-		buf := make([]byte, t.opts.BlockSize)
-		for _, e := range t.Within(Name{}) {
-			for b := range e.Blocks(0) {
-				if !yield(b, b.scrub(buf, drop)) {
-					return
-				}
-			}
-		}
-	}
-}
-
-func (b *Block) scrub(buf []byte, drop bool) error {
-	w := b.word.Add(oneRef)
-	defer b.release()
-	if w&(onDisk|doomed) != onDisk {
-		return nil
-	}
-	buf = buf[:b.len()]
-	err := b.file.FillWaiting(buf, b.offset())
-	if err == nil {
-		if err = b.Entry().Check(b.offset(), buf); err != nil && !slices.ContainsFunc(buf, func(c byte) bool { return c != 0 }) {
-			err = errHole
-		}
-	}
-	if err != nil && drop {
-		b.fail(err)
-	}
-	return err
-}
-
-var errHole = holeError{}
-
-type holeError struct{}
-
-func (holeError) Error() string        { return "the block reads as zeros" }
-func (holeError) Is(target error) bool { return target == fs.ErrNotExist }

@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"fmt"
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
@@ -14,117 +15,224 @@ var ErrCorrupt = checksum.ErrCorrupt
 
 func chunks(n int64) int64 { return checksum.Count(n) }
 
-// sums returns the checksums of block i, or nil if they are not known. The
-// slice never changes.
-func (e *Entry) sums(i int64) []uint32 {
-	if l := e.leaf(i); l != nil && l.known.Load()&(1<<(i%leafBlocks)) != 0 {
-		return e.sumsIn(l, i)
+// sums are the checksums of a leaf's blocks. They outlive the blocks.
+type sums struct {
+	// known has a bit for each block whose part of values is set, once and for good.
+	known  atomic.Uint32
+	values []uint32
+}
+
+func (e *Entry) newSums(li int64) *sums {
+	return &sums{values: make([]uint32, chunks(min(leafBlocks*e.blockSize(), e.size-li*leafBlocks*e.blockSize())))}
+}
+
+func (s *sums) part(e *Entry, i int64) []uint32 {
+	return s.values[i%leafBlocks*chunks(e.blockSize()):][:chunks(int64(e.BlockLen(i)))]
+}
+
+// of returns the checksums of block i, or nil. s may be nil.
+func (s *sums) of(e *Entry, i int64) []uint32 {
+	if s == nil || s.known.Load()&(1<<(i%leafBlocks)) == 0 {
+		return nil
 	}
-	return nil
+	return s.part(e, i)
 }
 
-func (e *Entry) sumsIn(l *leaf, i int64) []uint32 {
-	return l.sums[i%leafBlocks*chunks(e.blockSize):][:chunks(int64(e.BlockLen(i)))]
+// set reports whether values became the checksums of block i.
+func (s *sums) set(e *Entry, i int64, values []uint32) bool {
+	if i >= e.numBlocks() || s.of(e, i) != nil || len(values) != len(s.part(e, i)) {
+		return false
+	}
+	copy(s.part(e, i), values)
+	s.known.Or(1 << (i % leafBlocks))
+	return true
 }
 
-// Known reports whether the checksums of block i are recorded.
-func (e *Entry) Known(i int64) bool { return e.sums(i) != nil }
+var errUnvouched = fmt.Errorf("the checksums of a verified file cannot be read from the index; open it again: %w", ErrCorrupt)
+
+// sumsOf returns the checksums of block i, or nil. The slice never changes. It
+// returns an error if no bytes are to be taken on trust for want of them.
+func (e *Entry) sumsOf(i int64) ([]uint32, error) {
+	s, err := e.loadSums(i / leafBlocks)
+	if values := s.of(e, i); values != nil {
+		return values, nil
+	}
+	if flags := e.flags.Load(); flags&unvouched != 0 || (err != nil && flags&sound != 0) {
+		return nil, errUnvouched
+	}
+	return nil, nil
+}
+
+// loadSums returns those of leaf li, from its record if need be, or nil if it has none.
+func (e *Entry) loadSums(li int64) (*sums, error) {
+	if l := e.leafOf(li * leafBlocks); l != nil {
+		if s := l.sums.Load(); s != nil {
+			if !l.used.Load() {
+				l.used.Store(true)
+			}
+			return s, nil
+		}
+	}
+	l := e.beginLoad(li)
+	if l == nil {
+		return nil, nil
+	}
+	var data []byte
+	var err error
+	if l.sums.Load() == nil {
+		data, err = e.t.opts.Saved(e.Name(), uint32(li)+1)
+	}
+	s, lost := l.endLoad(data, err)
+	if lost {
+		e.afterLoss(li)
+	}
+	return s, err
+}
+
+// beginLoad returns leaf li, which stays as it is until endLoad, or nil if it has no checksums.
+func (e *Entry) beginLoad(li int64) *leaf {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	if li >= int64(len(e.stubs)) || !e.stubs[li].known || e.t.closed.Load() {
+		return nil
+	}
+	l := e.wakeLocked(li)
+	l.loading++
+	return l
+}
+
+// endLoad takes the outcome of reading l's record. lost is set if that should be there, and is not.
+func (l *leaf) endLoad(data []byte, err error) (s *sums, lost bool) {
+	e, li := l.entry, int64(l.number)
+	s = e.newSums(li)
+	blocks, decodeErr := new(leafDecoder).decode(data)
+	for _, b := range blocks {
+		if b.index/leafBlocks == li {
+			s.set(e, b.index, b.sums)
+		}
+	}
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	l.loading--
+	switch stub := &e.stubs[li]; {
+	case l.sums.Load() != nil || err != nil || !stub.known || e.state.Load() == gone: // a later version may have written that record
+		return l.sums.Load(), false
+	case data == nil || decodeErr != nil || stub.present.Load()&^s.known.Load() != 0:
+		l.loseSumsLocked()
+		return nil, true
+	}
+	l.sums.Store(s)
+	l.used.Store(true)
+	l.listLocked()
+	return s, false
+}
+
+// loseSumsLocked gives up on a record. afterLoss must follow.
+func (l *leaf) loseSumsLocked() {
+	e := l.entry
+	defer e.reweighLocked()()
+	if e.flags.And(^uint32(sound))&sound != 0 && e.isOpen() {
+		e.flags.Or(unvouched)
+	}
+	e.dropSumsLocked(int64(l.number))
+}
+
+// afterLoss drops the blocks of leaf li, which can no longer be checked.
+func (e *Entry) afterLoss(li int64) {
+	for b := range e.Blocks(li * leafBlocks) {
+		if int64(b.index)/leafBlocks > li {
+			break
+		}
+		b.discard(CauseDamaged)
+	}
+	if e.flags.Load()&unvouched != 0 && e.Reopen() {
+		e.Retire() // so that the next open verifies it afresh
+		e.Close()
+	}
+}
+
+func (e *Entry) dropSumsLocked(li int64) {
+	s := &e.stubs[li]
+	if s.known = false; s.present.Load() == 0 {
+		e.bare--
+	}
+	if l := e.leafOf(li * leafBlocks); l != nil {
+		l.sums.Store(nil)
+	}
+	e.changedLocked(li)
+}
+
+// Known reports whether [Entry.Check] has anything to say of block i.
+func (e *Entry) Known(i int64) bool {
+	values, err := e.sumsOf(i)
+	return values != nil || err != nil
+}
 
 // Check compares data, which is whole chunks from offset off of one block,
 // with what is recorded. It passes data of which nothing is.
 func (e *Entry) Check(off int64, data []byte) error {
-	sums := e.sums(off / e.blockSize)
-	if sums == nil {
-		return nil
+	values, err := e.sumsOf(off / e.blockSize())
+	if values == nil {
+		return err
 	}
-	return checksum.Verify(sums[off%e.blockSize/ChunkSize:], data, off)
+	return checksum.Verify(values[off%e.blockSize()/ChunkSize:], data, off)
 }
 
 // Record keeps the checksums of data, which is all of block i. If there are
 // some already, it checks data against them, and again says whether the block was
 // evicted for room in about the last ten minutes. The caller holds a handle.
 func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
-	var sums []uint32
-	if !e.Known(i) {
-		sums = checksum.Append(make([]uint32, 0, 8), data)
+	if err := e.checkLength(i, data); err != nil {
+		return false, err
 	}
-	e.t.mu.Lock()
-	first, again := sums != nil && e.recordLocked(i, sums), e.justEvictedLocked(i)
-	e.t.mu.Unlock()
-	if first {
-		return false, nil
-	}
-	return again, e.Check(i*e.blockSize, data)
+	return e.record(i, checksum.Append(make([]uint32, 0, 8), data))
 }
 
-// recordLocked reports whether sums became the checksums of block i.
-func (e *Entry) recordLocked(i int64, sums []uint32) bool {
-	first := e.setSumsLocked(i, sums)
-	if first {
-		e.changedLocked(i / leafBlocks)
-	}
-	return first
-}
-
-func (e *Entry) setSumsLocked(i int64, sums []uint32) bool {
+func (e *Entry) record(i int64, values []uint32) (again bool, err error) {
 	li := i / leafBlocks
-	if li >= int64(len(e.leaves)) || e.Known(i) {
-		return false
-	}
-	l := e.leaves[li].Load()
-	if l == nil {
-		bytes := min(leafBlocks*e.blockSize, e.obj.Size-li*leafBlocks*e.blockSize)
-		l = &leaf{
-			blocks: make([]atomic.Pointer[Block], min(leafBlocks, e.numBlocks()-li*leafBlocks)),
-			sums:   make([]uint32, chunks(bytes)),
+	for li < int64(len(e.stubs)) {
+		_, unread := e.loadSums(li)
+		if flags := e.flags.Load(); flags&unvouched != 0 || unread != nil {
+			known, err := e.sumsOf(i)
+			if known == nil {
+				return false, err
+			}
 		}
-		e.leaves[li].Store(l)
-		e.emptyLeaves++
+		known, again := e.recordIfLoaded(i, values)
+		for at := range known {
+			if known[at] != values[at] {
+				return again, checksum.CorruptAt(i*e.blockSize() + int64(at)*ChunkSize)
+			}
+		}
+		if known != nil || e.t.closed.Load() {
+			return again, nil
+		}
 	}
-	copy(e.sumsIn(l, i), sums)
-	l.known.Or(1 << (i % leafBlocks))
-	return true
+	return false, nil
 }
 
-// reweighLocked updates e's place among the remembered entries after a change
-// to its handles or blocks, and forgets the oldest while they weigh too much.
-func (e *Entry) reweighLocked() {
-	mu := &e.t.mu
-	var weight int64
-	if e.handles == 0 && e.state.Load() == current {
-		weight = int64(e.emptyLeaves) * (64 + leafBlocks*(8+4*chunks(e.blockSize)))
-		if e.local.Load() == 0 && !e.lasting() {
-			weight += int64(512 + len(e.obj.Key) + 8*len(e.leaves))
-		}
+// recordIfLoaded returns the checksums that block i has from now on, or nil if its leaf's have to be loaded first.
+func (e *Entry) recordIfLoaded(i int64, values []uint32) (known []uint32, again bool) {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	li := i / leafBlocks
+	s, stub := e.ensureSumsLocked(li), &e.stubs[li]
+	if s != nil && s.set(e, i, values) {
+		e.changedLocked(li)
 	}
-	mu.rememberedBytes += weight - e.weight
-	e.weight = weight
-	switch {
-	case weight > 0 && e.listed == nil:
-		e.listed = mu.remembered.PushBack(e)
-	case weight == 0 && e.listed != nil:
-		mu.remembered.Remove(e.listed)
-		e.listed = nil
-	}
-	for mu.rememberedBytes > e.t.opts.MaxRemembered {
-		mu.remembered.Remove(mu.remembered.Front()).(*Entry).forgetLocked()
-	}
+	return s.of(e, i), stub.evicted&(1<<(i%leafBlocks)) != 0 && !stub.lapsed(minute())
 }
 
-// forgetLocked drops what e knows of data that is not cached.
-func (e *Entry) forgetLocked() {
-	e.t.mu.rememberedBytes -= e.weight
-	e.weight, e.listed = 0, nil
-	e.flags.And(committed)
-	if e.local.Load() == 0 && !e.lasting() {
-		e.leaveLocked(gone)
-		return
-	}
-	for li := range e.leaves {
-		if l := e.leaves[li].Load(); l != nil && l.local == 0 {
-			e.leaves[li].Store(nil)
-			e.changedLocked(int64(li))
+// ensureSumsLocked returns those of leaf li, or nil if they are in its record alone.
+func (e *Entry) ensureSumsLocked(li int64) *sums {
+	l, stub := e.wakeLocked(li), &e.stubs[li]
+	if !stub.known {
+		defer e.reweighLocked()()
+		if stub.known, stub.evicted = true, 0; stub.present.Load() == 0 {
+			e.bare++
 		}
+		l.sums.Store(e.newSums(li))
+		l.listLocked()
 	}
-	e.emptyLeaves = 0
+	return l.sums.Load()
 }

@@ -2,11 +2,7 @@ package tiers
 
 import (
 	"cmp"
-	"container/list"
-	"iter"
 	"sync/atomic"
-	"time"
-	"unsafe"
 
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
@@ -14,68 +10,31 @@ import (
 
 const (
 	maxBlockSize = 8 << 20
-	leafBlocks   = 16
-	// maxLeaves bounds an entry's index at 32 MiB. Blocks beyond it, past
+	// maxLeaves bounds an entry's stubs at 64 MiB. Blocks beyond it, past
 	// 16 TiB at the default block size, are never cached.
 	maxLeaves = 1 << 22
 )
 
-// A leaf indexes leafBlocks consecutive blocks. It outlives them, to keep
-// their checksums.
-type leaf struct {
-	blocks []atomic.Pointer[Block] // written under Table.mu
-	// mem is the first block's place in its window, while any block is resident.
-	// Both are written under Table.mu.
-	mem      unsafe.Pointer
-	resident uint16
-	// known has a bit for each block whose part of sums is set, once and for good.
-	known atomic.Uint32
-	local int32 // how many of blocks are set; guarded by Table.mu
-	sums  []uint32
-	// evicted has a bit for each block that was evicted for room in the ten
-	// minutes from evictedSince, in Unix minutes. Both are guarded by Table.mu.
-	evicted      uint16
-	evictedSince uint32
-}
-
-func (l *leaf) lapsed(now uint32) bool { return now-l.evictedSince > 10 }
-
-func minute() uint32 { return uint32(time.Now().Unix() / 60) }
-
-// justEvictedLocked reports whether block i was evicted for room in about the last ten minutes.
-func (e *Entry) justEvictedLocked(i int64) bool {
-	l := e.leaf(i)
-	return l != nil && l.evicted&(1<<(i%leafBlocks)) != 0 && !l.lapsed(minute())
-}
-
 // An Entry is one version of one file: the tier3 pointer, and the index of the
-// local blocks.
+// local blocks. Offsets and block numbers that are passed to it lie within the file.
 type Entry struct {
-	t         *Table
-	blockSize int64
-	leaves    []atomic.Pointer[leaf] // written under Table.mu
+	// There is one for each cached file. These take 144 bytes; one more would make that 160.
+	t     *Table
+	awake atomic.Pointer[awake] // written under Table.mu
+	version
+	stubs []stub
+	owner *meter.Counters // of the shard that is charged for the entry's space
+	// home is the local file of the blocks of every leaf that is asleep. Written under Table.mu.
+	home atomic.Pointer[localFile]
 
-	id     uint64
-	origin string
-	obj    remote.Object
-	owner  *meter.Counters // of the shard that is charged for the entry's space
-
-	wasted atomic.Int64 // blocks read ahead and evicted unread
-
-	// Written under Table.mu.
-	validated atomic.Int64            // Unix nanoseconds
-	healed    atomic.Pointer[[]int64] // sorted
+	validated atomic.Int64 // Unix nanoseconds
 	flags     atomic.Uint32
-	state     atomic.Uint32
-	local     atomic.Int32 // blocks
-
-	// Guarded by Table.mu.
-	handles     int32
-	emptyLeaves int        // leaves without a local block
-	file        *localFile // where the next block goes, if there is one
-	windows     []*window
-	listed      *list.Element // in Table.mu.remembered
-	weight      int64         // its part of Table.mu.rememberedBytes
+	local     atomic.Int32 // blocks; written under Table.mu
+	slot      uint32
+	handles   int32 // guarded by its stripe of Table.names
+	bare      int32 // leaves that have checksums but no block; guarded by Table.mu
+	// state is written under both Table.mu and the stripe.
+	state atomic.Uint32
 }
 
 // The states of an entry.
@@ -86,13 +45,10 @@ const (
 )
 
 // ID returns a number that no other entry of the table has.
-func (e *Entry) ID() uint64 { return e.id }
+func (e *Entry) ID() uint64 { return uint64(e.serial)<<32 | uint64(e.slot) }
 
-// Name returns the name of the file.
-func (e *Entry) Name() Name { return Name{e.origin, e.obj.Key} }
-
-// Object returns the version of the file.
-func (e *Entry) Object() remote.Object { return e.obj }
+// Slot returns a small positive number that no other entry has while this one has blocks.
+func (e *Entry) Slot() int { return int(e.slot) }
 
 // Owner returns whom the file's space is charged to.
 func (e *Entry) Owner() Account { return e.owner.Account() }
@@ -104,68 +60,30 @@ func (e *Entry) counters(tier Tier) *meter.TierCounters {
 	return &e.owner.Tier2
 }
 
-func (e *Entry) numBlocks() int64 { return (e.obj.Size + e.blockSize - 1) / e.blockSize }
+func (e *Entry) blockSize() int64 { return e.t.opts.BlockSize }
+
+func (e *Entry) numBlocks() int64 { return (e.size + e.blockSize() - 1) / e.blockSize() }
 
 // BlockLen returns the length of block i.
-func (e *Entry) BlockLen(i int64) int { return int(min(e.blockSize, e.obj.Size-i*e.blockSize)) }
-
-func (e *Entry) leaf(i int64) *leaf {
-	if li := uint64(i) / leafBlocks; li < uint64(len(e.leaves)) {
-		return e.leaves[li].Load()
-	}
-	return nil
-}
-
-// block returns block i if it is local, or nil.
-func (e *Entry) block(i int64) *Block {
-	if l := e.leaf(i); l != nil {
-		return l.blocks[uint64(i)%leafBlocks].Load()
-	}
-	return nil
-}
-
-// Blocks yields the local blocks in order, from block first on. Any of them may leave meanwhile.
-func (e *Entry) Blocks(first int64) iter.Seq[*Block] {
-	return func(yield func(*Block) bool) {
-		for li := first / leafBlocks; li < int64(len(e.leaves)); li++ {
-			l := e.leaves[li].Load()
-			if l == nil {
-				continue
-			}
-			for i := max(first-li*leafBlocks, 0); i < int64(len(l.blocks)); i++ {
-				if b := l.blocks[i].Load(); b != nil && !yield(b) {
-					return
-				}
-			}
-		}
-	}
-}
-
-// Where returns the fastest tier that has block i.
-func (e *Entry) Where(i int64) Tier {
-	if b := e.block(i); b != nil {
-		return b.tier()
-	}
-	return Tier3
-}
-
-// Discard evicts every local block: at once, or when its last reference goes.
-func (e *Entry) Discard(cause Cause) {
-	for b := range e.Blocks(0) {
-		b.discard(cause)
-	}
-}
+func (e *Entry) BlockLen(i int64) int { return int(min(e.blockSize(), e.size-i*e.blockSize())) }
 
 // Lookup returns the current entry for name with a new handle on it, or nil.
 func (t *Table) Lookup(name Name) *Entry {
 	t.load(name)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	e := t.mu.entries[name]
+	s, hash := t.names.lock(name)
+	defer s.Unlock()
+	e := s.find(name, hash)
 	if e != nil {
-		e.openLocked()
+		e.open()
 	}
 	return e
+}
+
+// open takes a handle, under the entry's stripe.
+func (e *Entry) open() {
+	if e.handles++; e.flags.Load()&opened == 0 {
+		e.flags.Or(opened)
+	}
 }
 
 // Install makes obj the current version of its file, and returns its entry with
@@ -174,80 +92,99 @@ func (t *Table) Install(origin string, obj remote.Object, owner Account) *Entry 
 	e := t.newEntry(origin, obj, meter.Of(owner))
 	t.load(e.Name())
 	t.mu.Lock()
-	old := t.mu.entries[e.Name()]
+	s, hash := t.names.lock(e.Name())
+	old := s.find(e.Name(), hash)
 	if old != nil {
-		old.openLocked()
-		if obj.Versioned() && old.obj.SameVersion(obj) {
-			t.mu.Unlock()
-			return old
-		}
-		old.retireLocked()
-		defer old.Close()
+		old.open()
 	}
-	t.addLocked(e)
-	e.changedLocked()
+	if old != nil && obj.Versioned() && old.Object().SameVersion(obj) {
+		e = old
+	} else {
+		if old != nil {
+			old.leaveLocked(s, hash, retired)
+			defer old.Close()
+		}
+		e.addLocked(s, hash)
+		e.changedLocked()
+	}
+	s.Unlock()
 	t.mu.Unlock()
 	return e
 }
 
-func (t *Table) load(name Name) {
-	if !t.loaded.Load() {
-		t.opts.Load(name)
-	}
-}
-
 func (t *Table) newEntry(origin string, obj remote.Object, owner *meter.Counters) *Entry {
-	e := &Entry{t: t, blockSize: t.opts.BlockSize, origin: origin, obj: obj, owner: cmp.Or(owner, t.nobody), handles: 1}
-	e.leaves = make([]atomic.Pointer[leaf], min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	e := &Entry{t: t, version: pack(origin, obj), owner: cmp.Or(owner, t.nobody), handles: 1}
+	e.stubs = make([]stub, min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	e.flags.Store(opened)
 	return e
 }
 
-func (t *Table) addLocked(e *Entry) {
-	t.mu.nextID++
-	e.id = t.mu.nextID
-	t.mu.entries[e.Name()] = e
+// addLocked makes e current. The caller also holds its stripe.
+func (e *Entry) addLocked(s *stripe, hash uint64) {
+	t := e.t
+	t.mu.serial++
+	e.serial = t.mu.serial
+	t.slots.addEntry(e)
+	s.add(e, hash)
 	t.mu.sorted.Set(e)
+	t.mu.remembered += e.weightLocked()
 	e.owner.Files.Add(1)
+}
+
+// leaveLocked takes e, which is current, out of the table's names. The caller also holds its stripe.
+func (e *Entry) leaveLocked(s *stripe, hash uint64, state uint32) {
+	t := e.t
+	e.changedLocked() // for the last time
+	t.mu.remembered -= e.weightLocked()
+	e.state.Store(state)
+	s.remove(e, hash)
+	t.mu.sorted.Delete(e)
+	e.owner.Files.Add(-1)
 }
 
 // Reopen takes another handle. It fails if the entry has left the table.
 func (e *Entry) Reopen() bool {
-	e.t.mu.Lock()
-	defer e.t.mu.Unlock()
+	s, _ := e.t.names.lock(e.Name())
+	defer s.Unlock()
 	if e.state.Load() == gone {
 		return false
 	}
-	e.openLocked()
+	e.open()
 	return true
 }
 
-func (e *Entry) openLocked() {
-	e.handles++
-	e.reweighLocked()
-}
-
-// Close gives up one handle.
+// Close gives up one handle. The last on a retired entry frees its blocks, which may take a while.
 func (e *Entry) Close() {
-	t := e.t
-	t.mu.Lock()
-	e.handles--
-	last := e.handles == 0 && e.state.Load() == retired
-	if last {
-		e.state.Store(gone)
-		e.vanishLocked()
+	s, _ := e.t.names.lock(e.Name())
+	last := e.handles == 1 && e.state.Load() == retired
+	if !last {
+		e.handles--
 	}
-	e.reweighLocked()
-	t.mu.Unlock()
-	if last {
+	if s.Unlock(); last && e.end() {
 		e.Discard(CauseStale)
 	}
 }
 
-// vanishLocked lets go of a retired entry once nothing is left of it. A view
-// may keep a block after the last handle.
+// end gives up a handle on a retired entry, and reports whether it was still the last.
+func (e *Entry) end() bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	s, _ := e.t.names.lock(e.Name())
+	defer s.Unlock()
+	if e.handles--; e.handles > 0 {
+		return false
+	}
+	e.state.Store(gone)
+	e.vanishLocked()
+	return true
+}
+
+// vanishLocked lets go of an entry once nothing is left of it. A view may keep a
+// block after the last handle.
 func (e *Entry) vanishLocked() {
 	if e.state.Load() == gone && e.local.Load() == 0 {
-		delete(e.t.mu.retired, e)
+		e.t.slots.removeEntry(e)
+		e.setHealedLocked(nil)
 	}
 }
 
@@ -256,21 +193,16 @@ func (e *Entry) vanishLocked() {
 func (e *Entry) Retire() {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	e.retireLocked()
-}
-
-func (e *Entry) retireLocked() {
+	s, hash := e.t.names.lock(e.Name())
+	defer s.Unlock()
 	if e.state.Load() == current {
-		e.leaveLocked(retired)
-		e.t.mu.retired[e] = struct{}{}
+		e.leaveLocked(s, hash, retired)
 	}
 }
 
-// leaveLocked takes e, which is current, out of the table's names.
-func (e *Entry) leaveLocked(state uint32) {
-	e.changedLocked(e.leafIndexes()...)
-	e.state.Store(state)
-	delete(e.t.mu.entries, e.Name())
-	e.t.mu.sorted.Delete(e)
-	e.owner.Files.Add(-1)
+// isOpen reports whether e has a handle.
+func (e *Entry) isOpen() bool {
+	s, _ := e.t.names.lock(e.Name())
+	defer s.Unlock()
+	return e.handles > 0
 }

@@ -22,7 +22,7 @@ func Example() {
 	}
 	defer table.Close()
 	table.SetCapacity(tiers.Tier2, 1<<20)
-	if _, err := table.Start(context.Background(), true); err != nil {
+	if _, err := table.Start(context.Background()); err != nil {
 		log.Fatal(err)
 	}
 

@@ -12,15 +12,20 @@ import (
 // cannot punch holes, one.
 type localFile struct {
 	disk.File
-	entry *Entry
-
-	// Guarded by Table.mu.
-	blocks, peak int32
+	blocks, peak int32 // guarded by Table.mu
 }
 
-// newFile names a file on d for block i of e.
-func (e *Entry) newFile(d *disk.Disk, i int64) *localFile {
-	return &localFile{File: d.NewFile(i*e.blockSize, int64(e.BlockLen(i)), e.obj.Size), entry: e}
+// A source is where a block lies.
+type source struct {
+	*disk.File
+	start int64
+}
+
+func (c cell) source() source {
+	if f := c.file(); !f.Sparse() {
+		return source{&f.File, 0}
+	}
+	return source{&c.file().File, c.offset()}
 }
 
 // overheadFor bounds what the file system takes to index a file that once had
@@ -37,25 +42,62 @@ func (f *localFile) growth() int64 {
 	return f.overheadFor(max(f.peak, f.blocks+1)) - f.overheadFor(f.peak)
 }
 
-// free gives b's bytes back to the file system. It returns the overhead that
-// went with them.
-func (f *localFile) free(b *Block) (overhead int64) {
-	e := f.entry
-	e.t.mu.Lock()
-	only := f.blocks == 1
-	if only && e.file == f {
-		e.file = nil // so no block can join it
+// targetLocked returns the file that e's next block should join, or nil.
+func (e *Entry) targetLocked() *localFile {
+	if a := e.awake.Load(); a != nil && a.spill != nil {
+		return a.spill
 	}
-	e.t.mu.Unlock()
+	if f := e.home.Load(); f != nil && f.Sparse() && e.flags.Load()&sealed == 0 {
+		return f
+	}
+	return nil
+}
 
-	if !only && b.word.Load()&unwritten == 0 {
-		err := f.Punch(b.offset(), b.Size())
-		if err != nil && !errors.Is(err, fs.ErrClosed) {
+// joinLocked adds a block of an awake leaf to f.
+func (e *Entry) joinLocked(f *localFile) {
+	switch a := e.awake.Load(); {
+	case f.blocks > 0:
+	case e.home.CompareAndSwap(nil, f):
+		e.flags.And(^uint32(sealed))
+		a.spill = nil
+	case f.Sparse():
+		a.spill = f
+	}
+	e.t.overhead.Add(f.growth())
+	f.blocks++
+	f.peak = max(f.peak, f.blocks)
+}
+
+// sealIf lets no more blocks join f if it has just n, and reports whether it has.
+func (e *Entry) sealIf(f *localFile, n int32) bool {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	if f.blocks == n {
+		e.sealLocked(f)
+	}
+	return f.blocks == n
+}
+
+func (e *Entry) sealLocked(f *localFile) {
+	if e.home.Load() == f {
+		e.flags.Or(sealed)
+	}
+	if a := e.awake.Load(); a != nil && a.spill == f {
+		a.spill = nil
+	}
+}
+
+// free gives the block's bytes back to the file system. It returns the overhead
+// that went with them.
+func (c cell) free() (overhead int64) {
+	e, f := c.entry, c.file()
+	if !e.sealIf(f, 1) && c.word().Load()&unwritten == 0 {
+		if err := f.Punch(c.offset(), c.size()); err != nil && !errors.Is(err, fs.ErrClosed) {
 			if !errors.Is(err, fs.ErrNotExist) {
 				e.owner.DiskErrors.Add(1)
 				f.Disk().Warn("cannot punch a hole; evicting the whole file", "error", err)
 			}
-			f.lose()
+			e.lose(f)
 		}
 	}
 
@@ -64,9 +106,8 @@ func (f *localFile) free(b *Block) (overhead int64) {
 	last := f.blocks == 0
 	if last {
 		overhead = f.overheadFor(f.peak)
-		if e.file == f {
-			e.file = nil
-		}
+		e.sealLocked(f)
+		e.home.CompareAndSwap(f, nil)
 	}
 	e.t.mu.Unlock()
 	if last {
@@ -75,22 +116,30 @@ func (f *localFile) free(b *Block) (overhead int64) {
 	return overhead
 }
 
-// lose deletes the file and drops all of its blocks.
-func (f *localFile) lose() {
-	e := f.entry
+// lose deletes f and drops all of its blocks.
+func (e *Entry) lose(f *localFile) {
 	e.t.mu.Lock()
-	if e.file == f {
-		e.file = nil
-	}
+	e.sealLocked(f)
 	e.t.mu.Unlock()
 	if !f.Delete() {
 		return
 	}
 	for b := range e.Blocks(0) {
-		if b.file == f {
+		if _, in := e.peek(int64(b.index)); in == f {
 			b.discard(CauseDamaged)
 		}
 	}
+}
+
+// localFiles returns e's local files, with the space that the blocks of each are charged.
+func (e *Entry) localFiles() map[*localFile]int64 {
+	files := map[*localFile]int64{}
+	for b := range e.Blocks(0) {
+		if _, f := e.peek(int64(b.index)); f != nil {
+			files[f] += f.Disk().Charge(b.Size())
+		}
+	}
+	return files
 }
 
 // revive clears a disk that is coming back of the files that no entry has. None
@@ -98,12 +147,12 @@ func (f *localFile) lose() {
 func (t *Table) revive(d *disk.Disk) {
 	ids := d.Files()
 	claimed := map[uint64]bool{}
-	for _, e := range t.all() {
+	for e := range t.slots.entries() {
 		for f := range e.localFiles() {
 			if f.Disk() == d {
 				claimed[f.ID()] = true
 				if _, there := slices.BinarySearch(ids, f.ID()); !there {
-					f.lose()
+					e.lose(f)
 				}
 			}
 		}

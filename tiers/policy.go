@@ -25,26 +25,27 @@ const (
 // A Policy ranks the local blocks. The table calls it with no lock held, from
 // any goroutine.
 type Policy interface {
-	// Enter says that b is now in tier. A block in tier1 is in tier2 as well.
-	// Calls of Enter, Restore and Leave for one block never overlap.
-	Enter(b *Block, tier Tier)
+	// Enter says that b is now in tier, and for tier2 how it came. A block in tier1
+	// is in tier2 as well. Calls of Enter, Restore and Leave for one block never overlap.
+	Enter(b Block, tier Tier, how Arrival)
 	// Leave says that b is no longer in tier.
-	Leave(b *Block, tier Tier, cause Cause)
+	Leave(b Block, tier Tier, cause Cause)
 	// Victim returns the block that should leave tier next, having claimed it
-	// with [Block.Claim], and why; or nil if none can. With gently set, a block
-	// that is in tier1 is not to leave tier2.
-	Victim(tier Tier, gently bool) (*Block, Cause)
+	// with [Block.Claim], and why; or the zero Block if none can. With gently set,
+	// a block that is in tier1 is not to leave tier2.
+	Victim(tier Tier, gently bool) (Block, Cause)
+	// Admit reports whether b should enter tier1, of which n bytes are about to be read
+	// from tier2; in a full tier1 it then displaces another. n is 0 for a block that has
+	// just been stored, which enters only if there is room. The reader waits for Admit.
+	Admit(b Block, n int) bool
 
 	// SaveFile returns what is to be saved with a file, and SaveBlock how often
-	// and how lately a block was read.
+	// and how lately a block was read. The block may have left.
 	SaveFile(e *Entry) []byte
-	SaveBlock(b *Block) (uses uint8, read time.Time)
+	SaveBlock(b Block) (uses uint8, read time.Time)
 	// Restore is Enter into tier2 for a block that was saved, with what the two
 	// above returned then. file is valid only during the call.
-	Restore(b *Block, file []byte, uses uint8, read time.Time, wasInMemory bool)
-	// Restored says that every block is back, and that none has been stored yet.
-	// It is the time to evict what no longer fits.
-	Restored()
+	Restore(b Block, file []byte, uses uint8, read time.Time, wasInMemory bool)
 }
 
 // SetPolicy names the table's one policy, before the table is used. Without one,
@@ -55,17 +56,17 @@ type Policy interface {
 // the block may have left since. counts is false if only scans read it. report
 // answers whether the block's rank is worth saving again, and whether it has
 // proved to be read repeatedly. Calls of drain must not overlap.
-func (t *Table) SetPolicy(p Policy) (drain func(report func(b *Block, counts bool) (save, reused bool))) {
+func (t *Table) SetPolicy(p Policy) (drain func(report func(b Block, counts bool) (save, reused bool))) {
 	t.policy = p
 	return t.drainReads
 }
 
 type noPolicy struct{}
 
-func (noPolicy) Enter(*Block, Tier)                             {}
-func (noPolicy) Leave(*Block, Tier, Cause)                      {}
-func (noPolicy) Victim(Tier, bool) (*Block, Cause)              { return nil, CauseRoom }
-func (noPolicy) SaveFile(*Entry) []byte                         { return nil }
-func (noPolicy) SaveBlock(*Block) (uint8, time.Time)            { return 0, time.Time{} }
-func (noPolicy) Restore(*Block, []byte, uint8, time.Time, bool) {}
-func (noPolicy) Restored()                                      {}
+func (noPolicy) Enter(Block, Tier, Arrival)                    {}
+func (noPolicy) Leave(Block, Tier, Cause)                      {}
+func (noPolicy) Victim(Tier, bool) (Block, Cause)              { return Block{}, CauseRoom }
+func (noPolicy) SaveFile(*Entry) []byte                        { return nil }
+func (noPolicy) SaveBlock(Block) (uint8, time.Time)            { return 0, time.Time{} }
+func (noPolicy) Restore(Block, []byte, uint8, time.Time, bool) {}
+func (noPolicy) Admit(Block, int) bool                         { return true }

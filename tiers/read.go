@@ -8,99 +8,119 @@ import (
 
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
 	"github.com/tiercache/tiercache/tiers/internal/disk"
+	"github.com/tiercache/tiercache/tiers/internal/memory"
 )
 
-// ReadMemory is the hot path: it copies from tier1 into p, from offset off,
-// which lies within the file, to no further than the end of that block. It
-// returns 0 if the block is not in tier1. news is true if read-ahead should
-// hear of this read.
+// ReadMemory is the hot path: it copies from tier1 into p, from offset off, to no
+// further than the end of that block. It returns 0 if the block is not in tier1.
+// news is true if read-ahead should hear of this read.
 //
 // It takes no lock, makes no system call and does not allocate.
 func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
-	i, at := uint64(off)/uint64(e.blockSize), uint64(off)%uint64(e.blockSize)
-	l := e.leaf(int64(i))
-	if l == nil {
+	i, at := int64(uint64(off)/uint64(e.blockSize())), uint64(off)%uint64(e.blockSize())
+	c := e.cellOf(i)
+	if c.leaf == nil {
 		return 0, false
 	}
-	b := l.blocks[i%leafBlocks].Load()
-	if b == nil {
-		return 0, false
-	}
-	seat := e.t.seats.Take(unsafe.Pointer(b))
-	if seat == nil {
-		b.word.Add(oneRef)
-	}
-	if w := b.word.Load(); w&(inMemory|dead) == inMemory {
-		rest := unsafe.Slice(e.place(l, int64(i)), e.BlockLen(int64(i)))[at:]
-		n = copy(p, rest)
-		news = b.touch(w, intent, n == len(rest))
-	}
-	if seat != nil {
+	seat := e.t.seats.Take(unsafe.Pointer(c.word()))
+	w := c.word().Load()
+	if w&(inMemory|dead) != inMemory {
 		seat.Store(0)
-	} else {
-		b.release()
+		return 0, false
+	}
+	rest := unsafe.Slice(c.place(), e.BlockLen(i))[at:]
+	if !c.mapped {
+		n = copy(p, rest)
+	} else if w&doomed == 0 { // else its file may be damaged
+		n = memory.CopyMapped(p, rest)
+	}
+	news = n > 0 && c.touch(w, intent, n == len(rest))
+	if seat.Store(0); n == 0 && len(p) > 0 {
+		e.faulted(i)
 	}
 	return n, news
+}
+
+// faulted drops the local file of block i, whose mapping could not be read.
+func (e *Entry) faulted(i int64) {
+	if c, ok := e.acquire(i); ok {
+		defer c.release()
+		c.fail(io.EOF)
+	}
 }
 
 // ReadDisk is [Entry.ReadMemory] for tier2. It verifies every byte that it
 // returns; a block that fails is dropped, and ReadDisk returns 0 as if it had
 // never been there. The caller holds a handle, or has just closed it.
 func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) {
-	b := e.block(off / e.blockSize)
-	if b == nil {
+	c, ok := e.acquire(off / e.blockSize())
+	if !ok {
 		return 0, false
 	}
-	w := b.word.Add(oneRef)
-	defer b.release()
-	if w&(onDisk|doomed) != onDisk {
-		return 0, false
-	}
-	at := int(off % e.blockSize)
-	p = p[:min(len(p), b.len()-at)]
+	defer c.release()
+	t, w, at := e.t, c.word().Load(), int(off%e.blockSize())
+	p = p[:min(len(p), c.len()-at)]
 	passingBy := w&(far|finished) == far && len(p) >= ChunkSize
-	if intent == Query && !passingBy {
-		// A promotion costs about what reading the block from disk does. So
-		// unless room is free, it waits until reads have cost more than that.
-		if more := min(int(chunks(int64(len(p)))), maxHeat-b.heat()); more > 0 {
-			b.word.Add(uint64(more) << heatShift)
-		}
-		b.promote(nil, int64(b.heat()) > chunks(b.Size()))
-		if n, news = e.ReadMemory(p, off, intent); n > 0 {
-			return n, news
+	if room, pages := t.Space(Tier1), memory.Pages(c.size()); intent == Query && !passingBy && pages <= room.Capacity {
+		if t.policy.Admit(c.block(), len(p)) {
+			news = c.touch(w, intent, at+len(p) == c.len())
+			c.promote(nil, room.Used+pages > room.Capacity)
+			if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
+				return n, news
+			}
 		}
 	}
-	if b.tier() == Tier3 || !b.readDisk(p, at) {
+	if w&uncached != 0 && len(p) < c.len() {
+		c.recache()
+	}
+	if c.word().Load()&doomed != 0 || !c.readDisk(p, at) {
 		return 0, false
 	}
-	return len(p), b.touch(w, intent, at+len(p) == b.len())
+	return len(p), c.touchOnDisk(w, intent, at+len(p) == c.len()) || news
+}
+
+// touchOnDisk is touch for a read that tier1 did not serve.
+func (c cell) touchOnDisk(w uint64, intent Intent, toEnd bool) bool {
+	if toEnd && w&(finished|inMemory) == 0 && (w&(streamed|scanned) != 0) {
+		c.passed()
+	}
+	return c.touch(w, intent, toEnd)
 }
 
 // Touch notes that a read of block i, served from elsewhere, got to offset end
 // of it. It does not count toward the block's rank.
 func (e *Entry) Touch(i int64, end int) {
-	if b := e.block(i); b != nil {
-		b.touch(b.word.Load(), Scan, end == b.len())
+	if c, ok := e.acquire(i); ok {
+		defer c.release()
+		c.touchOnDisk(c.word().Load(), Scan, end == c.len())
 	}
 }
 
-// readDisk fills p from offset at of b, on which the caller holds a reference.
+// readDisk fills p from offset at of the block, on which the caller holds a reference.
 // Whole chunks go straight into p, and only ragged ends through a buffer.
-func (b *Block) readDisk(p []byte, at int) bool {
+func (c cell) readDisk(p []byte, at int) bool {
+	sums, _ := c.entry.sumsOf(c.index())
+	if sums == nil {
+		return false
+	}
+	src := c.source()
 	for len(p) > 0 {
-		n := len(p)
-		if at+n < b.len() {
+		n, from := len(p), at-at%ChunkSize
+		if at+n < c.len() {
 			n -= n % ChunkSize
 		}
 		var err error
-		if at%ChunkSize == 0 && n > 0 {
-			err = b.readChunks(p[:n], at)
+		if at == from && n > 0 {
+			if err = src.Fill(p[:n], src.start+int64(at)); err == nil {
+				err = checksum.Verify(sums[at/ChunkSize:], p[:n], c.offset()+int64(at))
+			}
 		} else {
-			n = min(len(p), ChunkSize-at%ChunkSize)
-			err = b.readPart(p[:n], at)
+			n = min(len(p), from+ChunkSize-at)
+			chunk := checksum.Chunk{File: src.ID(), Offset: src.start + int64(from), Length: min(ChunkSize, c.len()-from), Sum: sums[at/ChunkSize]}
+			err = c.entry.t.trails.ReadPart(src.File, p[:n], chunk, at-from)
 		}
 		if err != nil {
-			b.fail(err)
+			c.fail(err)
 			return false
 		}
 		p, at = p[n:], at+n
@@ -108,25 +128,10 @@ func (b *Block) readDisk(p []byte, at int) bool {
 	return true
 }
 
-func (b *Block) readChunks(p []byte, at int) error {
-	off := b.offset() + int64(at)
-	if err := b.file.Fill(p, off); err != nil {
-		return err
-	}
-	return b.Entry().Check(off, p)
-}
-
-// readPart fills p from within one chunk.
-func (b *Block) readPart(p []byte, at int) error {
-	e, from := b.Entry(), at-at%ChunkSize
-	c := checksum.Chunk{File: e.id, Offset: b.offset() + int64(from), Length: min(ChunkSize, b.len()-from), Sum: e.sums(b.number())[at/ChunkSize]}
-	return e.t.trails.ReadPart(&b.file.File, p, c, at-from)
-}
-
-// fail drops b, which could not be read back. The caller holds a reference.
-func (b *Block) fail(err error) {
-	e := b.Entry()
-	if errors.Is(err, fs.ErrClosed) || errors.Is(err, disk.ErrSlow) || disk.Passing(err) || !b.doom(CauseDamaged) {
+// fail drops the block, which could not be read back. The caller holds a reference.
+func (c cell) fail(err error) {
+	e := c.entry
+	if errors.Is(err, fs.ErrClosed) || errors.Is(err, disk.ErrSlow) || disk.Passing(err) || !c.update(doom(CauseDamaged)) {
 		return
 	}
 	missing := errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.EOF)
@@ -135,8 +140,8 @@ func (b *Block) fail(err error) {
 	} else {
 		e.owner.DiskErrors.Add(1)
 	}
-	b.file.Disk().Warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", b.index, "error", err)
-	if missing {
-		b.file.lose()
+	c.file().Disk().Warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", c.index(), "error", err)
+	if c.follow(); missing {
+		e.lose(c.file())
 	}
 }

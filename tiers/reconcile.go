@@ -5,8 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
-
-	"github.com/tiercache/tiercache/tiers/internal/disk"
 )
 
 // Findings are the differences between the table and the disk.
@@ -19,83 +17,67 @@ type Findings struct {
 	Missing []Name
 }
 
-// reconcile compares the restored table with the disk, and with repair set makes
-// them agree. Nothing may be stored meanwhile.
-func (t *Table) reconcile(ctx context.Context, repair bool) (found Findings, err error) {
-	// Listed first: a file that is evicted from here on is then merely removed twice.
-	listed := map[*disk.Disk][]uint64{}
+// removeOrphans deletes the files of earlier processes that no entry has. Every saved file is back.
+func (t *Table) removeOrphans(ctx context.Context) error {
+	claimed := t.start.takeClaimed()
 	for _, d := range t.disks {
-		if !d.Failed() {
-			listed[d] = d.Files()
+		if d.Failed() {
+			continue
 		}
-	}
-	claimed := map[uint64]bool{}
-	for _, e := range t.all() {
-		if ctx.Err() != nil {
-			return found, context.Cause(ctx)
-		}
-		for f, bytes := range e.localFiles() {
-			claimed[f.ID()] = true
-			f.reconcile(bytes, repair, &found)
-		}
-	}
-	for d, ids := range listed {
-		for _, id := range slices.DeleteFunc(ids, func(id uint64) bool { return claimed[id] }) {
-			if size, err := d.Allocated(id); err == nil {
-				found.Orphans++
-				found.StrayBytes += size
+		for _, id := range d.Files() {
+			if _, has := slices.BinarySearch(claimed, id); has || !d.Earlier(id) {
+				continue
 			}
-			if repair {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			if size, err := d.Allocated(id); err == nil {
+				t.start.note(Findings{Orphans: 1, StrayBytes: size})
+			}
+			if !t.opts.ReadOnly {
 				d.Remove(id)
 			}
 		}
-		if repair {
+		if !t.opts.ReadOnly {
 			d.RemoveOldStaging()
 		}
 	}
-	return found, nil
+	return nil
 }
 
-// localFiles returns e's local files, with the space that the blocks of each are charged.
-func (e *Entry) localFiles() map[*localFile]int64 {
-	files := map[*localFile]int64{}
-	for b := range e.Blocks(0) {
-		files[b.file] += b.file.Disk().Charge(b.Size())
-	}
-	return files
-}
-
-func (f *localFile) reconcile(bytes int64, repair bool, found *Findings) {
+// reconcile compares f, whose restored blocks take so many bytes, with the disk,
+// and makes them agree. Nothing is stored in it meanwhile.
+func (e *Entry) reconcile(f *localFile, bytes int64) {
+	t := e.t
 	size, err := f.Disk().Allocated(f.ID())
+	t.mu.Lock()
+	stray, overhead := size-bytes, f.overheadFor(f.peak)
+	t.mu.Unlock()
+	t.start.claim(f.ID())
+	t.start.unheld.Add(overhead - stray)
 	if errors.Is(err, fs.ErrNotExist) {
-		found.Missing = append(found.Missing, f.entry.Name())
-		if repair {
-			f.lose()
+		t.start.note(Findings{Missing: []Name{e.Name()}})
+		if !t.opts.ReadOnly {
+			e.lose(f)
 		}
 	}
-	if err != nil || !f.Sparse() {
-		return
-	}
-	f.entry.t.mu.Lock()
-	overhead := f.overheadFor(f.peak)
-	f.entry.t.mu.Unlock()
-	if stray := size - bytes; stray > overhead {
-		if !repair {
-			found.StrayBytes += stray
-			return
-		}
-		if f.punchGaps() != nil {
-			f.lose()
-		} else if after, err := f.Disk().Allocated(f.ID()); err == nil {
-			found.StrayBytes += size - after
-			f.coverOverhead(after - bytes)
+	switch {
+	case err != nil || !f.Sparse() || stray <= overhead:
+	case t.opts.ReadOnly:
+		t.start.note(Findings{StrayBytes: stray})
+	case e.punchGaps(f) != nil:
+		e.lose(f)
+	default:
+		if after, err := f.Disk().Allocated(f.ID()); err == nil {
+			t.start.note(Findings{StrayBytes: size - after})
+			t.coverOverhead(f, after-bytes)
 		}
 	}
 }
 
-// punchGaps frees all of the file but its blocks. Those that were written just
+// punchGaps frees all of f but its blocks. Those that were written just
 // before a crash are there, but not in the index.
-func (f *localFile) punchGaps() error {
+func (e *Entry) punchGaps(f *localFile) error {
 	var from int64
 	punch := func(to int64) error {
 		if to <= from {
@@ -103,21 +85,21 @@ func (f *localFile) punchGaps() error {
 		}
 		return f.Punch(from, to-from)
 	}
-	for b := range f.entry.Blocks(0) {
-		if b.file == f {
-			if err := punch(b.offset()); err != nil {
+	for b := range e.Blocks(0) {
+		if _, in := e.peek(int64(b.index)); in == f {
+			off := int64(b.index) * e.blockSize()
+			if err := punch(off); err != nil {
 				return err
 			}
-			from = b.offset() + f.Disk().Charge(b.Size())
+			from = off + f.Disk().Charge(b.Size())
 		}
 	}
-	return punch(f.entry.obj.Size)
+	return punch(e.size)
 }
 
-// coverOverhead raises the file's allowance to actual. The extent tree of a file
+// coverOverhead raises f's allowance to actual. The extent tree of a file
 // that once had more blocks is larger than its present ones account for.
-func (f *localFile) coverOverhead(actual int64) {
-	t := f.entry.t
+func (t *Table) coverOverhead(f *localFile, actual int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if before := f.overheadFor(f.peak); f.blocks > 0 && actual > before {

@@ -1,10 +1,6 @@
 package tiers
 
 import (
-	"context"
-	"io/fs"
-	"time"
-
 	"github.com/tiercache/tiercache/internal/meter"
 )
 
@@ -30,20 +26,23 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 	e := t.newEntry(name.Origin, saved.obj, meter.Of(charge))
 	defer e.Close()
 	marks := Marks{Validated: saved.marks.Validated, Committed: saved.marks.Committed && inUse}
-	if inUse && saved.blockSize == e.blockSize {
+	if inUse && saved.blockSize == e.blockSize() {
 		marks.Healed = saved.marks.Healed
 	}
-	e.setMarks(marks)
 	t.mu.Lock()
-	if t.addLocked(e); !inUse && (saved.marks.Committed || saved.marks.Healed != nil) {
+	s, hash := t.names.lock(name)
+	e.addLocked(s, hash)
+	s.Unlock()
+	if e.setMarksLocked(marks); !inUse && (saved.marks.Committed || saved.marks.Healed != nil) {
 		e.changedLocked()
 	}
 	t.mu.Unlock()
 
-	r, whole := restorer{Entry: e, policy: saved.policy}, true
+	r, whole := restorer{Entry: e, policy: saved.policy, files: map[uint64]*restoredFile{}}, true
 	for _, record := range records[1:] {
-		if blocks, err := r.decode(record.Data); err == nil && saved.blockSize == e.blockSize {
-			r.add(blocks)
+		blocks, err := r.decode(record.Data)
+		if li := int64(record.Part) - 1; err == nil && saved.blockSize == e.blockSize() && li < int64(len(e.stubs)) {
+			r.add(li, blocks)
 		} else {
 			t.disown(record)
 			whole = false
@@ -52,6 +51,10 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 	if saved.marks.Sound && r.known == e.numBlocks() {
 		e.flags.Or(sound)
 	}
+	for _, f := range r.files {
+		e.reconcile(f.localFile, f.bytes)
+	}
+	r.finish()
 	return whole
 }
 
@@ -68,101 +71,76 @@ type restorer struct {
 	leafDecoder
 	policy []byte
 	known  int64
-	files  map[uint64]*localFile
+	files  map[uint64]*restoredFile
+	// held has a reference on one block of each file, so that evictions do not delete it before its last block is back.
+	held []cell
 }
 
-// add skips the blocks that cannot be part of the file. The policy has each before it can be read.
-func (r *restorer) add(saved []savedBlock) {
-	e := r.Entry
-	var blocks [maxSavedBlocks]*Block
-	e.t.mu.Lock()
-	for i, s := range saved {
-		if s.index >= e.numBlocks() || int64(len(s.sums)) != chunks(int64(e.BlockLen(s.index))) || !e.setSumsLocked(s.index, s.sums) {
+type restoredFile struct {
+	*localFile
+	bytes int64
+}
+
+// add restores leaf li, and skips the blocks that cannot be part of it. The policy has each before it can be read.
+func (r *restorer) add(li int64, saved []savedBlock) {
+	e, t := r.Entry, r.t
+	var cells [maxSavedBlocks]cell
+	t.mu.Lock()
+	sums := e.ensureSumsLocked(li)
+	for n, s := range saved {
+		if s.index/leafBlocks != li || !sums.set(e, s.index, s.sums) {
 			continue
 		}
-		if r.known++; s.file != 0 && e.t.disks.ByID(s.disk) == nil {
-			e.changedLocked(s.index / leafBlocks) // its disk is gone
-		} else if s.file != 0 {
-			blocks[i] = &Block{index: uint32(s.index)}
-			blocks[i].word.Store(oneRef | Arrival{}.word())
-			e.linkLocked(blocks[i], r.fileLocked(s))
+		if r.known++; s.file == 0 {
+			continue
+		}
+		if t.disks.ByID(s.disk) == nil || !e.numberLocked(li) {
+			e.changedLocked(li)
+			continue
+		}
+		cells[n] = r.linkLocked(s)
+	}
+	t.mu.Unlock()
+	for n, s := range saved {
+		if c := cells[n]; c.leaf != nil {
+			t.policy.Restore(c.block(), r.policy, s.uses, s.read, s.inMemory)
+			c.word().Or(onDisk)
+			c.release()
 		}
 	}
-	e.t.mu.Unlock()
-	for i, s := range saved {
-		if b := blocks[i]; b != nil {
-			e.t.policy.Restore(b, r.policy, s.uses, s.read, s.inMemory)
-			b.word.Or(onDisk)
-			b.release()
-		}
-	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.trimLastLocked(e.leafOf(li * leafBlocks))
 }
 
-func (r *restorer) fileLocked(s savedBlock) *localFile {
-	if r.file != nil && r.file.ID() == s.file {
-		return r.file
-	}
+func (r *restorer) linkLocked(s savedBlock) cell {
 	f := r.files[s.file]
 	if f == nil {
-		f = &localFile{File: r.t.disks.ByID(s.disk).OldFile(s.file, s.sparse, s.index*r.blockSize), entry: r.Entry}
-		if s.sparse && r.file == nil {
-			r.file = f
-			return f
-		}
-		if r.files == nil {
-			r.files = map[uint64]*localFile{}
-		}
+		f = &restoredFile{localFile: &localFile{File: r.t.disks.ByID(s.disk).OldFile(s.file, s.sparse)}}
 		r.files[s.file] = f
 	}
-	return f
+	growth := f.growth()
+	c := r.Entry.linkLocked(s.index, oneRef|Arrival{}.word(), f.localFile)
+	if f.bytes == 0 {
+		c.word().Add(oneRef)
+		r.held = append(r.held, c)
+	}
+	f.bytes += f.Disk().Charge(c.size())
+	r.t.start.restored.Add(f.Disk().Charge(c.size()) + growth)
+	return c
 }
 
-// Start says that every saved file is back, and compares the table with the
-// disks. Until it returns nothing is stored, since there is no telling how much
-// room there is; if it fails, nothing ever is. With repair set it makes the two
-// agree, and begins the table's upkeep. Without, it changes nothing on disk.
-func (t *Table) Start(ctx context.Context, repair bool) (found Findings, err error) {
-	defer close(t.ready)
-	if err = context.Cause(ctx); err == nil {
-		t.loaded.Store(true)
-		found, err = t.reconcile(ctx, repair)
+func (r *restorer) finish() {
+	for _, c := range r.held {
+		c.release()
 	}
-	if t.unready = err != nil; err == nil && repair {
-		t.policy.Restored()
-		t.upkeep.Go(t.sweep)
-	}
-	return found, err
-}
-
-// AwaitReady waits for [Table.Start]. If that has returned, ctx is not looked at.
-func (t *Table) AwaitReady(ctx context.Context) error {
-	select {
-	case <-t.ready:
-	default:
-		select {
-		case <-t.ready:
-		case <-ctx.Done():
-			return context.Cause(ctx)
+	r.t.mu.Lock()
+	defer r.t.mu.Unlock()
+	for _, c := range r.held {
+		if r.leafOf(c.index()) == c.leaf {
+			c.listLocked()
+			r.t.trimLastLocked(c.leaf)
 		}
 	}
-	if t.unready {
-		return fs.ErrClosed
-	}
-	return nil
-}
-
-func (t *Table) sweep() {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-t.closing:
-			return
-		case <-ticker.C:
-		}
-		for _, d := range t.disks {
-			d.Sweep(func() { t.revive(d) })
-		}
-		t.mergePages()
-	}
+	r.dozeLocked()
 }

@@ -21,22 +21,22 @@ var data = kit.Data(1, 40*block+100)
 // fifo is the least that a policy can be.
 type fifo struct {
 	mu     sync.Mutex
-	queues [2][]*tiers.Block
+	queues [2][]tiers.Block
 }
 
-func (p *fifo) Enter(b *tiers.Block, tier tiers.Tier) {
+func (p *fifo) Enter(b tiers.Block, tier tiers.Tier, _ tiers.Arrival) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.queues[tier] = append(p.queues[tier], b)
 }
 
-func (p *fifo) Leave(b *tiers.Block, tier tiers.Tier, _ tiers.Cause) {
+func (p *fifo) Leave(b tiers.Block, tier tiers.Tier, _ tiers.Cause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.queues[tier] = slices.DeleteFunc(p.queues[tier], func(other *tiers.Block) bool { return other == b })
+	p.queues[tier] = slices.DeleteFunc(p.queues[tier], func(other tiers.Block) bool { return other == b })
 }
 
-func (p *fifo) Victim(tier tiers.Tier, _ bool) (*tiers.Block, tiers.Cause) {
+func (p *fifo) Victim(tier tiers.Tier, _ bool) (tiers.Block, tiers.Cause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, b := range p.queues[tier] {
@@ -44,28 +44,39 @@ func (p *fifo) Victim(tier tiers.Tier, _ bool) (*tiers.Block, tiers.Cause) {
 			return b, tiers.CauseRoom
 		}
 	}
-	return nil, tiers.CauseRoom
+	return tiers.Block{}, tiers.CauseRoom
 }
 
-func (p *fifo) SaveFile(*tiers.Entry) []byte              { return nil }
-func (p *fifo) SaveBlock(*tiers.Block) (uint8, time.Time) { return 0, time.Time{} }
-func (p *fifo) Restore(b *tiers.Block, _ []byte, _ uint8, _ time.Time, _ bool) {
-	p.Enter(b, tiers.Tier2)
+func (p *fifo) SaveFile(*tiers.Entry) []byte             { return nil }
+func (p *fifo) SaveBlock(tiers.Block) (uint8, time.Time) { return 0, time.Time{} }
+func (p *fifo) Restore(b tiers.Block, _ []byte, _ uint8, _ time.Time, _ bool) {
+	p.Enter(b, tiers.Tier2, tiers.Arrival{})
 }
-func (p *fifo) Restored() {}
+func (p *fifo) Admit(tiers.Block, int) bool { return true }
 
 // A rig is a table with room for 4 blocks in memory and 20 on disk, and a map for its index.
 type rig struct {
 	*testing.T
 	*tiers.Table
 	opts  tiers.Options
-	drain func(func(*tiers.Block, bool) (bool, bool))
-	saved map[tiers.Name]map[uint32][]byte
+	drain func(func(tiers.Block, bool) (bool, bool))
+
+	mu       sync.Mutex
+	saved    map[tiers.Name]map[uint32][]byte
+	loads    int
+	indexErr error
 }
 
 func newRig(t *testing.T, opts tiers.Options) *rig {
 	opts.Dirs, opts.BlockSize, opts.Logger = []string{t.TempDir()}, block, kit.Quiet
 	r := &rig{T: t, opts: opts, saved: map[tiers.Name]map[uint32][]byte{}}
+	r.opts.MaxChecksums = 1 // so that leaves sleep whenever they can
+	r.opts.Saved = func(name tiers.Name, part uint32) ([]byte, error) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.loads++
+		return r.saved[name][part], r.indexErr
+	}
 	r.open()
 	t.Cleanup(func() {
 		r.save()
@@ -76,22 +87,34 @@ func newRig(t *testing.T, opts tiers.Options) *rig {
 }
 
 func (r *rig) open() tiers.Findings {
+	r.reopen()
+	r.restore(slices.Collect(maps.Keys(r.saved))...)
+	found, err := r.Start(r.Context())
+	kit.Check(r, err)
+	return found
+}
+
+// reopen leaves the table empty, and not started.
+func (r *rig) reopen() {
 	var err error
 	r.Table, err = tiers.Open(r.opts)
 	kit.Check(r, err)
 	r.drain = r.SetPolicy(new(fifo))
 	r.SetCapacity(tiers.Tier1, 4*block)
 	r.SetCapacity(tiers.Tier2, 21*block-1)
+}
+
+func (r *rig) restore(names ...tiers.Name) {
 	for records := range r.files {
-		r.Restore(records, func(tiers.Name, uint32) (tiers.Account, bool, bool) { return tiers.Account{}, true, true })
+		if slices.Contains(names, records[0].Name) {
+			r.Restore(records, func(tiers.Name, uint32) (tiers.Account, bool, bool) { return tiers.Account{}, true, true })
+		}
 	}
-	found, err := r.Start(r.Context(), true)
-	kit.Check(r, err)
-	return found
 }
 
 func (r *rig) save() {
 	for records := range r.Changes(false, func(string) uint32 { return 1 }) {
+		r.mu.Lock()
 		for _, record := range records {
 			if r.saved[record.Name] == nil {
 				r.saved[record.Name] = map[uint32][]byte{}
@@ -100,6 +123,16 @@ func (r *rig) save() {
 				delete(r.saved[record.Name], record.Part)
 			}
 		}
+		r.mu.Unlock()
+	}
+	r.Saved()
+}
+
+// idle lets every leaf fall asleep that can.
+func (r *rig) idle() {
+	for range 3 {
+		r.drain(func(tiers.Block, bool) (bool, bool) { return false, false })
+		r.save()
 	}
 }
 

@@ -2,8 +2,6 @@ package tiers
 
 import (
 	"iter"
-	"maps"
-	"slices"
 
 	"github.com/tiercache/tiercache/internal/codec"
 )
@@ -21,41 +19,50 @@ func (e *Entry) changedLocked(leaves ...int64) {
 	if e.state.Load() != current {
 		return
 	}
-	set := e.t.mu.changes[e]
-	if set == nil && len(leaves) > 0 {
-		set = map[int64]struct{}{}
-	}
+	dirty := e.t.mu.changes[e]
 	for _, li := range leaves {
-		set[li] = struct{}{}
-	}
-	e.t.mu.changes[e] = set
-}
-
-func (e *Entry) leafIndexes() (indexes []int64) {
-	for li := range e.leaves {
-		if e.leaves[li].Load() != nil {
-			indexes = append(indexes, int64(li))
+		if s := &e.stubs[li]; !s.dirty {
+			s.dirty, dirty = true, append(dirty, uint32(li))
+		}
+		if l := e.leafOf(li * leafBlocks); l != nil {
+			l.listLocked()
 		}
 	}
-	return indexes
+	e.t.mu.changes[e] = dirty
 }
 
-// Changes takes what has changed since the last call, or with all set everything.
-// It yields the records of one file at a time, which must be kept together, in
-// order, and are valid until the next. source says what an origin's name stands
-// for, and comes back to [Table.Restore].
-func (t *Table) Changes(all bool, source func(origin string) uint32) iter.Seq[[]Record] {
-	if all {
-		for _, e := range t.Within(Name{}) {
-			leaves := e.leafIndexes()
-			t.mu.Lock()
-			e.changedLocked(leaves...)
-			t.mu.Unlock()
+// recorded returns the leaves that have checksums, or whose records have yet to be deleted.
+func (e *Entry) recorded() (leaves []uint32) {
+	const step = 4096 // a large file must not hold up the table
+	for from := 0; from < len(e.stubs); from += step {
+		e.t.mu.Lock()
+		for li := from; li < min(from+step, len(e.stubs)); li++ {
+			if e.stubs[li].known || e.stubs[li].dirty {
+				leaves = append(leaves, uint32(li))
+			}
+		}
+		e.t.mu.Unlock()
+	}
+	return leaves
+}
+
+// Changes takes what has changed since the last call. It yields the records of one
+// file at a time, which must be kept together, in order, and are valid until the
+// next. source says what an origin's name stands for, and comes back to
+// [Table.Restore]. Calls of Changes and [Table.Saved] must not overlap.
+//
+// With anew set, all earlier records are gone. It then yields everything, and drops
+// the blocks whose checksums were in those alone.
+func (t *Table) Changes(anew bool, source func(origin string) uint32) iter.Seq[[]Record] {
+	if anew {
+		for e := range t.slots.entries() {
+			e.changeAll()
 		}
 	}
+	t.forget()
 	t.mu.Lock()
 	taken, useless := t.mu.changes, t.mu.useless
-	t.mu.changes, t.mu.useless = map[*Entry]map[int64]struct{}{}, nil
+	t.mu.changes, t.mu.useless = map[*Entry][]uint32{}, nil
 	var gone, live []*Entry
 	for e := range taken {
 		if e.state.Load() == current {
@@ -70,13 +77,59 @@ func (t *Table) Changes(all bool, source func(origin string) uint32) iter.Seq[[]
 		if useless != nil && !yield(useless) {
 			return
 		}
+		for _, e := range gone {
+			if !yield(e.deletions()) {
+				return
+			}
+		}
 		var s saver
-		for i, e := range slices.Concat(gone, live) {
-			if !yield(s.records(e, maps.Keys(taken[e]), i >= len(gone), source)) {
+		for _, e := range live {
+			if !yield(s.records(e, taken[e], source(e.Name().Origin))) {
 				return
 			}
 		}
 	}
+}
+
+func (e *Entry) changeAll() {
+	e.t.mu.Lock()
+	e.changedLocked()
+	e.t.mu.Unlock()
+	for _, li := range e.recorded() {
+		e.keepOrLose(int64(li))
+		e.t.mu.Lock()
+		e.stubs[li].dirty = false // a save that failed may have left it set
+		e.changedLocked(int64(li))
+		e.t.mu.Unlock()
+	}
+}
+
+// keepOrLose comes when the record of leaf li is going. Checksums that are not in memory are lost with it.
+func (e *Entry) keepOrLose(li int64) {
+	e.t.mu.Lock()
+	l := e.wakeLocked(li)
+	lost := e.stubs[li].known && l.sums.Load() == nil
+	if lost {
+		l.loseSumsLocked()
+	}
+	e.t.mu.Unlock()
+	if lost {
+		e.afterLoss(li)
+	}
+}
+
+// deletions returns those of an entry that is no longer current. One that is
+// still open takes its checksums into memory first.
+func (e *Entry) deletions() []Record {
+	records := []Record{{Name: e.Name()}}
+	for _, li := range e.recorded() {
+		if e.state.Load() == retired {
+			_, _ = e.loadSums(int64(li))
+			e.keepOrLose(int64(li))
+		}
+		records = append(records, Record{Name: e.Name(), Part: li + 1})
+	}
+	return records
 }
 
 // A saver uses its memory again for each file.
@@ -86,26 +139,29 @@ type saver struct {
 	blocks []savedBlock
 }
 
-func (s *saver) records(e *Entry, leaves iter.Seq[int64], live bool, source func(string) uint32) []Record {
+func (s *saver) records(e *Entry, leaves []uint32, source uint32) []Record {
 	s.list, s.data = s.list[:0], s.data[:0]
-	add := func(part int64, from int) {
-		r := Record{Name: e.Name(), Part: uint32(part)}
+	add := func(part uint32, from int) {
+		r := Record{Name: e.Name(), Part: part}
 		if len(s.data) > from {
 			r.Data = s.data[from:]
 		}
 		s.list = append(s.list, r)
 	}
-	if live {
-		f := savedFile{source(e.origin), e.owner.Shard, e.obj, e.blockSize, e.marks(), e.t.policy.SaveFile(e)}
-		f.encode(&s.data)
-	}
+	f := savedFile{source, e.owner.Shard, e.Object(), e.blockSize(), e.Status().Marks, e.t.policy.SaveFile(e)}
+	f.encode(&s.data)
 	add(0, 0)
-	for li := range leaves {
-		from := len(s.data)
-		if s.blocks = s.blocks[:0]; live {
-			s.blocks = e.saveLeaf(s.blocks, li)
+	for _, li := range leaves {
+		e.t.mu.Lock()
+		e.stubs[li].dirty = false
+		e.t.mu.Unlock()
+		sums, err := e.loadSums(int64(li))
+		if err != nil || e.state.Load() != current {
+			e.changedAgain(int64(li))
+			continue
 		}
-		if len(s.blocks) > 0 {
+		from := len(s.data)
+		if s.blocks = e.saveLeaf(s.blocks[:0], int64(li), sums); len(s.blocks) > 0 {
 			encodeLeaf(&s.data, s.blocks)
 		}
 		add(li+1, from)
@@ -113,14 +169,21 @@ func (s *saver) records(e *Entry, leaves iter.Seq[int64], live bool, source func
 	return s.list
 }
 
-func (e *Entry) saveLeaf(saved []savedBlock, li int64) []savedBlock {
-	for i := li * leafBlocks; i < min((li+1)*leafBlocks, e.numBlocks()); i++ {
-		s := savedBlock{index: i, sums: e.sums(i)}
-		if b := e.block(i); b != nil {
-			if w := b.word.Load(); w&(onDisk|doomed) == onDisk {
-				s.file, s.disk, s.sparse, s.inMemory = b.file.ID(), b.file.Disk().ID(), b.file.Sparse(), w&inMemory != 0
-				s.uses, s.read = e.t.policy.SaveBlock(b)
-			}
+// changedAgain leaves leaf li to the next save, or to the entry's deletions.
+func (e *Entry) changedAgain(li int64) {
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	e.changedLocked(li)
+	e.stubs[li].dirty = true
+}
+
+func (e *Entry) saveLeaf(saved []savedBlock, li int64, sums *sums) []savedBlock {
+	for at := range e.leafLen(li) {
+		i := li*leafBlocks + at
+		s := savedBlock{index: i, sums: sums.of(e, i)}
+		if w, f := e.peek(i); w&(onDisk|doomed) == onDisk && f != nil {
+			s.file, s.disk, s.sparse, s.inMemory = f.ID(), f.Disk().ID(), f.Sparse(), w&inMemory != 0
+			s.uses, s.read = e.t.policy.SaveBlock(Block{e, uint32(i), e.stubs[li].slot.Load() + uint32(at)})
 		}
 		if s.sums != nil {
 			saved = append(saved, s)

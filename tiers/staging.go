@@ -1,7 +1,6 @@
 package tiers
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -76,25 +75,25 @@ func (e *Entry) Adopt(s *Staging, keep bool) error {
 	sums, err := s.data.Sums()
 	if err != nil {
 		return err
-	} else if int64(len(sums)) != chunks(e.obj.Size) {
+	} else if int64(len(sums)) != chunks(e.size) {
 		return fmt.Errorf("%w: the staged file is not as long as %v", fs.ErrInvalid, e.Name())
 	}
 	var i int64
-	for block := range slices.Chunk(sums, int(chunks(e.blockSize))) {
-		t.mu.Lock()
-		e.recordLocked(i, block)
-		t.mu.Unlock()
+	for block := range slices.Chunk(sums, int(chunks(e.blockSize()))) {
+		if _, err := e.record(i, block); err != nil {
+			return err
+		}
 		i++
 	}
-	if !keep || e.obj.Size == 0 {
+	if !keep || e.size == 0 {
 		return nil
 	}
-	if err := t.AwaitReady(context.Background()); err != nil {
+	if err := t.awaitRoom(); err != nil {
 		return err
 	}
 	path := s.file.Name()
-	f := e.newFile(t.disks.Holding(path), 0)
-	space := f.Disk().Charge(e.obj.Size) + f.overheadFor(int32(e.numBlocks()))
+	f := &localFile{File: t.disks.Holding(path).NewFile()}
+	space := f.Disk().Charge(e.size) + f.overheadFor(int32(e.numBlocks()))
 	if !e.Known(e.numBlocks()-1) || space+t.disks.Overhead() > t.capacity[Tier2].Load() {
 		return ErrNoRoom
 	}
@@ -108,54 +107,52 @@ func (e *Entry) Adopt(s *Staging, keep bool) error {
 }
 
 func (e *Entry) adoptByRename(f *localFile, path string) error {
-	t := e.t
-	blocks := make([]*Block, e.numBlocks())
-	for i := range blocks {
-		blocks[i] = &Block{index: uint32(i)}
-		blocks[i].word.Store(oneRef | unwritten | Arrival{Warm: true}.word())
-	}
-	err := t.makeRoom(Tier2, false, func() error { return e.allocateAll(blocks, f) })
-	if err != nil {
+	var cells []cell
+	err := e.t.makeRoom(Tier2, false, func() (err error) {
+		cells, err = e.allocateAll(f)
 		return err
+	})
+	if err == nil && int64(len(cells)) < e.numBlocks() {
+		err = ErrNoRoom
+	} else if err == nil {
+		err = f.Take(path)
 	}
-	err = f.Take(path)
-	for _, b := range blocks {
+	for _, c := range cells {
 		if err == nil {
-			b.word.And(^uint64(unwritten))
-			b.publish()
+			c.word().And(^uint64(unwritten))
+			c.publish(Arrival{Warm: true})
 		} else {
-			b.doom(CauseDamaged)
+			c.update(doom(CauseDamaged))
 		}
-		b.release()
+		c.release()
 	}
 	return err
 }
 
-// allocateAll is allocate for every block of a file that has none.
-func (e *Entry) allocateAll(blocks []*Block, f *localFile) error {
+// allocateAll is allocate for every block of a file that has none. It stops short if slots run out.
+func (e *Entry) allocateAll(f *localFile) (cells []cell, err error) {
 	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e.local.Load() > 0 {
-		return errOccupied
+		return nil, errOccupied
 	}
-	if !t.fits(Tier2, f.Disk().Charge(e.obj.Size)+f.overheadFor(int32(len(blocks)))) {
-		return ErrNoRoom
+	if !t.fits(Tier2, f.Disk().Charge(e.size)+f.overheadFor(int32(e.numBlocks()))) {
+		return nil, ErrNoRoom
 	}
-	e.file = f
-	for _, b := range blocks {
-		e.linkLocked(b, f)
+	for i := int64(0); i < e.numBlocks() && e.numberLocked(i/leafBlocks); i++ {
+		cells = append(cells, e.linkLocked(i, oneRef|unwritten|Arrival{}.word(), f))
 	}
-	return nil
+	return cells, nil
 }
 
 func (e *Entry) adoptByCopy(s *Staging) error {
-	buf := make([]byte, e.blockSize)
+	buf := make([]byte, e.blockSize())
 	for i := range e.numBlocks() {
 		data := buf[:e.BlockLen(i)]
-		_, err := s.ReadAt(data, i*e.blockSize)
+		_, err := s.ReadAt(data, i*e.blockSize())
 		if err == nil {
-			err = e.Check(i*e.blockSize, data)
+			err = e.Check(i*e.blockSize(), data)
 		}
 		if err == nil {
 			err = e.Store(i, data, Arrival{Warm: true})

@@ -27,7 +27,7 @@ type Status struct {
 	Current bool
 	// Missing is about how many of its bytes are not local.
 	Missing int64
-	// Wasted counts its blocks that were read ahead, and then evicted unread.
+	// Wasted counts its blocks that were lately read ahead, and then evicted unread.
 	Wasted int64
 }
 
@@ -35,52 +35,72 @@ const (
 	committed = 1 << iota
 	sound
 	rotten
+	healed    // it has an element of Table.mu.healed
+	unvouched // it was sound, and open, when checksums of it were lost
+	opened    // since the hand of forget last passed
+	sealed    // no more blocks may join its home
 )
 
-// Status takes no lock, so its fields may be of slightly different moments.
+// Status takes no lock as a rule, so its fields may be of slightly different moments.
 func (e *Entry) Status() Status {
-	return Status{
-		Marks: e.marks(), Current: e.state.Load() == current, Wasted: e.wasted.Load(),
-		Missing: min((e.numBlocks()-int64(e.local.Load()))*e.blockSize, e.obj.Size),
+	s := Status{
+		Marks: e.plainMarks(), Current: e.state.Load() == current,
+		Missing: min((e.numBlocks()-int64(e.local.Load()))*e.blockSize(), e.size),
 	}
+	if a := e.awake.Load(); a != nil {
+		s.Wasted = a.wasted.Load()
+	}
+	if e.flags.Load()&healed != 0 {
+		e.t.mu.Lock()
+		defer e.t.mu.Unlock()
+		s.Healed = e.t.mu.healed[e]
+	}
+	return s
 }
 
-func (e *Entry) marks() Marks {
+// plainMarks leaves out Healed.
+func (e *Entry) plainMarks() Marks {
 	flags := e.flags.Load()
-	m := Marks{Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Sound: flags&sound != 0, Rotten: flags&rotten != 0}
-	if healed := e.healed.Load(); healed != nil {
-		m.Healed = *healed
-	}
-	return m
+	return Marks{Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Sound: flags&sound != 0, Rotten: flags&rotten != 0}
 }
 
 // Mark changes the entry's marks. The caller holds a handle, and change must not call the table.
 func (e *Entry) Mark(change func(*Marks)) {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	m, flags := e.marks(), e.flags.Load()
-	was := m
+	was := e.plainMarks()
+	was.Healed = e.t.mu.healed[e]
+	m := was
 	change(&m)
-	if e.setMarks(m); e.flags.Load() != flags || !m.Validated.Equal(was.Validated) || !slices.Equal(m.Healed, was.Healed) {
+	e.setMarksLocked(m)
+	if m.Committed != was.Committed || m.Sound != was.Sound || !m.Validated.Equal(was.Validated) || !slices.Equal(m.Healed, was.Healed) {
 		e.changedLocked()
 	}
 }
 
-func (e *Entry) setMarks(m Marks) {
-	var flags uint32
-	for i, set := range [...]bool{m.Committed, m.Sound, m.Rotten} {
-		if set {
-			flags |= 1 << i
-		}
-	}
-	e.flags.Store(flags)
+func (e *Entry) setMarksLocked(m Marks) {
+	defer e.reweighLocked()()
+	e.setFlag(committed, m.Committed)
+	e.setFlag(sound, m.Sound)
+	e.setFlag(rotten, m.Rotten)
 	e.validated.Store(m.Validated.UnixNano())
-	if len(m.Healed) == 0 {
-		e.healed.Store(nil)
+	e.setHealedLocked(m.Healed)
+}
+
+func (e *Entry) setHealedLocked(blocks []int64) {
+	if delete(e.t.mu.healed, e); len(blocks) > 0 {
+		e.t.mu.healed[e] = blocks
+	}
+	e.setFlag(healed, len(blocks) > 0)
+}
+
+func (e *Entry) setFlag(flag uint32, set bool) {
+	if set {
+		e.flags.Or(flag)
 	} else {
-		e.healed.Store(new(m.Healed))
+		e.flags.And(^flag)
 	}
 }
 
 // lasting reports whether the entry is to be kept though it has no blocks.
-func (e *Entry) lasting() bool { return e.flags.Load()&committed != 0 || e.healed.Load() != nil }
+func (e *Entry) lasting() bool { return e.flags.Load()&(committed|healed) != 0 }

@@ -1,8 +1,8 @@
 package tiers
 
 import (
-	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 
 	"github.com/tiercache/tiercache/tiers/internal/disk"
@@ -25,8 +25,7 @@ type Arrival struct {
 	Uses uint8
 }
 
-func (a Arrival) word() uint64 {
-	w := uint64(a.Uses) << heatShift
+func (a Arrival) word() (w uint64) {
 	if !a.Unread {
 		w |= seen
 	}
@@ -39,105 +38,140 @@ func (a Arrival) word() uint64 {
 	if a.Far {
 		w |= far
 	}
-	if a.Warm {
-		w |= warmed
-	}
 	if a.Scan {
 		w |= scanned
 	}
 	return w
 }
 
-// errOccupied means that an earlier stay of the block has not ended yet.
-var errOccupied = errors.New("block is on its way in or out")
+var (
+	// errOccupied means that an earlier stay of the block has not ended yet.
+	errOccupied   = errors.New("block is on its way in or out")
+	errUnrecorded = errors.New("the block's checksums are not recorded")
+)
 
-// Store puts data, which is all of block i and has passed [Entry.Record], into
-// tier2, evicting others as needed. The caller holds a handle.
-func (e *Entry) Store(i int64, data []byte, how Arrival) error {
-	t := e.t
-	if err := t.AwaitReady(context.Background()); err != nil {
-		return err
-	}
-	if !e.Known(i) || int64(len(data))+t.disks.Overhead() > t.capacity[Tier2].Load() {
-		return ErrNoRoom
-	}
-	b := &Block{index: uint32(i)}
-	b.word.Store(oneRef | how.word())
-	if err := t.makeRoom(Tier2, how.Warm, func() error { return e.allocate(b) }); err != nil {
-		return err
-	}
-	defer b.release()
-	if err := b.file.Store(data, b.offset()); err != nil {
-		if b.doom(CauseDamaged); disk.Passing(err) {
-			b.word.Or(unwritten)
-		}
-		e.owner.DiskErrors.Add(1)
-		b.file.Disk().Warn("cannot write to the cache; reads pass through to the origin", "error", err)
-		if errors.Is(err, fs.ErrNotExist) {
-			b.file.lose()
-		}
-		return err
-	}
-	b.publish()
-	if !how.Scan && !how.Warm && !how.Far {
-		b.promote(data, !how.Unread)
+func (e *Entry) checkLength(i int64, data []byte) error {
+	if i < 0 || i >= e.numBlocks() || len(data) != e.BlockLen(i) {
+		return fmt.Errorf("%w: %d bytes are not block %d of %v", fs.ErrInvalid, len(data), i, e.Name())
 	}
 	return nil
 }
 
-// publish makes b, which is written and on which the caller holds a reference, readable.
-func (b *Block) publish() {
-	e := b.Entry()
-	e.owner.Tier2.Entered.Add(b.len())
-	e.t.policy.Enter(b, Tier2)
-	b.word.Or(onDisk)
-	e.changed(b.number())
+// Store puts data, which is all of block i and has passed [Entry.Record], into
+// tier2, evicting others as needed, and into tier1 if that has room. It waits for
+// [Table.Start] or [Table.Expect]. The caller holds a handle.
+func (e *Entry) Store(i int64, data []byte, how Arrival) error {
+	t := e.t
+	if err := errors.Join(e.checkLength(i, data), t.awaitRoom()); err != nil {
+		return err
+	}
+	if int64(len(data))+t.disks.Overhead() > t.capacity[Tier2].Load() || i/leafBlocks >= maxLeaves {
+		return ErrNoRoom
+	}
+	if sums, _ := e.sumsOf(i); sums == nil {
+		return errUnrecorded
+	}
+	if how.Far {
+		t.keepPace()
+	}
+	var c cell
+	err := t.makeRoom(Tier2, how.Warm, func() (err error) {
+		c, err = e.allocate(i, oneRef|how.word())
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	defer c.release()
+	if err := c.write(data); err != nil {
+		return err
+	}
+	c.publish(how)
+	if !how.Scan && !how.Warm && !how.Far && t.policy.Admit(c.block(), 0) {
+		c.promote(data, false)
+	}
+	return nil
 }
 
-// allocate charges b to tier2 and puts it in the index, still unreadable.
-func (e *Entry) allocate(b *Block) error {
+func (c cell) write(data []byte) error {
+	e, f := c.entry, c.file()
+	var length int64
+	if f.Sparse() && c.size() < e.size {
+		length = e.size
+	}
+	err := f.Store(data, c.source().start, length)
+	if err == nil {
+		return nil
+	}
+	if c.update(doom(CauseDamaged)); disk.Passing(err) {
+		c.word().Or(unwritten)
+	}
+	e.owner.DiskErrors.Add(1)
+	f.Disk().Warn("cannot write to the cache; reads pass through to the origin", "error", err)
+	if errors.Is(err, fs.ErrNotExist) {
+		e.lose(f)
+	}
+	return err
+}
+
+// publish makes the block, which is written and on which the caller holds a reference, readable.
+func (c cell) publish(how Arrival) {
+	e := c.entry
+	e.owner.Tier2.Entered.Add(c.len())
+	e.t.policy.Enter(c.block(), Tier2, how)
+	c.word().Or(onDisk)
+	e.changed(c.index())
+}
+
+// allocate charges block i to tier2 and gives it the word w, still unreadable.
+func (e *Entry) allocate(i int64, w uint64) (cell, error) {
 	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e.block(b.number()) != nil {
-		return errOccupied
+	if e.present(i) {
+		return cell{}, errOccupied
 	}
-	f := e.file
+	f := e.targetLocked()
 	if f == nil || !f.Disk().Preferred() {
 		switch d := t.disks.Pick(); {
 		case d == nil:
-			return disk.ErrNone
+			return cell{}, disk.ErrNone
 		case f == nil || !f.Disk().Usable() || d.Preferred():
-			f = e.newFile(d, b.number())
+			f = &localFile{File: d.NewFile()}
 		}
 	}
-	if !t.fits(Tier2, f.Disk().Charge(int64(e.BlockLen(b.number())))+f.growth()) {
-		return ErrNoRoom
+	if !t.fits(Tier2, f.Disk().Charge(int64(e.BlockLen(i)))+f.growth()) || !e.numberLocked(i/leafBlocks) {
+		return cell{}, ErrNoRoom
 	}
-	if f.Sparse() {
-		e.file = f
-	}
-	e.linkLocked(b, f)
-	return nil
+	return e.linkLocked(i, w, f), nil
 }
 
-// linkLocked enters b, whose checksums are known, in the index and the books.
-func (e *Entry) linkLocked(b *Block, f *localFile) {
-	b.file = f
-	e.t.overhead.Add(f.growth())
-	f.blocks++
-	f.peak = max(f.peak, f.blocks)
-	if b.word.Load()&settled == 0 {
-		e.t.ahead.Add(b.Size())
+// numberLocked gives leaf li its slots, and reports false if there are no more.
+func (e *Entry) numberLocked(li int64) bool {
+	s := &e.stubs[li]
+	if s.slot.Load() == 0 {
+		s.slot.Store(e.t.slots.take(e, li))
 	}
-	l := e.leaf(b.number())
-	l.blocks[b.index%leafBlocks].Store(b)
-	if l.local++; l.local == 1 {
-		e.emptyLeaves--
+	return s.slot.Load() != 0
+}
+
+// linkLocked enters block i, whose leaf has its slots, in the index and the books.
+func (e *Entry) linkLocked(i int64, w uint64, f *localFile) cell {
+	defer e.reweighLocked()()
+	c, s := cell{e.wakeLocked(i / leafBlocks), int(i % leafBlocks)}, &e.stubs[i/leafBlocks]
+	e.joinLocked(f)
+	if w&settled == 0 {
+		e.t.ahead.Add(c.size())
+	}
+	c.files[c.at].Store(f)
+	c.word().Store(w)
+	if s.present.Or(1<<c.at) == 0 && s.known {
+		e.bare--
 	}
 	e.local.Add(1)
-	f.Disk().Stored(b.Size())
-	e.chargeLocked(Tier2, 1, f.Disk().Charge(b.Size()))
+	f.Disk().Stored(c.size())
+	e.chargeLocked(Tier2, 1, f.Disk().Charge(c.size()))
+	return c
 }
 
 func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
@@ -147,47 +181,51 @@ func (e *Entry) chargeLocked(tier Tier, sign, bytes int64) {
 	c.Blocks.Add(sign)
 }
 
-// destroy takes b, which is dead, out of both tiers. It stays in the index
+// destroy takes the block, which is dead, out of both tiers. It stays in its cell
 // until its bytes are gone, so that its successor cannot be written first, and
 // in the books, so that the room is not given out before it is free.
-func (b *Block) destroy(cause Cause) {
-	e, f, w := b.Entry(), b.file, b.word.Load()
+func (c cell) destroy(cause Cause) {
+	e, f, w := c.entry, c.file(), c.word().Load()
 	t := e.t
 	if w&inMemory != 0 {
-		b.demote(cause)
+		c.demote(cause)
 	}
 	if t.closed.Load() {
 		return
 	}
-	b.Settle()
+	c.settle()
 	if w&onDisk != 0 {
-		t.policy.Leave(b, Tier2, cause)
-		e.owner.Tier2.Evicted[cause].Add(b.len())
+		t.policy.Leave(c.block(), Tier2, cause)
+		e.owner.Tier2.Evicted[cause].Add(c.len())
 		if w&seen == 0 {
-			e.wasted.Add(1)
-			e.owner.PrefetchWastedBytes.Add(b.Size())
+			e.awake.Load().wasted.Add(1)
+			e.owner.PrefetchWastedBytes.Add(c.size())
 		}
 	}
-	overhead := f.free(b)
+	overhead := c.free()
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.overhead.Add(-overhead)
-	l := e.leaf(b.number())
-	l.blocks[b.index%leafBlocks].Store(nil)
+	defer e.reweighLocked()()
+	s, bit := &e.stubs[c.number], uint32(1)<<c.at
 	if now := minute(); cause.ForRoom() {
-		if l.lapsed(now) {
-			l.evicted, l.evictedSince = 0, now
+		if s.lapsed(now) {
+			s.evicted, s.evictedSince = 0, now
 		}
-		l.evicted |= 1 << (b.index % leafBlocks)
+		s.evicted |= uint16(bit)
 	}
-	if l.local--; l.local == 0 {
-		e.emptyLeaves++
+	if s.present.And(^bit) == bit {
+		t.slots.giveBack(s.slot.Swap(0))
+		if s.known {
+			e.bare++
+		}
 	}
+	c.word().Store(0)
+	c.files[c.at].Store(nil)
 	e.local.Add(-1)
 	e.vanishLocked()
-	f.Disk().Evicted(b.Size())
-	e.chargeLocked(Tier2, -1, f.Disk().Charge(b.Size()))
-	e.changedLocked(b.number() / leafBlocks)
-	e.reweighLocked()
+	t.overhead.Add(-overhead)
+	f.Disk().Evicted(c.size())
+	e.chargeLocked(Tier2, -1, f.Disk().Charge(c.size()))
+	e.changedLocked(int64(c.number))
 }

@@ -2,20 +2,20 @@ package tiers
 
 import (
 	"cmp"
-	"container/list"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/tidwall/btree"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/vfs"
-	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
 	"github.com/tiercache/tiercache/tiers/internal/disk"
 	"github.com/tiercache/tiercache/tiers/internal/memory"
@@ -40,99 +40,119 @@ type Options struct {
 	Dirs []string
 	// Existing refuses a directory that no table has used.
 	Existing bool
-	// BlockSize is a multiple of [ChunkSize]. The default is 256 KiB.
+	// ReadOnly makes a table for inspection: it stores nothing, and mends nothing at its start.
+	ReadOnly bool
+	// BlockSize is a multiple of [ChunkSize], up to 8 MiB. The default is 256 KiB.
 	BlockSize int64
 	// Lock keeps tier1 from being swapped out.
 	Lock bool
+	// Mapped makes tier1 of mappings of the local files, and not of copies. What
+	// then happens to a file behind the table's back shows in its blocks.
+	Mapped bool
 	// Load is called before a name is looked up, until [Table.Start]. It
 	// restores that file, if it was saved and is not back yet.
-	Load   func(Name)
+	Load func(Name)
+	// Saved returns the data of a saved [Record], or nil if there is none. It must
+	// fail rather than wait long. Without it, all checksums stay in memory.
+	Saved  func(name Name, part uint32) ([]byte, error)
 	Logger *slog.Logger
 
 	// MaxDescriptors bounds the open local files. The default is a quarter of the process's limit, up to 1,024.
 	MaxDescriptors int
-	// MaxMappings bounds tier1's memory mappings. The default is a quarter of what Linux allows.
+	// MaxMappings bounds the memory mappings. The default is a quarter of what the system allows.
 	MaxMappings int
-	// MaxRemembered bounds the heap bytes spent on the versions and checksums
-	// of data that is no longer cached. The default is 64 MiB.
+	// MaxRemembered bounds the bytes of records that are kept of data that is no
+	// longer cached. The default is 64 MiB.
 	MaxRemembered int64
+	// MaxChecksums bounds the heap bytes spent on the checksums of closed files
+	// that were not read in the last second. The default is 2 MiB, and a byte for
+	// every two blocks that tier2 can hold. Open files may take 128 times as much.
+	MaxChecksums int64
 
 	// Probe answers for a disk's usage in place of its file system.
 	Probe func(dir string) (admission.Usage, error)
 	// Fault, for tests, runs before each operation on a local file, which fails with its error.
 	Fault func(op, path string) error
+	// Root, for tests, stands in for "/" when the cgroup's limits are read.
+	Root string
 }
 
 // A Table is the set of entries, and the books of tier1 and tier2. It is safe for concurrent use.
 //
-// An [Entry] is one version of one file, and lives while it has handles or
-// local blocks, and for a while after. A [Block] is one stay of a block on
-// local disk: it is made when the block is stored and is never used again once
-// evicted, so a stale pointer to one can do no harm.
+// An [Entry] is one version of one file. It lives while it has handles or local
+// blocks, and for a while after. Most of a large table is cold, and costs under two
+// bytes a block: see leaf.
 type Table struct {
 	opts         Options
 	disks        disk.Set
+	pool         *memory.Pool
+	cgroups      memory.Cgroups
 	policy       Policy
-	windowBlocks int64 // blocks in one tier1 mapping: whole leaves
+	windowBlocks int64 // blocks in one window: whole leaves
+	trails       *checksum.Trails
+	nobody       *meter.Counters
 
-	seats  memory.Seats
-	trails *checksum.Trails
-	nobody *meter.Counters
-	// reads is a stack of the blocks that were read since the last drainReads.
-	reads atomic.Pointer[Block]
+	seats memory.Seats
+	names names
+	slots slots
+	// reads is a stack of the leaves that were read since the last drainReads.
+	reads   atomic.Pointer[leaf]
+	tickets atomic.Uint32
 	// ahead is the size of the blocks that were read ahead and still await their reader.
 	ahead    atomic.Int64
-	capacity [2]atomic.Int64
-	closed   atomic.Bool
-	loaded   atomic.Bool
-	ready    chan struct{}
-	unready  bool // set before ready is closed
-	closing  chan struct{}
-	upkeep   sync.WaitGroup
+	capacity [Tier3 + 1]atomic.Int64
+	ceiling  atomic.Int64 // on tier1, by the cgroup
 	// used and overhead are written under mu.
-	used     [2]atomic.Int64 // by tier, blocks on their way in or out included
-	overhead atomic.Int64    // what the file system may take on top of used[Tier2]
+	used     [Tier3 + 1]atomic.Int64 // blocks on their way in or out included
+	overhead atomic.Int64            // what the file system may take on top of used[Tier2]
+
+	start   start
+	hygiene hygiene
+	closed  atomic.Bool
+	closing chan struct{}
+	upkeep  sync.WaitGroup
 
 	// mu guards the books and the shape of the entries. It is never held across a
-	// system call or a call to the Policy, and readers of cached data never take it.
+	// system call or a call to the Policy. Neither an open of a known file nor a read
+	// of cached data takes it, unless that has to wake a leaf.
 	mu struct {
 		sync.Mutex
-		entries map[Name]*Entry
-		sorted  *btree.BTreeG[*Entry] // the same, by name
-		retired map[*Entry]struct{}   // replaced or removed, but still open or viewed
-		// changes holds the entries to save, each with a set of its leaves.
-		changes map[*Entry]map[int64]struct{}
+		sorted *btree.BTreeG[*Entry] // the current entries, by name
+		serial uint32
+		// changes holds the entries to save, each with the numbers of its dirty leaves.
+		changes map[*Entry][]uint32
 		// useless has the deletions of records that could not be restored.
 		useless []Record
-		nextID  uint64
+		healed  map[*Entry][]int64
+		drowsy  drowsy
+		// remembered is the weight of what is kept of data that is not cached, and
+		// hand the slot of the entry that is next to give that up.
+		remembered int64
+		hand       int
 
-		mappings int
-		unmerged []*Block // each may be part of a full huge page
-
-		// remembered lists the closed entries that hold memory for data that
-		// is not cached, longest closed first.
-		remembered      list.List
-		rememberedBytes int64
+		unmerged []cell // each may be part of a full huge page
+		views    map[*fileView]struct{}
 	}
 }
 
 // Open locks the directories, and returns an empty table with no capacity. One
 // of them that cannot be opened starts as failed, unless all do.
 func Open(opts Options) (_ *Table, err error) {
-	opts.BlockSize = cmp.Or(opts.BlockSize, 256<<10)
-	opts.MaxMappings, opts.MaxRemembered = cmp.Or(opts.MaxMappings, 16384), cmp.Or(opts.MaxRemembered, 64<<20)
-	if err := opts.check(); err != nil {
+	opts.BlockSize, opts.MaxRemembered = cmp.Or(opts.BlockSize, 256<<10), cmp.Or(opts.MaxRemembered, 64<<20)
+	t := &Table{
+		opts: opts, pool: memory.NewPool(opts.Lock, opts.MaxMappings), cgroups: memory.OwnCgroups(cmp.Or(opts.Root, "/")),
+		policy: noPolicy{}, trails: new(checksum.Trails), nobody: new(meter.Counters), closing: make(chan struct{}),
+	}
+	if err := t.checkOptions(); err != nil {
 		return nil, err
 	}
-	t := &Table{
-		opts: opts, policy: noPolicy{}, windowBlocks: memory.MaxWindow / opts.BlockSize / leafBlocks * leafBlocks,
-		trails: new(checksum.Trails), nobody: new(meter.Counters), ready: make(chan struct{}), closing: make(chan struct{}),
-	}
-	t.loaded.Store(opts.Load == nil)
-	t.mu.changes = map[*Entry]map[int64]struct{}{}
-	t.mu.entries = map[Name]*Entry{}
+	t.windowBlocks = max(t.pool.MaxSpan()/opts.BlockSize/leafBlocks, 1) * leafBlocks
+	t.names.init()
+	t.start.init(opts.Load == nil)
+	t.hygiene.wake = make(chan struct{}, 1)
+	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*fileView]struct{}{}
 	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
-	t.mu.retired = map[*Entry]struct{}{}
+	t.heedCgroups()
 	fsys := &vfs.FS{Fault: opts.Fault}
 	if opts.Probe != nil {
 		fsys.Probe = func(dir string) (vfs.Usage, error) {
@@ -147,7 +167,8 @@ func Open(opts Options) (_ *Table, err error) {
 	return t, nil
 }
 
-func (o Options) check() error {
+func (t *Table) checkOptions() error {
+	o := t.opts
 	if len(o.Dirs) == 0 || o.BlockSize%ChunkSize != 0 || o.BlockSize < 0 || o.BlockSize > maxBlockSize {
 		return fmt.Errorf("%w: a table needs a directory, and a block size that is a multiple of 32 KiB, up to 8 MiB", fs.ErrInvalid)
 	}
@@ -157,7 +178,7 @@ func (o Options) check() error {
 		}
 	}
 	if o.Lock {
-		if err := memory.CanLock(); err != nil {
+		if err := t.pool.CanLock(); err != nil {
 			return fmt.Errorf("tier1.lock: %w", err)
 		}
 	}
@@ -175,6 +196,7 @@ func (t *Table) Disks() []admission.Disk {
 
 // Space is the state of tier1 or tier2, in bytes.
 type Space struct {
+	// Capacity is what was set, or for tier1 what the cgroup leaves if that is less.
 	Capacity int64
 	// Used is what counts against the capacity.
 	Used int64
@@ -187,8 +209,12 @@ type Space struct {
 // Space returns the state of tier1 or tier2. It takes no lock.
 func (t *Table) Space(tier Tier) Space {
 	s := Space{Capacity: t.capacity[tier].Load(), Used: t.used[tier].Load(), BlockSize: t.opts.BlockSize}
-	if tier == Tier2 {
-		s.Used, s.Ahead = s.Used+t.overhead.Load()+t.disks.Overhead(), t.ahead.Load()
+	switch tier {
+	case Tier1:
+		s.Capacity = min(s.Capacity, t.ceiling.Load())
+	case Tier2:
+		s.Used, s.Ahead = s.Used+t.overhead.Load()+t.disks.Overhead()+t.start.unaccounted(), t.ahead.Load()
+	default:
 	}
 	return s
 }
@@ -202,6 +228,11 @@ func (t *Table) fits(tier Tier, n int64) bool {
 // SetCapacity changes the limit of tier1 or tier2. It evicts nothing itself.
 func (t *Table) SetCapacity(tier Tier, bytes int64) { t.capacity[tier].Store(bytes) }
 
+func (t *Table) heedCgroups() {
+	used := t.used[Tier1].Load()
+	t.ceiling.Store(max(used+min(t.cgroups.Room(), math.MaxInt64-used), 0))
+}
+
 // ErrNoRoom means that a tier is full of blocks that cannot leave it now.
 var ErrNoRoom = errors.New("no room in the cache")
 
@@ -212,53 +243,51 @@ func (t *Table) makeRoom(tier Tier, gently bool, take func() error) error {
 			return err
 		}
 		b, cause := t.policy.Victim(tier, gently)
-		if b == nil {
+		if b == (Block{}) {
 			return take() // another goroutine may have freed some
 		}
 		b.Evict(tier, cause)
 	}
 }
 
-// Within returns, by name, the current version of every file below dir: a shard,
-// a directory, or with the zero Name all. It takes no handles.
-func (t *Table) Within(dir Name) (entries []*Entry) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if dir == (Name{}) {
-		return t.mu.sorted.Items()
-	}
-	t.mu.sorted.Ascend(&Entry{origin: dir.Origin, obj: remote.Object{Key: dir.keyPrefix()}}, func(e *Entry) bool {
-		within := e.Name().Within(dir)
-		if within {
-			entries = append(entries, e)
+// sweep is the table's upkeep.
+func (t *Table) sweep() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-t.closing:
+			return
+		case <-ticker.C:
 		}
-		return within
-	})
-	return entries
-}
-
-// all returns every entry, the retired ones too.
-func (t *Table) all() []*Entry {
-	entries := t.Within(Name{})
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for e := range t.mu.retired {
-		entries = append(entries, e)
+		for _, d := range t.disks {
+			d.Sweep(func() { t.revive(d) })
+		}
+		t.heedCgroups()
+		t.mergePages()
 	}
-	return entries
 }
 
 // Close makes every block unreadable, frees tier1 and unlocks the directories, but
 // leaves the local files as they are. Memory that a view holds is freed when it
 // is released. Nothing may be stored during or after Close.
 func (t *Table) Close() error {
+	t.disks.StopProbing() // one that revived now would find no file in use
 	if t.closed.Swap(true) {
 		return fs.ErrClosed
 	}
 	close(t.closing)
 	t.upkeep.Wait()
-	for _, e := range t.all() {
-		e.Discard(CauseStale)
+	for e := range t.slots.entries() {
+		for l := range e.awakeLeaves() {
+			for c := range l.cells() {
+				c.discard(CauseStale)
+			}
+		}
+	}
+	// The next user of the directory would punch holes under these views.
+	for _, f := range t.mappedFiles() {
+		f.Delete()
 	}
 	return t.disks.Close()
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -90,7 +92,7 @@ func TestReadsAreReportedOnceAndInOrder(t *testing.T) {
 	e.ReadDisk(make([]byte, block), 2*block, tiers.Scan)
 	var got string
 	for range 2 {
-		r.drain(func(b *tiers.Block, counts bool) (bool, bool) {
+		r.drain(func(b tiers.Block, counts bool) (bool, bool) {
 			got += fmt.Sprint(b.State().Index, counts, ";")
 			return false, false
 		})
@@ -118,8 +120,21 @@ func TestAStartSquaresTheRecordsWithTheDisk(t *testing.T) {
 }
 
 func TestReadersGetRightBytesWhileBlocksComeAndGo(t *testing.T) {
-	r, seed := newRig(t, tiers.Options{MaxDescriptors: 1}), kit.Seed(t)
-	var workers sync.WaitGroup
+	for _, mapped := range []bool{false, true} {
+		churn(t, newRig(t, tiers.Options{MaxDescriptors: 1, Mapped: mapped, MaxRemembered: 1}))
+	}
+}
+
+func churn(t *testing.T, r *rig) {
+	var workers, saver sync.WaitGroup
+	var done atomic.Bool
+	saver.Go(func() {
+		for !done.Load() {
+			r.idle()
+			runtime.Gosched()
+		}
+	})
+	seed := kit.Seed(t)
 	for w := range uint64(6) {
 		workers.Go(func() {
 			random := rand.New(rand.NewPCG(seed, w))
@@ -128,6 +143,13 @@ func TestReadersGetRightBytesWhileBlocksComeAndGo(t *testing.T) {
 				switch op := random.IntN(50); {
 				case op == 0:
 					e.Discard(tiers.CauseManual)
+				case op == 1:
+					if view, release, err := e.Map(t.Context(), off, block, tiers.Query, func(i int64) error { return store(e, i, tiers.Arrival{}) }); err == nil {
+						if !bytes.Equal(view, data[off:][:block]) {
+							t.Errorf("the mapping at %d is wrong", off)
+						}
+						release()
+					}
 				case op < 10:
 					if view, _ := e.Hold(off, block, tiers.Query, true); view != nil {
 						if !bytes.Equal(view, data[off:][:block]) {
@@ -143,4 +165,6 @@ func TestReadersGetRightBytesWhileBlocksComeAndGo(t *testing.T) {
 		})
 	}
 	workers.Wait()
+	done.Store(true)
+	saver.Wait()
 }

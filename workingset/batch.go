@@ -1,6 +1,7 @@
 package workingset
 
 import (
+	"encoding/binary"
 	"iter"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -25,6 +26,8 @@ type Batch struct {
 	Doubts map[tiers.Name]ID
 	// Started notes that a cache has started, and Stopped that it has stopped cleanly.
 	Started, Stopped bool
+	// Room, unless it is 0, bounds the room that the data directories take from now on.
+	Room int64
 }
 
 // An Upload is a multipart upload.
@@ -55,6 +58,9 @@ func (x *Index) Apply(b *Batch) error {
 	}
 	if b.Started || b.Stopped {
 		w.setIf(!b.Stopped, []byte{kindRunning}, nil)
+	}
+	if b.Room > 0 {
+		w.setIf(true, []byte{kindRoom}, binary.BigEndian.AppendUint64(nil, uint64(b.Room)))
 	}
 	if b.Files == nil {
 		return w.flush()

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math"
 	"math/bits"
 	"time"
@@ -32,7 +33,8 @@ type Manifest struct {
 	Created   time.Time
 	Metadata  []byte
 	BlockSize int64
-	Files     []File
+	// Files is in order of Key.
+	Files []File
 	// Runs has the first commit of each of the last runs, its own included, oldest
 	// first. Only a commit has any, and not one of format 1.
 	Runs []ID
@@ -71,14 +73,14 @@ func (b Block) Rank() int { return int(b.Uses)<<4 | int(b.heat()>>7)<<3 | int(b.
 
 // heat is what is stored of b beside its index.
 func (b Block) heat() uint8 {
-	heat := b.Uses&15<<3 | b.Recency&7
+	heat := min(b.Uses, 15)<<3 | b.Recency&7
 	if b.InMemory {
 		heat |= 1 << 7
 	}
 	return heat
 }
 
-// Encode returns m as it is stored.
+// Encode returns m as it is stored. It refuses one that [DecodeManifest] would.
 func (m *Manifest) Encode() ([]byte, error) {
 	var w codec.Writer
 	w.Int(m.Generation)
@@ -109,6 +111,9 @@ func (m *Manifest) Encode() ([]byte, error) {
 	if len(m.Files) > MaxFiles || len(w) > maxUnpacked || out.Len() > MaxManifestSize {
 		return nil, fmt.Errorf("a manifest of %d files is too large", len(m.Files))
 	}
+	if _, err := decodeRecords(codec.Manifest.Version, w); err != nil {
+		return nil, fmt.Errorf("%w: a manifest needs a block size, and its files and their blocks in order and within the limits", fs.ErrInvalid)
+	}
 	return out.Bytes(), nil
 }
 
@@ -134,6 +139,10 @@ func decodeManifest(data []byte) (*Manifest, error) {
 	if data, err = io.ReadAll(io.LimitReader(zr, maxUnpacked+1)); err != nil {
 		return nil, err
 	}
+	return decodeRecords(version, data)
+}
+
+func decodeRecords(version int, data []byte) (*Manifest, error) {
 	r := codec.NewReader(data)
 	m := new(Manifest)
 	m.Generation, m.Created, m.Nonce = r.Int(math.MaxInt64-1), r.Time(), r.Uint()

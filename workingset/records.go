@@ -17,6 +17,8 @@ const (
 	kindUpload = 'u'
 	// kindRunning has no name. It is there from a start to a clean stop.
 	kindRunning = 'r'
+	// kindRoom has none either.
+	kindRoom = 's'
 )
 
 func keyOf(kind byte, name tiers.Name) []byte {

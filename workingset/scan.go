@@ -29,6 +29,8 @@ func (d *database) scan(lower, upper []byte, each func(key, value []byte) error)
 type Summary struct {
 	// Crashed is set if the last cache to use the index did not stop cleanly.
 	Crashed bool
+	// Room is the last [Batch.Room], or 0.
+	Room    int64
 	Pins    []tiers.Name
 	Uploads []Upload
 	// Written names the shards whose newest commit this node made.
@@ -42,6 +44,10 @@ func (d *database) readSummary() (Summary, error) {
 		switch key[0] {
 		case kindRunning:
 			s.Crashed = true
+		case kindRoom:
+			if len(value) == 8 {
+				s.Room = int64(binary.BigEndian.Uint64(value))
+			}
 		case kindPin:
 			s.Pins = append(s.Pins, name)
 		case kindUpload:
@@ -78,6 +84,25 @@ func (x *Index) Files(only tiers.Name, each func([]tiers.Record) bool) error {
 		return nil
 	}
 	return err
+}
+
+// Record returns the data of one record of a file, or nil if there is none.
+func (x *Index) Record(name tiers.Name, part uint32) ([]byte, error) {
+	d, found := x.db.Load(), make(chan []byte, 1) // the call may outlast a broken index
+	err := d.call(func() error {
+		value, closer, err := d.db.Get(recordKey(tiers.Record{Name: name, Part: part}))
+		if err != nil {
+			return err
+		}
+		found <- bytes.Clone(value)
+		return closer.Close()
+	})
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return <-found, nil
 }
 
 var errStopped = errors.New("the scan has been stopped")

@@ -36,7 +36,7 @@ const crashCapacity = 12 * mib
 
 func (v victimSpec) open() (*tiercache.Cache, *tiercache.Shard, error) {
 	cfg := policies.Default()
-	cfg.Dirs = []string{v.Dir}
+	cfg.Dirs, cfg.Tier1.Backing = []string{v.Dir}, backing
 	cfg.Origins["o"] = writable((&kit.S3{Endpoint: v.Endpoint}).Origin())
 	cfg.Tier2.Capacity.Bytes = crashCapacity
 	c, err := tiercache.Open(cfg, withFS(&newDisk().FS), tiercache.WithLogger(kit.Quiet))

@@ -258,5 +258,5 @@ func TestLongStreamEntersTier1OnlyWhenReadAgain(t *testing.T) {
 		atLeast(r, "tier1 after one pass", first, 64*mib)
 		atMost(r, "tier1 after one pass", first, 80*mib)
 		equal(r, "tier1 after two", pass(), size)
-	}, tiercache.WithStore("o", zeros{size: size}))
+	}, tiercache.WithStore("o", kit.Zeros{Size: size}))
 }

@@ -227,7 +227,6 @@ func TestPrefetchSaysWhenItCannotStore(t *testing.T) {
 func TestStatsFollowAReadThroughTheTiers(t *testing.T) {
 	run(t, "tier1: {capacity: 256KiB}", func(r *rig) {
 		r.put("a/f", block)
-		r.put("b/f", block)
 		a, err := r.cache.Shard("o", "a")
 		r.check(err)
 		f, err := a.Open(r.Context(), "f")
@@ -236,7 +235,7 @@ func TestStatsFollowAReadThroughTheTiers(t *testing.T) {
 		r.check(r.readError(f, 0, 10)) // a miss
 		r.settle()
 		r.check(r.readError(f, 0, 20)) // tier1
-		r.readFile("b/f")              // takes its place there
+		r.lookAt("b/f")                // takes its place there
 		r.check(r.readError(f, 0, 30)) // tier2
 
 		s := a.Stats()

@@ -24,7 +24,7 @@ import (
 // are adopted while sparse, so they take no disk, and cost only their checksums.
 func populate(b *testing.B, files, blocks int, blockSize policies.Size) (policies.Config, tiercache.Option) {
 	size := int64(blocks) * int64(blockSize)
-	store := tiercache.WithStore("o", &sink{zeros: zeros{size: size}})
+	store := tiercache.WithStore("o", &sink{Zeros: kit.Zeros{Size: size}})
 	c, shard := openReal(b, policies.Origin{Writable: true, Revalidate: policies.Never}, func(cfg *policies.Config) {
 		cfg.BlockSize, cfg.Tier2.Capacity = blockSize, policies.Amount{Bytes: policies.Size(int64(files)*size*5/4) + policies.MiB}
 	}, store)
@@ -46,7 +46,7 @@ func numbered(i int) string { return fmt.Sprintf("%08d", i) }
 
 // A sink is zeros that takes uploads without reading them.
 type sink struct {
-	zeros
+	kit.Zeros
 	has sync.Map
 }
 
@@ -54,7 +54,7 @@ func (s *sink) Stat(ctx context.Context, key string) (remote.Object, error) {
 	if _, ok := s.has.Load(key); !ok {
 		return remote.Object{}, fs.ErrNotExist
 	}
-	obj, err := s.zeros.Stat(ctx, key)
+	obj, err := s.Zeros.Stat(ctx, key)
 	obj.Key = key
 	return obj, err
 }
@@ -175,7 +175,7 @@ func mustOpen(b *testing.B, c *tiercache.Cache, prefix, name string) *tiercache.
 func BenchmarkGrowthInShards(b *testing.B) {
 	for _, shards := range []int{1000, 10_000} {
 		b.Run(fmt.Sprint(shards), func(b *testing.B) {
-			c, _ := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", zeros{size: 4096}))
+			c, _ := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: 4096}))
 			heap := heapInUse()
 			each := func(unit string, runs int, work func()) {
 				var times []float64
@@ -223,7 +223,7 @@ func BenchmarkGrowthInReaders(b *testing.B) {
 		b.Run(fmt.Sprint(readers), func(b *testing.B) {
 			var misses, hot []float64
 			for range 5 {
-				c, shard := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", zeros{size: blocks * block}))
+				c, shard := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: blocks * block}))
 				f, err := shard.OpenFor(b.Context(), "f", tiercache.Random)
 				kit.Check(b, err)
 				share := func(reads int, offset func(i int) int) float64 {

@@ -91,6 +91,7 @@ func TestRememberedChecksumsAreBounded(t *testing.T) {
 		for i := range 100 {
 			r.readFile(name(r, fmt.Sprint(i), block))
 		}
+		r.check(r.cache.Sync(r.Context()))
 		atMost(r, "files known", r.stats().Tier3.Files, 15)
 	}, with(func(s *inside.Settings) { s.MaxRemembered = 10_000 }))
 }

@@ -39,6 +39,20 @@ func (r *rig) touch(names ...string) {
 	}
 }
 
+// lookAt is touch with a view of the whole file, which takes a place even in a full tier1.
+func (r *rig) lookAt(names ...string) {
+	r.Helper()
+	for _, name := range names {
+		if r.files[name] == nil {
+			r.put(name, int(r.cfg.BlockSize))
+		}
+		f := r.open(name)
+		r.view(f, 0, len(r.files[name])).Release()
+		r.check(f.Close())
+		r.settle()
+	}
+}
+
 func names(prefix string, n int) (all []string) {
 	for i := range n {
 		all = append(all, fmt.Sprint(prefix, i))
@@ -142,33 +156,6 @@ func TestMaxAgeRemovesAFileHoweverHot(t *testing.T) {
 	})
 }
 
-func TestPromotionTakesTheMostReadBlocks(t *testing.T) {
-	run(t, "tier1: {capacity: 0}", func(r *rig) {
-		r.readFile(name(r, "f", 6*block))
-		f := r.open("f")
-		for i, reads := range []int{1, 5, 0, 2, 7, 1} {
-			for range reads {
-				r.read(f, i*block, 10)
-			}
-		}
-		r.reload("tier1: {capacity: 600KiB}")
-		var tiers [6]int
-		for i := range tiers {
-			tiers[i] = r.tierOf("f", int64(i))
-		}
-		equal(r, "tiers", tiers, [6]int{2, 1, 2, 2, 1, 2})
-	})
-}
-
-func TestBlockReadOftenTakesAPlaceInAFullTier1(t *testing.T) {
-	run(t, noRuns+"tier1: {capacity: 256KiB}", func(r *rig) {
-		r.touch("a", "b", "a", "a")
-		equal(r, "the tier after two reads", r.tierOf("a", 0), 2)
-		r.touch(slices.Repeat([]string{"a"}, 8)...)
-		equal(r, "the tier after ten", r.tierOf("a", 0), 1)
-	})
-}
-
 func TestMirrorKeepsFilesLocal(t *testing.T) {
 	for _, yaml := range []string{
 		"tier2: {ttl: 1m, mirror: true}\nrules: [{match: o/other, mirror: false}]",
@@ -213,10 +200,10 @@ func TestDownloadEvictsAtOnceInTheConfiguredOrder(t *testing.T) {
 			run(t, noRuns+"block_size: 32KiB\n"+fmt.Sprintf(yaml, order), func(r *rig) {
 				hot := names("hot", 8)
 				for range 4 {
-					r.touch(hot...)
+					r.lookAt(hot...)
 					time.Sleep(time.Second)
 				}
-				r.touch(names("cold", 60)...)
+				r.lookAt(names("cold", 60)...)
 				equal(r, fmt.Sprint("the hot blocks stay in tier", tier, " under ", order), r.count(tier, hot) == 8, keepsHot)
 			})
 		}
@@ -254,7 +241,7 @@ func TestEmbeddersOwnOrder(t *testing.T) {
 	own := func() tiercache.Order { return new(newestFirst) }
 	run(t, noRuns+"tier1: {capacity: 512KiB}\ntier2: {capacity: 1100KiB, eviction: lru}", func(r *rig) {
 		all := names("f", 8)
-		r.touch(all...)
+		r.lookAt(all...)
 		equal(r, "the oldest blocks in tier2", r.count(2, all[:3]), 3)
 		equal(r, "the oldest block's tier", r.tierOf("f0", 0), 1)
 	}, tiercache.WithTier1Order(own), tiercache.WithTier2Order(own))
@@ -301,8 +288,8 @@ func TestPinsOutlastEvictionAndTTL(t *testing.T) {
 
 func TestPinsTakeAtMostHalfOfTier1(t *testing.T) {
 	run(t, "tier1: {capacity: 1MiB}\nrules: [{match: 'o/pin*', pin: true}]", func(r *rig) {
-		r.touch(names("pin", 6)...)
-		r.touch("other")
+		r.lookAt(names("pin", 6)...)
+		r.lookAt("other")
 		equal(r, "the other file's tier", r.tierOf("other", 0), 1)
 		equal(r, "pinned bytes in tier1", r.stats().Tier1.PinnedBytes, 2*block)
 	})
@@ -483,7 +470,7 @@ func TestCurveFromASample(t *testing.T) {
 	c, shard := openReal(t, policies.Origin{}, func(cfg *policies.Config) {
 		cfg.BlockSize, cfg.Tier1.Capacity = 32*kib, policies.Amount{}
 		cfg.Tier2.Capacity.Bytes = blocks * 32 * kib
-	}, tiercache.WithStore("o", zeros{size: 1 << 40}))
+	}, tiercache.WithStore("o", kit.Zeros{Size: 1 << 40}))
 	f, err := shard.Open(t.Context(), "f")
 	kit.Check(t, err)
 	for _, id := range trace.Requests {

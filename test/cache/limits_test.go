@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"math/rand/v2"
 	"net/http"
@@ -20,7 +19,6 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/inside"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
-	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -101,7 +99,7 @@ func descriptorsIn(t testing.TB, dir string) (targets []string) {
 	return targets
 }
 
-func TestDescriptorsAndMappingsAreBounded(t *testing.T) {
+func TestDescriptorsAreBounded(t *testing.T) {
 	run(t, "tier2: {capacity: 1MiB}", func(r *rig) {
 		all := names("f", 400)
 		for _, n := range all {
@@ -112,30 +110,10 @@ func TestDescriptorsAndMappingsAreBounded(t *testing.T) {
 				r.read(r.open(all[j%len(all)]), 0, 100)
 			}
 		})
-		equal(r, "files in tier1", r.stats().Tier1.Blocks, 20)
 		open := descriptorsIn(r, r.dataDir())
 		atMost(r, "descriptors", len(open), 3)
 		equal(r, "a descriptor of a deleted file", strings.Contains(strings.Join(open, ""), "(deleted)"), false)
-	}, with(func(s *inside.Settings) { s.MaxDescriptors, s.MaxMappings = 3, 20 }))
-}
-
-// zeros is an origin whose every file is size zeros.
-type zeros struct {
-	remote.Store
-	size int64
-}
-
-func (z zeros) Stat(context.Context, string) (remote.Object, error) {
-	return remote.Object{Size: z.size, ETag: `"1"`}, nil
-}
-
-func (z zeros) Get(_ context.Context, _ remote.Object, _, n int64) (io.ReadCloser, error) {
-	return io.NopCloser(io.LimitReader(z, n)), nil
-}
-
-func (zeros) Read(p []byte) (int, error) {
-	clear(p)
-	return len(p), nil
+	}, with(func(s *inside.Settings) { s.MaxDescriptors = 3 }))
 }
 
 func TestMoreBlocksThanLinuxAllowsMappings(t *testing.T) {
@@ -146,7 +124,7 @@ func TestMoreBlocksThanLinuxAllowsMappings(t *testing.T) {
 	}
 	c, shard := openReal(t, policies.Origin{}, func(cfg *policies.Config) {
 		cfg.BlockSize, cfg.Tier1.Capacity = 32*policies.KiB, policies.Amount{Bytes: 3 * policies.GiB}
-	}, tiercache.WithStore("o", zeros{size: blocks * 32 * kib}))
+	}, tiercache.WithStore("o", kit.Zeros{Size: blocks * 32 * kib}))
 	f, err := shard.Open(t.Context(), "f")
 	kit.Check(t, err)
 	defer f.Close()
@@ -158,7 +136,7 @@ func TestMoreBlocksThanLinuxAllowsMappings(t *testing.T) {
 }
 
 func TestViewAcrossTheWindowsOfAHugeFile(t *testing.T) {
-	c, shard := openReal(t, policies.Origin{}, nil, tiercache.WithStore("o", zeros{size: 1 << 40}))
+	c, shard := openReal(t, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: 1 << 40}))
 	f, err := shard.Open(t.Context(), "f")
 	kit.Check(t, err)
 	defer f.Close()

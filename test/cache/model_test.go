@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
@@ -56,6 +57,10 @@ func TestModel(t *testing.T) {
 		seed := kit.Seed(t) + i
 		t.Run(fmt.Sprint("TIERCACHE_SEED=", seed), func(t *testing.T) {
 			runWritable(t, "block_size: 32KiB\ntier2: {capacity: 1MiB}", func(r *rig, _ string) {
+				if seed%2 == 1 { // so that checksums leave memory whenever they can
+					r.opts = append(r.opts, with(func(s *inside.Settings) { s.MaxChecksums = 1 }))
+					r.restart()
+				}
 				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 0)), versions: map[string][]byte{}, written: map[string][]byte{}}
 				for step := 0; step < steps && !r.Failed(); step++ {
 					m.step()
@@ -289,7 +294,8 @@ func (m *model) mend() {
 func (m *model) rot() {
 	if paths := m.dataFiles(); paths != nil {
 		path := oneOf(m, paths...)
-		if m.random.IntN(2) == 0 {
+		// A mapping shows the zeros of a file that was cut short, and then written to.
+		if m.random.IntN(2) == 0 && backing != "mapped" {
 			m.check(os.Truncate(path, int64(m.random.IntN(100*kib))))
 		} else {
 			m.check(os.Remove(path))

@@ -25,7 +25,7 @@ const wideSpan = 2048 * mib
 // wideFile returns a cached file of size bytes, and its cache.
 func wideFile(b *testing.B, size int64, tier1 policies.Size) (*tiercache.Cache, *tiercache.File) {
 	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: tier1} },
-		tiercache.WithStore("o", zeros{size: size}), withFS(newDisk().withoutFaults()))
+		tiercache.WithStore("o", kit.Zeros{Size: size}), withFS(newDisk().withoutFaults()))
 	f, err := shard.Open(b.Context(), "f")
 	kit.Check(b, err)
 	kit.Check(b, f.Prefetch(b.Context(), 0, size))
@@ -37,7 +37,7 @@ func plainFile(b *testing.B, size int64) *os.File {
 	f, err := os.Create(filepath.Join(b.TempDir(), "plain"))
 	kit.Check(b, err)
 	b.Cleanup(func() { _ = f.Close() })
-	_, err = io.CopyBuffer(struct{ io.Writer }{f}, io.LimitReader(zeros{}, size), make([]byte, 4*mib))
+	_, err = io.CopyBuffer(struct{ io.Writer }{f}, io.LimitReader(kit.Zeros{}, size), make([]byte, 4*mib))
 	kit.Check(b, errors.Join(err, f.Sync()))
 	return f
 }
@@ -71,7 +71,7 @@ func BenchmarkWide(b *testing.B) {
 	}{
 		{"2GiB-in-tier1-vs-mapping", wideSpan, 2 * wideSpan},
 		{"2GiB-with-64MiB-vs-pread", wideSpan, 64 * mib},
-		{"8GiB-with-64MiB-vs-pread", 4 * wideSpan, 64 * mib},
+		{"4GiB-with-64MiB-vs-pread", 2 * wideSpan, 64 * mib},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			_, f := wideFile(b, c.size, policies.Size(c.tier1))
@@ -147,7 +147,7 @@ func BenchmarkManyFiles(b *testing.B) {
 	const files, size = 40_000, 16 * kib
 	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) {
 		cfg.Tier1.Capacity = policies.Amount{Bytes: policies.GiB}
-	}, tiercache.WithStore("o", zeros{size: size}), withFS(newDisk().withoutFaults()))
+	}, tiercache.WithStore("o", kit.Zeros{Size: size}), withFS(newDisk().withoutFaults()))
 	dir, names, paths := b.TempDir(), make([]string, files), make([]string, files)
 	ours := func(p []byte, i int) (int, error) {
 		f, err := shard.Open(b.Context(), names[i])
@@ -200,7 +200,7 @@ func BenchmarkHeldOnce(b *testing.B) {
 	b.ReportMetric(float64(kit.AnonymousMemory(b)-before+kit.PageCacheUse(b, blocks))/hot, "memory-to-data")
 
 	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: 64 * mib} },
-		tiercache.WithStore("o", zeros{size: 4 * hot}))
+		tiercache.WithStore("o", kit.Zeros{Size: 4 * hot}))
 	stream, err := shard.Open(b.Context(), "f")
 	kit.Check(b, err)
 	var most int64

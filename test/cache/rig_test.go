@@ -31,6 +31,9 @@ const (
 	block = 256 * kib
 )
 
+// backing is that of tier1 in this run. The suite passes on both.
+var backing = cmp.Or(os.Getenv("TIERCACHE_BACKING"), "copy")
+
 func TestMain(m *testing.M) {
 	kit.Isolate()
 	if spec := os.Getenv(victimEnv); spec != "" {
@@ -77,6 +80,9 @@ func (r *rig) parse(yaml, dir string) policies.Config {
 	cfg, err := policies.Parse([]byte(yaml))
 	r.check(err)
 	cfg.Dirs = []string{dir}
+	if !strings.Contains(yaml, "backing") {
+		cfg.Tier1.Backing = backing
+	}
 	return cfg
 }
 

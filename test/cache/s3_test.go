@@ -27,7 +27,7 @@ import (
 func openReal(t testing.TB, origin policies.Origin, change func(*policies.Config), opts ...tiercache.Option) (*tiercache.Cache, *tiercache.Shard) {
 	t.Helper()
 	cfg := policies.Default()
-	cfg.Dirs = []string{t.TempDir()}
+	cfg.Dirs, cfg.Tier1.Backing = []string{t.TempDir()}, backing
 	cfg.Origins["o"] = origin
 	if change != nil {
 		change(&cfg)

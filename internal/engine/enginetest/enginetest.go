@@ -43,6 +43,7 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	kit.Check(t, err)
 	e.Table, err = tiers.Open(tiers.Options{
 		Dirs: []string{dir}, BlockSize: Block, Logger: kit.Quiet, Load: func(name tiers.Name) { e.Keeper.Load(name) },
+		Saved: func(name tiers.Name, part uint32) ([]byte, error) { return e.Keeper.Record(name, part) },
 		Probe: func(string) (admission.Usage, error) { return admission.Usage{Free: 1 << 40}, nil },
 	})
 	kit.Check(t, err)
@@ -53,7 +54,7 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	e.Origin = e.Fetcher.NewOrigin("o", store, cfg.Origins["o"])
 	e.Lifecycle = lifecycle.New(lifecycle.Options{Table: e.Table, Admission: e.Admission, Logger: kit.Quiet})
 	e.Keeper = keeper.New(keeper.Options{
-		Index: index, Table: e.Table, Lifecycle: e.Lifecycle, Logger: kit.Quiet, Source: func(string) uint32 { return 1 },
+		Index: index, Table: e.Table, Lifecycle: e.Lifecycle, Room: summary.Room, Logger: kit.Quiet, Source: func(string) uint32 { return 1 },
 		Owner: func(tiers.Name, uint32) (tiers.Account, bool, bool) { return e.Counters.Account(), true, true },
 	})
 	e.Uploader = upload.New(upload.Options{

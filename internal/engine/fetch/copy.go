@@ -68,7 +68,8 @@ func (r *reader) writeHeld(w io.Writer, data []byte, off int64) (int, error) {
 
 // hold is [tiers.Entry.Hold] within one block, counted as a hit.
 func (r *reader) hold(off, n int64) (data []byte, news bool) {
-	if r.state.Load() == closed || r.ctx.Err() != nil {
+	// A mapping of a file could fault inside the writer, where nothing can recover.
+	if r.state.Load() == closed || r.ctx.Err() != nil || r.f.admission.Config().Tier1.Backing == "mapped" {
 		return nil, false
 	}
 	if data, news = r.entry.Hold(off, n, r.intent, false); data != nil && r.counted {

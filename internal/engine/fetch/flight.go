@@ -80,6 +80,7 @@ type purpose struct {
 	maxRequest int64
 	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
 	mustStore  bool                    // the blocks are of no use in the buffer
+	needed     bool                    // they are no guess, though no reader waits in them
 }
 
 var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/tiercache/tiercache/tiers"
 )
 
 // Prefetch brings bytes [off, off+n), which lie within the file, into tier2,
@@ -45,7 +43,7 @@ func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (n
 		return 0, err
 	}
 	refusal := verdict.Refusal
-	if refusal == nil && why.arrival.Unread {
+	if refusal == nil && why.arrival.Unread && !why.needed {
 		refusal = verdict.NoPrefetch
 	}
 	if refusal != nil {
@@ -127,41 +125,3 @@ func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
 
 // ErrNotStored means that the cache could not, or would not, take a block.
 var ErrNotStored = errors.New("not stored")
-
-// View returns bytes [off, off+n), a range within the file that is not empty.
-// If held is true they lie in tier1, until [tiers.Entry.Release]; otherwise they
-// are a private copy.
-func (h *File) View(ctx context.Context, off, n int64) (data []byte, held bool, err error) {
-	s := span{off, off + n}
-	if h.state.Load() == ready {
-		if data, news := h.entry.Hold(off, n, h.intent, false); data != nil {
-			h.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 })
-			if news {
-				(&reader{File: h, span: s}).announce()
-			}
-			return data, true, nil
-		}
-	}
-	if err := h.Prepare(ctx); err != nil {
-		return nil, false, err
-	}
-	r := reader{File: h, ctx: ctx, counted: true, span: s}
-	defer r.release()
-	if h.intent == tiers.Query && h.entry.Viewable(off, n) {
-		r.counted = false
-		h.countBlocks(s, h.entry.Where)
-		r.announce()
-		err := h.load(ctx, h.f.blocks(s), demand(r.streaming))
-		if err != nil && !errors.Is(err, ErrNotStored) {
-			return nil, false, err
-		}
-		if data, _ = h.entry.Hold(off, n, h.intent, true); data != nil {
-			return data, true, nil
-		}
-	}
-	data = make([]byte, n)
-	if _, err := r.read(data, off); err != nil {
-		return nil, false, err
-	}
-	return data, false, nil
-}

@@ -142,20 +142,21 @@ func (o *Origin) joinLookup(key string, counters *meter.Counters) (*lookup, erro
 
 func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 	defer l.leave()
-	defer close(l.done)
 	for settled := false; !settled; {
-		settled = o.tryLookup(l, key, counters)
+		known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
+		if settled = o.tryLookup(l, known, key, counters); settled {
+			close(l.done)
+		}
+		if known != nil {
+			known.Close() // if it has been replaced, this may take a while
+		}
 	}
 }
 
 // tryLookup reports false if the file was written or removed through this cache
 // meanwhile, so that the origin's answer may be out of date.
-func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool {
+func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *meter.Counters) bool {
 	f := o.f
-	known := f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
-	if known != nil {
-		defer known.Close()
-	}
 	var obj remote.Object
 	fresh := known != nil && o.fresh(known) // another look-up ended just before this one began
 	if l.err = nil; !fresh {
@@ -196,6 +197,9 @@ func (o *Origin) tryLookup(l *lookup, key string, counters *meter.Counters) bool
 // Learn makes obj the current version of its file, on better authority than a
 // look-up under way, and returns its entry with a handle on it.
 func (o *Origin) Learn(obj remote.Object, counters *meter.Counters) *tiers.Entry {
+	if old := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: obj.Key}); old != nil {
+		defer old.Close() // last, since freeing a large file must hold up no look-up
+	}
 	defer o.change(obj.Key)()
 	e := o.f.table.Install(o.name, obj, counters.Account())
 	e.Mark(func(m *tiers.Marks) { m.Validated = time.Now() })
@@ -204,11 +208,13 @@ func (o *Origin) Learn(obj remote.Object, counters *meter.Counters) *tiers.Entry
 
 // Forget drops what is known of key, and what look-ups under way may bring.
 func (o *Origin) Forget(key string) {
-	defer o.change(key)()
-	if e := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key}); e != nil {
+	done := o.change(key)
+	e := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
+	if e != nil {
 		e.Retire()
-		e.Close()
+		defer e.Close() // after done, since freeing a large file must hold up no look-up
 	}
+	done()
 }
 
 func (o *Origin) change(key string) (done func()) {

@@ -23,7 +23,8 @@ type Settings struct {
 	Probe                       func(dir string) (admission.Usage, error)
 	Fault                       func(op, path string) error
 	MaxDescriptors, MaxMappings int
-	MaxRemembered               int64
+	MaxRemembered, MaxChecksums int64
+	Root                        string
 }
 
 var (

@@ -30,7 +30,10 @@ type Options struct {
 	// Source says what an origin's name stands for, and Owner is as for [tiers.Table.Restore].
 	Source func(origin string) uint32
 	Owner  func(shard tiers.Name, source uint32) (charge tiers.Account, inUse, ok bool)
-	Logger *slog.Logger
+	// Room and Crashed are those of the index's summary.
+	Room    int64
+	Crashed bool
+	Logger  *slog.Logger
 }
 
 // A Keeper joins one table to its index. Readers never wait for its writes.
@@ -52,8 +55,13 @@ type Keeper struct {
 		overdue *outcome
 	}
 	// failed is set while the index lacks something that it will not get otherwise.
-	failed  atomic.Bool
-	rebuilt time.Time // used by the saves alone
+	failed atomic.Bool
+	// overdueReads counts those of records that were given up on.
+	overdueReads atomic.Int32
+
+	// Used by the saves alone.
+	rebuilt   time.Time
+	savedRoom int64
 }
 
 type outcome struct {
@@ -75,6 +83,12 @@ func (k *Keeper) Start() {
 	k.Edit(func(b *workingset.Batch) { b.Started = true })
 	k.workers.Go(k.warmStart)
 	k.workers.Go(func() {
+		// Not before the index says that more may be taken: this run may crash, too.
+		if k.Room > 0 {
+			if k.Save(); !k.failed.Load() {
+				k.Table.Expect(k.Room, !k.Crashed)
+			}
+		}
 		ticker := time.NewTicker(saveEvery)
 		defer ticker.Stop()
 		for {
@@ -119,7 +133,7 @@ func (k *Keeper) Close() {
 	k.Lifecycle.Tick()
 	// A start that was cut short leaves its cleaning up to the next.
 	if k.Table.AwaitReady(context.Background()) == nil {
-		k.Edit(func(b *workingset.Batch) { b.Stopped = true })
+		k.Edit(func(b *workingset.Batch) { b.Stopped, b.Room = true, k.Table.Space(tiers.Tier2).Used })
 	}
 	k.Save()
 }
@@ -169,6 +183,9 @@ func (k *Keeper) Save() {
 	if result.err = k.write(false); result.err != nil || k.failed.Load() {
 		result.err = k.rebuild(result.err)
 	}
+	if result.err == nil {
+		k.Table.Saved()
+	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.mu.overdue == result && result.err == nil {
@@ -208,6 +225,16 @@ func (k *Keeper) rebuild(cause error) error {
 
 func (k *Keeper) write(all bool) error {
 	b := &workingset.Batch{Files: k.Table.Changes(all, k.Source), Pins: map[tiers.Name]bool{}, Doubts: map[tiers.Name]workingset.ID{}}
+	// Until the table is whole, there may be as much as the last run left. If that is not known, nothing is stored.
+	room := k.Table.Space(tiers.Tier2).Capacity
+	if k.Ready() {
+		room = max(room, k.Table.Space(tiers.Tier2).Used)
+	} else if room = max(room, k.Room); k.Room == 0 {
+		room = 0
+	}
+	if all || room != k.savedRoom {
+		b.Room, k.savedRoom = room, room
+	}
 	k.mu.Lock()
 	edits := k.mu.edits
 	k.mu.edits = nil

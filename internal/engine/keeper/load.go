@@ -1,14 +1,17 @@
 package keeper
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // loader is the progress of putting the saved files back. One pass goes through
@@ -97,7 +100,8 @@ func (k *Keeper) warmStart() {
 	if dropped > 0 {
 		k.Logger.Warn("dropped cached files whose url, endpoint or block_size has changed, or whose records are damaged", "files", dropped)
 	}
-	found, err := k.Table.Start(k.ctx, true)
+	k.Lifecycle.Restored(k.ctx)
+	found, err := k.Table.Start(k.ctx)
 	if err != nil { // the cache is being closed
 		return
 	}
@@ -106,4 +110,42 @@ func (k *Keeper) warmStart() {
 			"orphans_removed", found.Orphans, "freed", humanize.IBytes(uint64(max(found.StrayBytes, 0))), "files_missing", len(found.Missing))
 	}
 	k.Lifecycle.Refill(k.ctx)
+}
+
+// recordPatience is how long a reader waits for the index before it turns to the origin.
+const recordPatience = time.Second
+
+var errNoRecords = errors.New("the index cannot be read now")
+
+// Record is the table's [tiers.Options.Saved]. While one read is overdue, no more are started.
+func (k *Keeper) Record(name tiers.Name, part uint32) ([]byte, error) {
+	if k.failed.Load() || k.overdueReads.Load() > 0 { // after a failed save, a record may be an older version's
+		return nil, errNoRecords
+	}
+	type result struct {
+		data []byte
+		err  error
+	}
+	done, abandoned := make(chan result), make(chan struct{})
+	go func() {
+		data, err := k.Index.Record(name, part)
+		select {
+		case done <- result{data, err}:
+		case <-abandoned:
+			k.overdueReads.Add(-1)
+		}
+	}()
+	timer := time.NewTimer(recordPatience)
+	defer timer.Stop()
+	select {
+	case r := <-done:
+		if errors.Is(r.err, workingset.ErrDamaged) {
+			k.failed.Store(true)
+		}
+		return r.data, r.err
+	case <-timer.C:
+		k.overdueReads.Add(1)
+		close(abandoned)
+		return nil, errNoRecords
+	}
 }

@@ -20,7 +20,7 @@ type Report struct {
 
 // Verify loads the table, which is otherwise unused, and checks it against the
 // disk. crashed says that the cache was not stopped cleanly. With repair set it
-// drops what is wrong.
+// drops what is wrong; without, the table is read-only.
 func (k *Keeper) Verify(ctx context.Context, crashed, repair bool) (r Report, err error) {
 	note := func(expected bool, format string, args ...any) {
 		list := &r.Problems
@@ -37,7 +37,7 @@ func (k *Keeper) Verify(ctx context.Context, crashed, repair bool) (r Report, er
 	if dropped > 0 {
 		note(true, "%d cached files are of another url, endpoint or block size, or have damaged records", dropped)
 	}
-	found, err := k.Table.Start(ctx, repair)
+	found, err := k.Table.Start(ctx)
 	if err != nil {
 		return r, err
 	}

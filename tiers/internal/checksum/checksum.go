@@ -14,7 +14,8 @@ const ChunkSize = 32 << 10
 // ErrCorrupt means that bytes contradict their checksum.
 var ErrCorrupt = errors.New("data does not match its checksum")
 
-func corruptAt(off int64) error { return fmt.Errorf("%w at byte %d", ErrCorrupt, off) }
+// CorruptAt returns [ErrCorrupt] for the chunk at off.
+func CorruptAt(off int64) error { return fmt.Errorf("%w at byte %d", ErrCorrupt, off) }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -34,7 +35,7 @@ func Append(sums []uint32, data []byte) []uint32 {
 func Verify(sums []uint32, data []byte, off int64) error {
 	for chunk := range slices.Chunk(data, ChunkSize) {
 		if crc32.Checksum(chunk, castagnoli) != sums[0] {
-			return corruptAt(off)
+			return CorruptAt(off)
 		}
 		sums, off = sums[1:], off+ChunkSize
 	}

@@ -3,13 +3,15 @@ package checksum
 import (
 	"hash/crc32"
 	"sync"
+	"sync/atomic"
 )
 
 const (
 	// sumPage is the unit of a read that is checked against a trail.
 	sumPage      = 4 << 10
 	pagesInChunk = ChunkSize / sumPage
-	trailBits    = 15 // 1 GiB of data, in 1.75 MiB
+	// Trails has room for 4 GiB of data, in 5 MiB, which it takes a shelf at a time.
+	shelves, shelfLen = 256, 512
 )
 
 // A trail is the running checksum of a chunk at the end of each of its pages.
@@ -42,41 +44,40 @@ func (t *trail) matches(first int, pages []byte) bool {
 
 // Trails keeps those of the chunks that were lately read in part. Keeping one
 // for every chunk would triple the heap that checksums take. The zero value is ready for use.
-type Trails [1 << trailBits]trailSlot
+//
+// A trail is known by the chunk's checksum, in which it ends.
+type Trails [shelves]atomic.Pointer[[shelfLen]trailSlot]
 
 type trailSlot struct {
 	mu    sync.Mutex
-	of    chunkID
 	trail trail
 }
 
-type chunkID struct {
-	file   uint64
-	offset int64
-}
-
 // slot lays a file's chunks side by side, so that they do not displace each other.
-func (ts *Trails) slot(c chunkID) *trailSlot {
-	return &ts[(c.file*0x9e3779b97f4a7c15>>(64-trailBits)+uint64(c.offset/ChunkSize))%uint64(len(ts))]
+func (ts *Trails) slot(c Chunk) *trailSlot {
+	i := (c.File*0x9e3779b97f4a7c15>>40 + uint64(c.Offset/ChunkSize)) % (shelves * shelfLen)
+	shelf := &ts[i/shelfLen]
+	if shelf.Load() == nil {
+		shelf.CompareAndSwap(nil, new([shelfLen]trailSlot))
+	}
+	return &shelf.Load()[i%shelfLen]
 }
 
-func (ts *Trails) get(c chunkID) (t trail, ok bool) {
-	s := ts.slot(c)
+func (s *trailSlot) get() trail {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.trail, s.of == c
+	return s.trail
 }
 
-func (ts *Trails) put(c chunkID, t trail) {
-	s := ts.slot(c)
+func (s *trailSlot) put(t trail) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.of, s.trail = c, t
+	s.trail = t
 }
 
 // A Chunk is one chunk of a file that never changes.
 type Chunk struct {
-	// File tells the file from all others, and is not 0.
+	// File tells the file from others.
 	File   uint64
 	Offset int64
 	Length int
@@ -94,26 +95,30 @@ var chunkPool = sync.Pool{New: func() any { return new([ChunkSize]byte) }}
 func (ts *Trails) ReadPart(src Source, p []byte, c Chunk, skip int) error {
 	buf := chunkPool.Get().(*[ChunkSize]byte)
 	defer chunkPool.Put(buf)
-	chunk, id := buf[:c.Length], chunkID{c.File, c.Offset}
+	chunk, slot := buf[:c.Length], ts.slot(c)
 
-	if t, ok := ts.get(id); ok && t.sum() == c.Sum {
+	if t := slot.get(); t.sum() == c.Sum {
 		from := skip - skip%sumPage
 		pages := chunk[from:min((skip+len(p)+sumPage-1)/sumPage*sumPage, len(chunk))]
+		if len(pages) == len(p) {
+			pages = p
+		}
 		if err := src.Fill(pages, c.Offset+int64(from)); err != nil {
 			return err
 		}
-		if !t.matches(from/sumPage, pages) {
-			return corruptAt(c.Offset + int64(from))
+		if t.matches(from/sumPage, pages) { // if not, the trail may be another chunk's
+			copy(p, pages[skip-from:])
+			return nil
 		}
-	} else {
-		if err := src.Fill(chunk, c.Offset); err != nil {
-			return err
-		}
-		if t = trailOf(chunk); t.sum() != c.Sum {
-			return corruptAt(c.Offset)
-		}
-		ts.put(id, t)
 	}
+	if err := src.Fill(chunk, c.Offset); err != nil {
+		return err
+	}
+	t := trailOf(chunk)
+	if t.sum() != c.Sum {
+		return CorruptAt(c.Offset)
+	}
+	slot.put(t)
 	copy(p, chunk[skip:])
 	return nil
 }

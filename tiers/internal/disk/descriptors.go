@@ -18,8 +18,17 @@ type descriptors struct {
 	mu     sync.Mutex
 	freed  sync.Cond // signalled when a descriptor is closed or falls idle
 	open   int
-	files  list.List // of *File with a descriptor, least recently used first
+	files  list.List // of *descriptor, least recently used first
 	closed bool
+}
+
+// A descriptor's fields are guarded by descriptors.mu.
+type descriptor struct {
+	*vfs.File
+	of     *File
+	listed *list.Element // nil once it has been dropped
+	users  int32
+	recent bool // used since the last sweep
 }
 
 // Passing reports whether err is a shortage in the process, which says nothing of the file.
@@ -28,24 +37,27 @@ func Passing(err error) bool {
 }
 
 // use runs op on the file's descriptor, creating the file the first time.
-func (f *File) use(op func(*vfs.File) error) (err error) {
+func (f *File) use(length int64, op func(*vfs.File) error) (err error) {
 	defer func() { f.disk.note(err) }()
-	pool := &f.disk.fds
-	fd := pool.borrow(f)
-	if fd == nil {
-		if fd, err = f.open(); err != nil {
-			return err
-		}
+	fd, err := f.borrowOrOpen(length)
+	if err != nil {
+		return err
 	}
-	defer pool.giveBack(f, fd)
-	return op(fd)
+	defer f.disk.fds.giveBack(fd)
+	return op(fd.File)
 }
 
-func (f *File) open() (*vfs.File, error) {
+func (f *File) borrowOrOpen(length int64) (*descriptor, error) {
 	pool := &f.disk.fds
+	if fd := pool.borrow(f); fd != nil {
+		return fd, nil
+	}
+	if f.deleted.Load() { // removing a large file takes long
+		return nil, fs.ErrNotExist
+	}
 	f.opening.Lock()
 	defer f.opening.Unlock()
-	if f.deleted {
+	if f.deleted.Load() {
 		return nil, fs.ErrNotExist
 	}
 	if fd := pool.borrow(f); fd != nil {
@@ -54,7 +66,7 @@ func (f *File) open() (*vfs.File, error) {
 	if !pool.reserve() {
 		return nil, fs.ErrClosed
 	}
-	fd, err := f.disk.openFile(f)
+	file, err := f.disk.openFile(f, length)
 	pool.mu.Lock()
 	defer pool.mu.Unlock()
 	if err != nil {
@@ -62,29 +74,31 @@ func (f *File) open() (*vfs.File, error) {
 		pool.freed.Broadcast()
 		return nil, err
 	}
-	f.fd, f.users, f.recent, f.listed = fd, 1, true, pool.files.PushBack(f)
-	return fd, nil
+	f.open = &descriptor{File: file, of: f, users: 1, recent: true}
+	f.open.listed = pool.files.PushBack(f.open)
+	return f.open, nil
 }
 
 // borrow returns f's descriptor if it has one.
-func (d *descriptors) borrow(f *File) *vfs.File {
+func (d *descriptors) borrow(f *File) *descriptor {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if f.fd == nil || d.closed {
+	fd := f.open
+	if fd == nil || d.closed {
 		return nil
 	}
-	f.users++
-	f.recent = true
-	d.files.MoveToBack(f.listed)
-	return f.fd
+	fd.users++
+	fd.recent = true
+	d.files.MoveToBack(fd.listed)
+	return fd
 }
 
-func (d *descriptors) giveBack(f *File, fd *vfs.File) {
+func (d *descriptors) giveBack(fd *descriptor) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	switch f.users--; {
-	case f.users > 0:
-	case f.fd == nil: // dropped meanwhile
+	switch fd.users--; {
+	case fd.users > 0:
+	case fd.listed == nil:
 		d.closeLocked(fd)
 	default:
 		d.freed.Broadcast()
@@ -113,10 +127,10 @@ func (d *descriptors) shrinkLocked() {
 	}
 }
 
-func (d *descriptors) idlestLocked() *File {
+func (d *descriptors) idlestLocked() *descriptor {
 	for el := d.files.Front(); el != nil; el = el.Next() {
-		if f := el.Value.(*File); f.users == 0 {
-			return f
+		if fd := el.Value.(*descriptor); fd.users == 0 {
+			return fd
 		}
 	}
 	return nil
@@ -126,22 +140,20 @@ func (d *descriptors) idlestLocked() *File {
 func (d *descriptors) drop(f *File) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.dropLocked(f)
+	if f.open != nil {
+		d.dropLocked(f.open)
+	}
 }
 
-func (d *descriptors) dropLocked(f *File) {
-	fd := f.fd
-	if fd == nil {
-		return
-	}
-	d.files.Remove(f.listed)
-	if f.fd, f.listed = nil, nil; f.users == 0 {
+func (d *descriptors) dropLocked(fd *descriptor) {
+	d.files.Remove(fd.listed)
+	if fd.of.open, fd.listed = nil, nil; fd.users == 0 {
 		d.closeLocked(fd)
 	}
 }
 
 // closeLocked lets go of the lock while it closes fd.
-func (d *descriptors) closeLocked(fd *vfs.File) {
+func (d *descriptors) closeLocked(fd *descriptor) {
 	d.mu.Unlock()
 	_ = fd.Close() // a lost write shows in the checksum
 	d.mu.Lock()
@@ -157,7 +169,7 @@ func (d *descriptors) sweep() {
 		d.dropLocked(f)
 	}
 	for el := d.files.Front(); el != nil; el = el.Next() {
-		el.Value.(*File).recent = false
+		el.Value.(*descriptor).recent = false
 	}
 }
 

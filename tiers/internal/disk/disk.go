@@ -116,10 +116,14 @@ func Exists(dir string) bool {
 	return err == nil
 }
 
-func (d *Disk) close() error {
+func (d *Disk) stopProbing() {
 	d.closed.Store(true)
 	d.probing.Lock()
 	defer d.probing.Unlock()
+}
+
+func (d *Disk) close() error {
+	d.stopProbing()
 	d.fds.close()
 	if lock := d.lock.Load(); lock != nil {
 		return lock.Close()
@@ -193,7 +197,7 @@ func (d *Disk) measure() {
 }
 
 // openFile opens or creates f, whose opening lock the caller holds.
-func (d *Disk) openFile(f *File) (*vfs.File, error) {
+func (d *Disk) openFile(f *File, length int64) (*vfs.File, error) {
 	if f.created {
 		return d.fs.Open(d.path(f.id), 0)
 	}
@@ -202,9 +206,9 @@ func (d *Disk) openFile(f *File) (*vfs.File, error) {
 		return nil, err
 	}
 	f.created = true
-	if f.length > 0 {
+	if length > 0 {
 		// XFS would reserve space ahead of a file that grows. Failing that is harmless.
-		_ = fd.Truncate(f.length)
+		_ = fd.Truncate(length)
 	}
 	return fd, nil
 }
@@ -217,6 +221,9 @@ func (d *Disk) create(path string) (*vfs.File, error) {
 	d.measure()
 	return fd, err
 }
+
+// Earlier reports whether the file id is of an earlier process.
+func (d *Disk) Earlier(id uint64) bool { return id>>sessionShift != d.lastID.Load()>>sessionShift }
 
 // Files returns, sorted, the ids of the files on the disk.
 func (d *Disk) Files() []uint64 {

@@ -25,11 +25,11 @@ func TestMoreFilesThanDescriptors(t *testing.T) {
 	d := open(t, nil)[0]
 	var files [5]disk.File
 	for i := range files {
-		files[i] = d.NewFile(0, 1, 1)
-		kit.Check(t, files[i].Store([]byte{byte(i)}, 0))
+		files[i] = d.NewFile()
+		kit.Check(t, files[i].Store([]byte{byte(i)}, 0, 0))
 	}
 	files[0].Delete()
-	if err := files[0].Store([]byte{0}, 0); !errors.Is(err, fs.ErrNotExist) || len(d.Files()) != 4 {
+	if err := files[0].Store([]byte{0}, 0, 0); !errors.Is(err, fs.ErrNotExist) || len(d.Files()) != 4 {
 		t.Errorf("writing a deleted file gave %v; the disk has %v", err, d.Files())
 	}
 	for i, p := 1, []byte{0}; i < len(files); i++ {
@@ -51,11 +51,11 @@ func TestAFailingDiskIsSetAsideUntilItWorks(t *testing.T) {
 			}
 			return nil
 		})
-		f := set[0].NewFile(0, 1, 1)
+		f := set[0].NewFile()
 		for _, err := range []syscall.Errno{syscall.ENOSPC, syscall.EIO} {
 			errno.Store(uintptr(err))
 			for range 3 {
-				_ = f.Store([]byte{1}, 0)
+				_ = f.Store([]byte{1}, 0, 0)
 			}
 			if (set.Pick() == nil) != (err == syscall.EIO) {
 				t.Errorf("after %v, failed is %v", err, set[0].Failed())
@@ -84,8 +84,8 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 			}
 			return nil
 		})[0]
-		f, began := d.NewFile(0, 1, 1), time.Now()
-		kit.Check(t, f.Store([]byte{1}, 0))
+		f, began := d.NewFile(), time.Now()
+		kit.Check(t, f.Store([]byte{1}, 0, 0))
 		for range 2 {
 			if err := f.Fill([]byte{0}, 0); !errors.Is(err, disk.ErrSlow) || time.Since(began) != time.Second {
 				t.Errorf("%v after %v", err, time.Since(began))

@@ -53,6 +53,13 @@ func Open(fsys *vfs.FS, dirs []string, maxOpen int, log *slog.Logger) (Set, erro
 	return disks, nil
 }
 
+// StopProbing returns once no disk is being revived, or ever will be.
+func (ds Set) StopProbing() {
+	for _, d := range ds {
+		d.stopProbing()
+	}
+}
+
 // Close closes every disk.
 func (ds Set) Close() (err error) {
 	for _, d := range ds {

@@ -1,55 +1,35 @@
 package disk
 
 import (
-	"container/list"
 	"os"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
-// A File holds parts of one remote file, and is addressed by their offsets
-// there. Normally it is sparse, and holds them all. Where the file system cannot
-// punch holes, it holds one. It is created when it is first used.
+// A File is a numbered local file, which is created when it is first used. There
+// is one for each cached file, so it is kept small.
 //
 // Its id, and so its name, is never used again: a file that is being deleted
 // cannot be confused with its successor.
 type File struct {
-	disk   *Disk
-	id     uint64
-	base   int64 // the offset in the remote file of its first byte
-	length int64 // to give it when it is created; may be 0
+	disk *Disk
+	id   uint64
+	open *descriptor // guarded by descriptors.mu
 
-	opening sync.Mutex // held while it is opened, created or deleted
-	created bool       // guarded by opening
-	deleted bool       // guarded by opening
+	opening sync.Mutex  // held while it is opened, created or deleted
+	deleted atomic.Bool // written under opening
+	created bool        // guarded by opening
 	sparse  bool
-
-	// Guarded by descriptors.mu.
-	recent bool // used since the last sweep
-	users  int32
-	fd     *vfs.File
-	listed *list.Element // in descriptors.files, while fd is set
 }
 
-// NewFile names a file for the n bytes at off of a remote file of that size, and
-// if it is sparse for the others too.
-func (d *Disk) NewFile(off, n, size int64) File {
-	switch {
-	case !d.Sparse():
-		return File{disk: d, id: d.lastID.Add(1), base: off}
-	case n == size:
-		size = 0
-	}
-	return File{disk: d, id: d.lastID.Add(1), sparse: true, length: size}
-}
+// NewFile names a file.
+func (d *Disk) NewFile() File { return File{disk: d, id: d.lastID.Add(1), sparse: d.Sparse()} }
 
-// OldFile returns a file that an earlier process made, and that has the bytes at off.
-func (d *Disk) OldFile(id uint64, sparse bool, off int64) File {
-	if sparse {
-		off = 0
-	}
-	return File{disk: d, id: id, sparse: sparse, base: off, created: true}
+// OldFile returns a file that an earlier process made.
+func (d *Disk) OldFile(id uint64, sparse bool) File {
+	return File{disk: d, id: id, sparse: sparse, created: true}
 }
 
 // Disk returns the disk that f is on.
@@ -58,23 +38,23 @@ func (f *File) Disk() *Disk { return f.disk }
 // ID returns the number that names f on its disk.
 func (f *File) ID() uint64 { return f.id }
 
-// Sparse reports whether f can hold any part of its remote file.
+// Sparse reports whether holes can be punched in f.
 func (f *File) Sparse() bool { return f.sparse }
 
 // FillWaiting is [File.Fill] for a caller that can wait for the disk.
 func (f *File) FillWaiting(p []byte, off int64) error {
-	return f.use(func(fd *vfs.File) error {
-		_, err := fd.ReadAt(p, off-f.base)
+	return f.use(0, func(fd *vfs.File) error {
+		_, err := fd.ReadAt(p, off)
 		return err
 	})
 }
 
-// Store writes p at off.
-func (f *File) Store(p []byte, off int64) error {
+// Store writes p at off. If that creates the file, it is made length bytes long, unless that is 0.
+func (f *File) Store(p []byte, off, length int64) error {
 	f.disk.beginWrite()
 	defer f.disk.endWrite()
-	return f.use(func(fd *vfs.File) error {
-		_, err := fd.WriteAt(p, off-f.base)
+	return f.use(length, func(fd *vfs.File) error {
+		_, err := fd.WriteAt(p, off)
 		return err
 	})
 }
@@ -83,7 +63,17 @@ func (f *File) Store(p []byte, off int64) error {
 func (f *File) Punch(off, n int64) error {
 	f.disk.beginWrite()
 	defer f.disk.endWrite()
-	return f.use(func(fd *vfs.File) error { return fd.Punch(off, f.disk.Charge(n)) })
+	return f.use(0, func(fd *vfs.File) error { return fd.Punch(off, f.disk.Charge(n)) })
+}
+
+// With calls op with an open descriptor of the file, which op must not keep.
+func (f *File) With(op func(*vfs.File)) error {
+	d, err := f.borrowOrOpen(0)
+	if err == nil {
+		defer f.disk.fds.giveBack(d)
+		op(d.File)
+	}
+	return err
 }
 
 // Take makes the file at path, which is on f's file system, f. f must be unused.
@@ -105,10 +95,9 @@ func (f *File) Delete() bool {
 	defer f.disk.endWrite()
 	f.opening.Lock()
 	defer f.opening.Unlock()
-	if f.deleted {
+	if f.deleted.Swap(true) {
 		return false
 	}
-	f.deleted = true
 	f.disk.fds.drop(f)
 	if f.created {
 		f.disk.Remove(f.id)

@@ -21,8 +21,8 @@ var detourBuffers = sync.Pool{New: func() any { return new([]byte) }}
 func (f *File) Fill(p []byte, off int64) error {
 	d := f.disk
 	if fd := d.fds.borrow(f); fd != nil {
-		done := fd.ReadCached(p, off-f.base)
-		d.fds.giveBack(f, fd)
+		done := fd.ReadCached(p, off)
+		d.fds.giveBack(fd)
 		if done {
 			return nil
 		}

@@ -16,7 +16,7 @@ func (d *Disk) CreateStaging() (*vfs.File, error) {
 func (d *Disk) RemoveOldStaging() {
 	ids, _ := d.list(stagingSuffix)
 	for _, id := range ids {
-		if id>>sessionShift != d.lastID.Load()>>sessionShift {
+		if d.Earlier(id) {
 			_ = d.fs.Remove(d.pathOf(id, stagingSuffix))
 		}
 	}

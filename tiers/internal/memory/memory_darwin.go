@@ -6,33 +6,35 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func mapAnonymous(size int, _ bool) ([]byte, error) {
-	return unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-}
+func keepPagesSmall([]byte) {}
 
-// CanLock returns nil if memory can be locked in this process.
-func CanLock() error {
-	mem, err := mapAnonymous(int(PageSize), true)
+// lockMapping leaves it to populate.
+func lockMapping([]byte) error { return nil }
+
+// CanLock returns nil if the pool can lock its memory.
+func (*Pool) CanLock() error {
+	mem, err := mapAnonymous(PageSize, false)
 	if err != nil {
 		return err
 	}
-	return errors.Join(unix.Mlock(mem), unix.Munmap(mem))
+	return errors.Join(mem.Lock(), mem.Unmap())
 }
 
-// Populate puts discarded pages back in the process's books.
-func Populate(pages []byte, lock bool) {
-	_ = unix.Madvise(pages, unix.MADV_FREE_REUSE)
+// populate puts discarded pages back in the process's books.
+func populate(pages []byte, ofFile, lock bool) {
+	if !ofFile {
+		_ = unix.Madvise(pages, unix.MADV_FREE_REUSE)
+	}
 	if lock {
 		_ = unix.Mlock(pages)
 	}
 }
 
-// Discard frees pages.
-func Discard(pages []byte, _, locked bool) {
+func discard(pages []byte, _, locked bool) {
 	if locked {
 		_ = unix.Munlock(pages)
 	}
-	_ = unix.Madvise(pages, unix.MADV_FREE_REUSABLE)
+	_ = unix.Madvise(pages, unix.MADV_FREE_REUSABLE) // which a file's pages refuse
 }
 
 // HasHugePages says whether [Collapse] does anything.

@@ -8,7 +8,7 @@ import (
 	"github.com/tiercache/tiercache/internal/meter"
 )
 
-const seatBits = 7
+const seatBits = 8
 
 // Seats holds the references of the copies from blocks of memory that are under way.
 //
@@ -27,13 +27,16 @@ type Seats [1 << seatBits]struct {
 	block atomic.Uintptr
 }
 
-// Take returns the seat that now holds b, or nil if the caller's is occupied.
+// Take returns the seat that now holds b, which the caller leaves by storing 0.
 func (s *Seats) Take(b unsafe.Pointer) *atomic.Uintptr {
-	seat := &s[meter.Stripe(seatBits)].block
-	if seat.CompareAndSwap(0, uintptr(b)) {
-		return seat
+	for i := meter.Stripe(seatBits); ; i++ {
+		if seat := &s[i%uint64(len(s))].block; seat.CompareAndSwap(0, uintptr(b)) {
+			return seat
+		}
+		if i%uint64(len(s)) == 0 { // all may be held by goroutines that are not running
+			runtime.Gosched()
+		}
 	}
-	return nil
 }
 
 // Await returns once no seat holds b. That takes as long as a copy.

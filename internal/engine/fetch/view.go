@@ -1,0 +1,90 @@
+package fetch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// maxEagerCopy is the largest view that is rather copied than mapped: a copy is
+// as quick at that size, and nothing that happens to the disk can touch it.
+const maxEagerCopy = 4 << 20
+
+// A View is bytes of a file in one piece. With neither Held nor Unmap set, they are a private copy.
+type View struct {
+	Data []byte
+	// Held is set if they lie in tier1, until [tiers.Entry.Release].
+	Held bool
+	// Unmap ends a mapping of the local file.
+	Unmap func()
+}
+
+// View returns bytes [off, off+n), a range within the file that is not empty.
+func (h *File) View(ctx context.Context, off, n int64) (View, error) {
+	s := span{off, off + n}
+	if h.state.Load() == ready {
+		if data, news := h.entry.Hold(off, n, h.intent, false); data != nil {
+			h.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 })
+			if news {
+				(&reader{File: h, span: s}).announce()
+			}
+			return View{Data: data, Held: true}, nil
+		}
+	}
+	if err := h.Prepare(ctx); err != nil {
+		return View{}, err
+	}
+	h.countBlocks(s, h.entry.Where)
+	r := reader{File: h, ctx: ctx, span: s}
+	defer r.release()
+	// A small view earns its place in a full tier1 as a read does.
+	room := h.f.table.Space(tiers.Tier1)
+	worthIt := 4*n >= min(room.BlockSize, h.size()) || room.Used+room.BlockSize <= room.Capacity
+	if h.intent == tiers.Query && worthIt && h.entry.Viewable(off, n) {
+		r.announce()
+		blocks, intent := h.f.blocks(s), tiers.Query
+		if h.entry.Where(blocks.from) == tiers.Tier3 && h.entry.Where(blocks.to-1) == tiers.Tier3 {
+			intent = tiers.Scan // a miss is no hit as well
+		}
+		if err := h.load(ctx, blocks, demand(r.streaming)); err != nil && !errors.Is(err, ErrNotStored) {
+			return View{}, err
+		}
+		if data, _ := h.entry.Hold(off, n, intent, true); data != nil {
+			return View{Data: data, Held: true}, nil
+		}
+	}
+	if n > maxEagerCopy {
+		if v, err := h.mapped(ctx, s); err == nil || !errors.Is(err, ErrNotStored) {
+			return v, err
+		} else if n > h.f.budget.Limit() {
+			return View{}, fmt.Errorf("%w: a view of %d bytes fits neither in tier1 nor in admission.buffer, and cannot map a local file (%s); view it in parts",
+				errors.ErrUnsupported, n, err.Error())
+		}
+	}
+	data := make([]byte, n)
+	if _, err := r.read(data, off); err != nil {
+		return View{}, err
+	}
+	return View{Data: data}, nil
+}
+
+// mapped returns a view of the local file. Its error matches [ErrNotStored] if the fault is the cache's.
+func (h *File) mapped(ctx context.Context, s span) (View, error) {
+	// As a stream's, the blocks outlast others until the view has come to them.
+	why, end := prefetch, h.f.blocks(s).to
+	why.arrival.Stream, why.arrival.Far, why.needed = true, true, true
+	var failed error
+	data, unmap, err := h.entry.Map(ctx, s.from, s.to-s.from, h.intent, func(i int64) error {
+		failed = h.load(ctx, span{i, min(i+h.f.batch(), end)}, why)
+		if errors.Is(failed, ErrNotStored) && h.entry.Where(i) != tiers.Tier3 {
+			failed = nil
+		}
+		return failed
+	})
+	if err != nil && failed == nil && h.alive(ctx) == nil {
+		err = fmt.Errorf("%w: %w", ErrNotStored, err)
+	}
+	return View{Data: data, Unmap: unmap}, err
+}

@@ -1,0 +1,158 @@
+package lifecycle
+
+import (
+	"math/bits"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/paged"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+const (
+	// margin is how many times as often a block must be read as the one that it would
+	// displace. That is the idlest of many, and so seems far colder than it is.
+	margin = 64
+	// A read from tier2 costs about as much as readCost bytes more would, and a promotion,
+	// with the demotion that it brings, as promotionCost reads of the whole block.
+	readCost, promotionCost = 20 << 10, 10
+	// Promotions may take one part in budgetShare of what the reads from tier2 cost.
+	budgetShare = 12
+	// crowdedFor is how long after tier1 was short of room its top is kept for those who earn it.
+	crowdedFor = 10 * time.Minute
+	// minRead is what a read costs at least, in bytes.
+	minRead = 4 << 10
+	// The latest reads are collected for a decision if that takes no more than a
+	// twentieth of the time.
+	minLookGap, lookGapPerRead = 10 * time.Millisecond, 10 * time.Microsecond
+)
+
+// A doorkeeper decides which blocks enter a full tier1. A promotion costs about
+// as much as reading the block a page at a time, and pays only if it is then read
+// more than its victim would have been. So a block must first have been read
+// that much from tier2, and far more often than the idlest block in tier1. As the
+// past can mislead every time, a budget bounds what promotions cost.
+type doorkeeper struct {
+	// debt is what promotions have cost beyond their budget. It may reach that of one turnover of tier1.
+	debt atomic.Int64
+	// crowded is set while a block that enters above the low mark would only be sent back.
+	crowded atomic.Bool
+	// candidates is indexed by a hash of the slot. It is made when tier1 is first full.
+	candidates atomic.Pointer[[]candidate]
+
+	// Guarded by Manager.mu.
+	shelf    // of the blocks in tier1 that can leave it, by their slots there
+	queue    queue
+	lastRead paged.Array[time.Duration]
+	// caughtUp is when the marks were last collected, and drained how many there were.
+	caughtUp, nextLook time.Duration
+	crowdedAt          time.Duration
+	drained            int
+}
+
+// A candidate is a block's reads from tier2 since the first that was noted.
+type candidate struct {
+	mu           sync.Mutex
+	slot         int32
+	reads, bytes int32
+	// doubts rises with each read of another block that wants this place, and falls with each of its own.
+	doubts int32
+	since  time.Duration
+}
+
+func (m *Manager) clock() time.Duration { return time.Since(m.epoch) }
+
+// enter puts a block of tier1 last in the order of reads.
+func (d *doorkeeper) enter(slot int) {
+	d.push(&d.queue, slot)
+	*d.lastRead.Grow(slot) = d.caughtUp
+}
+
+// Admit implements [tiers.Policy]. All but one read in many takes only its candidate's lock.
+func (m policy) Admit(b tiers.Block, n int) bool {
+	d, room := &m.door, m.table.Space(tiers.Tier1)
+	free := room.Capacity
+	if d.crowded.Load() {
+		free = m.opts.Admission.Config().Tier1.Low.Of(free)
+	}
+	if fits := room.Used+b.Size() <= free; fits || n == 0 {
+		return fits
+	}
+	if d.debt.Load() > 0 {
+		d.debt.Add(-int64(n+readCost) / budgetShare)
+	}
+	all := d.candidates.Load()
+	if all == nil {
+		all = m.makeCandidates()
+	}
+	c := &(*all)[mix(uint64(b.Slot()))&uint64(len(*all)-1)]
+	reads, since := c.note(m.Manager, b, n)
+	if reads == 0 {
+		return false
+	}
+	if d.debt.Load() > promotionCost*room.Capacity {
+		c.reset()
+		return false
+	}
+	idle, now := m.longestIdle()
+	admit := float64(reads-1)*float64(idle) >= margin*float64(now-since) && idle > 0
+	if admit || reads >= margin {
+		c.reset()
+	}
+	if admit {
+		d.debt.Add(promotionCost * (b.Size() + readCost))
+	}
+	return admit
+}
+
+// note counts a read of n bytes of b. It returns no reads until they have cost more than a promotion.
+func (c *candidate) note(m *Manager, b tiers.Block, n int) (reads int32, since time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.slot != int32(b.Slot()) {
+		if c.doubts++; c.reads > 0 && c.doubts < 2 {
+			return 0, 0
+		}
+		c.slot, c.reads, c.bytes, c.doubts = int32(b.Slot()), 0, 0, 0
+	}
+	if c.reads == 0 {
+		c.since = m.clock()
+	}
+	c.reads, c.bytes, c.doubts = c.reads+1, min(c.bytes+int32(max(n, minRead)), 1<<30), max(c.doubts-1, -4)
+	if int64(c.bytes) <= max(b.Size(), minRead) {
+		return 0, 0
+	}
+	return c.reads, c.since
+}
+
+func (c *candidate) reset() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.reads, c.bytes = 0, 0
+}
+
+func (m *Manager) makeCandidates() *[]candidate {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.door.candidates.CompareAndSwap(nil, new(make([]candidate, 1<<bits.Len(uint(max(4*m.mu.tier1.len, 256))))))
+	return m.door.candidates.Load()
+}
+
+// longestIdle returns how long the idlest block of tier1 is known to have gone unread.
+func (m *Manager) longestIdle() (idle, now time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	d, now := &m.door, m.clock()
+	if now >= d.nextLook {
+		m.catchUpLocked()
+		d.nextLook = now + max(minLookGap, time.Duration(m.door.drained)*lookGapPerRead)
+	}
+	if all := d.candidates.Load(); all != nil && len(*all) < m.mu.tier1.len {
+		d.candidates.Store(nil)
+	}
+	if d.queue.len == 0 {
+		return 0, now
+	}
+	return m.door.caughtUp - *d.lastRead.At(int(d.queue.first)), now
+}

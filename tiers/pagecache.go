@@ -1,0 +1,179 @@
+package tiers
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/vfs"
+)
+
+const (
+	// streamSlack is how much streams may leave in the page cache when tier1 is full.
+	streamSlack = 32 << 20
+	// maxBacklog is how far past its allowance a stream may get ahead of the disk.
+	maxBacklog = 256 << 20
+	// maxPending bounds each list of a hygiene. What does not fit is left to the kernel.
+	maxPending = 1 << 18
+)
+
+// A hygiene keeps the kernel from holding what is of no use there.
+//
+//   - A block that tier1 has copied leaves the page cache after a second or two.
+//     It is read back in when another takes its place, or else at its next read.
+//   - What streams have passed leaves it oldest first, once it takes more than
+//     the room that tier1 has and does not use. Pages can leave only once they are
+//     written, so a stream's stores wait for a disk that has fallen far behind.
+type hygiene struct {
+	wake chan struct{}
+
+	mu          sync.Mutex
+	copied      [2][]cell // in this second, and in the last
+	passed      []extent
+	passedBytes int64
+	wanted      []extent
+	// backlog is the bytes that are being taken out, and cleared is closed when it falls.
+	backlog int64
+	cleared chan struct{}
+}
+
+// An extent is a range of a local file.
+type extent struct {
+	*localFile
+	start, n int64
+}
+
+func (h *hygiene) poke() {
+	select {
+	case h.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (c cell) copied() {
+	h := &c.entry.t.hygiene
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.copied[0]) < maxPending {
+		h.copied[0] = append(h.copied[0], c)
+	}
+}
+
+func (c cell) extent() extent { return extent{c.file(), c.source().start, c.size()} }
+
+func (t *Table) streamAllowance() int64 {
+	s := t.Space(Tier1)
+	return max(s.Capacity-s.Used, 0) + streamSlack/2
+}
+
+func (c cell) passed() {
+	t, h := c.entry.t, &c.entry.t.hygiene
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.passed) < maxPending {
+		h.passed, h.passedBytes = append(h.passed, c.extent()), h.passedBytes+c.size()
+	}
+	if h.passedBytes > t.streamAllowance()+streamSlack/2 {
+		h.poke()
+	}
+}
+
+// keepPace comes before a stream's block is stored.
+func (t *Table) keepPace() {
+	for h := &t.hygiene; ; {
+		h.mu.Lock()
+		behind, cleared := h.backlog > 0 && h.passedBytes+h.backlog > t.streamAllowance()+maxBacklog, h.cleared
+		if h.mu.Unlock(); !behind {
+			return
+		}
+		select {
+		case <-cleared:
+		case <-time.After(time.Second): // that disk may hang, and this block go to another
+			return
+		}
+	}
+}
+
+func (c cell) recache() {
+	h := &c.entry.t.hygiene
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if c.word().And(^uint64(uncached))&uncached != 0 && len(h.wanted) < maxPending {
+		h.wanted = append(h.wanted, c.extent())
+		h.poke()
+	}
+}
+
+// keepClean does the work, apart from the sweeps since it waits for the disks.
+func (t *Table) keepClean() {
+	h, ticker := &t.hygiene, time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		var copied []cell
+		select {
+		case <-t.closing:
+			return
+		case <-h.wake:
+		case <-ticker.C:
+			h.mu.Lock()
+			copied, h.copied = h.copied[1], [2][]cell{nil, h.copied[0]}
+			h.mu.Unlock()
+		}
+		var unwanted []extent
+		for _, c := range copied {
+			if c.update(func(w uint64) (uint64, bool) { return w | uncached + oneRef, w&(inMemory|doomed) == inMemory }) {
+				unwanted = append(unwanted, c.extent())
+				c.release()
+			}
+		}
+		unwanted = join(unwanted)
+		for more := true; more; {
+			wanted, passed := h.take(t.streamAllowance())
+			t.advise(join(wanted), (*vfs.File).Recache)
+			n := min(len(unwanted), 16)
+			some := join(append(passed, unwanted[:n]...))
+			t.advise(some, (*vfs.File).StartWriting)
+			t.advise(some, (*vfs.File).Uncache)
+			unwanted, more = unwanted[n:], len(some) > 0
+		}
+	}
+}
+
+// take ends the last batch, and returns the next.
+func (h *hygiene) take(allowance int64) (wanted, passed []extent) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.cleared != nil {
+		close(h.cleared)
+	}
+	h.backlog, h.cleared = 0, make(chan struct{})
+	for (h.passedBytes > allowance || len(h.passed) > maxPending/2) && h.backlog < maxBacklog/2 {
+		x := h.passed[0]
+		passed, h.passedBytes, h.backlog = append(passed, x), h.passedBytes-x.n, h.backlog+x.n
+		h.passed[0], h.passed = extent{}, h.passed[1:]
+	}
+	wanted, h.wanted = h.wanted, nil
+	return wanted, passed
+}
+
+// join merges adjacent extents, since the kernel keeps a large page of which only part is named.
+func join(extents []extent) (joined []extent) {
+	slices.SortFunc(extents, func(a, b extent) int { return cmp.Or(cmp.Compare(a.ID(), b.ID()), cmp.Compare(a.start, b.start)) })
+	for _, x := range extents {
+		if n := len(joined) - 1; n >= 0 && joined[n].localFile == x.localFile && joined[n].start+joined[n].n == x.start && x.start%(32<<20) != 0 {
+			joined[n].n += x.n
+		} else {
+			joined = append(joined, x)
+		}
+	}
+	return joined
+}
+
+func (t *Table) advise(extents []extent, advice func(f *vfs.File, off, n int64)) {
+	for _, x := range extents {
+		if d := x.Disk(); !t.closed.Load() && !d.Failed() && !d.Slow() {
+			_ = x.With(func(f *vfs.File) { advice(f, x.start, d.Charge(x.n)) })
+		}
+	}
+}

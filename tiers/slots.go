@@ -1,0 +1,96 @@
+package tiers
+
+import (
+	"iter"
+	"math/bits"
+	"sync/atomic"
+
+	"github.com/tiercache/tiercache/internal/paged"
+)
+
+const (
+	rowSlots = 256
+	maxRows  = 1 << 31 / rowSlots
+)
+
+// slots numbers the entries and the local blocks, so that a [Policy] can keep its
+// state in flat arrays, and name a block in four bytes.
+//
+// A leaf that has any block has a run of slots, one for each of its places. Runs of
+// one length, a power of two, lie together in rows. Everything is written under
+// Table.mu, and may be read without it for as long as the slot is in use.
+type slots struct {
+	files      paged.Array[atomic.Pointer[Entry]]
+	fileSlots  paged.Numbers
+	rows       paged.Array[row]
+	runs       paged.Array[run]
+	free       [5][]uint32 // first slots, by the logarithm of their run's length
+	rowsInUse  int
+	runsInRows int
+}
+
+type row struct{ firstRun, shift uint32 }
+
+type run struct{ file, leaf uint32 }
+
+func (s *slots) addEntry(e *Entry) {
+	e.slot = s.fileSlots.Take()
+	s.files.Grow(int(e.slot)).Store(e)
+}
+
+func (s *slots) removeEntry(e *Entry) {
+	if s.files.At(int(e.slot)).CompareAndSwap(e, nil) {
+		s.fileSlots.Return(e.slot)
+	}
+}
+
+// entries yields every entry, the retired ones too.
+func (s *slots) entries() iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		for i := range s.files.Len() {
+			if e := s.files.At(i).Load(); e != nil && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+func (s *slots) runOf(slot uint32) (_ *run, place uint32) {
+	r := s.rows.At(int(slot / rowSlots))
+	return s.runs.At(int(r.firstRun + slot%rowSlots>>r.shift)), slot & (1<<r.shift - 1)
+}
+
+// take returns the first slot of a run for leaf li of e, or 0 if there are no more.
+func (s *slots) take(e *Entry, li int64) uint32 {
+	shift := bits.Len(uint(e.leafLen(li) - 1))
+	free := &s.free[shift]
+	if len(*free) == 0 {
+		if s.rowsInUse+1 == maxRows {
+			return 0
+		}
+		s.rowsInUse++ // row 0 is not used, so that slot 0 is none
+		*s.rows.Grow(s.rowsInUse) = row{uint32(s.runsInRows), uint32(shift)}
+		s.runsInRows += rowSlots >> shift
+		s.runs.Grow(s.runsInRows - 1)
+		for at := rowSlots - 1<<shift; at >= 0; at -= 1 << shift {
+			*free = append(*free, uint32(s.rowsInUse*rowSlots+at))
+		}
+	}
+	first := (*free)[len(*free)-1]
+	*free = (*free)[:len(*free)-1]
+	r, _ := s.runOf(first)
+	*r = run{e.slot, uint32(li)}
+	return first
+}
+
+func (s *slots) giveBack(first uint32) {
+	shift := s.rows.At(int(first / rowSlots)).shift
+	s.free[shift] = append(s.free[shift], first)
+}
+
+// Block returns the block that has slot. It is for the [Policy], and holds only
+// from that block's Enter or Restore until its Leave of tier2 returns. It takes no lock.
+func (t *Table) Block(slot int) Block {
+	r, place := t.slots.runOf(uint32(slot))
+	return Block{t.slots.files.At(int(r.file)).Load(), r.leaf*leafBlocks + place, uint32(slot)}
+}
