@@ -10,6 +10,7 @@ build:
 
 test: bin/versitygw
 	AWS_EC2_METADATA_DISABLED=true go test -race -timeout 15m ./...
+	AWS_EC2_METADATA_DISABLED=true TIERCACHE_BACKING=mapped go test -race -timeout 15m ./test/cache
 	cd examples && AWS_EC2_METADATA_DISABLED=true go test -timeout 10m ./...
 
 lint: bin/golangci-lint

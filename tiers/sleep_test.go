@@ -1,0 +1,121 @@
+package tiers_test
+
+import (
+	"context"
+	"errors"
+	"io"
+	"testing"
+	"testing/synctest"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+var f = tiers.Name{Origin: "o", Key: "f"}
+
+// asleep returns a rig with 20 blocks of the closed file f, whose checksums are in the index alone.
+func asleep(t *testing.T, marks tiers.Marks) *rig {
+	r := newRig(t, tiers.Options{})
+	r.SetCapacity(tiers.Tier1, 0)
+	e := r.install("f", "1")
+	r.fill(e, 0, 20)
+	e.Mark(func(m *tiers.Marks) { *m = marks })
+	e.Close()
+	r.idle()
+	r.loads = 0
+	return r
+}
+
+func TestChecksumsComeBackFromTheIndexALeafAtATime(t *testing.T) {
+	r := asleep(t, tiers.Marks{})
+	e := r.Lookup(f)
+	defer e.Close()
+	if e.Where(19) != tiers.Tier2 || e.Where(20) != tiers.Tier3 || r.loads != 0 {
+		t.Errorf("finding a block took %d loads", r.loads)
+	}
+	for i := range int64(20) {
+		if !r.read(e, i*block, block) {
+			t.Error("lost block", i)
+		}
+	}
+	if r.loads != 2 {
+		t.Errorf("20 blocks took %d loads", r.loads)
+	}
+}
+
+func TestEvictedBlocksOfASleepingFileAreStillChecked(t *testing.T) {
+	r := asleep(t, tiers.Marks{})
+	other := r.install("other", "1")
+	r.fill(other, 0, 41)
+	other.Close()
+	r.idle()
+	e := r.Lookup(f)
+	defer e.Close()
+	if _, err := e.Record(0, blockOf(e, 1)); e.Where(0) != tiers.Tier3 || !errors.Is(err, tiers.ErrCorrupt) {
+		t.Errorf("other bytes for an evicted block gave %v", err)
+	}
+}
+
+func TestAnIndexThatDoesNotAnswerCostsOnlyMisses(t *testing.T) {
+	r := asleep(t, tiers.Marks{})
+	e := r.Lookup(f)
+	defer e.Close()
+	if r.indexErr = io.ErrNoProgress; r.read(e, 0, block) {
+		t.Error("a block was read unchecked")
+	}
+	if r.indexErr = nil; !r.read(e, 0, block) {
+		t.Error("the block was dropped")
+	}
+}
+
+func TestALostRecordTakesJustItsBlocks(t *testing.T) {
+	r := asleep(t, tiers.Marks{})
+	delete(r.saved[f], 1)
+	e := r.Lookup(f)
+	defer e.Close()
+	if r.read(e, 0, block) || e.Where(15) != tiers.Tier3 || !r.read(e, 16*block, block) {
+		t.Error("the first leaf alone should be gone")
+	}
+	if r.fill(e, 0, 1); !r.read(e, 0, block) {
+		t.Error("the block cannot be stored again")
+	}
+}
+
+func TestAVerifiedFileTakesNothingOnTrustAfterALoss(t *testing.T) {
+	r := asleep(t, tiers.Marks{Sound: true})
+	delete(r.saved[f], 1)
+	e := r.Lookup(f)
+	defer e.Close()
+	if _, err := e.Record(0, blockOf(e, 1)); !errors.Is(err, tiers.ErrCorrupt) || e.Status().Current {
+		t.Errorf("unverified bytes gave %v, and left %+v", err, e.Status())
+	}
+}
+
+func TestStoresNeedNotWaitForTheSavedFiles(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := asleep(t, tiers.Marks{})
+		e := r.install("first", "1")
+		r.fill(e, 0, 10)
+		e.Close()
+		r.save()
+		taken := r.Space(tiers.Tier2).Used
+		kit.Check(t, r.Close())
+
+		r.reopen()
+		r.Expect(taken, true)
+		e = r.install("new", "1")
+		defer e.Close()
+		if err := store(e, 0, tiers.Arrival{}); !errors.Is(err, tiers.ErrNoRoom) {
+			t.Errorf("with the room all taken, and no victim known, a store gave %v", err)
+		}
+		r.restore(tiers.Name{Origin: "o", Key: "first"})
+		for i := range int64(41) {
+			if r.fill(e, i, i+1); r.diskUse() > r.Space(tiers.Tier2).Capacity {
+				t.Fatalf("%d bytes are on disk", r.diskUse())
+			}
+		}
+		r.restore(f)
+		_, err := r.Start(context.Background())
+		kit.Check(t, err)
+	})
+}
