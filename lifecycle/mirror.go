@@ -72,6 +72,9 @@ func (m *Manager) toMirror(e *tiers.Entry) bool {
 }
 
 func (m *Manager) mirrorLoop() {
+	if m.table.AwaitReady(m.ctx) != nil { // a file may be listed while it is half restored
+		return
+	}
 	for {
 		select {
 		case <-m.mirror.work:

@@ -83,8 +83,7 @@ func (m *Manager) restoreFileLocked(f *file, saved []byte) {
 	}
 }
 
-// Restored says that every saved block is back. It puts them in the order of their
-// last reads, and evicts what no longer fits, since the capacity may be less than it was.
+// Restored says that every saved block is back. It puts them in the order of their last reads.
 func (m *Manager) Restored(ctx context.Context) {
 	// The lock is held for a page at a time: this takes a minute for 100 TB.
 	roll := m.rolls[tiers.Tier2]
@@ -113,12 +112,13 @@ func (m *Manager) Restored(ctx context.Context) {
 		}
 		m.mu.Unlock()
 	}
-	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
 }
 
-// Refill promotes the restored blocks that were in tier1, hottest first, as far
-// as they fit. It comes after [tiers.Table.Start].
+// Refill comes after [tiers.Table.Start], when the room is known. It evicts what no
+// longer fits, since the capacity may be less than it was. It then promotes the
+// restored blocks that were in tier1, hottest first, as far as they fit.
 func (m *Manager) Refill(ctx context.Context) {
+	run{Manager: m, caller: ctx}.shrink(tiers.Tier2, 100, 100)
 	m.mu.Lock()
 	blocks := m.mu.recalled
 	m.mu.recalled = nil

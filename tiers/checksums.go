@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"errors"
 	"fmt"
 	"sync/atomic"
 
@@ -12,6 +13,9 @@ const ChunkSize = checksum.ChunkSize
 
 // ErrCorrupt means that bytes contradict their checksum.
 var ErrCorrupt = checksum.ErrCorrupt
+
+// ErrUnchecked means that the checksums which bytes must match cannot be read just now.
+var ErrUnchecked = errors.New("the index is not answering with the file's checksums")
 
 func chunks(n int64) int64 { return checksum.Count(n) }
 
@@ -57,8 +61,10 @@ func (e *Entry) sumsOf(i int64) ([]uint32, error) {
 	if values := s.of(e, i); values != nil {
 		return values, nil
 	}
-	if flags := e.flags.Load(); flags&unvouched != 0 || (err != nil && flags&sound != 0) {
+	if flags := e.flags.Load(); flags&unvouched != 0 {
 		return nil, errUnvouched
+	} else if err != nil && flags&sound != 0 {
+		return nil, ErrUnchecked
 	}
 	return nil, nil
 }
@@ -180,7 +186,8 @@ func (e *Entry) Check(off int64, data []byte) error {
 
 // Record keeps the checksums of data, which is all of block i. If there are
 // some already, it checks data against them, and again says whether the block was
-// evicted for room in about the last ten minutes. The caller holds a handle.
+// evicted for room in about the last ten minutes. After any error, such as
+// [ErrUnchecked], data must not be stored. The caller holds a handle.
 func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
 	if err := e.checkLength(i, data); err != nil {
 		return false, err
@@ -191,12 +198,10 @@ func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
 func (e *Entry) record(i int64, values []uint32) (again bool, err error) {
 	li := i / leafBlocks
 	for li < int64(len(e.stubs)) {
-		_, unread := e.loadSums(li)
-		if flags := e.flags.Load(); flags&unvouched != 0 || unread != nil {
-			known, err := e.sumsOf(i)
-			if known == nil {
-				return false, err
-			}
+		if s, err := e.loadSums(li); s == nil && err != nil {
+			return false, ErrUnchecked
+		} else if e.flags.Load()&unvouched != 0 && s.of(e, i) == nil {
+			return false, errUnvouched
 		}
 		known, again := e.recordIfLoaded(i, values)
 		for at := range known {

@@ -45,16 +45,16 @@ func (t *Table) removeOrphans(ctx context.Context) error {
 	return nil
 }
 
-// reconcile compares f, whose restored blocks take so many bytes, with the disk,
-// and makes them agree. Nothing is stored in it meanwhile.
-func (e *Entry) reconcile(f *localFile, bytes int64) {
-	t := e.t
+// reconcile compares a file with the disk, and makes them agree. Nothing is stored
+// in it meanwhile, but blocks may have been evicted.
+func (e *Entry) reconcile(restored *restoredFile) {
+	t, f, bytes := e.t, restored.localFile, restored.bytes
 	size, err := f.Disk().Allocated(f.ID())
 	t.mu.Lock()
-	stray, overhead := size-bytes, f.overheadFor(f.peak)
+	stray, overhead, whole := size-bytes, f.overheadFor(f.peak), f.blocks == restored.count
 	t.mu.Unlock()
 	t.start.claim(f.ID())
-	t.start.unheld.Add(overhead - stray)
+	defer t.start.unheld.Add(overhead - stray) // once the strays are gone
 	if errors.Is(err, fs.ErrNotExist) {
 		t.start.note(Findings{Missing: []Name{e.Name()}})
 		if !t.opts.ReadOnly {
@@ -62,7 +62,7 @@ func (e *Entry) reconcile(f *localFile, bytes int64) {
 		}
 	}
 	switch {
-	case err != nil || !f.Sparse() || stray <= overhead:
+	case err != nil || !f.Sparse() || (stray <= overhead && whole):
 	case t.opts.ReadOnly:
 		t.start.note(Findings{StrayBytes: stray})
 	case e.punchGaps(f) != nil:

@@ -52,7 +52,7 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 		e.flags.Or(sound)
 	}
 	for _, f := range r.files {
-		e.reconcile(f.localFile, f.bytes)
+		e.reconcile(f)
 	}
 	r.finish()
 	return whole
@@ -78,6 +78,7 @@ type restorer struct {
 
 type restoredFile struct {
 	*localFile
+	count int32
 	bytes int64
 }
 
@@ -125,7 +126,7 @@ func (r *restorer) linkLocked(s savedBlock) cell {
 		c.word().Add(oneRef)
 		r.held = append(r.held, c)
 	}
-	f.bytes += f.Disk().Charge(c.size())
+	f.count, f.bytes = f.count+1, f.bytes+f.Disk().Charge(c.size())
 	r.t.start.restored.Add(f.Disk().Charge(c.size()) + growth)
 	return c
 }

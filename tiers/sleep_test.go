@@ -6,8 +6,10 @@ import (
 	"io"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -62,6 +64,9 @@ func TestAnIndexThatDoesNotAnswerCostsOnlyMisses(t *testing.T) {
 	defer e.Close()
 	if r.indexErr = io.ErrNoProgress; r.read(e, 0, block) {
 		t.Error("a block was read unchecked")
+	}
+	if _, err := e.Record(0, blockOf(e, 1)); !errors.Is(err, tiers.ErrUnchecked) {
+		t.Errorf("bytes that could not be checked gave %v", err)
 	}
 	if r.indexErr = nil; !r.read(e, 0, block) {
 		t.Error("the block was dropped")
@@ -118,4 +123,55 @@ func TestStoresNeedNotWaitForTheSavedFiles(t *testing.T) {
 		_, err := r.Start(context.Background())
 		kit.Check(t, err)
 	})
+}
+
+// meddler is a policy that does something while a file is being restored.
+type meddler struct {
+	fifo
+	restored func(tiers.Block)
+}
+
+func (m *meddler) Restore(b tiers.Block, _ []byte, _ uint8, _ time.Time, _ bool) {
+	m.Enter(b, tiers.Tier2, tiers.Arrival{})
+	m.restored(b)
+}
+
+func TestEarlyStoresKeepTheCapacityAfterACrash(t *testing.T) {
+	const capacity = 27*block - 1
+	for _, when := range []string{"restoring", "punching"} {
+		synctest.Test(t, func(t *testing.T) {
+			var r *rig
+			var storeNow func()
+			meddle := func(now bool) {
+				if do := storeNow; now && do != nil {
+					storeNow = nil
+					do()
+				}
+			}
+			r = newRig(t, tiers.Options{Fault: func(op, _ string) error { meddle(when == "punching" && op == vfs.OpPunch); return nil }})
+			r.SetCapacity(tiers.Tier2, capacity)
+			e := r.install("f", "1")
+			r.fill(e, 0, 18)
+			r.save()
+			r.fill(e, 18, 26)
+			kit.Check(t, r.Close())
+
+			r.reopen()
+			r.SetCapacity(tiers.Tier2, capacity)
+			r.SetPolicy(&meddler{restored: func(b tiers.Block) { meddle(when == "restoring" && b.State().Index == 17) }})
+			r.Expect(capacity, false)
+			g := r.install("g", "1")
+			defer g.Close()
+			fill := func(from, to int64) {
+				if r.fill(g, from, to); r.diskUse() > capacity {
+					t.Errorf("with stores while %s, %d blocks are on disk", when, r.diskUse()/block)
+				}
+			}
+			storeNow = func() { fill(0, 8) }
+			r.restore(f)
+			_, err := r.Start(context.Background())
+			kit.Check(t, err)
+			fill(8, 16)
+		})
+	}
 }

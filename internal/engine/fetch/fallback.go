@@ -76,7 +76,8 @@ func (h *File) setHealed(i int64, healed bool) (changed bool) {
 
 // curable reports whether another copy of the file could help. It does not get round a refusal.
 func curable(ctx context.Context, err error) bool {
-	return ctx.Err() == nil && !errors.Is(err, remote.ErrChanged) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrClosed)
+	return ctx.Err() == nil && !errors.Is(err, remote.ErrChanged) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrClosed) &&
+		!errors.Is(err, tiers.ErrUnchecked)
 }
 
 // spare returns a handle on the fallback's copy of the file, if the sizes agree.

@@ -33,6 +33,8 @@ type flight struct {
 	buffer *[]byte
 	data   []byte // the part of buffer that the block fills
 
+	unchecked error // why data, though it may be read, must not be stored
+
 	untried bool // the download failed at an earlier block; set before that is published
 
 	mu struct {

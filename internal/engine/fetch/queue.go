@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"cmp"
 	"time"
 )
 
@@ -43,7 +44,7 @@ func (f *Fetcher) writeLoop() {
 
 func (f *Fetcher) write(fl *flight) {
 	d := fl.download
-	refusal := d.refusal
+	refusal := cmp.Or(d.refusal, fl.unchecked)
 	if refusal == nil {
 		refusal = f.admission.Store(int64(len(fl.data)))
 	}

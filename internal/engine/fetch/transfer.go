@@ -167,6 +167,9 @@ func (s *flightSink) filled(n int) error {
 	}
 	s.at = 0
 	again, err := fl.entry.Record(fl.index, fl.data)
+	if errors.Is(err, tiers.ErrUnchecked) && !s.withheld {
+		fl.unchecked, err = err, nil
+	}
 	if err != nil {
 		if s.withheld {
 			return err

@@ -44,7 +44,9 @@ func (k *Keeper) Load(name tiers.Name) {
 	}
 	l.mu.Unlock()
 	if mine {
-		_ = k.Index.Files(name, k.restore) // the pass reports a damaged index
+		if k.Index.Files(name, k.restore) != nil {
+			k.failed.Store(true) // or its records would pass for those of a later version
+		}
 		close(done)
 	} else if done != nil {
 		<-done
