@@ -2,6 +2,7 @@ package tiers
 
 import (
 	"iter"
+	"math/bits"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -59,7 +60,10 @@ func (s *stub) lapsed(now uint16) bool { return now-s.evictedSince > 10 }
 // awake is what an entry has only while any of its leaves is.
 type awake struct {
 	leaves []atomic.Pointer[leaf] // written under Table.mu
-	wasted atomic.Int64           // blocks read ahead and evicted unread
+	// blockSize and its logarithm spare a hit one more cache line, and as a rule a division.
+	blockSize int64
+	shift     uint8
+	wasted    atomic.Int64 // blocks read ahead and evicted unread
 
 	// Guarded by Table.mu.
 	count   int
@@ -103,7 +107,8 @@ func (e *Entry) awakeLeaves() iter.Seq[*leaf] {
 func (e *Entry) wakeLocked(li int64) *leaf {
 	a := e.awake.Load()
 	if a == nil {
-		a = &awake{leaves: make([]atomic.Pointer[leaf], len(e.stubs))}
+		a = &awake{leaves: make([]atomic.Pointer[leaf], len(e.stubs)), blockSize: e.blockSize()}
+		a.shift = uint8(bits.TrailingZeros64(uint64(a.blockSize)))
 		e.awake.Store(a)
 	}
 	if l := a.leaves[li].Load(); l != nil {

@@ -17,18 +17,32 @@ import (
 //
 // It takes no lock, makes no system call and does not allocate.
 func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
-	i, at := int64(uint64(off)/uint64(e.blockSize())), uint64(off)%uint64(e.blockSize())
-	c := e.cellOf(i)
+	a := e.awake.Load()
+	if a == nil {
+		return 0, false
+	}
+	i, size := uint64(off)>>(a.shift&63), a.blockSize
+	if size&(size-1) != 0 {
+		i = uint64(off) / uint64(size)
+	}
+	if i/leafBlocks >= uint64(len(a.leaves)) {
+		return 0, false
+	}
+	c := cell{a.leaves[i/leafBlocks].Load(), int(i % leafBlocks)}
 	if c.leaf == nil {
 		return 0, false
 	}
-	seat := e.t.seats.Take(unsafe.Pointer(c.word()))
+	seat := e.t.seats.TryOwn(unsafe.Pointer(c.word()))
+	if seat == nil {
+		seat = e.t.seats.Take(unsafe.Pointer(c.word()))
+	}
 	w := c.word().Load()
 	if w&(inMemory|dead) != inMemory {
 		seat.Store(0)
 		return 0, false
 	}
-	rest := unsafe.Slice(c.place(), e.BlockLen(i))[at:]
+	start := int64(i/leafBlocks*leafBlocks) * size // of the leaf
+	rest := unsafe.Slice((*byte)(unsafe.Add(c.mem, off-start)), min(int64(i+1)*size, e.size)-off)
 	if !c.mapped {
 		n = copy(p, rest)
 	} else if w&doomed == 0 { // else its file may be damaged
@@ -36,7 +50,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 	}
 	news = n > 0 && c.touch(w, intent, n == len(rest))
 	if seat.Store(0); n == 0 && len(p) > 0 {
-		e.faulted(i)
+		e.faulted(int64(i))
 	}
 	return n, news
 }

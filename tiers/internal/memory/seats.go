@@ -30,13 +30,23 @@ type Seats [1 << seatBits]struct {
 // Take returns the seat that now holds b, which the caller leaves by storing 0.
 func (s *Seats) Take(b unsafe.Pointer) *atomic.Uintptr {
 	for i := meter.Stripe(seatBits); ; i++ {
-		if seat := &s[i%uint64(len(s))].block; seat.CompareAndSwap(0, uintptr(b)) {
+		if seat := s.try(i, b); seat != nil {
 			return seat
 		}
 		if i%uint64(len(s)) == 0 { // all may be held by goroutines that are not running
 			runtime.Gosched()
 		}
 	}
+}
+
+// TryOwn is [Seats.Take] for the caller's own seat, or nil. It is small enough to be inlined.
+func (s *Seats) TryOwn(b unsafe.Pointer) *atomic.Uintptr { return s.try(meter.Stripe(seatBits), b) }
+
+func (s *Seats) try(i uint64, b unsafe.Pointer) *atomic.Uintptr {
+	if seat := &s[i%uint64(len(s))].block; seat.CompareAndSwap(0, uintptr(b)) {
+		return seat
+	}
+	return nil
 }
 
 // Await returns once no seat holds b. That takes as long as a copy.
