@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 // Size is a number of bytes. As text it is a plain number, or has one of the
@@ -166,8 +168,6 @@ const (
 
 const day = 24 * time.Hour
 
-var leadingDays = regexp.MustCompile(`^(\d+(?:\.\d+)?)d(.*)$`)
-
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Duration) UnmarshalText(text []byte) error {
 	s := strings.ToLower(strings.ReplaceAll(tidy(text), " ", ""))
@@ -178,30 +178,12 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	if n, err := strconv.ParseFloat(s, 64); err == nil && n > 0 {
 		return fmt.Errorf("%q has no unit: write, say, %ss, %[2]sm, %[2]sh or %[2]sd", s, s)
 	}
-	v, err := parseDays(s)
+	v, err := input.ParseDuration(s)
 	if err != nil {
 		return fmt.Errorf("%q is not a duration, such as 30s, 10m, 12h, 7d or never", tidy(text))
 	}
 	*d = max(Duration(v), Immediately)
 	return nil
-}
-
-func parseDays(s string) (time.Duration, error) {
-	var days float64
-	if m := leadingDays.FindStringSubmatch(s); m != nil {
-		days, _ = strconv.ParseFloat(m[1], 64)
-		if s = m[2]; s == "" {
-			s = "0"
-		}
-	}
-	rest, err := time.ParseDuration(s)
-	if err != nil {
-		return 0, err
-	}
-	if rest < 0 || days*float64(day)+float64(rest) >= float64(Never) {
-		return 0, errors.New("out of range")
-	}
-	return time.Duration(days*float64(day)) + rest, nil
 }
 
 func (d Duration) String() string {
