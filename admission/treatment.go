@@ -12,6 +12,8 @@ type Treatment struct {
 	Prefetch           policies.Prefetch
 	// MaxAge is [policies.Never] if there is none.
 	MaxAge policies.Duration
+	// Revalidate is 0 if the origin's own applies.
+	Revalidate policies.Duration
 	// Quota is the index of the file's quota, or len(Quotas) if it has none.
 	Quota int
 }
@@ -23,7 +25,7 @@ func Treat(c *policies.Config, path string) Treatment {
 		if !doublestar.MatchUnvalidated(r.Match, path) {
 			continue
 		}
-		t.Cache, t.Pin, t.Prefetch = r.Cache == nil || *r.Cache, r.Pin, r.Prefetch
+		t.Cache, t.Pin, t.Prefetch, t.Revalidate = r.Cache == nil || *r.Cache, r.Pin, r.Prefetch, r.Revalidate
 		if r.Mirror != nil {
 			t.Mirror = *r.Mirror
 		}

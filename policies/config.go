@@ -53,6 +53,8 @@ type Origin struct {
 	Anonymous bool   `yaml:"anonymous,omitempty"`
 	// UploadChecksums adds a CRC to S3 uploads, which some compatible stores reject.
 	UploadChecksums bool `yaml:"upload_checksums,omitempty"`
+	// RequesterPays agrees to be charged for requests to S3, as some buckets demand.
+	RequesterPays bool `yaml:"requester_pays,omitempty"`
 	// AccessKey and SecretKey replace the AWS credential chain.
 	AccessKey string `yaml:"access_key,omitempty"`
 	SecretKey Secret `yaml:"secret_key,omitempty"`
@@ -72,6 +74,11 @@ type Origin struct {
 	ConditionalWrites string `yaml:"conditional_writes" kind:"choice"`
 	// Revalidate is how long a file's version is trusted by later opens.
 	Revalidate Duration `yaml:"revalidate"`
+	// CacheControl is "honor", to obey an HTTP origin's no-store and no-cache, or "ignore".
+	// Left empty it is "honor" for an http(s) URL, except for files that are never revalidated.
+	CacheControl string `yaml:"cache_control,omitempty" kind:"choice"`
+	// MaxRequest is the largest range that is asked for.
+	MaxRequest Size `yaml:"max_request"`
 	// Verify is "none", or "md5" to check a whole file before any of it is read.
 	Verify string `yaml:"verify" kind:"choice"`
 	// Fallback names an origin with the same immutable files, which gives the blocks that this one cannot.
@@ -184,6 +191,7 @@ func Default() Config {
 func (o Origin) WithDefaults() Origin {
 	o.Revalidate = cmp.Or(o.Revalidate, Duration(time.Minute))
 	o.ConditionalWrites = cmp.Or(o.ConditionalWrites, "auto")
+	o.MaxRequest = cmp.Or(o.MaxRequest, 8*MiB)
 	o.Verify = cmp.Or(o.Verify, "none")
 	o.Connections = cmp.Or(o.Connections, 128)
 	o.Timeout = cmp.Or(o.Timeout, Duration(10*time.Second))

@@ -182,6 +182,10 @@ func (ps *problems) origin(name string, o Origin) {
 		ps.add(key, "cert_file and key_file go together")
 	}
 	ps.oneOf(key+".conditional_writes", o.ConditionalWrites, "auto", "off")
+	ps.oneOf(key+".cache_control", cmp.Or(o.CacheControl, "honor"), "honor", "ignore")
+	if o.MaxRequest < 4*KiB {
+		ps.add(key+".max_request", "must be at least 4KiB")
+	}
 	ps.oneOf(key+".verify", o.Verify, "none", "md5")
 	if o.Redirect && (o.Verify == "md5" || o.Fallback != "" || strings.HasPrefix(o.URL, "file:")) {
 		ps.add(key+".redirect", "needs an S3 or HTTP origin with no verify or fallback, which a redirect would skip")
@@ -241,6 +245,8 @@ func (ps *problems) originScheme(key, scheme string, o Origin) {
 		{"anonymous", o.Anonymous, s3, "s3://"},
 		{"upload_checksums", o.UploadChecksums, s3, "s3://"},
 		{"access_key", o.AccessKey != "", s3, "s3://"},
+		{"requester_pays", o.RequesterPays, s3, "s3://"},
+		{"cache_control", o.CacheControl == "honor", web || scheme == "", "http(s)://"},
 		{"headers", len(o.Headers) > 0, web, "http(s)://"},
 		{"bearer_token", o.BearerToken != "", web, "http(s)://"},
 		{"ca_file", o.CAFile != "", s3 || web, "s3:// or http(s)://"},
