@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"strings"
 	"time"
 )
 
@@ -68,19 +69,26 @@ type Object struct {
 	// ContentType and ContentEncoding describe the bytes as they are stored.
 	ContentType     string
 	ContentEncoding string
+	// Header can change, as ModTime and the two above can, while the bytes stay.
+	Header Header
+	// Volatile is set if the store cannot tell this version from the next, so
+	// that the bytes of two calls of Get may not belong together.
+	Volatile bool
 }
 
 // Versioned reports whether o has anything beside its size to tell it from
 // another version.
-func (o Object) Versioned() bool { return o.ETag != "" || o.VersionID != "" || !o.ModTime.IsZero() }
+func (o Object) Versioned() bool {
+	return !o.Volatile && (o.ETag != "" || o.VersionID != "" || !o.ModTime.IsZero())
+}
 
 // SameVersion reports whether o and p agree in size and in the best mark of a
-// version that both have.
+// version that both have. A weak ETag may outlast a change, so it can only differ.
 func (o Object) SameVersion(p Object) bool {
 	switch {
 	case o.Size != p.Size:
 		return false
-	case o.ETag != "" && p.ETag != "":
+	case o.ETag != "" && p.ETag != "" && (o.ETag != p.ETag || !strings.HasPrefix(o.ETag, "W/")):
 		return o.ETag == p.ETag
 	case o.VersionID != "" && p.VersionID != "":
 		return o.VersionID == p.VersionID

@@ -97,7 +97,7 @@ func (t *Table) Install(origin string, obj remote.Object, owner Account) *Entry 
 	if old != nil {
 		old.open()
 	}
-	if old != nil && obj.Versioned() && old.Object().SameVersion(obj) {
+	if old != nil && obj.Versioned() && !old.Object().Volatile && old.Object().SameVersion(obj) {
 		e = old
 	} else {
 		if old != nil {
@@ -185,6 +185,7 @@ func (e *Entry) vanishLocked() {
 	if e.state.Load() == gone && e.local.Load() == 0 {
 		e.t.slots.removeEntry(e)
 		e.setHealedLocked(nil)
+		e.t.amended.Delete(e)
 	}
 }
 

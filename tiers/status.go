@@ -38,6 +38,7 @@ const (
 	healed    // it has an element of Table.mu.healed
 	unvouched // it was sound, and open, when checksums of it were lost
 	opened    // since the hand of forget last passed
+	amended   // it has an element of Table.amended
 	sealed    // no more blocks may join its home
 )
 

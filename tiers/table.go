@@ -95,6 +95,8 @@ type Table struct {
 	seats memory.Seats
 	names names
 	slots slots
+	// amended has the remote.Object of each *Entry whose description has changed, which few do.
+	amended sync.Map
 	// reads is a stack of the leaves that were read since the last drainReads.
 	reads   atomic.Pointer[leaf]
 	tickets atomic.Uint32

@@ -3,6 +3,7 @@ package codec
 import (
 	"encoding/binary"
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/tiercache/tiercache/remote"
@@ -138,16 +139,33 @@ func (r *Reader) Rest() []byte { return r.take(len(r.rest)) }
 func (w *Writer) Object(o remote.Object) {
 	w.Int(o.Size)
 	w.Time(o.ModTime)
-	w.Flags(o.OpaqueETag)
+	fields := maps.Collect(o.Header.All())
+	w.Flags(o.OpaqueETag, o.Volatile, len(fields) > 0)
 	for _, s := range []string{o.ETag, o.VersionID, o.ContentType, o.ContentEncoding} {
 		w.String(s)
+	}
+	if len(fields) > 0 {
+		w.Int(int64(len(fields)))
+	}
+	for name, value := range o.Header.All() {
+		w.String(name)
+		w.String(value)
 	}
 }
 
 // Object reads what [Writer.Object] wrote.
 func (r *Reader) Object(key string) remote.Object {
 	o := remote.Object{Key: key, Size: r.Int(1 << 60), ModTime: r.Time()}
-	r.Flags(&o.OpaqueETag)
+	var hasHeader bool
+	r.Flags(&o.OpaqueETag, &o.Volatile, &hasHeader)
 	o.ETag, o.VersionID, o.ContentType, o.ContentEncoding = r.String(), r.String(), r.String(), r.String()
+	if hasHeader {
+		fields := map[string][]string{}
+		for range r.Count(1 << 16) {
+			name := r.String()
+			fields[name] = []string{r.String()}
+		}
+		o.Header = remote.NewHeader(fields)
+	}
 	return o
 }
