@@ -121,6 +121,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/engine/retry
+            - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
@@ -165,6 +166,7 @@ linters:
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/internal/engine/inside
             - github.com/tiercache/tiercache/internal/front
+            - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats

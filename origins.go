@@ -102,7 +102,7 @@ func newStore(o policies.Origin) (remote.Store, error) {
 		return s3store.New(context.Background(), s3store.Options{
 			Bucket: u.Host, Prefix: u.Path, Endpoint: o.Endpoint, Region: o.Region, PathStyle: o.PathStyle,
 			Anonymous: o.Anonymous, AccessKey: o.AccessKey, SecretKey: string(o.SecretKey), TLS: tlsConfig,
-			UploadChecksums: o.UploadChecksums,
+			UploadChecksums: o.UploadChecksums, RequesterPays: o.RequesterPays,
 		})
 	}
 	header := http.Header{}

@@ -7,7 +7,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
 	"net/http"
 	"os"
@@ -50,36 +49,6 @@ func TransportError(err error) error {
 		return fmt.Errorf("%w: %w", remote.ErrRejected, op)
 	}
 	return err
-}
-
-// StatusError returns the error for a reply that is no success. detail is the
-// origin's own explanation, if it gave one.
-func StatusError(status int, detail string) error {
-	text := fmt.Sprintf("origin answered %d %s", status, http.StatusText(status))
-	if detail != "" {
-		text += ": " + detail
-	}
-	var kind error
-	switch status {
-	case http.StatusNotFound, http.StatusGone:
-		kind = fs.ErrNotExist
-	case http.StatusUnauthorized, http.StatusForbidden:
-		kind = fs.ErrPermission
-	case http.StatusPreconditionFailed:
-		kind = remote.ErrChanged
-	case http.StatusRequestedRangeNotSatisfiable:
-		kind = remote.ErrBadRange // asking for all of it will show whether it shrank
-	case http.StatusMethodNotAllowed, http.StatusNotImplemented:
-		kind = errors.ErrUnsupported
-	case http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
-		return errors.New(text)
-	default:
-		if status >= 500 {
-			return errors.New(text)
-		}
-		kind = remote.ErrRejected
-	}
-	return fmt.Errorf("%w (%s)", kind, text)
 }
 
 // LoadTLS reads PEM files of roots to trust beside the system's, and of a client

@@ -1,6 +1,7 @@
 package httpx
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -20,8 +21,25 @@ func Range(obj remote.Object, off, n int64) string {
 	return fmt.Sprintf("bytes=%d-%d", off, off+n-1)
 }
 
+// AcceptEncoding returns what a GET of obj must accept to get it as it is stored.
+func AcceptEncoding(obj remote.Object) string {
+	if obj.ContentEncoding == "gzip" {
+		return "gzip"
+	}
+	return "identity"
+}
+
 // StrongETag reports whether etag is one that If-Match can match.
 func StrongETag(etag string) bool { return etag != "" && !strings.HasPrefix(etag, "W/") }
+
+// OpaqueETagField is how one node tells the next that an ETag is no MD5, where no other field does.
+const OpaqueETagField = "X-Tiercache-Opaque-Etag"
+
+// OpaqueETag reports whether h says that its ETag is no MD5.
+func OpaqueETag(h http.Header) bool {
+	return strings.HasPrefix(h.Get("X-Amz-Server-Side-Encryption"), "aws:kms") ||
+		h.Get("X-Amz-Server-Side-Encryption-Customer-Algorithm") != "" || h.Get(OpaqueETagField) != ""
+}
 
 // Describe returns what a successful reply says of its object. The size is -1
 // if the reply does not give it.
@@ -33,8 +51,8 @@ func Describe(key string, resp *http.Response) remote.Object {
 		ETag:            h.Get("ETag"),
 		ContentType:     h.Get("Content-Type"),
 		ContentEncoding: h.Get("Content-Encoding"),
-		OpaqueETag: strings.HasPrefix(h.Get("X-Amz-Server-Side-Encryption"), "aws:kms") ||
-			h.Get("X-Amz-Server-Side-Encryption-Customer-Algorithm") != "",
+		Header:          remote.NewHeader(h),
+		OpaqueETag:      OpaqueETag(h),
 	}
 	obj.ModTime, _ = http.ParseTime(h.Get("Last-Modified"))
 	if id := h.Get("X-Amz-Version-Id"); id != "null" {
@@ -63,15 +81,45 @@ func contentRange(h http.Header) (start, end, size int64) {
 	return start, last + 1, size
 }
 
-// Body checks that resp is of the version obj and holds the byte at off, and
-// returns bytes [off, off+n) of the object from body. It closes body on failure.
+// A Reply is the body of a GET, cut to the bytes that were asked for.
+type Reply struct {
+	io.ReadCloser
+	// Raw, which may be read in their place, is the body as it comes: bytes [Start, End) of the object.
+	Raw        io.ReadCloser
+	Start, End int64
+}
+
+// Body checks that resp is of the version obj and holds the byte at off, and returns
+// bytes [off, off+n) of the object from body, as a [*Reply]. It closes body on failure.
 func Body(resp *http.Response, body io.ReadCloser, obj remote.Object, off, n int64) (io.ReadCloser, error) {
 	start, end, err := check(resp, obj, off)
 	if err != nil {
 		_ = body.Close()
 		return nil, err
 	}
-	return iox.Slice(body, off-start, n, end-start), nil
+	if resp.ContentLength < 0 && resp.Header.Get("Content-Range") == "" {
+		body = &unsized{body, end}
+	}
+	return &Reply{iox.Slice(body, off-start, n, end-start), body, start, end}, nil
+}
+
+// unsized is a whole object that came with no length. It withholds its last bytes if more follow.
+type unsized struct {
+	io.ReadCloser
+	left int64
+}
+
+func (u *unsized) Read(p []byte) (int, error) {
+	n, err := u.ReadCloser.Read(p[:min(int64(len(p)), u.left)])
+	if u.left -= int64(n); n > 0 && u.left == 0 && err == nil && !ended(u.ReadCloser) {
+		return 0, errors.New("origin sent more than the file's size, or broke off at its end")
+	}
+	return n, err
+}
+
+func ended(r io.Reader) bool {
+	_, err := io.ReadFull(r, make([]byte, 1))
+	return errors.Is(err, io.EOF)
 }
 
 func check(resp *http.Response, obj remote.Object, off int64) (start, end int64, err error) {
@@ -81,19 +129,24 @@ func check(resp *http.Response, obj remote.Object, off int64) (start, end int64,
 	case resp.StatusCode == http.StatusPartialContent || resp.Header.Get("Content-Range") != "":
 		start, end, got.Size = contentRange(resp.Header)
 	case resp.StatusCode != http.StatusOK:
-		return 0, 0, StatusError(resp.StatusCode, "")
+		return 0, 0, Refused(resp)
 	case got.Size != obj.Size && got.Size >= 0 && StrongETag(obj.ETag) && got.ETag == obj.ETag:
 		// The version is right, so the length is wrong, and there is no
 		// telling where these bytes belong.
 		return 0, 0, fmt.Errorf("%w: %d bytes as the whole of %d", remote.ErrBadRange, got.Size, obj.Size)
 	}
+	// The label of an encoding can change while the bytes stay; a reply that was packed on its way has another size.
+	relabelled := StrongETag(obj.ETag) && got.ETag == obj.ETag && got.Size == obj.Size
 	if got.Size < 0 {
 		got.Size = obj.Size
+	}
+	if obj.Volatile {
+		got.ModTime = obj.ModTime // it may be the time of the reply
 	}
 	if !obj.SameVersion(got) {
 		return 0, 0, remote.ErrChanged
 	}
-	if got.ContentEncoding != obj.ContentEncoding {
+	if got.ContentEncoding != obj.ContentEncoding && !relabelled {
 		return 0, 0, fmt.Errorf("origin sent the encoding %q, not %q", got.ContentEncoding, obj.ContentEncoding)
 	}
 	if start > off || end <= off || end > obj.Size || (resp.ContentLength >= 0 && resp.ContentLength != end-start) {

@@ -16,7 +16,9 @@ import (
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/httpx"
@@ -28,7 +30,7 @@ var errDirectory = fmt.Errorf("%w (it is a directory)", fs.ErrNotExist)
 // Options configures a [Store].
 type Options struct {
 	// Header goes with every request to the store's own host, and is dropped
-	// on a redirect to any other.
+	// on a redirect to any other. It may name a Host.
 	Header http.Header
 	// TLS holds the trusted roots and a client certificate.
 	TLS *tls.Config
@@ -40,7 +42,10 @@ type Options struct {
 type Store struct {
 	base   *url.URL
 	header http.Header
+	host   string // to send in place of base's; may be empty
 	client *http.Client
+	// timeless is set while the server seems to give the present as every file's time.
+	timeless atomic.Bool
 }
 
 // New returns the store at baseURL. It makes no request.
@@ -52,7 +57,11 @@ func New(baseURL string, opts Options) (*Store, error) {
 	if opts.Transport == nil {
 		opts.Transport = httpx.NewTransport(opts.TLS)
 	}
-	s := &Store{base: base, header: opts.Header.Clone()}
+	s := &Store{base: base, header: http.Header{}}
+	for name, values := range opts.Header {
+		s.header[http.CanonicalHeaderKey(name)] = slices.Clone(values)
+	}
+	s.host = s.header.Get("Host")
 	s.client = &http.Client{Transport: opts.Transport, CheckRedirect: s.redirect}
 	return s, nil
 }
@@ -75,11 +84,18 @@ func (s *Store) redirect(req *http.Request, via []*http.Request) error {
 		return errDirectory
 	}
 	req.Header.Del("Referer")
-	if req.URL.Scheme != s.base.Scheme || req.URL.Host != s.base.Host {
-		for name := range s.header {
-			req.Header.Del(name)
+	if req.URL.Scheme == s.base.Scheme && (req.URL.Host == s.base.Host || req.URL.Host == s.host) {
+		// The server may call itself by the name that it was called.
+		req.URL.Host, req.Host = s.base.Host, s.host
+		if s.host != "" {
+			maps.Copy(req.Header, s.header)
 		}
+		return nil
 	}
+	for name := range s.header {
+		req.Header.Del(name)
+	}
+	req.Host = ""
 	return nil
 }
 
@@ -96,9 +112,8 @@ func (s *Store) do(ctx context.Context, method, p string, header http.Header, bo
 	}
 	req.Header.Set("User-Agent", "tiercache")
 	req.Header.Set("Accept-Encoding", "identity")
-	for name, values := range s.header {
-		req.Header[http.CanonicalHeaderKey(name)] = values
-	}
+	maps.Copy(req.Header, s.header)
+	req.Host = cmp.Or(s.host, req.Host)
 	maps.Copy(req.Header, header)
 	if body != nil && body.Size() > 0 {
 		req.ContentLength = body.Size()
@@ -133,56 +148,73 @@ func discard(resp *http.Response) {
 	_ = resp.Body.Close()
 }
 
-// justModified reports whether a file's only mark of its version is the present
-// second, which a second write would leave as it is.
-func justModified(h http.Header) bool {
-	return !httpx.StrongETag(h.Get("ETag")) && h.Get("Date") != "" && h.Get("Last-Modified") == h.Get("Date")
+// Stat implements [remote.Store]. A file whose only mark is a time in the present
+// second is looked at again once that is over, unless the server has been found
+// to give the present for good.
+func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
+	return s.stat(ctx, key, !s.timeless.Load())
 }
 
-// Stat implements [remote.Store].
-func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
-	resp, err := s.exchange(ctx, http.MethodHead, key, nil, nil)
-	if err == nil && justModified(resp.Header) {
+func (s *Store) stat(ctx context.Context, key string, patient bool) (remote.Object, error) {
+	obj, err := s.look(ctx, key)
+	unsettled := func() bool { return err == nil && obj.Volatile && !obj.ModTime.IsZero() }
+	if unsettled() && patient {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
 		}
-		resp, err = s.exchange(ctx, http.MethodHead, key, nil, nil)
-	}
-	if err != nil {
-		return remote.Object{}, err
-	}
-	switch resp.StatusCode {
-	case http.StatusOK:
-		if resp.ContentLength >= 0 {
-			return httpx.Describe(key, resp), nil
+		if obj, err = s.look(ctx, key); err == nil {
+			s.timeless.Store(unsettled())
 		}
-	case http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusNotImplemented:
+	}
+	if unsettled() {
+		obj.ModTime = time.Time{}
+	}
+	return obj, err
+}
+
+func (s *Store) look(ctx context.Context, key string) (remote.Object, error) {
+	ask := func(q httpx.Question) (*http.Response, error) {
+		method, header := http.MethodHead, http.Header{}
+		switch q {
+		case httpx.FirstByte:
+			method, header["Range"] = http.MethodGet, []string{"bytes=0-0"}
+		case httpx.HeadPacked:
+			header.Set("Accept-Encoding", "gzip")
+		default:
+		}
+		if httpx.NoCache(ctx) {
+			header.Set("Cache-Control", "no-cache")
+		}
+		resp, err := s.do(ctx, method, key, header, nil)
+		if err == nil && resp.StatusCode != http.StatusOK && (resp.StatusCode != http.StatusPartialContent || q != httpx.FirstByte) {
+			discard(resp)
+			return nil, httpx.Refused(resp)
+		}
+		return resp, err
+	}
+	head, err := ask(httpx.Head)
+	switch status := httpx.RefusalIn(err).Status; {
+	case err == nil:
+		discard(head)
+	case status == http.StatusForbidden || status == http.StatusMethodNotAllowed || status == http.StatusNotImplemented:
 		// A redirect to a signed URL is often good for GET alone.
 	default:
-		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
-	}
-	resp, err = s.exchange(ctx, http.MethodGet, key, http.Header{"Range": {"bytes=0-0"}}, nil)
-	if err != nil {
 		return remote.Object{}, err
 	}
-	obj := httpx.Describe(key, resp)
-	switch {
-	case resp.StatusCode == http.StatusRequestedRangeNotSatisfiable:
-		obj.Size = 0
-	case resp.StatusCode == http.StatusMethodNotAllowed && s.isCollection(ctx, key):
-		return remote.Object{}, errDirectory
-	case resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusPartialContent:
-		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
-	case obj.Size < 0:
-		return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
+	obj, err := httpx.Look(key, head, ask)
+	if httpx.RefusalIn(err).Status == http.StatusMethodNotAllowed && s.isCollection(ctx, key) {
+		err = errDirectory
 	}
-	return obj, nil
+	return obj, err
 }
 
 // Get implements [remote.Store].
 func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
 	header := http.Header{}
+	if accept := httpx.AcceptEncoding(obj); accept != "identity" {
+		header.Set("Accept-Encoding", accept)
+	}
 	if r := httpx.Range(obj, off, n); r != "" {
 		header.Set("Range", r)
 	}
@@ -201,7 +233,7 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	case http.StatusNotFound, http.StatusGone:
 		err = fmt.Errorf("%w: it was deleted", remote.ErrChanged)
 	default:
-		err = httpx.StatusError(resp.StatusCode, "")
+		err = httpx.Refused(resp)
 	}
 	discard(resp)
 	return nil, err
@@ -233,11 +265,11 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	case resp.StatusCode == http.StatusNotImplemented && how == httpx.BestEffort:
 		return s.Put(httpx.WithCreation(ctx, httpx.Unconditional), key, body)
 	case resp.StatusCode/100 != 2:
-		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+		return remote.Object{}, httpx.Refused(resp)
 	case how == httpx.Strict && httpx.StrongETag(resp.Header.Get("ETag")):
 		return remote.Object{Key: key, Size: body.Size(), ETag: resp.Header.Get("ETag")}, nil
 	}
-	return s.Stat(ctx, key)
+	return s.stat(ctx, key, true)
 }
 
 // Delete implements [remote.Store].
@@ -268,17 +300,9 @@ func (s *Store) delete(ctx context.Context, key string, version *remote.Object) 
 		return err
 	}
 	if resp.StatusCode/100 != 2 && resp.StatusCode != http.StatusNotFound {
-		return httpx.StatusError(resp.StatusCode, "")
+		return httpx.Refused(resp)
 	}
 	return nil
-}
-
-func (s *Store) url(p string) string {
-	u := *s.base
-	u.Path = strings.TrimSuffix(u.Path, "/") + "/" + p
-	// Some servers, S3 among them, read a bare + in a path as a space.
-	u.RawPath = strings.ReplaceAll(u.EscapedPath(), "+", "%2B")
-	return u.String()
 }
 
 // URL implements [remote.Signer]. The client needs credentials of its own, if the server does.
@@ -301,7 +325,7 @@ func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.Section
 		return remote.Object{}, err
 	}
 	if resp.StatusCode/100 != 2 {
-		return remote.Object{}, httpx.StatusError(resp.StatusCode, "")
+		return remote.Object{}, httpx.Refused(resp)
 	}
-	return s.Stat(ctx, old.Key)
+	return s.stat(ctx, old.Key, true)
 }

@@ -23,6 +23,7 @@ const maxListing = 256 << 20
 // in groups, one for each status, so any of them may repeat or be empty.
 type resource struct {
 	Href       string     `xml:"href"`
+	Status     string     `xml:"status"` // only if it has no properties
 	Collection []struct{} `xml:"propstat>prop>resourcetype>collection"`
 	Length     []string   `xml:"propstat>prop>getcontentlength"`
 	Modified   []string   `xml:"propstat>prop>getlastmodified"`
@@ -38,15 +39,16 @@ func (s *Store) propfind(ctx context.Context, p, depth string) ([]resource, erro
 	switch resp.StatusCode {
 	case http.StatusMultiStatus:
 	case http.StatusOK, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented:
-		return nil, httpx.StatusError(http.StatusMethodNotAllowed, "listing needs a server that speaks WebDAV")
+		return nil, &httpx.Refusal{Status: resp.StatusCode, Kind: errors.ErrUnsupported, Detail: "listing needs a server that speaks WebDAV"}
 	default:
-		return nil, httpx.StatusError(resp.StatusCode, "")
+		return nil, httpx.Refused(resp)
 	}
 	var reply struct {
+		XMLName   xml.Name   `xml:"multistatus"`
 		Resources []resource `xml:"response"`
 	}
 	if err := xml.NewDecoder(io.LimitReader(resp.Body, maxListing)).Decode(&reply); err != nil {
-		return nil, fmt.Errorf("read the listing: %w", err)
+		return nil, fmt.Errorf("read the listing: %s", err.Error()) // an EOF here is no end
 	}
 	return reply.Resources, nil
 }
@@ -57,29 +59,56 @@ func (s *Store) List(ctx context.Context, dir, _ string) (remote.Page, error) {
 	if dir == "" && errors.Is(err, fs.ErrNotExist) {
 		return remote.Page{}, nil
 	}
-	if len(resources) == 1 && len(resources[0].Collection) == 0 {
-		return remote.Page{}, fs.ErrNotExist // it is a file
-	}
 	var page remote.Page
 	for _, r := range resources {
-		u, err := url.Parse(strings.TrimSpace(r.Href))
-		if err != nil {
-			continue
+		key, err := s.place(dir, r)
+		switch {
+		case err != nil:
+			return remote.Page{}, fmt.Errorf("%w: the listing has %.200q, %w", remote.ErrRejected, r.Href, err)
+		case key == dir && len(resources) == 1 && len(r.Collection) == 0:
+			return remote.Page{}, fs.ErrNotExist // it is a file
+		case key == dir || r.Status != "" || remote.CheckKey(key) != nil:
+		case len(r.Collection) > 0:
+			page.Dirs = append(page.Dirs, key)
+		default:
+			obj := remote.Object{Key: key, ETag: strings.Join(r.ETag, "")}
+			obj.ModTime, _ = http.ParseTime(strings.Join(r.Modified, ""))
+			if obj.Size, err = strconv.ParseInt(strings.TrimSpace(strings.Join(r.Length, "")), 10, 64); err != nil || obj.Size < 0 {
+				if obj, err = s.Stat(ctx, key); errors.Is(err, fs.ErrNotExist) {
+					continue
+				} else if err != nil {
+					return remote.Page{}, err
+				}
+			}
+			page.Objects = append(page.Objects, obj)
 		}
-		p := path.Join("/", u.Path)
-		if p == "/" || path.Dir(p) != path.Join("/", s.base.Path, dir) {
-			continue // the directory itself
-		}
-		obj := remote.Object{Key: path.Join(dir, path.Base(p)), ETag: strings.Join(r.ETag, "")}
-		if len(r.Collection) > 0 {
-			page.Dirs = append(page.Dirs, obj.Key)
-			continue
-		}
-		obj.Size, _ = strconv.ParseInt(strings.Join(r.Length, ""), 10, 64)
-		obj.ModTime, _ = http.ParseTime(strings.Join(r.Modified, ""))
-		page.Objects = append(page.Objects, obj)
 	}
 	return page, err
+}
+
+// place returns the key of r, which is dir or lies directly in it.
+func (s *Store) place(dir string, r resource) (string, error) {
+	// A server says 507 for a listing that it has cut short. A 404 is a file that went meanwhile.
+	if r.Status != "" && !strings.Contains(r.Status, " 404") {
+		return "", fmt.Errorf("with the status %.100q", r.Status)
+	}
+	within := path.Join("/", s.base.Path, dir)
+	href := strings.TrimSpace(r.Href)
+	u, err := url.Parse(href)
+	if err != nil || href == "" || u.Opaque != "" || strings.ContainsAny(href, "?#") {
+		return "", errors.New("which is no path")
+	}
+	p := path.Join("/", u.Path)
+	if u.Host == "" && !strings.HasPrefix(u.Path, "/") {
+		p = path.Join(within, u.Path)
+	}
+	switch within {
+	case p:
+		return dir, nil
+	case path.Dir(p):
+		return path.Join(dir, path.Base(p)), nil
+	}
+	return "", fmt.Errorf("which is not in %q; a proxy in between must leave paths as they are", within)
 }
 
 func (s *Store) isCollection(ctx context.Context, key string) bool {

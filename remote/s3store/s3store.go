@@ -50,6 +50,8 @@ type Options struct {
 	// UploadChecksums adds the SDK's CRC to uploads. Over TLS it travels in a
 	// trailer, which several compatible stores reject.
 	UploadChecksums bool
+	// RequesterPays agrees to be charged for the requests, as some buckets demand.
+	RequesterPays bool
 	// TLS holds the trusted roots and a client certificate.
 	TLS *tls.Config
 }
@@ -95,7 +97,11 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 			o.BaseEndpoint = &opts.Endpoint
 		}
 		o.UsePathStyle = opts.PathStyle || needsPathStyle(aws.ToString(o.BaseEndpoint))
-		o.HTTPClient = &http.Client{Transport: s.transport, CheckRedirect: redirect}
+		o.HTTPClient = sender{&http.Client{Transport: s.transport, CheckRedirect: redirect}}
+		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
+		if opts.RequesterPays {
+			payForRequests(o)
+		}
 		// The SDK's retry budget refills only on success, so a long outage
 		// would turn retrying off. The caller owns the policy.
 		o.Retryer = aws.NopRetryer{}
@@ -120,19 +126,6 @@ func needsPathStyle(endpoint string) bool {
 	return err == nil && u.Host != "" && (net.ParseIP(u.Hostname()) != nil || !strings.Contains(u.Hostname(), "."))
 }
 
-// redirect follows a read to another address, without its credentials.
-func redirect(req *http.Request, via []*http.Request) error {
-	if len(via) >= 10 || (via[0].Method != http.MethodGet && via[0].Method != http.MethodHead) {
-		return http.ErrUseLastResponse
-	}
-	req.Header.Del("Referer")
-	if req.URL.Scheme != via[0].URL.Scheme || req.URL.Host != via[0].URL.Host {
-		req.Header.Del("Authorization")
-		req.Header.Del("X-Amz-Security-Token")
-	}
-	return nil
-}
-
 // Close drops the idle connections.
 func (s *Store) Close() error {
 	s.transport.CloseIdleConnections()
@@ -150,49 +143,6 @@ func rawResponse(m middleware.Metadata) *http.Response {
 	return awsmiddleware.GetRawResponse(m).(*smithyhttp.Response).Response
 }
 
-// Stat implements [remote.Store].
-func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
-	full, err := s.fullKey(key)
-	if err != nil {
-		return remote.Object{}, err
-	}
-	out, err := s.client.HeadObject(ctx, &s3.HeadObjectInput{Bucket: s.bucket, Key: full})
-	if err == nil {
-		s.proven.Store(true)
-	} else {
-		err = s.explain(ctx, full, err)
-	}
-	if err != nil {
-		return remote.Object{}, translate(err)
-	}
-	obj := httpx.Describe(key, rawResponse(out.ResultMetadata))
-	if obj.Size < 0 {
-		return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
-	}
-	return obj, nil
-}
-
-// explain repeats a failed HEAD as a GET, since only that reply has a body to
-// say what is wrong. A 404 needs it only until the store is proven: it may also
-// stand for a missing bucket or, with some servers, an unknown access key.
-func (s *Store) explain(ctx context.Context, key *string, headErr error) error {
-	status := statusOf(headErr)
-	if status != http.StatusForbidden && status != http.StatusBadRequest && (status != http.StatusNotFound || s.proven.Load()) {
-		return headErr
-	}
-	out, err := s.client.GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: key, Range: aws.String("bytes=0-0")})
-	if err == nil {
-		_ = out.Body.Close()
-	}
-	if statusOf(err) != status {
-		return headErr
-	}
-	if errors.Is(translate(err), fs.ErrNotExist) {
-		s.proven.Store(true)
-	}
-	return err
-}
-
 // Get implements [remote.Store].
 func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
 	full, err := s.fullKey(obj.Key)
@@ -206,6 +156,7 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	if httpx.StrongETag(obj.ETag) {
 		in.IfMatch = &obj.ETag
 	}
+	ctx = accepting(ctx, httpx.AcceptEncoding(obj))
 	body, err := s.get(ctx, in, obj, off, n)
 	if errors.Is(err, remote.ErrChanged) && obj.VersionID != "" {
 		// Asking by version needs a permission of its own, so it comes second.
@@ -226,54 +177,6 @@ func (s *Store) get(ctx context.Context, in *s3.GetObjectInput, obj remote.Objec
 		err = fmt.Errorf("%w: it was deleted", remote.ErrChanged)
 	}
 	return nil, err
-}
-
-// List implements [remote.Store].
-func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
-	prefix := s.prefix
-	if dir != "" {
-		if err := remote.CheckKey(dir); err != nil {
-			return remote.Page{}, err
-		}
-		prefix += dir + "/"
-	}
-	// XML cannot carry every key, so ask for them encoded.
-	in := &s3.ListObjectsV2Input{Bucket: s.bucket, Prefix: &prefix, Delimiter: aws.String("/"), EncodingType: types.EncodingTypeUrl}
-	if token != "" {
-		in.ContinuationToken = &token
-	}
-	out, err := s.client.ListObjectsV2(ctx, in)
-	if err != nil {
-		return remote.Page{}, translate(err)
-	}
-	relative := func(listed *string) string {
-		key := aws.ToString(listed)
-		if plain, err := url.QueryUnescape(key); err == nil && out.EncodingType == types.EncodingTypeUrl {
-			key = plain
-		}
-		return strings.TrimPrefix(key, s.prefix)
-	}
-	var page remote.Page
-	if aws.ToBool(out.IsTruncated) {
-		page.Next = aws.ToString(out.NextContinuationToken)
-	} else if dir != "" && token == "" && len(out.Contents)+len(out.CommonPrefixes) == 0 {
-		return page, fs.ErrNotExist
-	}
-	// Folder markers, and other keys that no path can name, are left out.
-	for _, o := range out.Contents {
-		if key := relative(o.Key); remote.CheckKey(key) == nil {
-			page.Objects = append(page.Objects, remote.Object{
-				Key: key, Size: aws.ToInt64(o.Size), ETag: aws.ToString(o.ETag),
-				ModTime: aws.ToTime(o.LastModified).Truncate(time.Second), // as HEAD gives it
-			})
-		}
-	}
-	for _, p := range out.CommonPrefixes {
-		if dir := strings.TrimSuffix(relative(p.Prefix), "/"); remote.CheckKey(dir) == nil {
-			page.Dirs = append(page.Dirs, dir)
-		}
-	}
-	return page, nil
 }
 
 // Put implements [remote.Store]. S3 takes at most 5 GiB this way.
@@ -320,7 +223,16 @@ func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.Section
 	if old.ContentEncoding != "" {
 		in.ContentEncoding = &old.ContentEncoding
 	}
-	out, err := s.client.PutObject(ctx, in)
+	var keep []func(*middleware.Stack) error
+	for name, value := range old.Header.All() {
+		keep = append(keep, smithyhttp.SetHeaderValue(name, value))
+	}
+	out, err := s.client.PutObject(ctx, in, s3.WithAPIOptions(keep...))
+	if bare := strings.Trim(old.ETag, `"`); statusOf(err) == http.StatusPreconditionFailed && bare != old.ETag {
+		// Some versions of Ceph take the quotes for part of the tag.
+		in.IfMatch, in.Body = &bare, io.NewSectionReader(body, 0, body.Size())
+		out, err = s.client.PutObject(ctx, in, s3.WithAPIOptions(keep...))
+	}
 	if err != nil {
 		return remote.Object{}, translate(err)
 	}

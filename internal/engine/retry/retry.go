@@ -11,6 +11,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -85,7 +86,8 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 		b.unreachable = time.Now()
 	}
 	b.failures++
-	if time.Since(b.since) >= b.patience || (!b.unreachable.IsZero() && time.Since(b.unreachable) >= unreachableFor) {
+	pause := httpx.RefusalIn(err).RetryAfter
+	if time.Since(b.since) >= b.patience-pause || (!b.unreachable.IsZero() && time.Since(b.unreachable) >= unreachableFor) {
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			err = errors.New("origin closed the connection") // never to be taken for the end of the file
 		}
@@ -93,7 +95,7 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 	}
 	b.counters.Retries.Add(1)
 	delay := min(firstDelay<<min(b.failures-1, 10), maxDelay)
-	return Sleep(ctx, delay/4+rand.N(delay*3/4))
+	return Sleep(ctx, pause+delay/4+rand.N(delay*3/4))
 }
 
 // Within returns a context that also ends, with the cause [fs.ErrClosed], when owner does.

@@ -59,6 +59,7 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 func (u *Uploader) settle(up *upload, obj remote.Object, file *tiers.Staging, keep bool) {
 	e := up.Origin.Learn(obj, up.Counters)
 	defer e.Close()
+	e.Amend(obj)
 	u.remember(up.name(), obj)
 	if obj.Size == up.size {
 		verdict, err := u.Admission.Admit(up.Origin.Name(), obj)

@@ -53,16 +53,15 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 	if !multipart || up.size <= firstPartSize {
 		return up.putWhole(ctx, up.size)
 	}
-	for again := true; ; again = false {
+	for tries := 1; ; tries++ {
 		if err = up.sendUnsent(ctx); err == nil {
 			obj, err = up.complete(ctx, store)
 		}
 		if err == nil || (!errors.Is(err, fs.ErrNotExist) && !errors.Is(err, remote.ErrRejected)) {
 			return obj, err
 		}
-		// The origin has dropped the upload, or does not agree about its parts.
-		up.abort()
-		if !again {
+		// The origin has dropped the upload, wants it begun again, or does not agree about its parts.
+		if up.abort(); tries == 3 {
 			return obj, fmt.Errorf("the origin refused the upload: %s", err.Error())
 		}
 	}
