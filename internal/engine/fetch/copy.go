@@ -12,6 +12,8 @@ const (
 	shortCopy = 2 << 20
 	// A longer one is a stream that needs no evidence, and starts firstWindow ahead.
 	firstWindow = 16 << 20
+	// pieceSize is the most that is taken for one of a series of reads.
+	pieceSize = 8 << 20
 )
 
 // CopyTo writes bytes [off, off+n), which lie within the file, to w.
@@ -26,7 +28,7 @@ func (h *File) CopyTo(ctx context.Context, w io.Writer, off, n int64) (int64, er
 // copyTo writes the bytes s to w, one block or less at a time.
 func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	f := r.f
-	if s.to-s.from <= maxRequest {
+	if s.to-s.from <= pieceSize {
 		r.span = s // it may be one of a series
 	}
 	own := &stream{start: s.from, pos: s.from, limit: maxWindow, wasted: r.entry.Status().Wasted}

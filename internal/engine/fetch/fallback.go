@@ -89,7 +89,9 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	if obj.Size != h.size() {
 		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.size())
 	}
-	return fallback.detached(obj, h.counters), nil
+	spare := fallback.detached(obj, h.counters)
+	spare.vouched = true
+	return spare, nil
 }
 
 // Recheck asks the origin alone for each healed block, and unmarks those that it
@@ -116,13 +118,19 @@ func (h *File) Recheck(ctx context.Context) error {
 func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
 	defer cancel()
-	body, err := h.origin.Store().Get(ctx, h.entry.Object(), off, int64(len(p)))
-	if err != nil {
-		return err
+	for piece := range slices.Chunk(p, int(h.origin.maxRequest())) {
+		body, err := h.origin.Store().Get(ctx, h.entry.Object(), off, int64(len(piece)))
+		if err != nil {
+			return err
+		}
+		n, err := io.ReadFull(body, piece)
+		h.counters.DownloadedBytes.Add(int64(n))
+		if _ = body.Close(); err != nil {
+			return err
+		}
+		off += int64(n)
 	}
-	defer body.Close()
-	_, err = io.ReadFull(body, p)
-	return err
+	return nil
 }
 
 // Survey reads all of the file from the origin, past the cache, to find the
@@ -135,7 +143,7 @@ func (h *File) Survey(ctx context.Context) error {
 		return err
 	}
 	r := reader{File: h, ctx: ctx}
-	buf := make([]byte, min(max(maxRequest/h.f.blockSize, 1)*h.f.blockSize, h.size()))
+	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, h.size()))
 	for off := int64(0); off < h.size(); {
 		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
 		if err != nil {

@@ -4,6 +4,7 @@
 //	read.go      tries tier1 and tier2, and joins or starts flights for the rest
 //	flight.go    one shared buffer for each block on its way in
 //	transfer.go  fills flights from the origin: resume, retry
+//	pass.go      or from one reply with all of the file, where ranges cannot be had
 //	request.go   one request: time-out, hedge
 //	queue.go     writes finished flights to tier2
 package fetch
@@ -60,6 +61,7 @@ type Fetcher struct {
 		// changed, if not nil, is closed when anything that await looks at changes.
 		changed   chan struct{}
 		verifying map[*tiers.Entry]bool
+		passes    map[passKey]*pass
 	}
 }
 
@@ -76,7 +78,7 @@ func New(table *tiers.Table, control *admission.Controller, predict Predict, log
 	f.streams.init()
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
 	f.mu.flights = map[blockKey]*flight{}
-	f.mu.verifying = map[*tiers.Entry]bool{}
+	f.mu.verifying, f.mu.passes = map[*tiers.Entry]bool{}, map[passKey]*pass{}
 	f.mu.queued.L = &f.mu
 	for range min(max(runtime.GOMAXPROCS(0), 2), 8) {
 		f.writers.Go(f.writeLoop)
@@ -94,6 +96,7 @@ func (f *Fetcher) Close() {
 	f.cancel(fs.ErrClosed)
 	f.requests.Wait()
 	f.writers.Wait()
+	f.dropPasses(0)
 	f.dropLingering(func(*flight) bool { return true })
 }
 

@@ -18,6 +18,7 @@ type File struct {
 	intent             tiers.Intent
 	state              atomic.Int32
 	sequential, random bool
+	vouched            bool // it is known not to change, though it may have no mark of its version
 	origin             *Origin
 	f                  *Fetcher
 	// lingered is set once a flight that it began could not be stored.
@@ -88,7 +89,7 @@ func (h *File) object() remote.Object {
 	return h.entry.Object()
 }
 
-func (h *File) size() int64 { return h.entry.Object().Size }
+func (h *File) size() int64 { return h.object().Size }
 
 // Cached reports whether the bytes from off up to end, which is no further than
 // the file's, can be read now without the origin.

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"context"
 	"io/fs"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,9 +12,6 @@ import (
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/tiers"
 )
-
-// maxRequest is the most that one request asks for. More goes in parallel.
-const maxRequest = 8 << 20
 
 type blockKey struct {
 	entry *tiers.Entry
@@ -78,8 +76,8 @@ type download struct {
 
 // A purpose says why blocks are fetched.
 type purpose struct {
-	arrival    tiers.Arrival // no reader waits if Unread is set
-	maxRequest int64
+	arrival    tiers.Arrival           // no reader waits if Unread is set
+	maxRequest int64                   // within the origin's own limit; more goes in parallel
 	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
 	mustStore  bool                    // the blocks are of no use in the buffer
 	needed     bool                    // they are no guess, though no reader waits in them
@@ -88,7 +86,7 @@ type purpose struct {
 var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
 
 func demand(streaming bool) purpose {
-	return purpose{arrival: tiers.Arrival{Stream: streaming}, maxRequest: maxRequest}
+	return purpose{arrival: tiers.Arrival{Stream: streaming}, maxRequest: math.MaxInt64}
 }
 
 // launch starts downloads for those of blocks that are neither local nor in
@@ -97,6 +95,7 @@ func demand(streaming bool) purpose {
 func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held map[int64]ticket) (next int64, err error) {
 	f, e := h.f, h.entry
 	var d *download
+	maxRequest := min(why.maxRequest, h.origin.maxRequest())
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.mu.closed {
@@ -117,7 +116,7 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 			fl = nil
 		}
 		mine := fl == nil && e.Where(i) == tiers.Tier3
-		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > why.maxRequest) {
+		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > maxRequest) {
 			start()
 		}
 		if mine {
@@ -130,14 +129,9 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 					return i, fs.ErrClosed
 				}
 			}
-			fl = &flight{blockKey: blockKey{e, i}, download: d, refs: 1}
-			if why.uses != nil {
+			if fl = d.addLocked(i); why.uses != nil {
 				fl.uses = why.uses(i)
 			}
-			d.flights = append(d.flights, fl)
-			f.mu.flights[fl.blockKey] = fl
-			f.mu.pending++
-			f.prefetching.Add(fl.aheadBytes())
 		}
 		if _, has := held[i]; fl != nil && held != nil && !has {
 			fl.refs++
@@ -158,6 +152,16 @@ func (h *File) newDownload(why purpose, refusal error) *download {
 		h.origin.gate.hurry(&d.priority)
 	}
 	return d
+}
+
+// addLocked makes the flight of block i, whose buffer has been charged.
+func (d *download) addLocked(i int64) *flight {
+	f, fl := d.file.f, &flight{blockKey: blockKey{d.file.entry, i}, download: d, refs: 1}
+	d.flights = append(d.flights, fl)
+	f.mu.flights[fl.blockKey] = fl
+	f.mu.pending++
+	f.prefetching.Add(fl.aheadBytes())
+	return fl
 }
 
 // takeBufferLocked charges one block to the budget, at the expense of lingering ones.
@@ -234,6 +238,13 @@ func (fl *flight) publish(n int, err error) {
 		close(fl.mu.wake)
 		fl.mu.wake = nil
 	}
+}
+
+// filled reports whether fl needs nothing more of the origin.
+func (fl *flight) filled() bool {
+	fl.mu.Lock()
+	defer fl.mu.Unlock()
+	return fl.mu.ready == fl.size() || fl.mu.err != nil
 }
 
 // wait returns once the first n bytes of fl.data may be read.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -28,6 +29,7 @@ const (
 
 // A lookup is one Stat, shared by all who open its key meanwhile.
 type lookup struct {
+	trust trust // of the open that began it
 	began time.Time
 	done  chan struct{}
 	// shaky is closed when the first attempt has failed.
@@ -51,10 +53,11 @@ func (l *lookup) leave() {
 // the version that it knows if the origin cannot answer.
 func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters) (*tiers.Entry, error) {
 	known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
-	if known != nil && o.fresh(known) {
+	trust := o.trustIn(ctx, key, known)
+	if known != nil && trust.covers(known) {
 		return known, nil
 	}
-	e, err := o.lookUp(ctx, key, counters, known != nil)
+	e, err := o.lookUp(ctx, key, counters, trust, known != nil && !trust.strict)
 	if known == nil {
 		return e, err
 	}
@@ -65,24 +68,15 @@ func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counte
 	return e, err
 }
 
-func (o *Origin) fresh(e *tiers.Entry) bool {
-	s, revalidate := e.Status(), o.Config().Revalidate
-	if s.Committed || s.Validated.Unix() == 0 { // the latter was only heard of
-		return s.Committed
-	}
-	age := time.Since(s.Validated)
-	return revalidate == policies.Never || (revalidate != policies.Immediately && age >= 0 && age < time.Duration(revalidate))
-}
-
 var errNoAnswer = errors.New("origin did not answer")
 
 // lookUp asks the origin about key. If the caller has a fallback, it does not
 // sit out retries, but returns errNoAnswer.
-func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, fallback bool) (*tiers.Entry, error) {
+func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, trust trust, fallback bool) (*tiers.Entry, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
-	l, err := o.joinLookup(key, counters)
+	l, err := o.joinLookup(key, counters, trust)
 	if err != nil {
 		return nil, err
 	}
@@ -116,24 +110,25 @@ func definite(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)
 }
 
-func (o *Origin) joinLookup(key string, counters *meter.Counters) (*lookup, error) {
+func (o *Origin) joinLookup(key string, counters *meter.Counters, trust trust) (*lookup, error) {
 	f := o.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.mu.closed {
 		return nil, fs.ErrClosed
 	}
-	if when, ok := o.missing.Peek(key); ok && time.Since(when) < min(missingFor, time.Duration(o.Config().Revalidate)-1) {
+	if when, ok := o.missing.Peek(key); ok && time.Since(when) < min(missingFor, time.Duration(trust.period)-1) {
 		return nil, fs.ErrNotExist
 	}
 	var l *lookup
 	// Where every open is to ask the origin, a look-up under way is already too old.
-	if under := o.lookups[key]; under != nil && o.Config().Revalidate != policies.Immediately {
+	if under := o.lookups[key]; under != nil && trust.period != policies.Immediately {
 		l = under[0]
 	} else {
-		l = &lookup{began: time.Now(), done: make(chan struct{}), shaky: make(chan struct{})}
+		l = &lookup{trust: trust, began: time.Now(), done: make(chan struct{}), shaky: make(chan struct{})}
 		l.users.Store(1)
 		o.lookups[key] = append(under, l)
+		counters.Lookups.Add(1)
 		f.requests.Go(func() { o.runLookup(l, key, counters) })
 	}
 	l.users.Add(1)
@@ -145,7 +140,11 @@ func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 	for settled := false; !settled; {
 		known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
 		if settled = o.tryLookup(l, known, key, counters); settled {
+			counters.Lookups.Add(-1)
 			close(l.done)
+		}
+		if settled && known != nil && l.entry == known && o.directs(known, "no-store") {
+			known.Discard(tiers.CauseStale)
 		}
 		if known != nil {
 			known.Close() // if it has been replaced, this may take a while
@@ -158,7 +157,7 @@ func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *meter.Counters) bool {
 	f := o.f
 	var obj remote.Object
-	fresh := known != nil && o.fresh(known) // another look-up ended just before this one began
+	fresh := known != nil && l.trust.covers(known) // another look-up ended just before this one began
 	if l.err = nil; !fresh {
 		obj, l.err = o.stat(l, key, counters)
 	}
@@ -174,12 +173,13 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 		l.entry = known
 	case l.err == nil:
 		l.entry = f.table.Install(o.name, obj, counters.Account())
+		l.entry.Amend(obj)
 		l.entry.Mark(func(m *tiers.Marks) { m.Validated = l.began })
 	case known == nil:
 	case errors.Is(l.err, fs.ErrNotExist):
 		known.Retire()
 	case !definite(l.err):
-		if revalidate := time.Duration(o.Config().Revalidate); revalidate > recheckAfter && known.Status().Validated.Unix() != 0 {
+		if revalidate := time.Duration(l.trust.period); !l.trust.strict && revalidate > recheckAfter && known.Status().Validated.Unix() != 0 {
 			known.Mark(func(m *tiers.Marks) { m.Validated = time.Now().Add(recheckAfter - revalidate) })
 		}
 	}
@@ -229,7 +229,11 @@ func (o *Origin) change(key string) (done func()) {
 }
 
 func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remote.Object, err error) {
-	err = retry.Do(o.f.ctx, o.Config(), counters, func(ctx context.Context) error {
+	ctx := o.f.ctx
+	if l.trust.insisted {
+		ctx = httpx.WithNoCache(ctx)
+	}
+	err = retry.Do(ctx, o.Config(), counters, func(ctx context.Context) error {
 		obj, err = o.Store().Stat(ctx, key)
 		if err != nil && !retry.Final(err) && !l.shaken {
 			l.shaken = true

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,6 +26,8 @@ type Origin struct {
 	fallback atomic.Pointer[Origin]
 	gate     gate
 	hedger   hedger
+	// doubtsRanges is set unless the origin answered the last range with a range.
+	doubtsRanges atomic.Bool
 	// noDigest keeps the warning about files without an MD5 to one.
 	noDigest sync.Once
 
@@ -41,12 +44,15 @@ func (f *Fetcher) NewOrigin(name string, store remote.Store, cfg policies.Origin
 	o := &Origin{f: f, name: name, lookups: map[string][]*lookup{}}
 	o.missing, _ = simplelru.NewLRU[string, time.Time](maxMissing, nil)
 	o.Configure(store, cfg)
+	o.doubtsRanges.Store(o.settings.Load().web)
 	return o
 }
 
 type settings struct {
 	store remote.Store
 	policies.Origin
+	web    bool // it is known to be an HTTP server
+	shrunk atomic.Pointer[shrunk]
 }
 
 // Store returns the origin's store.
@@ -54,7 +60,7 @@ func (o *Origin) Store() remote.Store { return o.settings.Load().store }
 
 // Configure applies store and cfg, which has its defaults filled in, to later requests.
 func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
-	o.settings.Store(&settings{store, cfg})
+	o.settings.Store(&settings{store: store, Origin: cfg, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
 	o.gate.setSlots(cfg.Connections)
 }
 
@@ -147,9 +153,9 @@ func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, cou
 	h := o.detached(obj, counters)
 	var pri priority
 	o.gate.hurry(&pri)
-	buf := make([]byte, min(obj.Size, maxRequest))
-	for off := int64(0); off < obj.Size; off += maxRequest {
-		p := buf[:min(obj.Size-off, maxRequest)]
+	buf := make([]byte, min(obj.Size, pieceSize))
+	for off := int64(0); off < obj.Size; off += pieceSize {
+		p := buf[:min(obj.Size-off, pieceSize)]
 		if err := h.transfer(ctx, &directSink{p: p, from: off, at: off}, off+int64(len(p)), &pri); err != nil {
 			return err
 		}
@@ -162,7 +168,7 @@ func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, cou
 
 // List calls each with every page of the listing of dir, until it returns false.
 func (o *Origin) List(ctx context.Context, dir string, counters *meter.Counters, each func(remote.Page) bool) error {
-	for token := ""; ; {
+	for token, seen := "", map[string]bool{}; ; {
 		var page remote.Page
 		err := o.Do(ctx, counters, func(ctx context.Context) (err error) {
 			page, err = o.Store().List(ctx, dir, token)
@@ -171,7 +177,7 @@ func (o *Origin) List(ctx context.Context, dir string, counters *meter.Counters,
 		if err != nil || !each(page) || page.Next == "" {
 			return err
 		}
-		if page.Next == token {
+		if seen[token] = true; seen[page.Next] {
 			return errors.New("origin's listing does not advance")
 		}
 		token = page.Next

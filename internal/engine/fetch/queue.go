@@ -98,9 +98,10 @@ func (f *Fetcher) land(fl *flight) {
 	f.changedLocked()
 }
 
-// Sweep frees the blocks that could not be stored and that nobody came for.
+// Sweep frees the blocks that could not be stored, and the passes, that nobody came for.
 func (f *Fetcher) Sweep() {
 	f.dropLingering(func(fl *flight) bool { return time.Since(fl.landedAt) > lingerFor })
+	f.dropPasses(lingerFor)
 }
 
 func (f *Fetcher) dropLingering(which func(*flight) bool) {

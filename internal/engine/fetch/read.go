@@ -7,6 +7,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -134,7 +135,12 @@ func (r *reader) miss(s span) error {
 	return err
 }
 
+var errNoStore = errors.New("the origin says Cache-Control: no-store; see cache_control")
+
 func (h *File) admit() (admission.Verdict, error) {
+	if h.origin.directs(h.entry, "no-store") {
+		return admission.Verdict{Refusal: errNoStore}, nil
+	}
 	return h.f.admission.Admit(h.origin.name, h.entry.Object())
 }
 
@@ -165,7 +171,7 @@ var errTryAgain = errors.New("joined a download that failed")
 func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err error) {
 	began := time.Now()
 	waited, err = t.wait(ctx, n)
-	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) {
+	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) || httpx.RefusalIn(err).RetryAfter > 0 {
 		return waited, err
 	}
 	if t.untried || time.Since(began) < time.Duration(h.origin.Config().RetryFor)/2 {

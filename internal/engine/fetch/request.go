@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/iox"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -25,6 +25,8 @@ type body struct {
 	cancel context.CancelCauseFunc
 	first  []byte // what was read to learn that the origin had begun to send
 	err    error  // what came with first
+	// keepWhole asks for a reply with all of the file to be read from its start, and whole says that it is.
+	keepWhole, whole bool
 
 	timeout  time.Duration
 	watchdog *time.Timer
@@ -40,26 +42,24 @@ func (h *File) newBody(ctx context.Context) *body {
 	return b
 }
 
-// request asks for the bytes s, and returns once the first of them is in b.
-// With whole set it asks for all of the object, and skips to them. It closes b
-// on failure.
-func (h *File) request(b *body, s span, whole bool) error {
+// request asks for the bytes s, and returns once the first of them is in b. It closes b on failure.
+func (h *File) request(b *body, s span) error {
 	o, obj := h.origin, h.object()
 	b.watchdog = time.AfterFunc(b.timeout, func() { b.cancel(retry.Stalled(b.timeout)) })
 	h.counters.Requests.Add(1)
 	began := time.Now()
 
 	var err error
-	if !whole {
-		b.r, err = o.Store().Get(b.ctx, obj, s.from, s.to-s.from)
-	} else if b.r, err = o.Store().Get(b.ctx, obj, 0, obj.Size); err == nil {
-		b.r = iox.Slice(b.r, s.from, s.to-s.from, obj.Size)
-	}
+	b.r, err = o.Store().Get(b.ctx, obj, s.from, s.to-s.from)
 	if err != nil {
 		b.r = nil
 		if errors.Is(err, fs.ErrNotExist) {
 			err = fmt.Errorf("%w: it was deleted", remote.ErrChanged)
 		}
+	}
+	var skipped int64
+	if err == nil {
+		skipped, err = h.place(b, s)
 	}
 	n, first := 0, make([]byte, min(s.to-s.from, 64))
 	for n == 0 && err == nil {
@@ -71,9 +71,10 @@ func (h *File) request(b *body, s span, whole bool) error {
 		return err
 	}
 	b.first, b.err = first[:n], err
+	h.counters.DownloadedBytes.Add(skipped)
 	h.counters.Latency.Observe(time.Since(began))
 	o.hedger.observe(time.Since(began))
-	if delay := o.hedger.delay(); delay > 0 {
+	if delay := o.hedger.delay(); delay > 0 && !b.whole {
 		b.pause = max(4*delay, minPause)
 		b.impatience = time.AfterFunc(b.pause, func() {
 			if o.hedger.take() {
@@ -84,6 +85,27 @@ func (h *File) request(b *body, s span, whole bool) error {
 		b.impatience.Stop()
 	}
 	return nil
+}
+
+// place looks at which part of the file b has, in answer to a request for s. It
+// returns how many bytes will be skipped.
+func (h *File) place(b *body, s span) (skipped int64, err error) {
+	all := span{0, h.size()}
+	reply, known := b.r.(*httpx.Reply)
+	if s == all || !known {
+		b.whole = b.keepWhole && s == all
+		return 0, nil
+	}
+	whole := span{reply.Start, reply.End} == all
+	h.origin.doubtsRanges.Store(whole)
+	switch {
+	case whole && b.keepWhole:
+		b.r, b.whole = reply.Raw, true
+		return 0, nil
+	case whole && all.to > h.f.blockSize:
+		return 0, errWhole
+	}
+	return s.from - reply.Start, nil
 }
 
 // read is [io.Reader.Read]. Only the time spent in it counts as silence.
@@ -124,17 +146,17 @@ func (b *body) close() {
 
 // hedgedRequest is request, sent a second time if the first is slower than its
 // recent peers. The first to deliver wins. The caller holds a slot of the gate.
-func (h *File) hedgedRequest(ctx context.Context, s span, whole bool) (*body, error) {
+func (h *File) hedgedRequest(ctx context.Context, s span) (*body, error) {
 	o := h.origin
 	first := h.newBody(ctx)
 	delay := o.hedger.delay()
-	if delay == 0 || whole {
-		return first, h.request(first, s, whole)
+	if delay == 0 {
+		return first, h.request(first, s)
 	}
 	second := h.newBody(ctx)
 	var winner atomic.Pointer[body]
 	race := func(b, rival *body) error {
-		err := h.request(b, s, false)
+		err := h.request(b, s)
 		if err == nil && winner.CompareAndSwap(nil, b) {
 			rival.cancel(nil)
 		} else if err == nil {

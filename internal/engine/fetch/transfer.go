@@ -35,159 +35,137 @@ type sink interface {
 	stores() bool
 }
 
-// transfer feeds s up to offset end. It goes on for as long as the origin makes progress.
+// A transfer feeds a sink up to an offset. It goes on for as long as the origin makes progress.
+type transfer struct {
+	*File
+	ctx  context.Context
+	sink sink
+	end  int64
+	pri  *priority
+
+	backoff *retry.Backoff
+	sizer   sizer
+	asked   span // by the attempt under way; empty if it has asked for no range
+	// furthest is the offset that any reply has got to, and mismatches counts since then.
+	furthest              int64
+	mismatches, badRanges int
+	sentWhole             bool // the origin, in answer to a range
+}
+
 func (h *File) transfer(ctx context.Context, s sink, end int64, pri *priority) error {
-	backoff := retry.Start(h.origin.Config(), h.counters)
+	t := &transfer{File: h, ctx: ctx, sink: s, end: end, pri: pri, backoff: retry.Start(h.origin.Config(), h.counters), sizer: sizer{origin: h.origin}}
 	if h.origin.fallback.Load() != nil && h.entry != nil {
-		backoff.Limit(fallbackAfter)
+		t.backoff.Limit(fallbackAfter)
 	}
-	var mismatches, badRanges int
-	for furthest := s.offset(); s.offset() < end; {
-		queued := time.Now()
-		if err := h.origin.gate.enter(ctx, pri); err != nil {
-			return err
+	for s.offset() < end {
+		from := s.offset()
+		err := t.attempt()
+		if s.offset() > from {
+			t.reach(s.offset())
 		}
-		backoff.Exclude(time.Since(queued))
-		err := h.attempt(ctx, s, end, pri, badRanges >= maxBadRanges)
-		h.origin.gate.leave()
-		if s.offset() > furthest {
-			furthest, mismatches = s.offset(), 0
-			backoff.Progress()
-		}
-		switch {
-		case err == nil:
-			return nil
-		case errors.Is(err, errSlow):
-			continue
-		case errors.Is(err, remote.ErrChanged) && h.entry != nil:
-			h.entry.Retire()
-		case errors.Is(err, remote.ErrBadRange):
-			badRanges++
-		case errors.Is(err, tiers.ErrCorrupt):
-			h.counters.OriginMismatches.Add(1)
-			if mismatches++; mismatches == maxMismatches {
-				h.f.log.Error("the origin's bytes differ from those it gave before for the same version",
-					"file", tiers.Name{Origin: h.origin.name, Key: h.object().Key}.String(), "offset", s.offset())
-				return err
-			}
-			continue
-		}
-		if err := backoff.Failed(ctx, err); err != nil {
+		if err := t.recover(err); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// attempt makes one request, and feeds s until that is done or fails.
-func (h *File) attempt(ctx context.Context, s sink, end int64, pri *priority, whole bool) error {
-	body, err := h.hedgedRequest(ctx, span{s.offset(), end}, whole)
-	if err != nil {
+func (t *transfer) reach(offset int64) {
+	if offset > t.furthest {
+		t.furthest, t.mismatches = offset, 0
+		t.backoff.Progress()
+	}
+}
+
+// recover takes the outcome of an attempt, and returns nil when it is time for the next.
+func (t *transfer) recover(err error) error {
+	switch smaller := t.sizer.note(t.asked, t.size(), err); {
+	case err == nil || errors.Is(err, errSlow):
+		return nil
+	case smaller:
+		t.counters.Retries.Add(1)
+		return nil
+	case errors.Is(err, errWhole):
+		t.sentWhole = true
+		return nil
+	case errors.Is(err, remote.ErrChanged) && t.entry != nil:
+		t.entry.Retire()
+	case errors.Is(err, remote.ErrBadRange):
+		t.badRanges++
+	case errors.Is(err, tiers.ErrCorrupt):
+		t.counters.OriginMismatches.Add(1)
+		if t.mismatches++; t.mismatches < maxMismatches {
+			return nil
+		}
+		t.f.log.Error("the origin's bytes differ from those it gave before for the same version",
+			"file", tiers.Name{Origin: t.origin.name, Key: t.object().Key}.String(), "offset", t.sink.offset())
 		return err
 	}
-	defer body.close()
-	urgent := pri.isUrgent
-	for s.offset() < end {
-		p := s.space()
-		n, err := body.read(p[:min(len(p), maxRead)])
-		h.counters.DownloadedBytes.Add(int64(n))
-		if err := h.f.admission.Pace(ctx, int64(n), urgent, s.stores()); err != nil {
+	return t.backoff.Failed(t.ctx, err)
+}
+
+// attempt makes at most one request, and feeds the sink until that is done or fails.
+func (t *transfer) attempt() error {
+	// Until an origin has shown that it sends ranges, a file's first request goes alone.
+	doubt := t.sentWhole || t.origin.doubtsRanges.Load()
+	whole := t.oneReply() || t.badRanges >= maxBadRanges
+	t.asked, t.sentWhole = span{}, false
+	if p := t.joinPass(whole || (doubt && t.size() > t.f.blockSize)); p != nil {
+		err := t.viaPass(p, whole)
+		if t.f.leavePass(p); !errors.Is(err, errRanged) {
 			return err
 		}
-		if err := s.filled(n); err != nil {
+	}
+	return t.inSlot(func() error {
+		b, err := t.hedgedRequest(t.ctx, t.ask())
+		if err != nil {
 			return err
 		}
-		if errors.Is(err, io.EOF) {
-			err = io.ErrUnexpectedEOF
+		return t.drain(b)
+	})
+}
+
+// ask returns the range of the next request.
+func (t *transfer) ask() span {
+	t.asked = t.sizer.cut(span{t.sink.offset(), t.end})
+	return t.asked
+}
+
+// inSlot runs work once the origin's limit on connections allows.
+func (t *transfer) inSlot(work func() error) error {
+	queued := time.Now()
+	if err := t.origin.gate.enter(t.ctx, t.pri); err != nil {
+		return err
+	}
+	defer t.origin.gate.leave()
+	t.backoff.Exclude(time.Since(queued))
+	return work()
+}
+
+// drain feeds the sink from b, which has the range that was asked for, and closes it.
+func (t *transfer) drain(b *body) error {
+	defer b.close()
+	for t.sink.offset() < t.asked.to {
+		n, err := t.receive(b, t.sink.space())
+		if err := t.sink.filled(n); err != nil {
+			return err
 		}
-		if err != nil && s.offset() < end {
+		if err != nil && t.sink.offset() < t.asked.to {
 			return err
 		}
 	}
 	return nil
 }
 
-// run fills the download's flights, and sees that every one of them lands.
-func (d *download) run() {
-	h, f := d.file, d.file.f
-	last := d.flights[len(d.flights)-1]
-	end := last.index*f.blockSize + int64(last.size())
-	s := &flightSink{f: f, flights: d.flights, end: end}
-	d.flights = nil // a flight that lingers must not keep the others alive
-	for len(s.flights) > 0 {
-		err := h.deliver(f.ctx, s, end, &d.priority)
-		for first := true; err != nil && len(s.flights) > 0; first = false {
-			s.flights[0].untried = !first
-			f.fail(s.flights[0], err)
-			s.flights, s.at = s.flights[1:], 0
-			if errors.Is(err, tiers.ErrCorrupt) {
-				break // that says nothing of the blocks after it
-			}
-		}
+// receive reads from b at the pace that admission allows.
+func (t *transfer) receive(b *body, p []byte) (int, error) {
+	n, err := b.read(p[:min(len(p), maxRead)])
+	t.counters.DownloadedBytes.Add(int64(n))
+	if err := t.f.admission.Pace(t.ctx, int64(n), t.pri.isUrgent, t.sink.stores()); err != nil {
+		return 0, err
 	}
-}
-
-// A flightSink fills flights, and queues each for writing when it is whole.
-type flightSink struct {
-	f       *Fetcher
-	flights []*flight // those not yet whole
-	at      int       // in the first of them
-	end     int64
-	// withheld is set if the first has known checksums. Its readers then wait
-	// until all of it has passed them.
-	withheld bool
-}
-
-func (s *flightSink) offset() int64 {
-	if len(s.flights) == 0 {
-		return s.end
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
 	}
-	return s.flights[0].index*s.f.blockSize + int64(s.at)
-}
-
-func (s *flightSink) stores() bool { return s.flights[0].download.refusal == nil }
-
-func (s *flightSink) space() []byte {
-	fl := s.flights[0]
-	if fl.buffer == nil {
-		fl.buffer = s.f.buffers.Get().(*[]byte)
-		fl.data = (*fl.buffer)[:fl.size()]
-		s.withheld = fl.entry.Known(fl.index)
-	}
-	return fl.data[s.at:]
-}
-
-func (s *flightSink) filled(n int) error {
-	fl := s.flights[0]
-	if s.at += n; s.at < len(fl.data) {
-		if !s.withheld {
-			fl.publish(s.at, nil)
-		}
-		return nil
-	}
-	s.at = 0
-	again, err := fl.entry.Record(fl.index, fl.data)
-	if errors.Is(err, tiers.ErrUnchecked) && !s.withheld {
-		fl.unchecked, err = err, nil
-	}
-	if err != nil {
-		if s.withheld {
-			return err
-		}
-		// Checksums appeared meanwhile. Readers may be in the buffer, so it
-		// cannot be filled again.
-		s.flights = s.flights[1:]
-		s.f.fail(fl, err)
-		return nil
-	}
-	s.flights = s.flights[1:]
-	if again {
-		fl.download.file.counters.RefetchedBytes.Add(int64(len(fl.data)))
-	}
-	if d := fl.download; d.arrival.Unread {
-		d.file.counters.PrefetchedBytes.Add(int64(len(fl.data)))
-	}
-	fl.publish(len(fl.data), nil)
-	s.f.enqueue(fl)
-	return nil
+	return n, err
 }
