@@ -32,6 +32,9 @@ func defaultOptions() options {
 
 func init() {
 	inside.Option = func(change func(*inside.Settings)) any { return Option(func(o *options) { change(&o.Settings) }) }
+	inside.Visit = func(cache io.Closer, path string) (io.Closer, string, func(), error) {
+		return cache.(*Cache).visit(path)
+	}
 	inside.PartsOf = func(cache io.Closer) inside.Parts {
 		c := cache.(*Cache)
 		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher}

@@ -46,6 +46,10 @@ type shardState struct {
 	origin     *fetch.Origin
 	commits    *commit.Shard
 	lastPruned atomic.Pointer[string] // what was logged, so that it is logged once
+	// onTrial is set while only requests that have left no file have asked for the
+	// shard, and visitors counts those under way. Both are written under Cache.mu.
+	onTrial  atomic.Bool
+	visitors int
 }
 
 // Origin returns the name of the shard's origin.

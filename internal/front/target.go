@@ -5,18 +5,30 @@ import (
 	"errors"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 )
 
 // A Target is the file that a request names.
 type Target struct {
 	Shard *tiercache.Shard
 	Name  string
+	leave func()
 }
 
-// Locate returns the file at origin/key, in the shard that its stats go to.
-func (n *Node) Locate(path string) (t Target, err error) {
-	t.Shard, t.Name, err = n.Cache.Locate(path)
-	return t, err
+// Locate returns the file at origin/key, in the shard that its stats go to. The caller must call [Target.Done].
+func (n *Node) Locate(path string) (Target, error) {
+	shard, name, leave, err := inside.Visit(n.Cache, path)
+	if err != nil {
+		return Target{}, err
+	}
+	return Target{shard.(*tiercache.Shard), name, leave}, nil
+}
+
+// Done ends the request, so that one that came to nothing leaves no shard behind.
+func (t Target) Done() {
+	if t.leave != nil {
+		t.leave()
+	}
 }
 
 // Cached returns the file, open, if the cache knows it and enough says that it

@@ -3,7 +3,9 @@
 package inside
 
 import (
+	"context"
 	"io"
+	"time"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
@@ -30,6 +32,14 @@ type Settings struct {
 var (
 	// PartsOf returns the parts of a *tiercache.Cache.
 	PartsOf func(cache io.Closer) Parts
+	// Visit is Locate for one request, and returns a *tiercache.Shard. If leave is not nil, it
+	// must be called when the request is over; the shard then stays only if it has a file.
+	Visit func(cache io.Closer, path string) (shard io.Closer, name string, leave func(), err error)
 	// Option returns a tiercache.Option, a type that cannot be named from below it.
 	Option func(change func(*Settings)) any
 )
+
+// WithMaxAge is [fetch.WithMaxAge].
+func WithMaxAge(ctx context.Context, age time.Duration) context.Context {
+	return fetch.WithMaxAge(ctx, age)
+}

@@ -91,13 +91,14 @@ func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 		known = b.cache.KnownFiles("")
 	}
 	b.each(sel.Keys, func(key string) {
-		shard, name, err := b.cache.Locate(key)
+		t, err := b.node.Locate(key)
+		defer t.Done()
 		var size int64
 		if _, has := slices.BinarySearch(known, key); err == nil && !atOrigin && !has {
 			err = errNotCached
 		} else if err == nil && atOrigin {
 			var info fs.FileInfo
-			if info, err = shard.Stat(b.ctx, name); err == nil {
+			if info, err = t.Shard.Stat(b.ctx, t.Name); err == nil {
 				size = info.Size()
 			}
 		}
@@ -140,11 +141,12 @@ func (b *bulk) walk(dir, glob string, found func(path string, size int64)) error
 	if origin == "." {
 		return fmt.Errorf("%w: a glob must start with an origin's name", fs.ErrInvalid)
 	}
-	top, err := b.cache.Shard(origin, "")
+	top, err := b.node.Locate(origin + "/*") // any name at the top is in the shard of the whole origin
 	if err != nil {
 		return err
 	}
-	entries, err := top.ReadDir(b.ctx, path.Join(".", prefix))
+	defer top.Done()
+	entries, err := top.Shard.ReadDir(b.ctx, path.Join(".", prefix))
 	for _, entry := range entries {
 		child := dir + "/" + entry.Name()
 		switch {
@@ -180,9 +182,10 @@ func (b *bulk) run(do action) {
 	b.each(slices.Sorted(maps.Keys(b.sizes)), func(path string) {
 		var counted int64
 		reach := func(p *Progress, bytes int64) { p.DoneBytes, counted = p.DoneBytes+bytes-counted, bytes }
-		shard, name, err := b.cache.Locate(path)
+		t, err := b.node.Locate(path)
+		defer t.Done()
 		if err == nil {
-			err = do(b.ctx, shard, name, func(bytes int64) { b.report(path, nil, func(p *Progress) { reach(p, bytes) }) })
+			err = do(b.ctx, t.Shard, t.Name, func(bytes int64) { b.report(path, nil, func(p *Progress) { reach(p, bytes) }) })
 		}
 		b.report(path, err, func(p *Progress) {
 			if err == nil {

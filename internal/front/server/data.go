@@ -13,13 +13,20 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
 const dataRoute = "/data/"
 
 func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *front.Settings) {
+	if err := checkQuery(r.URL.RawQuery); err != nil {
+		s.fail(w, r, err)
+		return
+	}
+	keepByteRanges(r)
 	t, err := s.node.Locate(path)
+	defer t.Done()
 	if err == nil && !onlyIfCached(r) && shed(w, r, t, set) {
 		return
 	}
@@ -67,14 +74,14 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 		defer f.Close()
 		obj = f.Object()
 	case r.Method == http.MethodHead:
-		info, err := t.Shard.Stat(r.Context(), t.Name)
+		info, err := t.Shard.Stat(asFreshAsAsked(r), t.Name)
 		if err != nil {
 			return err
 		}
 		obj = info.Sys().(remote.Object)
 	default:
 		var err error
-		if f, err = t.Shard.Open(r.Context(), t.Name); err != nil {
+		if f, err = t.Shard.Open(asFreshAsAsked(r), t.Name); err != nil {
 			return err
 		}
 		defer f.Close()
@@ -82,7 +89,8 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 	}
 	h := w.Header()
 	describe(h, obj)
-	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f}
+	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f, encoding: obj.ContentEncoding}
+	h.Del("Content-Encoding") // or ServeContent would leave out the length
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
 	switch {
 	case reply.status == http.StatusRequestedRangeNotSatisfiable,
@@ -110,12 +118,18 @@ func describe(h http.Header, obj remote.Object) {
 	if obj.ContentEncoding != "" {
 		h.Set("Content-Encoding", obj.ContentEncoding)
 	}
+	for name, value := range obj.Header.All() {
+		h[name] = []string{value}
+	}
+	if obj.OpaqueETag && !httpx.OpaqueETag(h) {
+		h.Set(httpx.OpaqueETagField, "true")
+	}
 	switch {
 	case strings.HasSuffix(obj.ETag, `"`):
 		h.Set("ETag", obj.ETag)
 	case obj.ETag != "":
 		h.Set("ETag", `"`+obj.ETag+`"`)
-	case !obj.ModTime.IsZero():
+	case !obj.ModTime.IsZero() && !obj.Volatile:
 		h.Set("ETag", fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size))
 	}
 }
@@ -136,8 +150,9 @@ func (c contextReader) ReadAt(p []byte, off int64) (int, error) {
 // back until there is a first byte, and keeps the error.
 type reply struct {
 	http.ResponseWriter
-	ctx  context.Context
-	file *tiercache.File
+	ctx      context.Context
+	file     *tiercache.File
+	encoding string
 
 	status     int
 	sent       bool
@@ -150,6 +165,9 @@ func (r *reply) WriteHeader(status int) { r.status = status }
 func (r *reply) sendHeader() {
 	if !r.sent {
 		r.sent = true
+		if r.encoding != "" && r.status < http.StatusMultipleChoices {
+			r.Header().Set("Content-Encoding", r.encoding)
+		}
 		r.ResponseWriter.WriteHeader(cmp.Or(r.status, http.StatusOK))
 	}
 }

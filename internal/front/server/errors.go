@@ -2,8 +2,11 @@ package server
 
 import (
 	"net/http"
+	"strconv"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/httpx"
 )
 
 func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
@@ -15,7 +18,10 @@ func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
 		s.node.Logger.Warn("request failed", "method", r.Method, "path", r.URL.Path, "status", status, "error", err)
 	}
 	clear(w.Header())
-	http.Error(w, err.Error(), status)
+	if pause := httpx.RefusalIn(err).RetryAfter; pause > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int(pause/time.Second)))
+	}
+	refuse(w, err.Error(), status)
 }
 
 var statuses = [...]int{

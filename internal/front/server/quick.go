@@ -47,7 +47,7 @@ var withoutOrigin = func() context.Context {
 func plain(r *http.Request) bool {
 	for name := range r.Header {
 		switch name {
-		case "Cache-Control", "Content-Length", "Expect", "Upgrade":
+		case "Cache-Control", "Content-Length", "Expect", "Pragma", "Upgrade":
 			return false
 		}
 		if strings.HasPrefix(name, "If-") || !httpguts.ValidHeaderFieldName(name) {
@@ -62,7 +62,7 @@ func plain(r *http.Request) bool {
 func (q *quickReply) prepare(r *http.Request) bool {
 	set := q.server.node.Settings()
 	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
-	if !isData || !plain(r) || q.server.refusal(r, set) != nil || !set.TryEnter() {
+	if !isData || !plain(r) || checkQuery(r.URL.RawQuery) != nil || q.server.refusal(r, set) != nil || !set.TryEnter() {
 		return false
 	}
 	defer set.Leave()
@@ -70,6 +70,7 @@ func (q *quickReply) prepare(r *http.Request) bool {
 	if err != nil {
 		return false
 	}
+	defer t.Done()
 	f, err := t.Shard.Open(withoutOrigin, t.Name)
 	if err != nil {
 		return false

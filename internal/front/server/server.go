@@ -1,4 +1,4 @@
-// Package server is the daemon's HTTP face, built on the public API alone.
+// Package server is the daemon's HTTP face.
 package server
 
 import (
@@ -51,7 +51,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.serveData(w, r, path, set)
 		return
 	}
-	s.mux.ServeHTTP(w, r)
+	m := &measured{ResponseWriter: w}
+	s.mux.ServeHTTP(m, r)
+	m.finish()
 }
 
 var nosniff = []string{"nosniff"}

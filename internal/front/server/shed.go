@@ -2,8 +2,6 @@ package server
 
 import (
 	"net/http"
-	"slices"
-	"strings"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
@@ -27,8 +25,4 @@ func shed(w http.ResponseWriter, r *http.Request, t front.Target, set *front.Set
 		w.WriteHeader(http.StatusTemporaryRedirect)
 	}
 	return url != ""
-}
-
-func onlyIfCached(r *http.Request) bool {
-	return slices.ContainsFunc(r.Header["Cache-Control"], func(v string) bool { return strings.Contains(strings.ToLower(v), "only-if-cached") })
 }

@@ -57,10 +57,11 @@ func (s *Server) routeStats() {
 }
 
 func (s *Server) serveInspect(w http.ResponseWriter, r *http.Request) {
-	shard, name, err := s.cache.Locate(r.PathValue("path"))
+	t, err := s.node.Locate(r.PathValue("path"))
+	defer t.Done()
 	var status tiercache.FileStatus
 	if err == nil {
-		status, err = shard.Inspect(r.Context(), name)
+		status, err = t.Shard.Inspect(r.Context(), t.Name)
 	}
 	if err != nil {
 		s.fail(w, r, err)

@@ -1,0 +1,71 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/httpx"
+)
+
+// selectors are the query parameters by which S3, GCS, Azure, Swift and code hosts
+// name another version of an object, a part of it, or something about it.
+var selectors = []string{
+	"acl", "attributes", "comp", "generation", "ifgenerationmatch", "ifgenerationnotmatch", "legal-hold", "multipart-manifest",
+	"part-number", "partnumber", "ref", "restore", "retention", "rev", "revision", "select", "snapshot", "tagging", "torrent",
+	"upload_id", "uploadid", "uploads", "version-id", "version_id", "versionid", "versions",
+}
+
+// checkQuery refuses one that would have meant something else than the file. Any other is ignored.
+func checkQuery(raw string) error {
+	for pair := range strings.FieldsFuncSeq(raw, func(c rune) bool { return c == '&' || c == ';' }) {
+		name, _, _ := strings.Cut(pair, "=")
+		if name, _ = url.QueryUnescape(name); slices.Contains(selectors, strings.ToLower(name)) {
+			return fmt.Errorf("%w: the query parameter %s is not supported: a name stands for the file's current version, whole", fs.ErrInvalid, name)
+		}
+	}
+	return nil
+}
+
+// keepByteRanges drops a Range in any other unit, as RFC 9110 demands.
+func keepByteRanges(r *http.Request) {
+	switch unit, ranges, ok := strings.Cut(r.Header.Get("Range"), "="); {
+	case !ok || unit == "bytes":
+	case strings.EqualFold(strings.TrimSpace(unit), "bytes"):
+		r.Header.Set("Range", "bytes="+ranges)
+	default:
+		r.Header.Del("Range")
+	}
+}
+
+func directive(r *http.Request, name string) (argument string, ok bool) {
+	return httpx.Directive(strings.Join(r.Header["Cache-Control"], ","), name)
+}
+
+func onlyIfCached(r *http.Request) bool {
+	_, ok := directive(r, "only-if-cached")
+	return ok
+}
+
+// asFreshAsAsked returns r's context, under which an open heeds its no-cache or max-age.
+func asFreshAsAsked(r *http.Request) context.Context {
+	_, noCache := directive(r, "no-cache")
+	if r.Header["Cache-Control"] == nil {
+		_, noCache = httpx.Directive(r.Header.Get("Pragma"), "no-cache")
+	}
+	maxAge, _ := directive(r, "max-age")
+	if noCache {
+		maxAge = "0"
+	}
+	if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
+		return inside.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
+	}
+	return r.Context()
+}
