@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"maps"
 	"slices"
 
 	"github.com/tiercache/tiercache/internal/meter"
@@ -36,7 +37,7 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 
 	t.mu.Lock()
 	mapped := map[Block]int64{}
-	for v := range t.mu.views {
+	for _, v := range slices.Concat(slices.Collect(maps.Values(t.mu.views))...) {
 		for _, c := range v.cells {
 			mapped[c.block()]++
 		}

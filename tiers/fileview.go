@@ -1,10 +1,12 @@
 package tiers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 
 	"github.com/tiercache/tiercache/tiers/internal/memory"
 )
@@ -13,7 +15,35 @@ import (
 type fileView struct {
 	span  memory.Span
 	cells []cell
-	bytes int
+}
+
+// viewedLocked returns the size of the blocks of e that are in any of its views, or in blocks [first, last].
+func (e *Entry) viewedLocked(first, last int64) (bytes int64) {
+	ranges := [][2]int64{{first, last + 1}}
+	for _, v := range e.t.mu.views[e] {
+		ranges = append(ranges, [2]int64{v.cells[0].index(), v.cells[len(v.cells)-1].index() + 1})
+	}
+	slices.SortFunc(ranges, func(a, b [2]int64) int { return cmp.Compare(a[0], b[0]) })
+	var reached int64
+	for _, r := range ranges {
+		from, to := max(r[0]*e.blockSize(), reached), min(r[1]*e.blockSize(), e.size)
+		bytes, reached = bytes+max(to-from, 0), max(reached, to)
+	}
+	return bytes
+}
+
+// changeViews replaces the list of e's views, and keeps the books.
+func (e *Entry) changeViews(change func([]*fileView) []*fileView) {
+	t := e.t
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	before := e.viewedLocked(0, -1)
+	if t.mu.views[e] = change(t.mu.views[e]); len(t.mu.views[e]) == 0 {
+		delete(t.mu.views, e)
+	}
+	more := e.viewedLocked(0, -1) - before
+	t.mu.viewed += more
+	e.owner.Active.Add(int(more))
 }
 
 var errScattered = errors.New("its blocks do not lie in one local file")
@@ -21,6 +51,7 @@ var errScattered = errors.New("its blocks do not lie in one local file")
 // Map returns bytes [off, off+n), which are not none, as a mapping of their local
 // file. That takes no room in tier1. It calls fetch for each block that is not in
 // tier2, and checks every block on disk; what happens to the file after that shows.
+// If the process is short of address space, its error matches [syscall.ENOMEM].
 //
 // The bytes stay valid, even past [Table.Close], until release is called, once.
 func (e *Entry) Map(ctx context.Context, off, n int64, intent Intent, fetch func(block int64) error) (data []byte, release func(), err error) {
@@ -28,6 +59,12 @@ func (e *Entry) Map(ctx context.Context, off, n int64, intent Intent, fetch func
 	first, last := off/e.blockSize(), (off+n-1)/e.blockSize()
 	if n > t.Space(Tier2).Capacity {
 		return nil, nil, fmt.Errorf("%w: it is larger than tier2", ErrNoRoom)
+	}
+	t.mu.Lock()
+	viewed := t.mu.viewed + e.viewedLocked(first, last) - e.viewedLocked(0, -1)
+	t.mu.Unlock()
+	if viewed > t.Space(Tier2).Capacity {
+		return nil, nil, fmt.Errorf("%w: other views hold too much of tier2", ErrNoRoom)
 	}
 	for i := first; i <= last && err == nil; i++ {
 		if err = context.Cause(ctx); err == nil {
@@ -41,15 +78,11 @@ func (e *Entry) Map(ctx context.Context, off, n int64, intent Intent, fetch func
 		v.releaseCells()
 		return nil, nil, err
 	}
-	t.mu.Lock()
-	t.mu.views[v] = struct{}{}
-	t.mu.Unlock()
-	e.owner.Active.Add(v.bytes)
+	e.changeViews(func(views []*fileView) []*fileView { return append(views, v) })
 	release = func() {
-		e.owner.Active.Add(-v.bytes)
-		t.mu.Lock()
-		delete(t.mu.views, v)
-		t.mu.Unlock()
+		e.changeViews(func(views []*fileView) []*fileView {
+			return slices.DeleteFunc(views, func(other *fileView) bool { return other == v })
+		})
 		v.span.Free()
 		v.releaseCells()
 	}
@@ -64,7 +97,7 @@ func (e *Entry) Map(ctx context.Context, off, n int64, intent Intent, fetch func
 func (v *fileView) add(e *Entry, i int64, intent Intent, fetch func(int64) error) error {
 	for tries := 0; ; tries++ {
 		if c, ok := e.acquire(i); ok && c.verify() {
-			v.cells, v.bytes = append(v.cells, c), v.bytes+c.len()
+			v.cells = append(v.cells, c)
 			if c.touch(c.word().Load(), intent, true); c.file() != v.cells[0].file() {
 				return errScattered
 			}
@@ -91,8 +124,10 @@ func (v *fileView) releaseCells() {
 func (t *Table) mappedFiles() (files []*localFile) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for v := range t.mu.views {
-		files = append(files, v.cells[0].file())
+	for _, views := range t.mu.views {
+		for _, v := range views {
+			files = append(files, v.cells[0].file())
+		}
 	}
 	for e := range t.slots.entries() {
 		for l := range e.awakeLeaves() {

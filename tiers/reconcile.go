@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+
+	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 // Findings are the differences between the table and the disk.
@@ -51,7 +53,7 @@ func (e *Entry) reconcile(restored *restoredFile) {
 	t, f, bytes := e.t, restored.localFile, restored.bytes
 	size, err := f.Disk().Allocated(f.ID())
 	t.mu.Lock()
-	stray, overhead, whole := size-bytes, f.overheadFor(f.peak), f.blocks == restored.count
+	stray, overhead := size-bytes, f.overheadFor(f.peak)
 	t.mu.Unlock()
 	t.start.claim(f.ID())
 	defer t.start.unheld.Add(overhead - stray) // once the strays are gone
@@ -61,16 +63,34 @@ func (e *Entry) reconcile(restored *restoredFile) {
 			e.lose(f)
 		}
 	}
+	// After a crash, blocks that came and blocks that went can cancel out in the size.
+	suspect := stray > overhead || (t.start.crashed.Load() && (stray < 0 || int64(restored.count) < e.numBlocks()))
 	switch {
-	case err != nil || !f.Sparse() || (stray <= overhead && whole):
+	case err != nil || !f.Sparse() || !suspect:
 	case t.opts.ReadOnly:
-		t.start.note(Findings{StrayBytes: stray})
+		if stray > overhead {
+			t.start.note(Findings{StrayBytes: stray})
+		}
 	case e.punchGaps(f) != nil:
 		e.lose(f)
 	default:
 		if after, err := f.Disk().Allocated(f.ID()); err == nil {
-			t.start.note(Findings{StrayBytes: size - after})
+			t.start.note(Findings{StrayBytes: max(size-after, 0)})
 			t.coverOverhead(f, after-bytes)
+		}
+		e.dropHoles(f)
+	}
+}
+
+// dropHoles discards the blocks of f that were evicted just before a crash.
+func (e *Entry) dropHoles(f *localFile) {
+	for b := range e.Blocks(0) {
+		var hole bool
+		if _, in := e.peek(int64(b.index)); in == f {
+			_ = f.With(func(fd *vfs.File) { hole = fd.IsHole(int64(b.index)*e.blockSize(), b.Size()) })
+		}
+		if hole {
+			b.discard(CauseStale)
 		}
 	}
 }

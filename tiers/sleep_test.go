@@ -107,7 +107,7 @@ func TestStoresNeedNotWaitForTheSavedFiles(t *testing.T) {
 		kit.Check(t, r.Close())
 
 		r.reopen()
-		r.Expect(taken, true)
+		r.Expect(taken)
 		e = r.install("new", "1")
 		defer e.Close()
 		if err := store(e, 0, tiers.Arrival{}); !errors.Is(err, tiers.ErrNoRoom) {
@@ -159,7 +159,8 @@ func TestEarlyStoresKeepTheCapacityAfterACrash(t *testing.T) {
 			r.reopen()
 			r.SetCapacity(tiers.Tier2, capacity)
 			r.SetPolicy(&meddler{restored: func(b tiers.Block) { meddle(when == "restoring" && b.State().Index == 17) }})
-			r.Expect(capacity, false)
+			r.Crashed()
+			r.Expect(capacity)
 			g := r.install("g", "1")
 			defer g.Close()
 			fill := func(from, to int64) {
@@ -173,5 +174,24 @@ func TestEarlyStoresKeepTheCapacityAfterACrash(t *testing.T) {
 			kit.Check(t, err)
 			fill(8, 16)
 		})
+	}
+}
+
+func TestBlocksThatCameAndWentBeforeACrashDoNotCancelOut(t *testing.T) {
+	r := newRig(t, tiers.Options{})
+	e := r.install("f", "1")
+	r.fill(e, 0, 20)
+	r.save()
+	r.fill(e, 20, 30)
+	kit.Check(t, r.Close())
+	r.reopen()
+	r.Crashed()
+	r.restore(f)
+	_, err := r.Start(t.Context())
+	kit.Check(t, err)
+	e = r.Lookup(f)
+	defer e.Close()
+	if e.Where(9) != tiers.Tier3 || !r.read(e, 10*block, block) || r.diskUse() >= 11*block {
+		t.Errorf("%d blocks are on disk, where ten should be left", r.diskUse()/block)
 	}
 }

@@ -27,9 +27,9 @@ type start struct {
 	// taken bounds the room that the disks held at the start, and restored is how much of that has been accounted for.
 	taken, restored atomic.Int64
 	// unheld is how much less the restored files hold than they are charged. That counts
-	// unless the last stop was clean, when taken is the sum of the charges.
-	unheld atomic.Int64
-	clean  atomic.Bool
+	// only after a crash: otherwise taken is the sum of the charges.
+	unheld  atomic.Int64
+	crashed atomic.Bool
 
 	mu      sync.Mutex
 	found   Findings
@@ -45,7 +45,7 @@ func (s *start) unaccounted() int64 {
 	rest := s.taken.Load()
 	if rest == 0 {
 		return 0
-	} else if !s.clean.Load() {
+	} else if s.crashed.Load() {
 		rest += s.unheld.Load()
 	}
 	return max(rest-s.restored.Load(), 0)
@@ -78,15 +78,17 @@ func (t *Table) load(name Name) {
 	}
 }
 
+// Crashed says, before any [Table.Restore], that the last table's final changes may not have been saved.
+func (t *Table) Crashed() { t.start.crashed.Store(true) }
+
 // Expect lets blocks be stored while the saved files are still being restored.
 // taken is no less than the room that the disks held at Open: the last table's
 // [Space.Used] if its stop was clean, and else its capacity. Call it at most once.
-func (t *Table) Expect(taken int64, clean bool) {
+func (t *Table) Expect(taken int64) {
 	s := &t.start
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.started.Load() {
-		s.clean.Store(clean)
 		s.taken.Store(max(taken-t.disks.Overhead(), 0))
 		close(s.expected)
 	}

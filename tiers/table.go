@@ -133,7 +133,8 @@ type Table struct {
 		hand       int
 
 		unmerged []cell // each may be part of a full huge page
-		views    map[*fileView]struct{}
+		views    map[*Entry][]*fileView
+		viewed   int64 // the size of their blocks
 	}
 }
 
@@ -152,7 +153,7 @@ func Open(opts Options) (_ *Table, err error) {
 	t.names.init()
 	t.start.init(opts.Load == nil)
 	t.hygiene.wake = make(chan struct{}, 1)
-	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*fileView]struct{}{}
+	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*Entry][]*fileView{}
 	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
 	t.heedCgroups()
 	fsys := &vfs.FS{Fault: opts.Fault}

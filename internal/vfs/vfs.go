@@ -109,6 +109,12 @@ func (f *File) Punch(off, n int64) error {
 	return os.NewSyscallError("punch hole", punch(f.Fd(), off, n))
 }
 
+// IsHole reports whether the n bytes at off are known to have no data. It moves the file's offset.
+func (f *File) IsHole(off, n int64) bool {
+	data, err := unix.Seek(int(f.Fd()), off, unix.SEEK_DATA)
+	return errors.Is(err, unix.ENXIO) || (err == nil && data >= off+n)
+}
+
 // Allocated returns the bytes that a file really takes on disk.
 func Allocated(info fs.FileInfo) int64 {
 	if st, ok := info.Sys().(*syscall.Stat_t); ok {

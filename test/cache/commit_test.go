@@ -307,6 +307,20 @@ func TestBadCommitsAndManifestsNameTheirCause(t *testing.T) {
 	})
 }
 
+func TestAFileThatWasWrittenAgainAndEvictedCanBeCommittedAfterARestart(t *testing.T) {
+	runWritable(t, "", func(r *rig, _ string) {
+		create(r, r.shard, "f", []byte("first"))
+		r.commit("f")
+		r.check(r.shard.Remove(r.Context(), "f"))
+		create(r, r.shard, "f", []byte("second"))
+		r.check(r.shard.Evict("f"))
+		r.restart()
+		r.recover()
+		r.commit("f")
+		wantFile(r, r.shard.FS(), "f", []byte("second"))
+	})
+}
+
 func (r *rig) atOrigin(dir string) string {
 	files, err := r.shard.List(r.Context())
 	r.check(err)

@@ -67,6 +67,17 @@ func TestReadOfATruncatedMappedFileFetchesAgain(t *testing.T) {
 	})
 }
 
+func TestAStoreDoesNotTurnATruncationIntoZeros(t *testing.T) {
+	run(t, "tier1: {backing: mapped}", func(r *rig) {
+		f := r.open(name(r, "f", 8*block))
+		r.read(f, 0, 10)
+		r.check(os.Truncate(r.dataFiles()[0], 0))
+		r.read(f, 7*block, 10)
+		r.settle()
+		r.read(f, 0, 10)
+	})
+}
+
 func TestMappedBlocksAreCheckedOnTheWayIn(t *testing.T) {
 	run(t, "tier1: {backing: mapped, capacity: 0}", func(r *rig) {
 		r.readFile(name(r, "f", 8*block))
@@ -95,7 +106,11 @@ func TestViewLargerThanTier1MapsTheLocalFile(t *testing.T) {
 		r.scribble(10 * block)
 		var v tiercache.View
 		equal(r, "bytes fetched for a view over one rotten block", r.fetched(func() { v = r.view(f, 5, large-5) }), block)
+		twin := r.view(f, block, large-block)
 		equal(r, "active bytes", r.stats().Tier1.ActiveBytes, large)
+		twin.Release()
+		second := r.open(name(r, "second", large))
+		equal(r, "bytes fetched for a view that has no room beside it", r.fetched(func() { r.view(second, 0, large).Release() }), large)
 
 		r.readFile(name(r, "other", 2*large))
 		r.check(f.Close())

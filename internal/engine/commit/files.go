@@ -24,6 +24,9 @@ type claim struct {
 	// inherited is set if the parent names that version, so that no deleter will
 	// take it, and carried if this node has no reason to think it gone.
 	inherited, carried bool
+	// presumed is set if the version is known only from this node's own commit, outside the
+	// run that made it. The node may since have removed the file, written it anew and evicted that.
+	presumed bool
 }
 
 // claimsOf returns the claims that l, another node's child of parent, makes.
@@ -31,7 +34,7 @@ func claimsOf(l, parent link) []claim {
 	claims := make([]claim, len(l.Files))
 	for i, f := range l.Files {
 		inherited := has(parent.files(), f.Object)
-		claims[i] = claim{&f.Object, true, inherited, inherited}
+		claims[i] = claim{&f.Object, true, inherited, inherited, false}
 	}
 	return claims
 }
@@ -42,19 +45,20 @@ func (s *Shard) versions(head link, names []string) (files []workingset.File, cl
 	files = make([]workingset.File, len(names))
 	for i, name := range names {
 		obj, known := find(head.files(), name)
-		carried := false
+		carried, presumed := false, s.tenure().own && !s.inRun
 		if e := s.open(name); e != nil {
+			presumed = false
 			if carried = known && e.Status().Committed && e.Object().SameVersion(obj); !carried {
 				obj, known = e.Object(), true
 			}
 			e.Close()
 		}
 		if receipt, ok := s.Uploader.Written(s.fileName(name)); ok {
-			obj, known, carried = receipt.Object, true, false
+			obj, known, carried, presumed = receipt.Object, true, false, false
 		}
 		obj.Key = name
 		files[i].Object = obj
-		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried})
+		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})
 	}
 	return files, claims
 }
@@ -83,7 +87,7 @@ func (s *Shard) vet(ctx context.Context, b board, parent link, claims []claim) e
 			switch {
 			case err != nil:
 				return fmt.Errorf("%s: %w", c.Key, err)
-			case c.known && !obj.SameVersion(*c.Object):
+			case c.known && (!broken || !c.presumed) && !obj.SameVersion(*c.Object):
 				return fmt.Errorf("%w: %s is not the version that this node wrote, recovered or read: %w", ErrConflict, c.Key, remote.ErrChanged)
 			case (broken || !c.inherited) && slices.ContainsFunc(notices, func(n notice) bool { return n.threatens(obj) }):
 				return fmt.Errorf("%w: a Remove of %s is under way, or has failed and may yet take effect", ErrConflict, c.Key)

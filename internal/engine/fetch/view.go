@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"syscall"
 
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -56,7 +57,7 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 		}
 	}
 	if n > maxEagerCopy {
-		if v, err := h.mapped(ctx, s); err == nil || !errors.Is(err, ErrNotStored) {
+		if v, err := h.mapped(ctx, s); err == nil || !errors.Is(err, ErrNotStored) || errors.Is(err, syscall.ENOMEM) {
 			return v, err
 		} else if n > h.f.budget.Limit() {
 			return View{}, fmt.Errorf("%w: a view of %d bytes fits neither in tier1 nor in admission.buffer, and cannot map a local file (%s); view it in parts",
@@ -76,8 +77,13 @@ func (h *File) mapped(ctx context.Context, s span) (View, error) {
 	why, end := prefetch, h.f.blocks(s).to
 	why.arrival.Stream, why.arrival.Far, why.needed = true, true, true
 	var failed error
+	var loaded int64
 	data, unmap, err := h.entry.Map(ctx, s.from, s.to-s.from, h.intent, func(i int64) error {
-		failed = h.load(ctx, span{i, min(i+h.f.batch(), end)}, why)
+		to := min(i+h.f.batch(), end)
+		if i < loaded { // room is so short that the blocks of a batch displace each other
+			to = i + 1
+		}
+		failed, loaded = h.load(ctx, span{i, to}, why), max(loaded, to)
 		if errors.Is(failed, ErrNotStored) && h.entry.Where(i) != tiers.Tier3 {
 			failed = nil
 		}

@@ -75,6 +75,9 @@ func New(opts Options) *Keeper {
 	k.ctx, k.stop = context.WithCancel(context.Background())
 	k.loader.early = map[tiers.Name]chan struct{}{}
 	k.mu.saved = &outcome{done: make(chan struct{})}
+	if opts.Crashed {
+		opts.Table.Crashed()
+	}
 	return k
 }
 
@@ -86,7 +89,7 @@ func (k *Keeper) Start() {
 		// Not before the index says that more may be taken: this run may crash, too.
 		if k.Room > 0 {
 			if k.Save(); !k.failed.Load() {
-				k.Table.Expect(k.Room, !k.Crashed)
+				k.Table.Expect(k.Room)
 			}
 		}
 		ticker := time.NewTicker(saveEvery)

@@ -208,7 +208,7 @@ func (d *Disk) openFile(f *File, length int64) (*vfs.File, error) {
 	f.created = true
 	if length > 0 {
 		// XFS would reserve space ahead of a file that grows. Failing that is harmless.
-		_ = fd.Truncate(length)
+		f.growing = fd.Truncate(length) != nil
 	}
 	return fd, nil
 }

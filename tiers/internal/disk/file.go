@@ -1,6 +1,8 @@
 package disk
 
 import (
+	"fmt"
+	"io/fs"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -21,6 +23,7 @@ type File struct {
 	opening sync.Mutex  // held while it is opened, created or deleted
 	deleted atomic.Bool // written under opening
 	created bool        // guarded by opening
+	growing bool        // it could not be given its length; set before it is first used
 	sparse  bool
 }
 
@@ -49,11 +52,17 @@ func (f *File) FillWaiting(p []byte, off int64) error {
 	})
 }
 
-// Store writes p at off. If that creates the file, it is made length bytes long, unless that is 0.
+// Store writes p at off. If that creates the file, it is made length bytes long, unless
+// that is 0. One that has become shorter counts as gone: writing would turn what it lost into zeros.
 func (f *File) Store(p []byte, off, length int64) error {
 	f.disk.beginWrite()
 	defer f.disk.endWrite()
 	return f.use(length, func(fd *vfs.File) error {
+		if length > 0 && !f.growing {
+			if info, err := fd.Stat(); err == nil && info.Size() < length {
+				return fmt.Errorf("%s was cut short: %w", fd.Name(), fs.ErrNotExist)
+			}
+		}
 		_, err := fd.WriteAt(p, off)
 		return err
 	})

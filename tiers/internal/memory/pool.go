@@ -2,10 +2,12 @@ package memory
 
 import (
 	"errors"
+	"fmt"
 	"math/bits"
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 	"unsafe"
 
@@ -13,7 +15,7 @@ import (
 )
 
 // ErrLimit means that the process has no address space, or no mapping, to spare.
-var ErrLimit = errors.New("out of address space or of mappings; see ulimit -v and vm.max_map_count")
+var ErrLimit = fmt.Errorf("%w: out of address space or of mappings; see ulimit -v and vm.max_map_count", syscall.ENOMEM)
 
 // A Pool makes spans, within the process's limits. It is safe for concurrent use.
 //
