@@ -6,7 +6,7 @@ import "unsafe"
 func (e *Entry) Viewable(off, n int64) bool {
 	first, last := off/e.blockSize(), (off+n-1)/e.blockSize()
 	return first/e.t.windowBlocks == last/e.t.windowBlocks &&
-		(last-first)*e.blockSize()+int64(e.BlockLen(last)) <= e.t.Space(Tier1).Capacity
+		(last-first)*e.blockSize()+int64(e.BlockLen(last)) <= min(e.t.Space(Tier1).Capacity, e.t.Space(Tier2).Capacity)
 }
 
 // Hold returns bytes [off, off+n) where they lie in tier1, or nil if some are
