@@ -113,8 +113,8 @@ func TestSizeLimits(t *testing.T) {
 			d.origin.Put(fmt.Sprint(i, "/f"), []byte("x"))
 			d.want(d.get(fmt.Sprintf("/data/o/%d/f", i)), 200, []byte("x"))
 		}
-		if n := len(d.cache.Shards()); n != 5 {
-			d.Errorf("%d shards, want five", n)
+		if n := len(d.cache.Shards()); n != 5+1 {
+			d.Errorf("%d shards, want five and the origin's", n)
 		}
 	})
 }
