@@ -2,8 +2,10 @@ package failover_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -89,6 +91,41 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 				t.Errorf("warning in the log: %v, and in the stats: %v; want %v", logged, advised, c.warns)
 			}
 		})
+	}
+}
+
+func TestAWriterThatMayNotListCreatesButNeverReplaces(t *testing.T) {
+	for setting, fails := range map[string]string{"auto": "", "off": "s3:ListBucket"} {
+		var written atomic.Bool
+		n := mustOpen(t, onQuirkyS3(t, setting, func(w http.ResponseWriter, r *http.Request) bool {
+			written.CompareAndSwap(false, r.Method == http.MethodPut)
+			return (r.URL.Query().Has("list-type") || !written.Load()) && refuse(w, 403, "AccessDenied", "Access Denied")
+		}), nil)
+		err := n.write(t.Context(), "f", "data")
+		if (err == nil) != (fails == "") || (err != nil && !strings.Contains(err.Error(), fails)) {
+			t.Fatalf("with %s, the write gave %v, want %q", setting, err, fails)
+		}
+		if err != nil {
+			continue
+		}
+		if err := n.write(t.Context(), "f", "other"); !errors.Is(err, fs.ErrExist) {
+			t.Errorf("a second write gave %v", err)
+		}
+	}
+}
+
+func TestAnUploadIsBegunAgainAfterAConflict(t *testing.T) {
+	var begun atomic.Int64
+	n := mustOpen(t, onQuirkyS3(t, "", func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method == http.MethodPost && r.URL.Query().Has("uploads") {
+			begun.Add(1)
+			return false
+		}
+		return r.Method == http.MethodPost && begun.Load() == 1 && refuse(w, 409, "ConditionalRequestConflict", "try again")
+	}), nil)
+	kit.Check(t, n.write(t.Context(), "large", strings.Repeat("x", 9<<20)))
+	if begun.Load() != 2 {
+		t.Errorf("%d uploads were begun, want 2", begun.Load())
 	}
 }
 
