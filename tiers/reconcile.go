@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"iter"
 	"slices"
 
 	"github.com/tiercache/tiercache/internal/vfs"
@@ -68,7 +69,7 @@ func (e *Entry) reconcile(restored *restoredFile) {
 	switch {
 	case err != nil || !f.Sparse() || !suspect:
 	case t.opts.ReadOnly:
-		if stray > overhead {
+		if stray > overhead && e.dataInGaps(f) { // otherwise it is the extent tree of more blocks than it has now
 			t.start.note(Findings{StrayBytes: stray})
 		}
 	case e.punchGaps(f) != nil:
@@ -95,26 +96,44 @@ func (e *Entry) dropHoles(f *localFile) {
 	}
 }
 
+// gaps yields the offset and length of each part of f that has none of its blocks.
+func (e *Entry) gaps(f *localFile) iter.Seq2[int64, int64] {
+	return func(yield func(off, n int64) bool) {
+		var from int64
+		for b := range e.Blocks(0) {
+			if _, in := e.peek(int64(b.index)); in == f {
+				off := int64(b.index) * e.blockSize()
+				if off > from && !yield(from, off-from) {
+					return
+				}
+				from = off + f.Disk().Charge(b.Size())
+			}
+		}
+		if e.size > from {
+			yield(from, e.size-from)
+		}
+	}
+}
+
 // punchGaps frees all of f but its blocks. Those that were written just
 // before a crash are there, but not in the index.
 func (e *Entry) punchGaps(f *localFile) error {
-	var from int64
-	punch := func(to int64) error {
-		if to <= from {
-			return nil
-		}
-		return f.Punch(from, to-from)
-	}
-	for b := range e.Blocks(0) {
-		if _, in := e.peek(int64(b.index)); in == f {
-			off := int64(b.index) * e.blockSize()
-			if err := punch(off); err != nil {
-				return err
-			}
-			from = off + f.Disk().Charge(b.Size())
+	for off, n := range e.gaps(f) {
+		if err := f.Punch(off, n); err != nil {
+			return err
 		}
 	}
-	return punch(e.size)
+	return nil
+}
+
+func (e *Entry) dataInGaps(f *localFile) bool {
+	for off, n := range e.gaps(f) {
+		var hole bool
+		if _ = f.With(func(fd *vfs.File) { hole = fd.IsHole(off, n) }); !hole {
+			return true
+		}
+	}
+	return false
 }
 
 // coverOverhead raises f's allowance to actual. The extent tree of a file

@@ -408,6 +408,22 @@ func TestVerifyFindsAndRepairsDamage(t *testing.T) {
 	})
 }
 
+// The file's extent tree outlasts its blocks, and every rig ends with a Verify.
+func TestAFileThatOnceHadManyBlocksIsNoProblem(t *testing.T) {
+	run(t, "tier2: {ttl: 1m}", func(r *rig) {
+		f := r.open(name(r, "f", 40*block))
+		for i := range 20 {
+			r.read(f, 2*i*block, 1)
+		}
+		r.flush()
+		for range 3 {
+			time.Sleep(40 * time.Second)
+			r.read(f, 0, 1)
+		}
+		equal(r, "blocks", r.stats().Tier2.Blocks, 1)
+	})
+}
+
 func TestScrubDropsRotSlowly(t *testing.T) {
 	run(t, "lifecycle: {scrub: '@every 1h', scrub_rate: 256KiB/s}", func(r *rig) {
 		r.readFile(name(r, "f", 20*block))
