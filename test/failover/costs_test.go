@@ -89,6 +89,19 @@ func TestRetentionHoldsUpNoCommitAndSparesWhatThatNames(t *testing.T) {
 	}
 }
 
+func TestAFileThatRetentionTookIsNotTakenForItsSuccessor(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		a.put("f", "a")
+		a.commit("1", "f")
+		a.commit("2")
+		a.retain()
+		c.start().put("f", "b")
+		_, err := a.Commit(c.Context(), []string{"f"})
+		c.wantError(err, tiercache.ErrCommitConflict)
+	})
+}
+
 func TestDamagedManifestHoldsRetentionBackOnlyUntilItsTime(t *testing.T) {
 	inCluster(t, func(c cluster) {
 		a := c.start(keepFor(time.Hour))

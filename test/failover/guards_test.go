@@ -19,7 +19,8 @@ var tryGuards = flag.Bool("guards", false, "take each guard out of the protocol 
 type guard struct{ name, file, with, without string }
 
 var guards = []guard{
-	{"a new file's version is checked", "commit/files.go", "c.known && !obj.SameVersion(*c.Object)", "false"},
+	{"a new file's version is checked", "commit/files.go", "!obj.SameVersion(*c.Object)", "false"},
+	{"a pruned version is remembered", "commit/prune.go", "s.notePruned(files)", ""},
 	{"a written version is remembered", "commit/files.go", "s.fileName(name)); ok {", "s.fileName(name)); ok && false {"},
 	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj)", "return false"},
 	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.id()", "err != nil"},

@@ -56,6 +56,10 @@ func (s *Shard) versions(head link, names []string) (files []workingset.File, cl
 		if receipt, ok := s.Uploader.Written(s.fileName(name)); ok {
 			obj, known, carried, presumed = receipt.Object, true, false, false
 		}
+		if !known {
+			obj, known = s.prunedVersion(name)
+			presumed = false
+		}
 		obj.Key = name
 		files[i].Object = obj
 		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})

@@ -9,8 +9,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -107,6 +110,7 @@ func (s *Shard) pruneFiles(ctx context.Context, files []workingset.File, last in
 	if err := s.delete(ctx, path.Join(boardDir, noticePrefix)); err != nil {
 		return err
 	}
+	s.notePruned(files)
 	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
 		if err := follow(newest); err != nil {
 			return nil, err
@@ -115,6 +119,26 @@ func (s *Shard) pruneFiles(ctx context.Context, files []workingset.File, last in
 	})
 	p.Files = append(p.Files, deleted...)
 	return err
+}
+
+func (s *Shard) notePruned(files []workingset.File) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.pruned == nil {
+		s.mu.pruned, _ = simplelru.NewLRU[string, remote.Object](filesPerNotice, nil)
+	}
+	for _, f := range files {
+		s.mu.pruned.Add(f.Key, f.Object)
+	}
+}
+
+func (s *Shard) prunedVersion(name string) (version remote.Object, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.pruned == nil {
+		return version, false
+	}
+	return s.mu.pruned.Peek(name)
 }
 
 // due returns those of files that the origin still has in that version, and

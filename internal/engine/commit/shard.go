@@ -20,6 +20,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
@@ -74,6 +76,9 @@ type Shard struct {
 		warming *warming // the latest; may be nil
 		// notices are those that were read last, so that one left by a crash is read once.
 		notices []notice
+		// pruned has the versions that retention has lately deleted; it may be nil. The
+		// engine was not told, and may yet name one whose name a rival has taken since.
+		pruned *simplelru.LRU[string, remote.Object]
 	}
 }
 
