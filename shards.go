@@ -22,7 +22,7 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 	if c.closed.Load() {
 		return nil, fs.ErrClosed
 	}
-	if s != nil && !s.closed.Load() && !s.onTrial.Load() {
+	if s != nil && s.settled() {
 		return s, nil
 	}
 	if name.prefix != "" {
@@ -38,6 +38,9 @@ func (c *Cache) Shard(origin, prefix string) (*Shard, error) {
 	}
 	return s, err
 }
+
+// settled reports whether s can be used without a visit. leave closes a shard before it ends its trial.
+func (s *Shard) settled() bool { return !s.onTrial.Load() && !s.closed.Load() }
 
 func (c *Cache) openShardLocked(name shardName) (*Shard, error) {
 	s := c.shardLocked(name)
@@ -122,7 +125,7 @@ func (c *Cache) visit(path string) (s *Shard, name string, leave func(), err err
 	if err != nil || c.closed.Load() {
 		return nil, "", nil, cmp.Or(err, fs.ErrClosed)
 	}
-	if s != nil && !s.closed.Load() && !s.onTrial.Load() {
+	if s != nil && s.settled() {
 		return s, name, nil, nil
 	}
 	c.mu.Lock()

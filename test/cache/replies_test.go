@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -212,4 +213,67 @@ func TestRetryAfterIsWaitedOutOrReported(t *testing.T) {
 			atMost(r, "the wait", time.Since(began), 6*time.Second)
 		})
 	}
+}
+
+// generated has every reply made of another byte.
+func (r *rig) generated(size int) {
+	var n atomic.Int32
+	r.unmarked(size, func() []byte { return bytes.Repeat([]byte{byte(n.Add(1))}, size) })
+}
+
+func TestTheReplyInUseOutlastsIdleOnes(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.generated(4 * block)
+		for i := range 70 {
+			r.check(r.readError(r.open(fmt.Sprint(i)), 5000, 10))
+		}
+		time.Sleep(time.Second)
+		f := r.open("f")
+		r.check(r.readError(f, 5000, 10))
+		r.settle()
+		r.check(r.readError(f, 2*block, 10))
+	})
+}
+
+func TestTheLastBlockOfAReplyCanBeReadInPieces(t *testing.T) {
+	run(t, "rules: [{match: '**', cache: false}]", func(r *rig) {
+		r.generated(1000)
+		f := r.open("f")
+		r.check(errors.Join(r.readError(f, 0, 100), r.readError(f, 100, 100)))
+	})
+}
+
+func TestNoFallbackJoinsTheRepliesOfAnUnmarkedFile(t *testing.T) {
+	spare := new(kit.Origin)
+	spare.Put("f", make([]byte, 4*block))
+	run(t, "origins: {o: {fallback: spare}, spare: {url: 'http://spare.test'}}", func(r *rig) {
+		r.stop()
+		r.opts = append(r.opts, tiercache.WithStore("spare", spare.Pipe(r)))
+		r.start()
+		r.unmarked(4*block, func() []byte { panic(http.ErrAbortHandler) })
+		wantNoEnd(r.T, r.readError(r.open("f"), 0, 4*block))
+		equal(r, "requests to the fallback", spare.Gets.Load(), 0)
+	})
+}
+
+func TestAServerThatSendsRangesOnlySometimesIsNotHammered(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.origin.SetFault(ignoreRanges)
+		r.read(r.open(name(r, "first", 2*block)), block, block)
+		f := r.open(name(r, "f", 40*block))
+		var gets atomic.Int64
+		r.origin.OnGet(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+			if gets.Add(1) == 1 {
+				serve(kit.After(w, 1000, func() { time.Sleep(2 * time.Second) }), req)
+				return
+			}
+			time.Sleep(5 * time.Millisecond)
+			ignoreRanges(w, req, serve)
+		})
+		together(2, func(i int) {
+			time.Sleep(time.Duration(i) * 100 * time.Millisecond)
+			r.read(f, (30-20*i)*block+5000, 10)
+		})
+		atMost(r, "requests", gets.Load(), 5)
+	})
 }

@@ -25,6 +25,9 @@ func (o *Origin) SetFallback(fallback *Origin) { o.fallback.Store(fallback) }
 // origin may refuse a whole range for one bad block in it.
 func (h *File) deliver(ctx context.Context, s sink, end int64, pri *priority) error {
 	fallback := h.origin.fallback.Load()
+	if fallback != nil && h.oneReply() {
+		fallback = nil
+	}
 	err := h.transfer(ctx, s, end, pri)
 	var spare *File
 	for alone := false; fallback != nil && s.offset() < end; alone = true {

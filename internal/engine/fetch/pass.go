@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tiercache/tiercache/policies"
@@ -25,7 +27,10 @@ const maxPasses = 64
 // first of the file, so all that was ever read of it is part of the latest reply.
 type pass struct {
 	key  passKey
-	turn chan struct{} // holds a token while a transfer has the fields below the next two
+	turn chan struct{} // holds a token while a transfer has the last group of fields
+	// holder is the priority of the last to have the turn. Once a reader has wanted it, all are hurried.
+	holder atomic.Pointer[priority]
+	wanted atomic.Bool
 
 	// Guarded by Fetcher.mu.
 	users int
@@ -35,6 +40,8 @@ type pass struct {
 	next  int64  // the block that body gives next
 	last  []byte // the block before that, or nil
 	fresh bool   // body has gone beyond the blocks that have checksums
+	// unique is set if no other reply may have the bytes of last, which so outlasts body.
+	unique bool
 	// ranged is set once the origin has answered a range as it should, which ends the need for a pass.
 	ranged bool
 }
@@ -75,13 +82,27 @@ func (h *File) joinPass(needed bool) *pass {
 func (f *Fetcher) leavePass(p *pass) {
 	f.mu.Lock()
 	p.users, p.left = p.users-1, time.Now()
-	over := p.users == 0 && (p.body == nil || f.mu.closed || len(f.mu.passes) > maxPasses)
-	if over {
-		delete(f.mu.passes, p.key)
+	var over *pass
+	if p.users == 0 && (f.mu.closed || (p.body == nil && (!p.unique || p.last == nil))) {
+		over = p
+	} else if p.users == 0 {
+		over = f.surplusPassLocked()
 	}
-	if f.mu.Unlock(); over {
-		p.hangUp()
+	if over != nil {
+		delete(f.mu.passes, over.key)
 	}
+	if f.mu.Unlock(); over != nil {
+		over.hangUp()
+	}
+}
+
+// surplusPassLocked returns the one that has been idle longest, if too many are.
+func (f *Fetcher) surplusPassLocked() *pass {
+	idle := slices.DeleteFunc(slices.Collect(maps.Values(f.mu.passes)), func(p *pass) bool { return p.users > 0 })
+	if len(idle) <= maxPasses {
+		return nil
+	}
+	return slices.MinFunc(idle, func(a, b *pass) int { return a.left.Compare(b.left) })
 }
 
 // dropPasses ends those that have had no user for idle.
@@ -110,13 +131,9 @@ func (p *pass) hangUp() {
 // viaPass is one attempt through p. It begins with a range, unless whole forbids that.
 func (t *transfer) viaPass(p *pass, whole bool) error {
 	for {
-		began := time.Now()
-		select {
-		case p.turn <- struct{}{}:
-		case <-t.ctx.Done():
-			return context.Cause(t.ctx)
+		if err := t.awaitTurn(p); err != nil {
+			return err
 		}
-		t.backoff.Exclude(time.Since(began))
 		var ahead *flight
 		endTurn := sync.OnceFunc(func() { <-p.turn })
 		err := t.inSlot(func() (err error) {
@@ -130,14 +147,36 @@ func (t *transfer) viaPass(p *pass, whole bool) error {
 		if t.pri.isUrgent() {
 			t.origin.gate.hurry(&ahead.download.priority)
 		}
+		began := time.Now()
 		_, _ = ahead.wait(t.ctx, ahead.size())
+		t.backoff.Exclude(time.Since(began))
 		t.f.unref(ahead)
 	}
 }
 
+func (t *transfer) awaitTurn(p *pass) error {
+	if t.pri.isUrgent() {
+		p.wanted.Store(true)
+		if holder := p.holder.Load(); holder != nil {
+			t.origin.gate.hurry(holder)
+		}
+	}
+	began := time.Now()
+	select {
+	case p.turn <- struct{}{}:
+	case <-t.ctx.Done():
+		return context.Cause(t.ctx)
+	}
+	t.backoff.Exclude(time.Since(began))
+	if p.holder.Store(t.pri); p.wanted.Load() {
+		t.origin.gate.hurry(t.pri)
+	}
+	return nil
+}
+
 // takeTurn feeds the sink, or returns a flight that has to be filled first, with a reference on it.
 func (t *transfer) takeTurn(p *pass, whole bool, endTurn func()) (ahead *flight, err error) {
-	if p.ranged && !whole {
+	if p.ranged, t.sentWhole = p.ranged && !t.sentWhole, false; p.ranged && !whole {
 		return nil, errRanged
 	}
 	for blockSize := t.f.blockSize; t.sink.offset() < t.end && err == nil; {
@@ -158,7 +197,7 @@ func (t *transfer) takeTurn(p *pass, whole bool, endTurn func()) (ahead *flight,
 				defer t.lend(b)()
 				return nil, t.drain(b)
 			}
-			p.body, p.next, p.last, p.fresh = b, 0, nil, false
+			p.body, p.next, p.last, p.fresh, p.unique = b, 0, nil, false, t.oneReply()
 		default:
 			if ahead = t.awaited(p.next, i); ahead != nil {
 				return ahead, nil
@@ -275,7 +314,7 @@ func (t *transfer) keep(i int64, data []byte) {
 		if f.mu.closed || f.mu.flights[key] != nil {
 			return true
 		} else if !f.takeBufferLocked(true) {
-			return false
+			return f.mu.prefetched.Len()+f.mu.demanded.Len() == 0 // only writes are sure to free some
 		}
 		if d = t.newDownload(prefetch, nil); d == nil {
 			f.budget.Return(f.blockSize)

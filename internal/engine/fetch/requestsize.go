@@ -10,7 +10,7 @@ import (
 
 const (
 	// minRequest is the size below which a refusal is not put down to the size.
-	minRequest = 32 << 10
+	minRequest = 4 << 10
 	// shrunkFor is how long a size that was learnt holds. The refusals may have had another cause.
 	shrunkFor = 10 * time.Minute
 )
@@ -48,7 +48,7 @@ func (z *sizer) cut(s span) span {
 
 // note takes the outcome of a request for s, of a file of size bytes. It reports whether a smaller one may work.
 func (z *sizer) note(s span, size int64, err error) (smaller bool) {
-	if err == nil && z.trial > 0 && z.trial < z.origin.maxRequest() {
+	if err == nil && s.to > s.from && z.trial > 0 && z.trial < z.origin.maxRequest() {
 		z.origin.settings.Load().shrunk.Store(&shrunk{z.trial, time.Now()})
 		z.origin.f.log.Warn("the origin refuses large ranges; asking for less at a time", "origin", z.origin.name, "bytes", z.trial, "remedy", "set max_request")
 	}

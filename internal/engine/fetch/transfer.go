@@ -54,7 +54,7 @@ type transfer struct {
 
 func (h *File) transfer(ctx context.Context, s sink, end int64, pri *priority) error {
 	t := &transfer{File: h, ctx: ctx, sink: s, end: end, pri: pri, backoff: retry.Start(h.origin.Config(), h.counters), sizer: sizer{origin: h.origin}}
-	if h.origin.fallback.Load() != nil && h.entry != nil {
+	if h.origin.fallback.Load() != nil && h.entry != nil && !h.oneReply() {
 		t.backoff.Limit(fallbackAfter)
 	}
 	for s.offset() < end {
@@ -109,13 +109,14 @@ func (t *transfer) attempt() error {
 	// Until an origin has shown that it sends ranges, a file's first request goes alone.
 	doubt := t.sentWhole || t.origin.doubtsRanges.Load()
 	whole := t.oneReply() || t.badRanges >= maxBadRanges
-	t.asked, t.sentWhole = span{}, false
+	t.asked = span{}
 	if p := t.joinPass(whole || (doubt && t.size() > t.f.blockSize)); p != nil {
 		err := t.viaPass(p, whole)
 		if t.f.leavePass(p); !errors.Is(err, errRanged) {
 			return err
 		}
 	}
+	t.sentWhole = false
 	return t.inSlot(func() error {
 		b, err := t.hedgedRequest(t.ctx, t.ask())
 		if err != nil {

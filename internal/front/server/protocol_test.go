@@ -45,6 +45,13 @@ func TestAQueryThatSelectsIsRefused(t *testing.T) {
 	})
 }
 
+func TestAPutThatIsNotTheFileIsRefused(t *testing.T) {
+	run(t, "", func(d *daemon) {
+		d.wantText(d.do("PUT", "/data/o/new", nil, "X-Amz-Copy-Source", "/o/f"), 400, "copy")
+		d.wantText(d.do("PUT", "/data/o/new", nil, "Content-Encoding", "aws-chunked"), 400, "aws-chunked")
+	})
+}
+
 func TestARangeInAnotherUnitIsIgnored(t *testing.T) {
 	run(t, "", func(d *daemon) {
 		d.want(d.get("/data/o/f", "Range", "items=0-1"), 200, data)

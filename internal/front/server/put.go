@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
+	"strings"
 
 	"github.com/tiercache/tiercache/internal/front"
 )
@@ -15,6 +16,11 @@ import (
 func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	if r.Header.Get("Content-Range") != "" {
 		return fmt.Errorf("%w: a PUT takes a whole file, not a range", fs.ErrInvalid)
+	}
+	// An S3 client's body would be stored as it stands, under a name that is then taken.
+	if r.Header.Get("X-Amz-Copy-Source") != "" || strings.Contains(r.Header.Get("Content-Encoding"), "aws-chunked") ||
+		strings.HasPrefix(r.Header.Get("X-Amz-Content-Sha256"), "STREAMING-") {
+		return fmt.Errorf("%w: a PUT takes the file's bytes, and neither a copy nor aws-chunked", fs.ErrInvalid)
 	}
 	if r.Header.Get("If-Match") != "" {
 		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
