@@ -6,6 +6,7 @@ origins:
   lake:
     url: s3://my-bucket/warehouse
     revalidate: 5m
+    list_ttl: 30s # planning lists the same partitions again and again
     shard_depth: 2 # database, then table
 
 tier1:

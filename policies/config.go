@@ -74,6 +74,9 @@ type Origin struct {
 	ConditionalWrites string `yaml:"conditional_writes" kind:"choice"`
 	// Revalidate is how long a file's version is trusted by later opens.
 	Revalidate Duration `yaml:"revalidate"`
+	// ListTTL is how long a directory's listing is trusted, and MissingTTL how long "not found" is.
+	ListTTL    Duration `yaml:"list_ttl"`
+	MissingTTL Duration `yaml:"missing_ttl"`
 	// CacheControl is "honor", to obey an HTTP origin's no-store and no-cache, or "ignore".
 	// Left empty it is "honor" for an http(s) URL, except for files that are never revalidated.
 	CacheControl string `yaml:"cache_control,omitempty" kind:"choice"`
@@ -125,8 +128,10 @@ type Tier2 struct {
 	Mirror bool `yaml:"mirror"`
 }
 
-// Tier3 configures what is deleted at the origins.
+// Tier3 configures what is remembered of the origins, and deleted there.
 type Tier3 struct {
+	// Listings bounds the listings that are kept, in memory and again in the index.
+	Listings Size `yaml:"listings"`
 	// StaleCommitRetention is how long a commit is kept after the next was made.
 	StaleCommitRetention Duration `yaml:"stale_commit_retention" kind:"deletes"`
 	// DryRun logs what retention would delete, and deletes nothing.
@@ -178,7 +183,7 @@ func Default() Config {
 		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", Backing: "copy", High: 95, Low: 90},
 		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
 		Lifecycle: Lifecycle{Schedule: "@every 10s", Scrub: "never", ScrubRate: Rate(16 * MiB)},
-		Tier3:     Tier3{StaleCommitRetention: Never},
+		Tier3:     Tier3{Listings: 128 * MiB, StaleCommitRetention: Never},
 		Admission: Admission{
 			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
@@ -190,6 +195,7 @@ func Default() Config {
 // WithDefaults returns o with the defaults in place of its zero fields.
 func (o Origin) WithDefaults() Origin {
 	o.Revalidate = cmp.Or(o.Revalidate, Duration(time.Minute))
+	o.ListTTL, o.MissingTTL = cmp.Or(o.ListTTL, Duration(time.Second)), cmp.Or(o.MissingTTL, Duration(time.Second))
 	o.ConditionalWrites = cmp.Or(o.ConditionalWrites, "auto")
 	o.MaxRequest = cmp.Or(o.MaxRequest, 8*MiB)
 	o.Verify = cmp.Or(o.Verify, "none")

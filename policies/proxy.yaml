@@ -7,6 +7,8 @@ origins:
   remote:
     url: https://data.example.org/store
     revalidate: 1h
+    list_ttl: 10m
+    missing_ttl: 30s
     shard_depth: 1
     timeout: 60s   # a tape-backed store is slow to its first byte
     retry_for: 2m

@@ -6,6 +6,7 @@ origins:
   index:
     url: s3://my-bucket/indices
     revalidate: never # a segment is never rewritten
+    list_ttl: 1m      # a commit names the files, so listings are for tools
     shard_depth: 2    # index name, then shard number
 
 tier1:

@@ -22,6 +22,8 @@ type Server struct {
 	TLS    ServerTLS `yaml:"tls"`
 	Tokens Tokens    `yaml:"tokens"`
 
+	// Listing lets a GET of a path that ends in a slash list that directory.
+	Listing bool `yaml:"listing"`
 	// DrainDelay is how long the daemon goes on serving after SIGTERM, while /readyz fails.
 	DrainDelay Duration `yaml:"drain_delay"`
 	// MaxRequests bounds the requests for data that are served at once.

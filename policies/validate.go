@@ -83,6 +83,9 @@ func (c Config) problems() problems {
 	if !strings.EqualFold(c.Lifecycle.Scrub, "never") {
 		ps.schedule("lifecycle.scrub", c.Lifecycle.Scrub)
 	}
+	if c.Tier3.Listings < 0 {
+		ps.add("tier3.listings", "must not be negative")
+	}
 	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
@@ -200,6 +203,8 @@ func (ps *problems) origin(name string, o Origin) {
 		ps.add(key+".timeout", "0s would fail every request: write never to wait without limit")
 	}
 	ps.positive(key+".revalidate", o.Revalidate)
+	ps.positive(key+".list_ttl", o.ListTTL)
+	ps.positive(key+".missing_ttl", o.MissingTTL)
 	ps.positive(key+".timeout", o.Timeout)
 	ps.positive(key+".retry_for", o.RetryFor)
 }

@@ -102,6 +102,8 @@ type Page struct {
 	Objects []Object
 	// Dirs holds the whole paths of subdirectories, with no trailing slash.
 	Dirs []string
+	// Omitted has what the store holds there but no key can name, for the log.
+	Omitted []string
 	// Next continues the listing; it is empty on the last page.
 	Next string
 }

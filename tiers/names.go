@@ -2,6 +2,8 @@ package tiers
 
 import (
 	"hash/maphash"
+	"iter"
+	"strings"
 	"sync"
 
 	"github.com/tiercache/tiercache/remote"
@@ -75,4 +77,26 @@ func (t *Table) Within(dir Name) (entries []*Entry) {
 		return within
 	})
 	return entries
+}
+
+// In yields each name directly in dir: a file's with its current version, and with
+// nil that of a directory that has any below it. It takes no handles.
+func (t *Table) In(dir Name) iter.Seq2[string, *Entry] {
+	return func(yield func(string, *Entry) bool) {
+		t.mu.Lock()
+		sorted := t.mu.sorted.Copy()
+		t.mu.Unlock()
+		prefix := dir.keyPrefix()
+		it := sorted.Iter()
+		defer it.Release()
+		seek := func(key string) bool { return it.Seek(&Entry{version: pack(dir.Origin, remote.Object{Key: key})}) }
+		for more := seek(prefix); more && it.Item().Name().Within(dir); {
+			switch name, _, deeper := strings.Cut(it.Item().Name().Key[len(prefix):], "/"); {
+			case deeper:
+				more = yield(name, nil) && seek(prefix+name+string('/'+1))
+			default:
+				more = yield(name, it.Item()) && it.Next()
+			}
+		}
+	}
 }

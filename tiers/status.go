@@ -11,6 +11,10 @@ type Marks struct {
 	Validated time.Time
 	// Committed is set if a commit names it. It is then never forgotten.
 	Committed bool
+	// Doubted is set if there has since been word of another version, or of none.
+	Doubted bool
+	// Bare is set if only a listing has described it, which gives no headers.
+	Bare bool
 	// Sound or Rotten is set once the whole file has been checked against the
 	// origin's digest. They lapse when checksums are forgotten, which never
 	// happens while the entry has a handle.
@@ -33,6 +37,8 @@ type Status struct {
 
 const (
 	committed = 1 << iota
+	doubted
+	bare
 	sound
 	rotten
 	healed    // it has an element of Table.mu.healed
@@ -62,7 +68,10 @@ func (e *Entry) Status() Status {
 // plainMarks leaves out Healed.
 func (e *Entry) plainMarks() Marks {
 	flags := e.flags.Load()
-	return Marks{Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Sound: flags&sound != 0, Rotten: flags&rotten != 0}
+	return Marks{
+		Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Doubted: flags&doubted != 0, Bare: flags&bare != 0,
+		Sound: flags&sound != 0, Rotten: flags&rotten != 0,
+	}
 }
 
 // Mark changes the entry's marks. The caller holds a handle, and change must not call the table.
@@ -74,7 +83,8 @@ func (e *Entry) Mark(change func(*Marks)) {
 	m := was
 	change(&m)
 	e.setMarksLocked(m)
-	if m.Committed != was.Committed || m.Sound != was.Sound || !m.Validated.Equal(was.Validated) || !slices.Equal(m.Healed, was.Healed) {
+	if m.Committed != was.Committed || m.Doubted != was.Doubted || m.Bare != was.Bare || m.Sound != was.Sound ||
+		!m.Validated.Equal(was.Validated) || !slices.Equal(m.Healed, was.Healed) {
 		e.changedLocked()
 	}
 }
@@ -82,6 +92,8 @@ func (e *Entry) Mark(change func(*Marks)) {
 func (e *Entry) setMarksLocked(m Marks) {
 	defer e.reweighLocked()()
 	e.setFlag(committed, m.Committed)
+	e.setFlag(doubted, m.Doubted)
+	e.setFlag(bare, m.Bare)
 	e.setFlag(sound, m.Sound)
 	e.setFlag(rotten, m.Rotten)
 	e.validated.Store(m.Validated.UnixNano())

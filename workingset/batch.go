@@ -2,6 +2,7 @@ package workingset
 
 import (
 	"encoding/binary"
+	"errors"
 	"iter"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -13,10 +14,12 @@ import (
 const maxBatch = 2 << 20
 
 // A Batch is a set of changes to an index. Any field may be left out. All but
-// Files reach the disk together.
+// Listings and Files reach the disk together.
 type Batch struct {
 	// Files yields the records of one file at a time, as [tiers.Table.Changes] does.
 	Files iter.Seq[[]tiers.Record]
+	// Listings has at most one for a directory.
+	Listings []Listing
 	// Pins are saved, or where false deleted.
 	Pins map[tiers.Name]bool
 	// Uploads and Heads are applied in order. A head with no manifest is deleted.
@@ -62,6 +65,11 @@ func (x *Index) Apply(b *Batch) error {
 	if b.Room > 0 {
 		w.setIf(true, []byte{kindRoom}, binary.BigEndian.AppendUint64(nil, uint64(b.Room)))
 	}
+	for _, l := range b.Listings {
+		if err := errors.Join(w.listing(l), w.flushIfLarge()); err != nil {
+			return err
+		}
+	}
 	if b.Files == nil {
 		return w.flush()
 	}
@@ -70,10 +78,8 @@ func (x *Index) Apply(b *Batch) error {
 			w.setIf(r.Data != nil, recordKey(r), r.Data)
 		}
 		// Between files only: the parts of an old version must not outlast its first.
-		if w.batch.Len() > maxBatch {
-			if err := w.flush(); err != nil {
-				return err
-			}
+		if err := w.flushIfLarge(); err != nil {
+			return err
 		}
 	}
 	return w.flush()
@@ -91,6 +97,13 @@ func (w *writer) setIf(present bool, key, value []byte) {
 	} else {
 		_ = w.batch.Delete(key, nil)
 	}
+}
+
+func (w *writer) flushIfLarge() error {
+	if w.batch.Len() <= maxBatch {
+		return nil
+	}
+	return w.flush()
 }
 
 func (w *writer) flush() error {

@@ -98,3 +98,24 @@ func TestACommitKnowsItsAncestorsOverTheLast128Writers(t *testing.T) {
 		}
 	}
 }
+
+func TestListingsAreReplacedKeptAndDeleted(t *testing.T) {
+	x, _, err := workingset.Open(workingset.Options{Dirs: []string{t.TempDir()}})
+	kit.Check(t, err)
+	defer x.Close()
+	dir, large := tiers.Name{Origin: "o", Key: "d"}, kit.Data(1, 600<<10)
+	below := workingset.Listing{Dir: tiers.Name{Origin: "o", Key: "d/e"}, Summary: []byte("e"), Names: []byte("names")}
+	kit.Check(t, x.Apply(&workingset.Batch{Listings: []workingset.Listing{below}}))
+	for _, step := range []struct{ summary, names, want []byte }{
+		{[]byte("1"), large, large}, {[]byte("2"), nil, large}, {[]byte("3"), large[:9], large[:9]}, {nil, nil, nil}, {[]byte("4"), nil, nil},
+	} {
+		kit.Check(t, x.Apply(&workingset.Batch{Listings: []workingset.Listing{{Dir: dir, Summary: step.summary, Names: step.names}}}))
+		want := []workingset.Listing{{Dir: dir, Summary: step.summary, Names: step.want}, below}
+		if step.summary == nil {
+			want = want[1:]
+		}
+		if got, err := x.Listings(); err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("after step %q there are %d listings, and not those wanted; error: %v", step.summary, len(got), err)
+		}
+	}
+}

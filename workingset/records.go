@@ -7,14 +7,15 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// A key is one of these bytes, an origin, a NUL, and a key or a prefix. A file's
-// further parts have its key, a NUL, and a number, so its records lie together.
+// A key is one of these bytes, an origin, a NUL, and a key or a prefix. The further
+// parts of a file or a listing have its key, a NUL, and a number, so its records lie together.
 const (
-	kindCommit = 'c'
-	kindDoubt  = 'd'
-	kindFile   = 'f'
-	kindPin    = 'p'
-	kindUpload = 'u'
+	kindCommit  = 'c'
+	kindDoubt   = 'd'
+	kindFile    = 'f'
+	kindListing = 'l'
+	kindPin     = 'p'
+	kindUpload  = 'u'
 	// kindRunning has no name. It is there from a start to a clean stop.
 	kindRunning = 'r'
 	// kindRoom has none either.

@@ -25,7 +25,7 @@ func (d *database) scan(lower, upper []byte, each func(key, value []byte) error)
 	})
 }
 
-// Summary is all that the index holds beside files.
+// Summary is all that the index holds beside files and listings.
 type Summary struct {
 	// Crashed is set if the last cache to use the index did not stop cleanly.
 	Crashed bool
@@ -59,7 +59,7 @@ func (d *database) readSummary() (Summary, error) {
 		}
 		return nil
 	}
-	if err := errors.Join(d.scan([]byte{kindCommit}, []byte{kindFile}, each), d.scan([]byte{kindFile + 1}, nil, each)); err != nil {
+	if err := errors.Join(d.scan([]byte{kindCommit}, []byte{kindFile}, each), d.scan([]byte{kindPin}, nil, each)); err != nil {
 		return Summary{}, err
 	}
 	return s, nil

@@ -5,33 +5,28 @@
 package dirstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
-	"path"
-	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/remote"
 )
 
-const (
-	pageSize    = 10_000
-	maxListings = 8
-	tempPrefix  = ".tiercache-put-"
-)
+const tempPrefix = ".tiercache-put-"
 
 // Store reads and writes the files below one directory.
-type Store struct{ dir string }
+type Store struct {
+	dir     string
+	cursors cursors
+}
 
 // New returns the store on dir, which need not exist yet.
-func New(dir string) *Store { return &Store{dir} }
+func New(dir string) *Store { return &Store{dir: dir} }
 
 // root opens the directory anew for each call, so that a remount is followed.
 func (s *Store) root(ctx context.Context, key string) (*os.Root, error) {
@@ -137,61 +132,3 @@ func (b *body) Read(p []byte) (int, error) {
 }
 
 func (b *body) Close() error { return b.file.Close() }
-
-// List implements [remote.Store]. The token is the last name of the page before.
-func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
-	root, err := s.root(ctx, cmp.Or(dir, "top")) // the top has no key to check
-	if err != nil {
-		return remote.Page{}, err
-	}
-	defer root.Close()
-	// A file that is replaced under a new name while its directory is read could
-	// be missed under both, so a page from which one vanished is read again.
-	for tries := 1; ; tries++ {
-		page, whole, err := readPage(root, dir, token)
-		if whole || err != nil || tries == maxListings {
-			return page, err
-		}
-	}
-}
-
-func readPage(root *os.Root, dir, token string) (page remote.Page, whole bool, err error) {
-	names, err := readNames(root, dir)
-	if err != nil {
-		return page, false, translate(err)
-	}
-	names = slices.DeleteFunc(names, func(name string) bool {
-		return name <= token || strings.HasPrefix(name, tempPrefix) || remote.CheckKey(name) != nil
-	})
-	slices.Sort(names)
-	if len(names) > pageSize {
-		names = names[:pageSize]
-		page.Next = names[pageSize-1]
-	}
-	whole = true
-	for _, name := range names {
-		key := path.Join(dir, name)
-		info, err := root.Stat(key)
-		switch err = translate(err); {
-		case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission):
-			_, err := root.Lstat(key) // a link to nowhere is still there
-			whole = whole && !errors.Is(err, fs.ErrNotExist)
-		case err != nil:
-			return remote.Page{}, false, err
-		case info.IsDir():
-			page.Dirs = append(page.Dirs, key)
-		case info.Mode().IsRegular():
-			page.Objects = append(page.Objects, describe(key, info))
-		}
-	}
-	return page, whole, nil
-}
-
-func readNames(root *os.Root, dir string) ([]string, error) {
-	f, err := root.OpenFile(path.Join(".", dir), os.O_RDONLY|syscall.O_DIRECTORY, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	return f.Readdirnames(0)
-}

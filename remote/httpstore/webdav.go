@@ -67,7 +67,9 @@ func (s *Store) List(ctx context.Context, dir, _ string) (remote.Page, error) {
 			return remote.Page{}, fmt.Errorf("%w: the listing has %.200q, %w", remote.ErrRejected, r.Href, err)
 		case key == dir && len(resources) == 1 && len(r.Collection) == 0:
 			return remote.Page{}, fs.ErrNotExist // it is a file
-		case key == dir || r.Status != "" || remote.CheckKey(key) != nil:
+		case key == dir || r.Status != "":
+		case remote.CheckKey(key) != nil:
+			page.Omitted = append(page.Omitted, key)
 		case len(r.Collection) > 0:
 			page.Dirs = append(page.Dirs, key)
 		default:

@@ -16,7 +16,7 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
-// List implements [remote.Store]. It leaves out folder markers, and other keys that no path can name.
+// List implements [remote.Store]. It leaves out folder markers.
 func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
 	prefix := s.prefix
 	if dir != "" {
@@ -73,6 +73,8 @@ func (s *Store) pageOf(out *s3.ListObjectsV2Output, prefix string) (page remote.
 				Key: key, Size: aws.ToInt64(o.Size), ETag: aws.ToString(o.ETag),
 				ModTime: aws.ToTime(o.LastModified).Truncate(time.Second), // as HEAD gives it
 			})
+		} else if s.prefix+key != prefix || aws.ToInt64(o.Size) > 0 {
+			page.Omitted = append(page.Omitted, key)
 		}
 	}
 	for _, p := range out.CommonPrefixes {
@@ -82,6 +84,8 @@ func (s *Store) pageOf(out *s3.ListObjectsV2Output, prefix string) (page remote.
 		}
 		if dir := strings.TrimSuffix(key, "/"); s.prefix+key != prefix && remote.CheckKey(dir) == nil {
 			page.Dirs = append(page.Dirs, dir)
+		} else if s.prefix+key != prefix {
+			page.Omitted = append(page.Omitted, key)
 		}
 	}
 	return page, nil
