@@ -107,6 +107,7 @@ func TestCrashLosesAtMostTwoSecondsOfWarmth(t *testing.T) {
 		f := r.open(name(r, "f", 4*block))
 		r.read(f, 0, 10)
 		time.Sleep(2 * time.Second)
+		synctest.Wait() // for the save that falls due now
 		r.read(f, 2*block, 10)
 		r.touch("late")
 		r.crash()
