@@ -26,9 +26,7 @@ const md5OfNothing = "d41d8cd98f00b204e9800998ecf8427e"
 // a success in answer to Head, or nil if that was refused. ask returns the reply
 // to a question, with its body still to be closed, or a [Refusal].
 func Look(key string, first *http.Response, ask func(Question) (*http.Response, error)) (remote.Object, error) {
-	// GCS unpacks a gzipped object for a client that does not accept it, and then gives neither length nor ranges.
-	unpacked := first != nil && first.Header.Get("X-Goog-Stored-Content-Encoding") == "gzip" && first.Header.Get("Content-Encoding") == ""
-	if !unpacked {
+	if first == nil || !unpacked(first) {
 		// Some servers say 0 for any file.
 		if first != nil && (first.ContentLength > 0 || (first.ContentLength == 0 && strings.Trim(first.Header.Get("ETag"), `"`) == md5OfNothing)) {
 			return version(key, first, first.ContentLength), nil
@@ -49,6 +47,12 @@ func Look(key string, first *http.Response, ask func(Question) (*http.Response, 
 		return remote.Object{}, err
 	}
 	return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
+}
+
+// unpacked reports whether GCS has unpacked a gzipped object, as it does for a client that
+// does not accept gzip. It then gives neither length nor ranges.
+func unpacked(resp *http.Response) bool {
+	return resp.Header.Get("X-Goog-Stored-Content-Encoding") == "gzip" && resp.Header.Get("Content-Encoding") == ""
 }
 
 // firstByte returns the size that a GET shows, or -1.

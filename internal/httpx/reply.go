@@ -87,6 +87,8 @@ type Reply struct {
 	// Raw, which may be read in their place, is the body as it comes: bytes [Start, End) of the object.
 	Raw        io.ReadCloser
 	Start, End int64
+	// Object is what it says of the object.
+	Object remote.Object
 }
 
 // Body checks that resp is of the version obj and holds the byte at off, and returns
@@ -100,7 +102,9 @@ func Body(resp *http.Response, body io.ReadCloser, obj remote.Object, off, n int
 	if resp.ContentLength < 0 && resp.Header.Get("Content-Range") == "" {
 		body = &unsized{body, end}
 	}
-	return &Reply{iox.Slice(body, off-start, n, end-start), body, start, end}, nil
+	said := Describe(obj.Key, resp)
+	said.Size = obj.Size
+	return &Reply{iox.Slice(body, off-start, n, end-start), body, start, end, said}, nil
 }
 
 // unsized is a whole object that came with no length. It withholds its last bytes if more follow.
@@ -143,7 +147,8 @@ func check(resp *http.Response, obj remote.Object, off int64) (start, end int64,
 	if obj.Volatile {
 		got.ModTime = obj.ModTime // it may be the time of the reply
 	}
-	if !obj.SameVersion(got) {
+	// Only a listing, which does not say how an object is encoded, leads to a reply that GCS has unpacked.
+	if !obj.SameVersion(got) || unpacked(resp) {
 		return 0, 0, remote.ErrChanged
 	}
 	if got.ContentEncoding != obj.ContentEncoding && !relabelled {

@@ -10,11 +10,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -115,10 +113,9 @@ func (s *Shard) savedSet(ctx context.Context, name string, generation int64) *wo
 	}
 	for _, f := range set.files() {
 		e := s.open(f.Key)
-		if e == nil { // no commit vouches for it, so the first open asks the origin
+		if e == nil {
 			f.Key = path.Join(s.prefix, f.Key)
-			e = s.origin.Learn(f.Object, s.counters)
-			e.Mark(func(m *tiers.Marks) { m.Validated = time.Unix(0, 0) })
+			e = s.origin.Hear(f.Object, s.counters)
 		}
 		e.Close()
 	}

@@ -176,6 +176,9 @@ func (s *Shard) advance(l link, own bool) {
 		if _, still := find(l.files(), f.Key); still {
 			continue
 		}
+		if !own {
+			s.origin.Doubt(s.target(f.Key).Key)
+		}
 		if e := s.open(f.Key); e != nil {
 			e.Mark(func(m *tiers.Marks) { m.Committed = false })
 			if !own { // its name may be another file's by now

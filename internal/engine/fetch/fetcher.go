@@ -32,6 +32,7 @@ type Fetcher struct {
 	admission *admission.Controller
 	budget    *admission.Budget
 	predict   Predict // may be nil
+	names     Names
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
 	streams   streamTable
@@ -73,6 +74,7 @@ type Predict func(e *tiers.Entry, off, n int64, fetch func(off, n int64))
 func New(table *tiers.Table, control *admission.Controller, predict Predict, log *slog.Logger) *Fetcher {
 	f := &Fetcher{
 		table: table, blockSize: table.Space(tiers.Tier2).BlockSize, admission: control, budget: &control.Buffer, predict: predict, log: log,
+		names: noNames{},
 	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
 	f.streams.init()

@@ -52,7 +52,7 @@ func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters,
 	if o.f.ctx.Err() != nil {
 		return nil, fs.ErrClosed
 	}
-	e, err := o.resolve(ctx, key, counters)
+	e, err := o.resolve(ctx, key, counters, false)
 	if err != nil {
 		return nil, err
 	}

@@ -31,7 +31,7 @@ type trust struct {
 
 // trustIn returns that in key, whose entry is known or nil.
 func (o *Origin) trustIn(ctx context.Context, key string, known *tiers.Entry) trust {
-	t := trust{period: o.revalidate(key)}
+	t := trust{period: o.Revalidate(key)}
 	if known != nil && (o.directs(known, "no-cache") || o.directs(known, "no-store")) {
 		t = trust{period: policies.Immediately, strict: true}
 	}
@@ -43,18 +43,32 @@ func (o *Origin) trustIn(ctx context.Context, key string, known *tiers.Entry) tr
 
 func (t trust) covers(e *tiers.Entry) bool {
 	s := e.Status()
-	if s.Committed || s.Validated.Unix() == 0 { // the latter was only heard of
+	if s.Committed || s.Doubted || s.Validated.Unix() == 0 { // the last was only heard of
 		return s.Committed
 	}
-	if t.period == policies.Never || t.period == policies.Immediately {
-		return t.period == policies.Never
-	}
-	age := time.Since(s.Validated)
-	return age >= 0 && age < time.Duration(t.period)
+	return Within(t.period, s.Validated)
 }
 
-// revalidate returns the period that the configuration gives key.
-func (o *Origin) revalidate(key string) policies.Duration {
+// Within reports whether what was learnt at that time is still trusted, if it is for period.
+func Within(period policies.Duration, learnt time.Time) bool {
+	if period == policies.Never || period == policies.Immediately {
+		return period == policies.Never
+	}
+	age := time.Since(learnt)
+	return age >= 0 && age < time.Duration(period)
+}
+
+// missingFor returns how long "not found" is trusted. Whoever trusts a version
+// for under a second does not want to wait longer for a new file.
+func (t trust) missingFor(cfg *policies.Origin) policies.Duration {
+	if t.insisted || t.period < justNow {
+		return min(cfg.MissingTTL, t.period)
+	}
+	return cfg.MissingTTL
+}
+
+// Revalidate returns the period that the configuration gives key.
+func (o *Origin) Revalidate(key string) policies.Duration {
 	if cfg := o.f.admission.Config(); slices.ContainsFunc(cfg.Rules, func(r policies.Rule) bool { return r.Revalidate != 0 }) {
 		if period := admission.Treat(cfg, o.name+"/"+key).Revalidate; period != 0 {
 			return period
@@ -71,5 +85,5 @@ func (o *Origin) directs(e *tiers.Entry, directive string) bool {
 	}
 	obj := e.Object()
 	fields, found := httpx.Directive(obj.Header.Get("Cache-Control"), directive)
-	return found && fields == "" && (s.CacheControl == "honor" || o.revalidate(obj.Key) != policies.Never)
+	return found && fields == "" && (s.CacheControl == "honor" || o.Revalidate(obj.Key) != policies.Never)
 }

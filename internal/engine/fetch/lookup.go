@@ -17,24 +17,16 @@ import (
 )
 
 const (
-	// missingFor is how long a name is known not to exist: enough for a herd
-	// of opens, too short for anyone to wait on a new file.
-	missingFor = time.Second
-	maxMissing = 4096
-	// staleAfter is how long an open waits for the origin when it has a version to fall back on.
-	staleAfter = time.Second
+	maxMissing = 16384
 	// recheckAfter spaces the look-ups of a file whose origin does not answer.
 	recheckAfter = 5 * time.Second
 )
 
 // A lookup is one Stat, shared by all who open its key meanwhile.
 type lookup struct {
-	trust trust // of the open that began it
-	began time.Time
-	done  chan struct{}
-	// shaky is closed when the first attempt has failed.
-	shaky    chan struct{}
-	shaken   bool
+	Question
+	trust    trust // of the open that began it
+	done     chan struct{}
 	outdated atomic.Bool
 	// Set before done is closed.
 	entry *tiers.Entry // with a handle, which the last user closes
@@ -51,47 +43,56 @@ func (l *lookup) leave() {
 // resolve returns the current version of key, with a handle on it. It asks the
 // origin only if that was last done longer ago than revalidate, and keeps to
 // the version that it knows if the origin cannot answer.
-func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters) (*tiers.Entry, error) {
-	known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
+func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters, hasFallback bool) (*tiers.Entry, error) {
+	known := o.f.table.Lookup(o.nameOf(key))
 	trust := o.trustIn(ctx, key, known)
 	if known != nil && trust.covers(known) {
 		return known, nil
 	}
-	e, err := o.lookUp(ctx, key, counters, trust, known != nil && !trust.strict)
+	var err error
+	e := o.fromListing(key, trust, counters)
+	if e == nil {
+		e, err = o.lookUp(ctx, key, counters, trust, (known != nil || hasFallback) && !trust.strict)
+	}
 	if known == nil {
 		return e, err
 	}
-	if errors.Is(err, errNoAnswer) {
+	if errors.Is(err, ErrNoAnswer) {
 		return known, nil
 	}
 	known.Close()
 	return e, err
 }
 
-var errNoAnswer = errors.New("origin did not answer")
+// Version returns the one that [Origin.Open] would open. A caller that has a
+// fallback of its own gets [ErrNoAnswer] in place of a long wait.
+func (o *Origin) Version(ctx context.Context, key string, counters *meter.Counters, hasFallback bool) (remote.Object, error) {
+	e, err := o.resolve(ctx, key, counters, hasFallback)
+	if err != nil {
+		return remote.Object{}, err
+	}
+	defer e.Close()
+	return e.Object(), nil
+}
 
 // lookUp asks the origin about key. If the caller has a fallback, it does not
-// sit out retries, but returns errNoAnswer.
+// sit out retries, but returns ErrNoAnswer.
 func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, trust trust, fallback bool) (*tiers.Entry, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
-	l, err := o.joinLookup(key, counters, trust)
+	l, err := o.joinLookup(key, counters, trust, fallback && o.Down())
 	if err != nil {
 		return nil, err
 	}
 	defer l.leave()
-	var shaky <-chan struct{}
-	var late <-chan time.Time
 	if fallback {
-		shaky, late = l.shaky, time.After(staleAfter-time.Since(l.began))
+		if err := o.Await(ctx, l.Question, l.done); err != nil {
+			return nil, err
+		}
 	}
 	select {
 	case <-l.done:
-	case <-shaky:
-		return nil, errNoAnswer
-	case <-late:
-		return nil, errNoAnswer
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
@@ -99,33 +100,37 @@ func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counter
 	case l.err == nil:
 		l.entry.Reopen()
 		return l.entry, nil
-	case fallback && !definite(l.err):
-		return nil, errNoAnswer
+	case fallback && !Definite(l.err):
+		return nil, ErrNoAnswer
 	}
 	return nil, l.err
 }
 
-// definite reports whether err settles an open, even of a file that is cached.
-func definite(err error) bool {
+// Definite reports whether err settles a question, even one to which the cache has an older answer.
+func Definite(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)
 }
 
-func (o *Origin) joinLookup(key string, counters *meter.Counters, trust trust) (*lookup, error) {
+func (o *Origin) joinLookup(key string, counters *meter.Counters, trust trust, inVain bool) (*lookup, error) {
 	f := o.f
+	_, listed := f.names.Listed(o.nameOf(key))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.mu.closed {
 		return nil, fs.ErrClosed
 	}
-	if when, ok := o.missing.Peek(key); ok && time.Since(when) < min(missingFor, time.Duration(trust.period)-1) {
+	if when, ok := o.missing.Peek(key); ok && !listed && Within(trust.missingFor(o.Config()), when) {
 		return nil, fs.ErrNotExist
+	}
+	if inVain && len(o.lookups) >= MaxWhileDown {
+		return nil, ErrNoAnswer
 	}
 	var l *lookup
 	// Where every open is to ask the origin, a look-up under way is already too old.
 	if under := o.lookups[key]; under != nil && trust.period != policies.Immediately {
 		l = under[0]
 	} else {
-		l = &lookup{trust: trust, began: time.Now(), done: make(chan struct{}), shaky: make(chan struct{})}
+		l = &lookup{Question: NewQuestion(), trust: trust, done: make(chan struct{})}
 		l.users.Store(1)
 		o.lookups[key] = append(under, l)
 		counters.Lookups.Add(1)
@@ -138,7 +143,7 @@ func (o *Origin) joinLookup(key string, counters *meter.Counters, trust trust) (
 func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 	defer l.leave()
 	for settled := false; !settled; {
-		known := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
+		known := o.f.table.Lookup(o.nameOf(key))
 		if settled = o.tryLookup(l, known, key, counters); settled {
 			counters.Lookups.Add(-1)
 			close(l.done)
@@ -174,11 +179,14 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 	case l.err == nil:
 		l.entry = f.table.Install(o.name, obj, counters.Account())
 		l.entry.Amend(obj)
-		l.entry.Mark(func(m *tiers.Marks) { m.Validated = l.began })
-	case known == nil:
+		l.entry.Mark(func(m *tiers.Marks) { m.Validated, m.Doubted, m.Bare = l.Began, false, false })
+		f.names.Found(o.name, obj)
 	case errors.Is(l.err, fs.ErrNotExist):
-		known.Retire()
-	case !definite(l.err):
+		if f.names.Gone(o.nameOf(key), known != nil); known != nil {
+			known.Retire()
+		}
+	case known == nil:
+	case !Definite(l.err):
 		if revalidate := time.Duration(l.trust.period); !l.trust.strict && revalidate > recheckAfter && known.Status().Validated.Unix() != 0 {
 			known.Mark(func(m *tiers.Marks) { m.Validated = time.Now().Add(recheckAfter - revalidate) })
 		}
@@ -194,40 +202,6 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 	return true
 }
 
-// Learn makes obj the current version of its file, on better authority than a
-// look-up under way, and returns its entry with a handle on it.
-func (o *Origin) Learn(obj remote.Object, counters *meter.Counters) *tiers.Entry {
-	if old := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: obj.Key}); old != nil {
-		defer old.Close() // last, since freeing a large file must hold up no look-up
-	}
-	defer o.change(obj.Key)()
-	e := o.f.table.Install(o.name, obj, counters.Account())
-	e.Mark(func(m *tiers.Marks) { m.Validated = time.Now() })
-	return e
-}
-
-// Forget drops what is known of key, and what look-ups under way may bring.
-func (o *Origin) Forget(key string) {
-	done := o.change(key)
-	e := o.f.table.Lookup(tiers.Name{Origin: o.name, Key: key})
-	if e != nil {
-		e.Retire()
-		defer e.Close() // after done, since freeing a large file must hold up no look-up
-	}
-	done()
-}
-
-func (o *Origin) change(key string) (done func()) {
-	o.changing.Lock()
-	o.f.mu.Lock()
-	defer o.f.mu.Unlock()
-	o.missing.Remove(key)
-	for _, l := range o.lookups[key] {
-		l.outdated.Store(true)
-	}
-	return o.changing.Unlock
-}
-
 func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remote.Object, err error) {
 	ctx := o.f.ctx
 	if l.trust.insisted {
@@ -235,10 +209,7 @@ func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remo
 	}
 	err = retry.Do(ctx, o.Config(), counters, func(ctx context.Context) error {
 		obj, err = o.Store().Stat(ctx, key)
-		if err != nil && !retry.Final(err) && !l.shaken {
-			l.shaken = true
-			close(l.shaky)
-		}
+		o.attempted(l.Question, err)
 		return err
 	})
 	return described(key, obj, err)

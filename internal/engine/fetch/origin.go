@@ -26,6 +26,7 @@ type Origin struct {
 	fallback atomic.Pointer[Origin]
 	gate     gate
 	hedger   hedger
+	outage   outage
 	// doubtsRanges is set unless the origin answered the last range with a range.
 	doubtsRanges atomic.Bool
 	// noDigest keeps the warning about files without an MD5 to one.
@@ -168,10 +169,16 @@ func (o *Origin) Stream(ctx context.Context, w io.Writer, obj remote.Object, cou
 
 // List calls each with every page of the listing of dir, until it returns false.
 func (o *Origin) List(ctx context.Context, dir string, counters *meter.Counters, each func(remote.Page) bool) error {
+	return o.ListFor(ctx, NewQuestion(), dir, counters, each)
+}
+
+// ListFor is [Origin.List] on behalf of those who wait for q.
+func (o *Origin) ListFor(ctx context.Context, q Question, dir string, counters *meter.Counters, each func(remote.Page) bool) error {
 	for token, seen := "", map[string]bool{}; ; {
 		var page remote.Page
 		err := o.Do(ctx, counters, func(ctx context.Context) (err error) {
 			page, err = o.Store().List(ctx, dir, token)
+			o.attempted(q, err)
 			return err
 		})
 		if err != nil || !each(page) || page.Next == "" {

@@ -60,7 +60,7 @@ var (
 // oneReply reports whether ranges of the file must not be joined.
 func (h *File) oneReply() bool {
 	obj := h.object()
-	return obj.Volatile && !h.vouched && h.origin.revalidate(obj.Key) != policies.Never
+	return obj.Volatile && !h.vouched && h.origin.Revalidate(obj.Key) != policies.Never
 }
 
 // joinPass returns the file's pass, or nil if it has none and needed is false. The caller must leave it.

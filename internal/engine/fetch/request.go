@@ -92,6 +92,9 @@ func (h *File) request(b *body, s span) error {
 func (h *File) place(b *body, s span) (skipped int64, err error) {
 	all := span{0, h.size()}
 	reply, known := b.r.(*httpx.Reply)
+	if known {
+		h.dress(reply.Object)
+	}
 	if s == all || !known {
 		b.whole = b.keepWhole && s == all
 		return 0, nil

@@ -89,7 +89,7 @@ func (t *transfer) recover(err error) error {
 		t.sentWhole = true
 		return nil
 	case errors.Is(err, remote.ErrChanged) && t.entry != nil:
-		t.entry.Retire()
+		t.retire()
 	case errors.Is(err, remote.ErrBadRange):
 		t.badRanges++
 	case errors.Is(err, tiers.ErrCorrupt):

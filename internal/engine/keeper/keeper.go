@@ -30,6 +30,8 @@ type Options struct {
 	// Source says what an origin's name stands for, and Owner is as for [tiers.Table.Restore].
 	Source func(origin string) uint32
 	Owner  func(shard tiers.Name, source uint32) (charge tiers.Account, inUse, ok bool)
+	// Cleared, which may be nil, is called when the index is about to be written anew.
+	Cleared func()
 	// Room and Crashed are those of the index's summary.
 	Room    int64
 	Crashed bool
@@ -210,6 +212,9 @@ func (k *Keeper) rebuild(cause error) error {
 	k.rebuilt = time.Now()
 	err := k.Index.Reset()
 	if err == nil {
+		if k.Cleared != nil {
+			k.Cleared()
+		}
 		k.Edit(func(b *workingset.Batch) {
 			b.Started = true
 			for _, name := range k.Lifecycle.Pins() {

@@ -89,8 +89,10 @@ func (u *Uploader) remove(ctx context.Context, t Target, version remote.Object) 
 	}
 	if err == nil {
 		u.DropReceipt(t.name())
+		t.Origin.Deleted(t.Key)
+	} else {
+		t.Origin.Forget(t.Key) // the request may yet have worked
 	}
-	t.Origin.Forget(t.Key) // a request that failed otherwise may yet have worked
 	_ = u.Journal.Sync()
 	return err
 }
