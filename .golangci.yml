@@ -133,6 +133,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
@@ -164,6 +165,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/engine/catalog
             - github.com/tiercache/tiercache/internal/engine/inside
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx

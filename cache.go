@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
@@ -26,6 +27,7 @@ type Cache struct {
 	lifecycle *lifecycle.Manager
 	admission *admission.Controller // also holds the configuration in force
 	fetcher   *fetch.Fetcher
+	catalog   *catalog.Catalog
 	index     *workingset.Index
 	keeper    *keeper.Keeper
 	uploader  *upload.Uploader

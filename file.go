@@ -36,15 +36,19 @@ func (f *File) Name() string { return f.name }
 // Size returns the length of the file.
 func (f *File) Size() int64 { return f.size }
 
-// Object returns the version of the file, as the origin described it.
-func (f *File) Object() remote.Object { return f.h.Entry().Object() }
+// Object returns the version of the file, as the origin described it. A listing gives
+// no headers, so for a file that is known from one alone it first asks the origin for them.
+func (f *File) Object() remote.Object {
+	_ = f.h.Describe(context.Background()) // a read would fail too
+	return f.h.Entry().Object()
+}
 
 // Stat implements [fs.File].
 func (f *File) Stat() (fs.FileInfo, error) {
 	if f.h.Closed() {
 		return nil, pathError("stat", f.name, fs.ErrClosed)
 	}
-	return fileInfo{obj: f.Object()}, nil
+	return fileInfo{obj: f.h.Entry().Object(), file: f}, nil
 }
 
 // Close releases the handle. Views of the file stay valid.

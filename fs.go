@@ -1,7 +1,6 @@
 package tiercache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -11,51 +10,71 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/remote"
 )
 
 // FS returns the shard as a read-only file system. Its regular files are of
-// type *[File]. Listings always come from the origin.
+// type *[File], and its listings those of [Shard.ReadDir].
 func (s *Shard) FS() fs.FS { return shardFS{s} }
 
-// ReadDir lists a directory at the origin, sorted by name; "." is the top of
-// the shard. Where a file and a directory have one name, it lists the file.
+// ReadDir lists a directory, sorted by name; "." is the top of the shard. Where a
+// file and a directory have one name, it lists the file, unless that is empty.
+//
+// A listing is trusted for the origin's list_ttl, and beyond that while the origin does
+// not answer. What this cache has written or removed shows at once.
 func (s *Shard) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error) {
-	var entries []fs.DirEntry
-	err := s.list(ctx, name, func(page remote.Page) bool {
-		for _, obj := range page.Objects {
-			entries = append(entries, fileInfo{obj: obj})
-		}
-		for _, dir := range page.Dirs {
-			entries = append(entries, dirInfo(dir))
-		}
-		return true
-	})
+	listing, err := s.list(ctx, name, catalog.Tree.List)
 	if err != nil {
 		return nil, pathError("readdir", name, err)
 	}
-	slices.SortFunc(entries, func(a, b fs.DirEntry) int {
-		return cmp.Or(cmp.Compare(a.Name(), b.Name()), cmp.Compare(a.Type(), b.Type()))
-	})
-	return slices.CompactFunc(entries, func(a, b fs.DirEntry) bool { return a.Name() == b.Name() }), nil
+	var entries []fs.DirEntry
+	for e := range listing.All() {
+		if e.IsDir() {
+			entries = append(entries, dirInfo(path.Join(s.name.prefix, name, e.Name)))
+		} else {
+			entries = append(entries, fileInfo{obj: e.Version})
+		}
+	}
+	return entries, nil
 }
 
-func (s *Shard) list(ctx context.Context, name string, each func(remote.Page) bool) (err error) {
+// List returns the names of all the shard's files, sorted. It always asks the origin.
+func (s *Shard) List(ctx context.Context) (names []string, err error) {
+	for dirs := []string{"."}; len(dirs) > 0; dirs = dirs[1:] {
+		dir := dirs[0]
+		listing, err := s.list(ctx, dir, catalog.Tree.Refresh)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue // emptied meanwhile
+		} else if err != nil {
+			return nil, pathError("list", dir, err)
+		}
+		for e := range listing.All() {
+			if e.File {
+				names = append(names, path.Join(dir, e.Name))
+			}
+			if e.Dir {
+				dirs = append(dirs, path.Join(dir, e.Name))
+			}
+		}
+	}
+	slices.Sort(names)
+	return names, nil
+}
+
+func (s *Shard) list(ctx context.Context, name string, how func(catalog.Tree, context.Context, string) (*catalog.Listing, error)) (*catalog.Listing, error) {
 	dir, err := s.name.prefix, s.usable()
 	if name != "." {
 		dir, err = s.key(name)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	err = s.origin.List(ctx, dir, &s.counters, func(page remote.Page) bool {
-		page.Dirs = slices.DeleteFunc(page.Dirs, reserved)
-		return each(page)
-	})
+	listing, err := how(s.tree(), ctx, dir)
 	if name == "." && errors.Is(err, fs.ErrNotExist) {
-		return nil // a shard with no files yet
+		return new(catalog.Listing), nil // a shard with no files yet
 	}
-	return err
+	return listing, err
 }
 
 type shardFS struct{ s *Shard }
@@ -78,19 +97,25 @@ func (sf shardFS) open(name string, openFile func(context.Context, string, Inten
 		return &dir{s: sf.s, name: name}, nil
 	}
 	f, err := openFile(ctx, name, Query)
-	if err == nil {
+	switch {
+	case err == nil && f.size > 0:
 		return f, nil
-	}
-	if !errors.Is(err, fs.ErrNotExist) {
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return nil, err
 	}
-	switch listErr := sf.s.list(ctx, name, func(remote.Page) bool { return false }); {
-	case listErr == nil:
+	key, _ := sf.s.key(name)
+	switch dirErr := sf.s.tree().IsDir(ctx, key, err == nil); {
+	case dirErr == nil:
+		if f != nil {
+			_ = f.Close()
+		}
 		return &dir{s: sf.s, name: name}, nil
-	case errors.Is(listErr, errors.ErrUnsupported), errors.Is(listErr, fs.ErrPermission):
+	case err == nil:
+		return f, nil
+	case errors.Is(dirErr, errors.ErrUnsupported), errors.Is(dirErr, fs.ErrPermission):
 		return nil, err // as far as this origin will say
 	default:
-		return nil, pathError("open", name, listErr)
+		return nil, pathError("open", name, dirErr)
 	}
 }
 
@@ -131,17 +156,24 @@ func (d *dir) ReadDir(n int) (entries []fs.DirEntry, err error) {
 type fileInfo struct {
 	obj   remote.Object
 	isDir bool
+	file  *File // nil for an entry of a listing
 }
 
-func dirInfo(name string) fileInfo { return fileInfo{remote.Object{Key: name}, true} }
+func dirInfo(name string) fileInfo { return fileInfo{obj: remote.Object{Key: name}, isDir: true} }
 
 func (i fileInfo) Name() string               { return path.Base(i.obj.Key) }
 func (i fileInfo) Size() int64                { return i.obj.Size }
 func (i fileInfo) ModTime() time.Time         { return i.obj.ModTime }
 func (i fileInfo) IsDir() bool                { return i.isDir }
-func (i fileInfo) Sys() any                   { return i.obj }
 func (i fileInfo) Type() fs.FileMode          { return i.Mode().Type() }
 func (i fileInfo) Info() (fs.FileInfo, error) { return i, nil }
+
+func (i fileInfo) Sys() any {
+	if i.file == nil {
+		return i.obj
+	}
+	return i.file.Object()
+}
 
 func (i fileInfo) Mode() fs.FileMode {
 	if i.isDir {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
@@ -93,9 +94,12 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		Download: c.download, Retain: c.retain, Reads: c.reads, Logger: log,
 	})
 	c.keeper = keeper.New(keeper.Options{
-		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source,
+		Index: c.index, Table: c.table, Lifecycle: c.lifecycle, Owner: c.owner, Source: c.source, Cleared: func() { c.catalog.SaveAll() },
 		Room: summary.Room, Crashed: summary.Crashed, Logger: log,
 	})
+	listings, _ := c.index.Listings() // if the index is damaged, loading the files will say so
+	c.catalog = catalog.New(catalog.Options{Table: c.table, Edit: c.keeper.Edit, Reserved: commit.Dir, Logger: log}, listings)
+	c.fetcher.SetNames(c.catalog)
 	c.uploader = upload.New(upload.Options{
 		Table: c.table, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,
 		Room: c.unpinnedCapacity, Logger: log,
@@ -161,6 +165,7 @@ func (c *Cache) Close() error {
 		s.commits.CancelWarming()
 	}
 	c.uploader.Close()
+	c.catalog.Close()
 	c.fetcher.Close()
 	c.background.Wait()
 	c.keeper.Close()

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/lifecycle"
@@ -35,6 +36,8 @@ func init() {
 	inside.Visit = func(cache io.Closer, path string) (io.Closer, string, func(), error) {
 		return cache.(*Cache).visit(path)
 	}
+	inside.TreeOf = func(shard io.Closer) catalog.Tree { return shard.(*Shard).tree() }
+	inside.HandleOf = func(file io.Closer) *fetch.File { return file.(*File).h }
 	inside.PartsOf = func(cache io.Closer) inside.Parts {
 		c := cache.(*Cache)
 		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher}

@@ -61,6 +61,7 @@ func (c *Cache) unpinnedCapacity() int64 {
 }
 
 func (c *Cache) evict(name tiers.Name) {
+	c.catalog.Doubt(name)
 	if e := c.table.Lookup(name); e != nil {
 		e.Discard(tiers.CauseManual)
 		e.Retire()

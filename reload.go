@@ -127,11 +127,16 @@ func usableMemory() int64 {
 }
 
 func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
+	sources := map[string]uint32{}
+	for name, settings := range cfg.Origins {
+		sources[name] = sourceOf(settings, stores[name])
+	}
+	c.catalog.Configure(int64(cfg.Tier3.Listings), sources)
 	c.mu.Lock()
 	for name, settings := range cfg.Origins {
 		if o := c.mu.origins[name]; o == nil {
 			c.mu.origins[name] = c.fetcher.NewOrigin(name, stores[name], settings)
-			c.mu.sources[name] = sourceOf(settings, stores[name])
+			c.mu.sources[name] = sources[name]
 		} else {
 			defer c.closeStore(name, o.Store())
 			o.Configure(stores[name], settings)

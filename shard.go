@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/meter"
@@ -57,6 +58,8 @@ func (s *Shard) Origin() string { return s.name.origin }
 
 // Prefix returns the shard's key prefix, with no trailing slash.
 func (s *Shard) Prefix() string { return s.name.prefix }
+
+func (s *Shard) tree() catalog.Tree { return s.cache.catalog.Tree(s.origin, &s.counters) }
 
 // key returns the remote key of the file called name.
 func (s *Shard) key(name string) (string, error) {
@@ -110,6 +113,7 @@ func (s *Shard) Drop(ctx context.Context) error {
 			c.evict(e.Name())
 		}
 	}
+	c.catalog.Drop(dir)
 	for _, name := range c.lifecycle.Pins() {
 		if e := c.table.Lookup(name); e != nil {
 			e.Close() // another shard's
@@ -124,8 +128,8 @@ func (s *Shard) Drop(ctx context.Context) error {
 // Open opens the current version of a file for reading. The File stays on that
 // version. ctx bounds the open alone, not later reads.
 //
-// The origin is asked only if it was not within its revalidate period. If it
-// then does not answer, the version that the cache knows is opened. If ctx is
+// The origin is asked only if it has not confirmed the file, to an open or in a
+// listing, within its revalidate period. If it then does not answer, the version that the cache knows is opened. If ctx is
 // done already, an open that would have to ask fails, and any other succeeds.
 func (s *Shard) Open(ctx context.Context, name string) (*File, error) {
 	return s.OpenFor(ctx, name, Query)
@@ -163,6 +167,9 @@ func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File,
 		f.h.Hint(max(f.size-int64(p.Tail), 0), int64(p.Tail))
 	}
 	s.cache.lifecycle.Known(e)
+	if intent != Random {
+		s.tree().Opened(e, f.size)
+	}
 	return f, nil
 }
 

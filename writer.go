@@ -5,14 +5,12 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"path"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/upload"
-	"github.com/tiercache/tiercache/remote"
 )
 
 // A WriteOption changes how [Shard.Create] or [Shard.Adopt] treats a file.
@@ -153,25 +151,4 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		err = s.commits.Remove(ctx, name)
 	}
 	return pathError("remove", name, err)
-}
-
-// List returns the names of all the shard's files at the origin, sorted.
-func (s *Shard) List(ctx context.Context) (names []string, err error) {
-	for dirs := []string{"."}; len(dirs) > 0; dirs = dirs[1:] {
-		dir := dirs[0]
-		err := s.list(ctx, dir, func(page remote.Page) bool {
-			for _, obj := range page.Objects {
-				names = append(names, path.Join(dir, path.Base(obj.Key)))
-			}
-			for _, sub := range page.Dirs {
-				dirs = append(dirs, path.Join(dir, path.Base(sub)))
-			}
-			return true
-		})
-		if err != nil && !errors.Is(err, fs.ErrNotExist) { // emptied meanwhile
-			return nil, pathError("list", dir, err)
-		}
-	}
-	slices.Sort(names)
-	return names, nil
 }

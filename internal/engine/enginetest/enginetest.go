@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
@@ -28,6 +29,7 @@ const Block = 64 << 10
 type Engine struct {
 	commit.Node
 	Fetcher  *fetch.Fetcher
+	Tree     catalog.Tree
 	Origin   *fetch.Origin
 	Counters *meter.Counters
 	// Close is also called when the test ends.
@@ -51,12 +53,18 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	e.Table.SetCapacity(tiers.Tier2, 65*Block)
 	e.Logger, e.Admission = kit.Quiet, admission.New(e.Table.Disks(), nil, kit.Quiet)
 	e.Fetcher = fetch.New(e.Table, e.Admission, nil, kit.Quiet)
-	e.Origin = e.Fetcher.NewOrigin("o", store, cfg.Origins["o"])
 	e.Lifecycle = lifecycle.New(lifecycle.Options{Table: e.Table, Admission: e.Admission, Logger: kit.Quiet})
 	e.Keeper = keeper.New(keeper.Options{
 		Index: index, Table: e.Table, Lifecycle: e.Lifecycle, Room: summary.Room, Logger: kit.Quiet, Source: func(string) uint32 { return 1 },
 		Owner: func(tiers.Name, uint32) (tiers.Account, bool, bool) { return e.Counters.Account(), true, true },
 	})
+	listings, err := index.Listings()
+	kit.Check(t, err)
+	names := catalog.New(catalog.Options{Table: e.Table, Edit: e.Keeper.Edit, Reserved: commit.Dir, Logger: kit.Quiet}, listings)
+	names.Configure(int64(cfg.Tier3.Listings), map[string]uint32{"o": 1})
+	e.Fetcher.SetNames(names)
+	e.Origin = e.Fetcher.NewOrigin("o", store, cfg.Origins["o"])
+	e.Tree = names.Tree(e.Origin, e.Counters)
 	e.Uploader = upload.New(upload.Options{
 		Table: e.Table, Admission: e.Admission, Journal: e.Keeper, Known: e.Lifecycle.Known, Logger: kit.Quiet,
 		Origin: func(string) *fetch.Origin { return e.Origin }, Room: func() int64 { return 64 * Block },
@@ -67,6 +75,7 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	kit.Check(t, e.Keeper.AwaitWarm(t.Context()))
 	e.Close = sync.OnceFunc(func() {
 		e.Uploader.Close()
+		names.Close()
 		kit.Check(t, e.Fetcher.Wait(context.Background()))
 		kit.Check(t, e.Keeper.Check())
 		e.Lifecycle.Close()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/tiers"
@@ -35,6 +36,10 @@ var (
 	// Visit is Locate for one request, and returns a *tiercache.Shard. If leave is not nil, it
 	// must be called when the request is over; the shard then stays only if it has a file.
 	Visit func(cache io.Closer, path string) (shard io.Closer, name string, leave func(), err error)
+	// TreeOf returns the catalog of the origin of a *tiercache.Shard.
+	TreeOf func(shard io.Closer) catalog.Tree
+	// HandleOf returns that of a *tiercache.File.
+	HandleOf func(file io.Closer) *fetch.File
 	// Option returns a tiercache.Option, a type that cannot be named from below it.
 	Option func(change func(*Settings)) any
 )
@@ -43,3 +48,6 @@ var (
 func WithMaxAge(ctx context.Context, age time.Duration) context.Context {
 	return fetch.WithMaxAge(ctx, age)
 }
+
+// SmallFile is [fetch.SmallFile].
+const SmallFile = fetch.SmallFile

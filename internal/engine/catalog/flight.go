@@ -1,0 +1,228 @@
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// A flight is one listing at the origin. A shared one belongs to the catalog, so
+// no caller's cancellation touches another.
+type flight struct {
+	fetch.Question
+	dir    tiers.Name
+	serial int64
+	shared bool
+
+	// Guarded by Catalog.mu. Unless it is wanted whole, it ends after its first page.
+	wanted bool
+	news   []news
+
+	// probed is closed once probe is set, and done once listing or err is.
+	probed, done chan struct{}
+	probe        probe
+	listing      *Listing
+	err          error
+}
+
+// news is an edit that the origin's answer may be too old to show.
+type news struct {
+	name string
+	edit func(*Entry)
+}
+
+// A probe is whether a directory exists: it does if err is nil.
+type probe struct {
+	at  time.Time
+	err error
+	// empty is set if it exists, and has nothing in it.
+	empty bool
+}
+
+func (p probe) unlistable() bool {
+	return errors.Is(p.err, errors.ErrUnsupported) || errors.Is(p.err, fs.ErrPermission)
+}
+
+func (c *Catalog) newFlightLocked(dir tiers.Name, shared bool) *flight {
+	c.mu.serial++
+	fl := &flight{
+		Question: fetch.NewQuestion(), dir: dir, serial: c.mu.serial, shared: shared, wanted: !shared,
+		probed: make(chan struct{}), done: make(chan struct{}),
+	}
+	c.mu.flights[dir] = append(c.mu.flights[dir], fl)
+	return fl
+}
+
+// joinLocked returns a shared flight for dir. A caller with a fallback gets [fetch.ErrNoAnswer] if one would be in vain.
+func (t Tree) joinLocked(dir tiers.Name, hasFallback bool) (*flight, error) {
+	// Where no listing is trusted, one under way is already too old.
+	if i := slices.IndexFunc(t.mu.flights[dir], func(fl *flight) bool { return fl.shared }); i >= 0 && t.origin.Config().ListTTL != policies.Immediately {
+		return t.mu.flights[dir][i], nil
+	}
+	if t.ctx.Err() != nil {
+		return nil, fs.ErrClosed
+	}
+	if hasFallback && t.origin.Down() && len(t.mu.flights) >= fetch.MaxWhileDown {
+		return nil, fetch.ErrNoAnswer
+	}
+	fl := t.newFlightLocked(dir, true)
+	t.goLocked(func() { t.fly(t.ctx, fl) })
+	return fl, nil
+}
+
+// fly lists fl's directory, and has the catalog and the table take that in before anyone sees it.
+func (t Tree) fly(ctx context.Context, fl *flight) {
+	defer close(fl.done)
+	listing, whole := &Listing{dir: fl.dir.Key}, true
+	var bad error
+	err := t.origin.ListFor(ctx, fl.Question, fl.dir.Key, t.counters, func(page remote.Page) bool {
+		if bad = t.addPage(listing, fl.dir, page); bad == nil && page.Next != "" {
+			whole = t.goOn(fl)
+		}
+		return bad == nil && whole
+	})
+	if !whole {
+		return
+	}
+	if fl.err = cmp.Or(err, bad); fl.err == nil {
+		listing = listing.sorted()
+	}
+	t.mu.Lock()
+	t.landLocked(fl)
+	result := probe{at: time.Now(), err: fl.err}
+	switch {
+	case fl.err == nil || errors.Is(fl.err, fs.ErrNotExist):
+		t.installLocked(fl, listing)
+		result.err, result.empty = fl.err, fl.err == nil && fl.listing.Len() == 0
+		fallthrough
+	case result.unlistable():
+		t.mu.probes.Add(fl.dir, result)
+	}
+	t.mu.Unlock()
+	if fl.listing != nil {
+		t.origin.Reconcile(fl.dir.Key, func(name string) (*remote.Object, bool) {
+			e := fl.listing.Find(name)
+			if !e.File {
+				return nil, e.Dir
+			}
+			return &e.Version, e.Dir
+		})
+	}
+	fl.settle(result)
+}
+
+func (fl *flight) settle(p probe) {
+	if fl.probe.at.IsZero() {
+		fl.probe = p
+		close(fl.probed)
+	}
+}
+
+func (c *Catalog) addPage(l *Listing, dir tiers.Name, page remote.Page) error {
+	for _, obj := range page.Objects {
+		if obj.Size < 0 || obj.Size > 1<<60 {
+			return fmt.Errorf("origin gave an impossible size for %q", obj.Key)
+		}
+		l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})
+	}
+	for _, sub := range page.Dirs {
+		if !c.reserved(tiers.Name{Key: sub}) {
+			l.add(Entry{Name: path.Base(sub), Dir: true})
+		}
+	}
+	for _, key := range page.Omitted {
+		c.Report(tiers.Name{Origin: dir.Origin, Key: key}, "no path can name it, or it is no regular file within the origin")
+	}
+	if len(l.data) >= maxListing {
+		return errors.New("the directory's listing is over 2 GiB")
+	}
+	return nil
+}
+
+// goOn takes in a page that is not the last, and reports whether the next is wanted.
+func (c *Catalog) goOn(fl *flight) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if fl.probe.at.IsZero() {
+		c.existsLocked(fl.dir)
+		fl.settle(probe{at: time.Now()})
+		c.mu.probes.Add(fl.dir, fl.probe)
+	}
+	if !fl.wanted {
+		c.landLocked(fl)
+	}
+	return fl.wanted
+}
+
+func (c *Catalog) landLocked(fl *flight) {
+	if c.mu.flights[fl.dir] = slices.DeleteFunc(c.mu.flights[fl.dir], func(other *flight) bool { return other == fl }); len(c.mu.flights[fl.dir]) == 0 {
+		delete(c.mu.flights, fl.dir)
+	}
+}
+
+// installLocked completes fl, whose directory has these entries or was not found.
+func (c *Catalog) installLocked(fl *flight, listed *Listing) {
+	r := &record{dir: fl.dir, source: c.mu.sources[fl.dir.Origin], serial: fl.serial, began: fl.Began, ended: time.Now(), base: listed}
+	if fl.err != nil {
+		r.base = &Listing{dir: fl.dir.Key}
+	}
+	for _, n := range fl.news {
+		r.apply(n.name, n.edit)
+	}
+	r.fold()
+	if fl.listing, r.count = r.base, r.base.Len(); r.count > 0 {
+		fl.err = nil // this node has written there meanwhile
+	}
+	old := c.recordLocked(fl.dir)
+	switch {
+	case old != nil && old.serial > fl.serial:
+		return
+	case fl.err != nil:
+		c.absentLocked(fl.dir)
+		return
+	case r.count > 0:
+		c.existsLocked(fl.dir)
+	}
+	c.dropVanishedLocked(r)
+	renamed := true
+	if old = c.recordLocked(fl.dir); old != nil {
+		renamed = old.age == nil || !bytes.Equal(old.base.data, r.base.data)
+		r.sum, r.run = old.sum, old.run
+		c.releaseLocked(old)
+	}
+	c.addLocked(r)
+	c.changedLocked(r, renamed)
+}
+
+// dropVanishedLocked drops the records below r's directory that it has no way to.
+func (c *Catalog) dropVanishedLocked(r *record) {
+	top := prefixOf(r.dir)
+	for from := top + "\x00"; ; {
+		var next string
+		c.mu.records.Ascend(from, func(prefix string, _ *record) bool {
+			next = prefix
+			return false
+		})
+		rest, below := strings.CutPrefix(next, top)
+		if !below {
+			return
+		}
+		name, _, _ := strings.Cut(rest, "/")
+		if !r.find(name).Dir {
+			c.dropTreeLocked(join(r.dir, name))
+		}
+		from = top + name + string('/'+1)
+	}
+}

@@ -1,0 +1,98 @@
+package catalog
+
+import (
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/tiers"
+)
+
+const (
+	// A run is led by at most maxLead files and maxLeadBytes, and an eighth of tier2.
+	maxLead      = 32
+	maxLeadBytes = 16 << 20
+	// maxStray is how many entries a reader may skip, or overtake another by, and still be in its run.
+	maxStray = 8
+	// runFor is how long a run is followed after it last had something to fetch.
+	runFor = 5 * time.Second
+)
+
+// A run is a reader that opens a directory's small files in the order of their names.
+type run struct {
+	last, led string // the names that were last opened, and last fetched ahead
+	lead      int
+}
+
+// Opened takes in that a reader has opened e, and fetches the small files that it will open next.
+func (t Tree) Opened(e *tiers.Entry, size int64) {
+	if size > fetch.SmallFile || (e.Status().Missing == 0 && !t.running()) {
+		return
+	}
+	room := min(maxLeadBytes, t.Table.Space(tiers.Tier2).Capacity/8)
+	dir, base := split(e.Name())
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.recordLocked(dir)
+	if r == nil {
+		return
+	}
+	at, listed := r.base.search(r.base.offsets, base)
+	if !listed || !r.run.advance(r.base, at) || t.origin.Down() {
+		return
+	}
+	for i, n := at+1, 0; i < min(r.base.Len(), at+1+maxLead+maxStray) && n < r.run.lead; i++ {
+		next := r.base.At(i)
+		if !small(next) {
+			continue
+		}
+		if n, room = n+1, room-next.Version.Size; room < 0 {
+			return
+		}
+		if next.Name > r.run.led {
+			r.run.led = next.Name
+			t.goLocked(func() { t.fetchAhead(next.Version.Key) })
+		}
+	}
+}
+
+func small(e Entry) bool { return e.File && e.Version.Size > 0 && e.Version.Size <= fetch.SmallFile }
+
+// running reports whether the open of a cached file may be part of a run. Otherwise that takes no lock.
+func (c *Catalog) running() bool {
+	until := c.runUntil.Load()
+	return until != 0 && (time.Now().UnixNano() < until || !c.runUntil.CompareAndSwap(until, 0))
+}
+
+// advance takes in an open of entry at, and reports whether that is what r expected.
+func (r *run) advance(l *Listing, at int) bool {
+	last, known := l.search(l.offsets, r.last)
+	if known && at == last {
+		return false
+	}
+	near := known && max(at-last, last-at) <= maxStray
+	expected := near && at > last
+	for i := last + 1; expected && i < at; i++ {
+		expected = !small(l.At(i))
+	}
+	switch r.last = string(l.name(l.offsets[at])); {
+	case expected:
+		r.lead = min(max(2*r.lead, 2), maxLead)
+	case near:
+		r.lead /= 2
+	default:
+		r.lead, r.led = 0, ""
+	}
+	return expected
+}
+
+func (t Tree) fetchAhead(key string) {
+	h, err := t.origin.Open(t.ctx, key, t.counters, fetch.Random)
+	if err != nil {
+		return
+	}
+	defer h.Close()
+	if e := h.Entry(); e.Status().Missing > 0 && e.Object().Size <= fetch.SmallFile {
+		t.runUntil.Store(time.Now().Add(runFor).UnixNano())
+		h.Hint(0, e.Object().Size)
+	}
+}
