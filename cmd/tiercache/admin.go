@@ -26,7 +26,7 @@ func adminCommands() []*cobra.Command {
 			})
 	}
 	return []*cobra.Command{
-		bulkCommand("warm", "warmed", "Download files into a daemon's cache"),
+		warmCommand(),
 		bulkCommand("evict", "evicted", "Drop files from a daemon's cache"),
 		bulkCommand("pin", "pinned", "Download files, and keep them from being evicted"),
 		bulkCommand("unpin", "unpinned", "Let pinned files be evicted again"),
@@ -51,9 +51,20 @@ lines of --list are keys, exactly as they stand.`,
 		if err != nil {
 			return usageError{err}
 		}
-		return onEach(nodes, func(node *client.Client) error { return apply(cmd, cmd.OutOrStdout(), node, verb, past, sel) })
+		route := verb
+		if names, _ := cmd.Flags().GetBool("names"); names {
+			route, sel = "names", server.Selection{Keys: append(sel.Keys, sel.Globs...)}
+		}
+		return onEach(nodes, func(node *client.Client) error { return apply(cmd, cmd.OutOrStdout(), node, route, past, sel) })
 	})
 	cmd.Flags().StringVar(&list, "list", "", "a `FILE` with one ORIGIN/KEY a line; - is standard input")
+	return cmd
+}
+
+func warmCommand() *cobra.Command {
+	cmd := bulkCommand("warm", "warmed", "Download files into a daemon's cache")
+	cmd.Example += "\n  tiercache warm --names lake/logs"
+	cmd.Flags().Bool("names", false, "take each argument for an ORIGIN[/PREFIX], and cache the listings below it in place of the files")
 	return cmd
 }
 
@@ -118,7 +129,11 @@ func apply(cmd *cobra.Command, out io.Writer, node *client.Client, verb, past st
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "%s: %s %s", node.Node, past, english.Plural(last.DoneFiles, "file", ""))
+	unit := "file"
+	if verb == "names" {
+		unit = "name"
+	}
+	fmt.Fprintf(out, "%s: %s %s", node.Node, past, english.Plural(last.DoneFiles, unit, ""))
 	if last.Bytes > 0 {
 		fmt.Fprintf(out, ", %s", client.Size(last.DoneBytes))
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"os/signal"
 	"syscall"
 
@@ -32,21 +31,11 @@ that a daemon is using cannot be shared: give another --dir.`,
 			if offset < 0 || length < 0 {
 				return usageError{errors.New("a negative offset or length")}
 			}
-			if flags.config == "" && flags.dir == "" {
-				if flags.dir, err = os.MkdirTemp("", "tiercache-cat-"); err != nil {
-					return err
-				}
-				defer os.RemoveAll(flags.dir)
-			}
-			cfg, err := flags.loadForUse()
+			c, closeCache, err := flags.openBriefly()
 			if err != nil {
 				return err
 			}
-			c, err := tiercache.Open(cfg, tiercache.WithLogger(newLogger()))
-			if err != nil {
-				return err
-			}
-			defer func() { err = errors.Join(err, c.Close()) }()
+			defer func() { err = errors.Join(err, closeCache()) }()
 			// Left alone, a closed pipe would end the process before it had cleaned up.
 			signal.Ignore(syscall.SIGPIPE)
 			var limit *int64

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -23,6 +25,10 @@ type cacheFlags struct {
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVarP(&f.config, "config", "c", "", "the configuration `FILE`")
+	f.registerOverrides(cmd)
+}
+
+func (f *cacheFlags) registerOverrides(cmd *cobra.Command) {
 	cmd.Flags().StringArrayVar(&f.origins, "origin", nil, "an origin as `NAME=URL` or NAME=DIR; may be repeated")
 	cmd.Flags().StringVar(&f.dir, "dir", "", "the cache `DIR`, in place of the configured one")
 }
@@ -46,6 +52,25 @@ func (f *cacheFlags) loadForUse() (policies.Config, error) {
 		err = usageError{errors.New("there is no origin: give --origin NAME=URL, or a --config FILE that has origins")}
 	}
 	return cfg, err
+}
+
+// openBriefly opens a cache for one command. With neither a configuration nor a directory, it is a temporary one.
+func (f *cacheFlags) openBriefly() (c *tiercache.Cache, closeCache func() error, err error) {
+	var temporary string
+	if f.config == "" && f.dir == "" {
+		if temporary, err = os.MkdirTemp("", "tiercache-"); err != nil {
+			return nil, nil, err
+		}
+		f.dir = temporary
+	}
+	cfg, err := f.loadForUse()
+	if err == nil {
+		c, err = tiercache.Open(cfg, tiercache.WithLogger(newLogger()))
+	}
+	if err != nil {
+		return nil, nil, errors.Join(err, os.RemoveAll(temporary))
+	}
+	return c, func() error { return errors.Join(c.Close(), os.RemoveAll(temporary)) }, nil
 }
 
 func (f *cacheFlags) build() (cfg policies.Config, err error) {

@@ -3,9 +3,13 @@ package front
 import (
 	"context"
 	"errors"
+	"path"
+	"strings"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // A Target is the file that a request names.
@@ -29,6 +33,38 @@ func (t Target) Done() {
 	if t.leave != nil {
 		t.leave()
 	}
+}
+
+// Tree returns the catalog of the file's origin, and the file's key in that.
+func (t Target) Tree() (tree catalog.Tree, key string) {
+	return inside.TreeOf(t.Shard), path.Join(t.Shard.Prefix(), t.Name)
+}
+
+// Directory returns the catalog that has origin/prefix, which may end in a slash, and the prefix.
+func (n *Node) Directory(path string) (tree catalog.Tree, dir string, err error) {
+	origin, dir, _ := strings.Cut(strings.TrimSuffix(path, "/"), "/")
+	top, err := n.Cache.Shard(origin, "")
+	if err == nil && (dir != "" || strings.HasSuffix(path, "//")) {
+		err = remote.CheckKey(dir)
+	}
+	if err != nil {
+		return tree, "", err
+	}
+	return inside.TreeOf(top), dir, nil
+}
+
+// Describe returns f's version with its headers, which a listing does not give.
+// If all of f is about to be read, the reply to that brings them.
+func Describe(ctx context.Context, f *tiercache.File, whole bool) (remote.Object, error) {
+	h := inside.HandleOf(f)
+	var err error
+	if whole && h.Bare() {
+		err = h.Confirm(ctx)
+	}
+	if err == nil {
+		err = h.Describe(ctx)
+	}
+	return h.Entry().Object(), err
 }
 
 // Cached returns the file, open, if the cache knows it and enough says that it

@@ -54,9 +54,10 @@ func (h *File) Bare() bool { return h.entry.Status().Bare }
 // Describe asks the origin for the headers of a version that is bare. A file
 // that is all here waits for that no longer than an open would.
 func (h *File) Describe(ctx context.Context) error {
-	if !h.Bare() {
+	if !h.Bare() || !h.entry.Reopen() { // h may have been closed
 		return nil
 	}
+	defer h.entry.Close()
 	here := h.entry.Status().Missing == 0
 	if here {
 		if h.origin.Down() {

@@ -48,6 +48,3 @@ var (
 func WithMaxAge(ctx context.Context, age time.Duration) context.Context {
 	return fetch.WithMaxAge(ctx, age)
 }
-
-// SmallFile is [fetch.SmallFile].
-const SmallFile = fetch.SmallFile

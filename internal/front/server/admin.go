@@ -58,6 +58,8 @@ func (s *Server) routeAdmin() {
 	})
 	s.mux.HandleFunc("GET /admin/inspect/{path...}", s.serveInspect)
 	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.cache.Damaged()) })
+	s.mux.HandleFunc("GET /admin/list/{path...}", func(w http.ResponseWriter, r *http.Request) { s.serveListing(w, r, r.PathValue("path")) })
+	s.routeSelection("names", (*bulk).fillNames)
 	s.routeBulk("scan", true, whole((*tiercache.Shard).Survey))
 	s.routeBulk("repair", true, whole((*tiercache.Shard).Repair))
 	s.routeBulk("warm", true, warm)

@@ -16,11 +16,21 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 )
 
 // routeBulk adds a route that applies do to the selected files: those at the
 // origin, or without atOrigin those that the cache knows.
 func (s *Server) routeBulk(verb string, atOrigin bool, do action) {
+	s.routeSelection(verb, func(b *bulk, sel Selection) {
+		b.selectFiles(sel, atOrigin)
+		b.run(do)
+	})
+}
+
+// routeSelection adds a route that takes a [Selection], and streams the progress of work.
+func (s *Server) routeSelection(verb string, work func(*bulk, Selection)) {
 	s.mux.HandleFunc("POST /admin/"+verb, func(w http.ResponseWriter, r *http.Request) {
 		var sel Selection
 		dec := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxAdminBody))
@@ -36,8 +46,8 @@ func (s *Server) routeBulk(verb string, atOrigin bool, do action) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		w.Header().Set("Content-Type", "application/x-ndjson")
 		b := &bulk{Server: s, ctx: r.Context(), w: w, sizes: map[string]int64{}}
-		b.selectFiles(sel, atOrigin)
-		b.run(do)
+		work(b, sel)
+		b.report("", nil, func(p *Progress) { p.Finished = b.ctx.Err() == nil })
 	})
 }
 
@@ -194,5 +204,29 @@ func (b *bulk) run(do action) {
 			}
 		})
 	})
-	b.report("", nil, func(p *Progress) { p.Finished = b.ctx.Err() == nil })
+}
+
+// fillNames takes each key for a directory, and has the catalog list all below it.
+func (b *bulk) fillNames(sel Selection) {
+	for _, glob := range sel.Globs {
+		b.refuse(glob, fmt.Errorf("%w: names are warmed by prefix, and not by glob", fs.ErrInvalid))
+	}
+	for _, path := range sel.Keys {
+		tree, top, err := b.node.Directory(path)
+		if err == nil {
+			err = tree.Fill(b.ctx, top, func(dir string, l *catalog.Listing, err error) {
+				if dir != top && errors.Is(err, fs.ErrNotExist) {
+					return // emptied meanwhile
+				}
+				b.report(tree.Name(dir).String(), err, func(p *Progress) {
+					if err == nil {
+						p.Files, p.DoneFiles = p.Files+l.Len(), p.DoneFiles+l.Len()
+					}
+				})
+			})
+		}
+		if err != nil {
+			b.refuse(path, err)
+		}
+	}
 }

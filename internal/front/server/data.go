@@ -24,15 +24,17 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 		s.fail(w, r, err)
 		return
 	}
+	if isDir := strings.HasSuffix(path, "/"); isDir && set.Listing && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
+		s.serveListing(w, r, path)
+		return
+	}
 	keepByteRanges(r)
 	t, err := s.node.Locate(path)
 	defer t.Done()
 	if err == nil && !onlyIfCached(r) && shed(w, r, t, set) {
 		return
 	}
-	if !set.Enter(r.Context()) {
-		w.Header().Set("Retry-After", "1")
-		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
+	if !enter(w, r, set) {
 		return
 	}
 	defer set.Leave()
@@ -61,6 +63,16 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	}
 }
 
+// enter takes a place among the requests for data, or refuses r.
+func enter(w http.ResponseWriter, r *http.Request, set *front.Settings) bool {
+	ok := set.Enter(r.Context())
+	if !ok {
+		w.Header().Set("Retry-After", "1")
+		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
+	}
+	return ok
+}
+
 // serveFile returns an error only if it has sent nothing.
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
@@ -85,7 +97,9 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 			return err
 		}
 		defer f.Close()
-		obj = f.Object()
+		if obj, err = front.Describe(r.Context(), f, r.Header["Range"] == nil && plain(r)); err != nil {
+			return err
+		}
 	}
 	h := w.Header()
 	describe(h, obj)

@@ -129,3 +129,22 @@ func (c *Client) Apply(ctx context.Context, verb string, sel server.Selection, e
 		}
 	}
 }
+
+// List returns the entries of origin/prefix. Without the right to the admin routes, that needs server.listing.
+func (c *Client) List(ctx context.Context, dir string) ([]server.Entry, error) {
+	body, err := c.do(ctx, http.MethodGet, "/admin/list/"+dir, nil)
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrNotExist) {
+		if public, publicErr := c.do(ctx, http.MethodGet, "/data/"+dir+"/", nil); publicErr == nil {
+			body, err = public, nil
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer body.Close()
+	var listing server.Listing
+	if err := json.NewDecoder(body).Decode(&listing); err != nil {
+		return nil, fmt.Errorf("%s does not answer as a tiercache: %w", c.Node, err)
+	}
+	return listing.Entries, nil
+}
