@@ -119,16 +119,21 @@ func (c *Catalog) Drop(dir tiers.Name) {
 	c.dropTreeLocked(dir)
 }
 
-// Watch calls changed, which must not wait, for each file that is found to have
-// changed or gone other than by a listing, until its result is called.
-func (c *Catalog) Watch(changed func(tiers.Name)) (stop func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.mu.watchers[&changed] = true
+// Watch calls changed, which must not wait, for each file below dir that is found to
+// have changed or gone other than by a listing, until its result is called.
+func (t Tree) Watch(dir string, changed func(key string)) (stop func()) {
+	watcher := func(name tiers.Name) {
+		if name.Within(t.Name(dir)) {
+			changed(name.Key)
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mu.watchers[&watcher] = true
 	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.mu.watchers, &changed)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.mu.watchers, &watcher)
 	}
 }
 

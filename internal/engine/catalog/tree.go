@@ -12,6 +12,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -36,6 +37,9 @@ func (c *Catalog) Tree(origin *fetch.Origin, counters *meter.Counters) Tree {
 
 // Name returns the table's name for key.
 func (t Tree) Name(key string) tiers.Name { return tiers.Name{Origin: t.origin.Name(), Key: key} }
+
+// ListTTL returns how long a listing is trusted.
+func (t Tree) ListTTL() time.Duration { return time.Duration(t.origin.Config().ListTTL) }
 
 // List returns the listing of dir, from the origin unless one is within list_ttl.
 // If the origin does not answer, it returns the last that it has.
@@ -342,4 +346,12 @@ func (t Tree) Check(ctx context.Context, dir string) (known bool, err error) {
 		return known, fs.ErrNotExist
 	}
 	return known, fl.probe.err
+}
+
+// Disagree takes in that an open gave another version than [Tree.Stat] had. If the listing
+// still differs, as it may for a file that a commit names, Stat no longer goes by it.
+func (t Tree) Disagree(opened remote.Object) {
+	if l, ok := t.Listed(t.Name(opened.Key)); ok && !l.Version.SameVersion(opened) {
+		t.Doubt(t.Name(opened.Key))
+	}
 }

@@ -1,5 +1,5 @@
-// Package mount shows an origin as a read-only FUSE file system, through the
-// cache's public API alone.
+// Package mount shows an origin as a read-only FUSE file system. Names come from
+// the cache's catalog, and bytes through its public face.
 package mount
 
 import (
@@ -12,55 +12,61 @@ import (
 	"os/exec"
 	"runtime"
 	"strings"
-	"syscall"
 	"time"
 
 	fusefs "github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/remote"
 )
 
-// trustFor is how long the kernel, and a directory's listing, are trusted with a name.
-const trustFor = time.Second
+const (
+	fsType = "tiercache"
+	// checkFor is how long a start waits for the origin's word on what is being mounted.
+	checkFor = 5 * time.Second
+)
 
-// A tree is what the nodes of one mount share.
-type tree struct {
-	cache   *tiercache.Cache
-	top     *tiercache.Shard // the whole origin
-	log     *slog.Logger
-	mounted time.Time
+// Options says what is mounted where, and for whom.
+type Options struct {
+	// Source is an origin, or origin/prefix.
+	Source, Dir        string
+	AllowOther, NoExec bool
+	UID, GID           uint32
+	FileMode, DirMode  fs.FileMode
+	// Mounted is called once it is.
+	Mounted func()
 }
 
-// Serve mounts source, which is an origin or origin/prefix, at dir. It returns
-// when ctx is done or someone unmounts it.
-func Serve(ctx context.Context, c *tiercache.Cache, source, dir string, log *slog.Logger) error {
-	origin, prefix, _ := strings.Cut(strings.TrimSuffix(source, "/"), "/")
-	if _, err := c.Shard(origin, prefix); err != nil {
-		return err
-	}
-	top, err := c.Shard(origin, "")
+// Serve mounts, and returns when ctx is done or someone unmounts. [Prepare] comes first.
+func Serve(ctx context.Context, node *front.Node, opts Options) error {
+	names, top, err := node.Directory(opts.Source)
 	if err != nil {
 		return err
 	}
-	if _, err := os.ReadDir(dir); errors.Is(err, syscall.ENOTCONN) {
-		return fmt.Errorf("%w; an earlier mount was killed: clear it with fusermount3 -u %s", err, dir)
-	} else if err != nil {
+	t := &tree{Options: opts, node: node, names: names, origin: names.Name("").Origin, mounted: time.Now()}
+	t.root = &directory{tree: t, key: top}
+	if err := t.check(ctx); err != nil {
 		return err
 	}
-	timeout := trustFor
-	server, err := fusefs.Mount(dir, &directory{tree: &tree{c, top, log, time.Now()}, key: prefix}, &fusefs.Options{
-		EntryTimeout: &timeout, AttrTimeout: &timeout, UID: uint32(os.Getuid()), GID: uint32(os.Getgid()),
+	flags := []string{"ro", "default_permissions"}
+	if opts.NoExec {
+		flags = append(flags, "noexec")
+	}
+	server, err := fusefs.Mount(opts.Dir, t.root, &fusefs.Options{
+		NullPermissions: true, RootStableAttr: new(identity(top, nil)),
 		MountOptions: fuse.MountOptions{
-			Name: "tiercache", FsName: origin, Options: []string{"ro"}, DirectMount: true,
+			Name: fsType, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther, DirectMount: true,
 			MaxWrite: 1 << 20, MaxBackground: 64, DisableXAttrs: true, DisableSplice: true,
-			Logger: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+			Logger: slog.NewLogLogger(node.Logger.Handler(), slog.LevelDebug),
 		},
 	})
 	if err != nil {
-		return fmt.Errorf("cannot mount %s: %s%s", dir, strings.TrimSpace(err.Error()), remedy())
+		return fmt.Errorf("cannot mount %s: %s%s", opts.Dir, strings.TrimSpace(err.Error()), remedy(opts))
 	}
-	log.Info("mounted", "origin", source, "dir", dir)
+	defer t.passOnChanges()()
+	node.Logger.Info("mounted", "origin", opts.Source, "dir", opts.Dir)
+	opts.Mounted()
 	unmounted := make(chan struct{})
 	go func() {
 		server.Wait()
@@ -73,10 +79,35 @@ func Serve(ctx context.Context, c *tiercache.Cache, source, dir string, log *slo
 	}
 	if err := server.Unmount(); err != nil {
 		// It is in use. Detach it, so that no dead mount is left when we exit.
-		if detachErr := detach(dir); detachErr != nil {
+		if detachErr := detach(opts.Dir); detachErr != nil {
 			return errors.Join(err, detachErr)
 		}
-		log.Warn("unmounted while in use; programs with open files there will get errors", "dir", dir)
+		node.Logger.Warn("unmounted while in use; programs with open files there will get errors", "dir", opts.Dir)
+	}
+	return nil
+}
+
+// check names a wrong bucket or an empty prefix now, and not at the first read. It
+// refuses only what no waiting will mend, and of which nothing is cached.
+func (t *tree) check(ctx context.Context) error {
+	patience, cancel := context.WithTimeoutCause(ctx, checkFor, os.ErrDeadlineExceeded)
+	defer cancel()
+	cached, err := t.names.Check(patience, t.root.key)
+	url := t.node.Cache.Config().Origins[t.origin].URL
+	url, _, _ = strings.Cut(url, "?") // it may hold a signature
+	log := t.node.Logger.With("origin", t.Source, "url", url)
+	switch {
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case err == nil:
+	case errors.Is(err, remote.ErrRejected) && !cached:
+		return fmt.Errorf("cannot mount %s, of %s: %w", t.Source, url, err)
+	case errors.Is(err, fs.ErrNotExist):
+		log.Warn("there are no files under this prefix, so the mount is empty", "remedy", "check its spelling")
+	case errors.Is(err, errors.ErrUnsupported), errors.Is(err, fs.ErrPermission):
+		log.Warn("the origin does not list, so files can only be opened by name", "error", err)
+	default:
+		log.Warn("the origin does not answer; until it does, the mount has only what is cached", "error", err)
 	}
 	return nil
 }
@@ -91,7 +122,7 @@ func detach(dir string) error {
 	return exec.Command("umount", "-l", dir).Run()
 }
 
-func remedy() string {
+func remedy(opts Options) string {
 	if runtime.GOOS == "darwin" {
 		return "; mounting needs macFUSE"
 	}
@@ -100,6 +131,9 @@ func remedy() string {
 	}
 	if _, err := exec.LookPath("fusermount3"); err != nil {
 		return "; install FUSE, which is the package fuse3 on Debian"
+	}
+	if opts.AllowOther && os.Getuid() != 0 {
+		return "; for any user but root, --allow-other needs user_allow_other in /etc/fuse.conf"
 	}
 	return ""
 }

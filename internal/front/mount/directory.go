@@ -1,0 +1,156 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"path"
+	"strings"
+	"syscall"
+	"time"
+
+	fusefs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/tiercache/tiercache/internal/engine/catalog"
+)
+
+// maxPlus is the size of directory up to which a listing also gives the kernel an inode
+// for each entry. Beyond it, most would lapse unused, at 2 kB each.
+const maxPlus = 10_000
+
+type directory struct {
+	fusefs.Inode
+	*tree
+	key string
+}
+
+func (d *directory) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
+	d.describe(&out.Attr, nil)
+	out.SetTimeout(attrTrust)
+	return 0
+}
+
+func (d *directory) Lookup(request context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
+	if len(name) > maxName {
+		return nil, syscall.ENAMETOOLONG
+	}
+	ctx, done := interruptible(request)
+	defer done()
+	target, err := d.node.Locate(d.origin + "/" + path.Join(d.key, name))
+	if err != nil {
+		return nil, d.errno("lookup", path.Join(d.key, name), err)
+	}
+	defer target.Done()
+	names, key := target.Tree()
+	child := d.GetChild(name)
+	e, err := names.Stat(ctx, key, child != nil && child.IsDir())
+	if err != nil {
+		return nil, d.errno("lookup", key, err)
+	}
+	return d.child(request, e, out), 0
+}
+
+func (d *directory) child(ctx context.Context, e catalog.Entry, out *fuse.EntryOut) *fusefs.Inode {
+	key, version := path.Join(d.key, e.Name), versionOf(e)
+	d.describe(&out.Attr, version)
+	out.SetEntryTimeout(min(d.names.ListTTL(), maxTrust))
+	out.SetAttrTimeout(attrTrust)
+	if version == nil {
+		return d.NewInode(ctx, &directory{tree: d.tree, key: key}, identity(key, nil))
+	}
+	version.Key = key
+	return d.NewInode(ctx, &file{tree: d.tree, version: version}, identity(key, version))
+}
+
+func (d *directory) OpendirHandle(context.Context, uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
+	if err := d.names.Presumed(d.key); err != nil && d != d.root {
+		return nil, 0, d.errno("open", d.key, err)
+	}
+	return &cursor{dir: d}, 0, 0
+}
+
+// A cursor reads one listing, however long that takes. FUSE makes one call on it at a time.
+type cursor struct {
+	dir     *directory
+	listing *catalog.Listing // nil before the first read
+	listed  time.Time
+	// next counts from ".", which ".." and the listing's entries follow.
+	next uint64
+}
+
+func (c *cursor) list(request context.Context) syscall.Errno {
+	ctx, done := interruptible(request)
+	defer done()
+	listing, err := c.dir.names.List(ctx, c.dir.key)
+	if errors.Is(err, fs.ErrNotExist) { // it has been emptied
+		listing, err = new(catalog.Listing), nil
+	}
+	if err != nil {
+		return c.dir.errno("readdir", c.dir.key, err)
+	}
+	c.listing, c.listed = listing, time.Now()
+	return 0
+}
+
+func (c *cursor) Readdirent(ctx context.Context) (*fuse.DirEntry, syscall.Errno) {
+	if c.listing == nil {
+		if errno := c.list(ctx); errno != 0 {
+			return nil, errno
+		}
+	}
+	for d := c.dir; c.next < uint64(c.listing.Len())+2; {
+		e, key := catalog.Entry{Name: ".", Dir: true}, d.key
+		switch c.next++; {
+		case c.next > 2:
+			e = c.listing.At(int(c.next - 3))
+			key = path.Join(d.key, e.Name)
+		case c.next == 2 && d != d.root:
+			key, _ = path.Split(d.key)
+			key = strings.TrimSuffix(key, "/")
+			fallthrough
+		case c.next == 2:
+			e.Name = ".."
+		}
+		if len(e.Name) > maxName {
+			d.names.Report(d.names.Name(key), "it is longer than 255 bytes")
+			continue
+		} else if e.Dir && !e.IsDir() {
+			d.names.Report(d.names.Name(key+"/"), "a file has the directory's name")
+		}
+		id := identity(key, nil)
+		if !e.IsDir() {
+			id.Mode = fuse.S_IFREG
+		}
+		return &fuse.DirEntry{Name: e.Name, Mode: id.Mode, Ino: id.Ino, Off: c.next}, 0
+	}
+	return nil, 0
+}
+
+func (c *cursor) Seekdir(_ context.Context, off uint64) syscall.Errno {
+	if c.next = off; off == 0 {
+		c.listing = nil // rewinddir shows the directory as it is now
+	}
+	return 0
+}
+
+// Lookup gives an entry's inode along with it. If it fails, the kernel takes the name alone.
+func (c *cursor) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
+	if c.listing.Len() > maxPlus || time.Since(c.listed) > maxTrust {
+		return nil, syscall.EAGAIN
+	}
+	return c.dir.child(ctx, c.listing.Find(name), out), 0
+}
+
+var _ interface {
+	fusefs.NodeGetattrer
+	fusefs.NodeLookuper
+	fusefs.NodeOpendirHandler
+	fusefs.NodeStatfser
+} = (*directory)(nil)
+
+var _ interface {
+	fusefs.FileReaddirenter
+	fusefs.FileSeekdirer
+	fusefs.FileLookuper
+} = (*cursor)(nil)

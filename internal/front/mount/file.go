@@ -1,0 +1,115 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"io"
+	"syscall"
+
+	fusefs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// maxOpens bounds the versions that one open tries.
+const maxOpens = 5
+
+// A file is one version.
+type file struct {
+	fusefs.Inode
+	*tree
+	version *remote.Object
+}
+
+func (f *file) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
+	f.describe(&out.Attr, f.version)
+	out.SetTimeout(attrTrust)
+	return 0
+}
+
+// Open gives ESTALE if the name now has another version. The kernel then looks it up and
+// opens it again, but only once, so by then the new version must be ready.
+func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
+	if flags&syscall.O_ACCMODE != syscall.O_RDONLY {
+		return nil, 0, syscall.EROFS
+	}
+	ctx, done := interruptible(request)
+	defer done()
+	open, err := f.open(ctx)
+	for tries := 1; errors.Is(err, tiercache.ErrChanged) && tries < maxOpens; tries++ {
+		open, err = f.open(ctx)
+	}
+	if err != nil {
+		return nil, 0, f.errno("open", f.version.Key, err)
+	}
+	now := inside.HandleOf(open).Entry().Object()
+	if !now.SameVersion(*f.version) {
+		_ = open.Close()
+		f.names.Disagree(now)
+		return nil, 0, syscall.ESTALE
+	}
+	if !now.Versioned() { // the next open may have other bytes under the same node
+		return &handle{open, f}, fuse.FOPEN_DIRECT_IO | fuse.FOPEN_NOFLUSH, 0
+	}
+	return &handle{open, f}, fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH, 0
+}
+
+// open returns the current version, once it is sure that this can be read.
+func (f *file) open(ctx context.Context) (*tiercache.File, error) {
+	target, err := f.node.Locate(f.origin + "/" + f.version.Key)
+	if err != nil {
+		return nil, err
+	}
+	defer target.Done()
+	open, err := target.Shard.Open(ctx, target.Name)
+	if err != nil {
+		return nil, err
+	}
+	if err := inside.HandleOf(open).Confirm(ctx); err != nil {
+		_ = open.Close()
+		return nil, err
+	}
+	return open, nil
+}
+
+type handle struct {
+	open *tiercache.File
+	file *file
+}
+
+func (h *handle) Read(request context.Context, dest []byte, off int64) (fuse.ReadResult, syscall.Errno) {
+	ctx := context.Background()
+	if !h.open.Cached(off, int64(len(dest))) {
+		var done func()
+		ctx, done = interruptible(request)
+		defer done()
+	}
+	n, err := h.open.ReadAtContext(ctx, dest, off)
+	switch {
+	case err == nil || errors.Is(err, io.EOF):
+		return fuse.ReadResultData(dest[:n]), 0
+	case errors.Is(err, errInterrupted):
+		return nil, syscall.EINTR
+	}
+	h.file.node.Logger.Warn("a read on the mount failed", "key", h.file.version.Key, "error", err)
+	return nil, syscall.EIO // the kernel would take a short read for the end
+}
+
+func (h *handle) Release(context.Context) syscall.Errno {
+	_ = h.open.Close()
+	return 0
+}
+
+var _ interface {
+	fusefs.NodeGetattrer
+	fusefs.NodeOpener
+	fusefs.NodeStatfser
+} = (*file)(nil)
+
+var _ interface {
+	fusefs.FileReader
+	fusefs.FileReleaser
+} = (*handle)(nil)

@@ -1,0 +1,129 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"strings"
+	"syscall"
+	"time"
+
+	fusefs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/tiercache/tiercache/internal/engine/catalog"
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/remote"
+)
+
+const (
+	// maxTrust is how long the kernel may keep a name at most. The catalog answers after that.
+	maxTrust = time.Second
+	// attrTrust is long, since a node is one version and never changes.
+	attrTrust = time.Hour
+	maxName   = 255
+	blockSize = 4096
+)
+
+// A tree is what the nodes of one mount share.
+type tree struct {
+	Options
+	node    *front.Node
+	names   catalog.Tree // of the whole origin
+	origin  string
+	root    *directory
+	mounted time.Time
+}
+
+func (t *tree) errno(op, key string, err error) syscall.Errno {
+	switch class := front.Classify(err); {
+	case errors.Is(err, errInterrupted):
+		return syscall.EINTR
+	case class == front.NotFound, class == front.Invalid:
+		return syscall.ENOENT
+	case class == front.Denied:
+		return syscall.EACCES
+	case class == front.Unsupported:
+		return syscall.ENOTSUP
+	}
+	t.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
+	return syscall.EIO
+}
+
+// identity makes each version of a file a node of its own, so that the kernel's page
+// cache can be kept and still never mixes two. All have their name's inode number: cp
+// skips a file whose number changes between its stat and its open.
+func identity(key string, version *remote.Object) fusefs.StableAttr {
+	h := fnv.New64a()
+	fmt.Fprint(h, key)
+	attr := fusefs.StableAttr{Mode: fuse.S_IFDIR, Ino: h.Sum64()>>1 | 2}
+	if version != nil {
+		fmt.Fprint(h, "\x00", version.Size, version.ETag, version.ModTime.UnixNano())
+		attr.Mode, attr.Gen = fuse.S_IFREG, h.Sum64()
+	}
+	return attr
+}
+
+// versionOf returns nil for a directory.
+func versionOf(e catalog.Entry) *remote.Object {
+	if e.IsDir() {
+		return nil
+	}
+	return &e.Version
+}
+
+func (t *tree) describe(out *fuse.Attr, version *remote.Object) {
+	when := t.mounted
+	out.Mode, out.Nlink, out.Owner = fuse.S_IFDIR|uint32(t.DirMode), 1, fuse.Owner{Uid: t.UID, Gid: t.GID}
+	if version != nil {
+		out.Mode, out.Size, out.Blocks, out.Blksize = fuse.S_IFREG|uint32(t.FileMode), uint64(version.Size), uint64(version.Size+511)/512, 128<<10
+		if !version.ModTime.IsZero() {
+			when = version.ModTime
+		}
+	}
+	out.SetTimes(&when, &when, &when)
+}
+
+// Statfs gives tier2's figures, since an origin has none.
+func (t *tree) Statfs(_ context.Context, out *fuse.StatfsOut) syscall.Errno {
+	space := t.node.Cache.Stats().Tier2
+	out.Blocks, out.Bfree = uint64(max(space.CapacityBytes/blockSize, 1)), uint64(max(space.CapacityBytes-space.UsedBytes, 0)/blockSize)
+	out.Bavail, out.Bsize, out.Frsize, out.NameLen = out.Bfree, blockSize, blockSize, maxName
+	return 0
+}
+
+// passOnChanges has the kernel forget each name that the cache finds changed, until its result is called.
+func (t *tree) passOnChanges() (stop func()) {
+	// Telling the kernel can wait for a request under way, which may be the very one that found the change.
+	changed := make(chan string, 1024)
+	unwatch := t.names.Watch(t.root.key, func(key string) {
+		select {
+		case changed <- strings.TrimPrefix(key[len(t.root.key):], "/"):
+		default: // it lapses within maxTrust
+		}
+	})
+	go func() {
+		for path := range changed {
+			t.forget(path)
+		}
+	}()
+	return func() {
+		unwatch()
+		close(changed)
+	}
+}
+
+func (t *tree) forget(path string) {
+	parent := t.root.EmbeddedInode()
+	for name := range strings.SplitSeq(path, "/") {
+		child := parent.GetChild(name)
+		if child == nil {
+			return
+		} else if !child.IsDir() {
+			_ = parent.NotifyEntry(name)
+			return
+		}
+		parent = child
+	}
+}
