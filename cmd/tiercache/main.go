@@ -39,12 +39,16 @@ func run() int {
 
 	started := false
 	root := newRoot()
+	root.SetArgs(commandLine())
 	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
 	}
-	printError(os.Stderr, err)
+	if code, ok := errors.AsType[exitCode](err); ok {
+		return int(code)
+	}
+	printError(&logOutput, err)
 	_, usage := errors.AsType[usageError](err)
 	switch {
 	case !started || cmd.ValidateRequiredFlags() != nil || cmd.ValidateFlagGroups() != nil:
@@ -84,7 +88,7 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found,
 	return root
 }
 
-func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }
+func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(&logOutput, nil)) }
 
 func versionCommand() *cobra.Command {
 	return &cobra.Command{

@@ -2,32 +2,55 @@ package main
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount"
 	"github.com/tiercache/tiercache/internal/front/server"
 )
 
 func mountCommand() *cobra.Command {
 	var flags cacheFlags
+	var detach background
+	opts := mount.Options{FileMode: 0o444, DirMode: 0o555}
 	cmd := &cobra.Command{
 		Use:   "mount ORIGIN[/PREFIX] DIR",
 		Short: "Mount an origin read-only, through the cache",
 		Long: `Mount an origin read-only with FUSE, until interrupted or unmounted. It also
 serves the routes of serve, so stats and warm work on it.`,
-		Example: "  tiercache mount --config tiercache.yaml lake /mnt/lake",
-		Args:    cobra.ExactArgs(2),
+		Example: `  tiercache mount --config tiercache.yaml lake /mnt/lake
+  tiercache mount --config tiercache.yaml --background --allow-other lake/models /mnt/models`,
+		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return runDaemon(&flags, func(c *tiercache.Cache, l server.Listeners) error {
+			if detach.isParent() {
+				return detach.start(cmd.Context())
+			}
+			cfg, err := flags.loadForUse()
+			if err != nil {
+				return err
+			}
+			opts.Source = args[0]
+			if opts.Dir, err = mount.Prepare(cfg, opts.Source, args[1], newLogger()); err != nil {
+				return err
+			}
+			if opts.Mounted, err = detach.readiness(); err != nil {
+				return err
+			}
+			return runDaemon(&flags, func(node *front.Node, l server.Listeners) error {
 				g, ctx := errgroup.WithContext(cmd.Context())
 				ctx, stop := context.WithCancel(ctx)
 				g.Go(func() error { return l.Serve(ctx) })
 				g.Go(func() error {
 					defer stop()
-					return mount.Serve(ctx, c, args[0], args[1], newLogger())
+					return mount.Serve(ctx, node, opts)
 				})
 				return g.Wait()
 			})
@@ -35,5 +58,29 @@ serves the routes of serve, so stats and warm work on it.`,
 	}
 	flags.register(cmd)
 	flags.registerListen(cmd)
+	f := cmd.Flags()
+	f.BoolVar(&opts.AllowOther, "allow-other", false, "let other users in, as far as the owner and the modes allow")
+	f.Uint32Var(&opts.UID, "uid", uint32(os.Getuid()), "the user `ID` that owns the files")
+	f.Uint32Var(&opts.GID, "gid", uint32(os.Getgid()), "the group `ID` that owns them")
+	f.Var((*mode)(&opts.FileMode), "file-mode", "the permissions of files, as an octal `MODE`")
+	f.Var((*mode)(&opts.DirMode), "dir-mode", "those of directories, as an octal `MODE`")
+	f.BoolVar(&opts.NoExec, "noexec", false, "let no file be run, whatever its mode")
+	f.BoolVar(&detach.on, "background", false, "return once it is mounted, and go on in the background")
+	f.StringVar(&detach.logFile, "log-file", "", "once it is mounted, append the log to this `FILE` (default with --background: syslog)")
 	return cmd
+}
+
+// A mode is permission bits as a flag.
+type mode fs.FileMode
+
+func (m *mode) String() string { return fmt.Sprintf("%#o", uint32(*m)) }
+func (*mode) Type() string     { return "mode" }
+
+func (m *mode) Set(text string) error {
+	bits, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 9)
+	if err != nil {
+		return errors.New("a mode is octal, from 0 to 0777")
+	}
+	*m = mode(bits)
+	return nil
 }

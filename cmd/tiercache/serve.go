@@ -22,7 +22,7 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return runDaemon(&flags, func(_ *tiercache.Cache, l server.Listeners) error { return l.Serve(cmd.Context()) })
+			return runDaemon(&flags, func(_ *front.Node, l server.Listeners) error { return l.Serve(cmd.Context()) })
 		},
 	}
 	flags.register(cmd)
@@ -31,7 +31,7 @@ func serveCommand() *cobra.Command {
 }
 
 // runDaemon opens a cache and its listeners for run, and reloads at each SIGHUP meanwhile.
-func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, server.Listeners) error) (err error) {
+func runDaemon(flags *cacheFlags, run func(*front.Node, server.Listeners) error) (err error) {
 	cfg, err := flags.loadForUse()
 	if err != nil {
 		return err
@@ -56,7 +56,7 @@ func runDaemon(flags *cacheFlags, run func(*tiercache.Cache, server.Listeners) e
 		}
 	})()
 	log.Info("serving", "url", l.URL())
-	return run(c, l)
+	return run(node, l)
 }
 
 // onHangUp calls do at each SIGHUP, until the returned function is called.

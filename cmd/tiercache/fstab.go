@@ -1,0 +1,30 @@
+package main
+
+import (
+	"os"
+	"slices"
+	"strings"
+)
+
+// ignoredOptions are for mount(8) and systemd, or mean nothing on a read-only mount whose files are never devices or setuid.
+var ignoredOptions = []string{
+	"", "defaults", "rw", "ro", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
+	"dev", "nodev", "suid", "nosuid", "exec", "atime", "noatime", "nodiratime", "relatime", "strictatime", "sync", "async", "default_permissions",
+}
+
+// commandLine returns the arguments. mount(8) runs a line of fstab as SOURCE DIR -o OPTIONS,
+// which becomes the mount command: each option is one of its flags, with _ for -.
+func commandLine() []string {
+	args := os.Args[1:]
+	if len(args) != 4 || args[2] != "-o" {
+		return args
+	}
+	line := []string{"mount", "--background"}
+	for option := range strings.SplitSeq(args[3], ",") {
+		name, _, _ := strings.Cut(option, "=")
+		if !slices.Contains(ignoredOptions, name) && !strings.HasPrefix(strings.ToLower(name), "x-") {
+			line = append(line, "--"+strings.ReplaceAll(name, "_", "-")+option[len(name):])
+		}
+	}
+	return append(line, "--", args[0], args[1])
+}
