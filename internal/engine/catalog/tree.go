@@ -12,6 +12,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -167,11 +168,20 @@ func (t Tree) sightLocked(name tiers.Name) sighting {
 func (t Tree) settles(s sighting, key string) bool {
 	period := t.origin.Config().ListTTL
 	if !s.exists() {
-		period = min(period, t.origin.Config().MissingTTL)
+		period = t.absenceTrust(key)
 	} else if !s.IsDir() {
 		period = max(period, t.origin.Revalidate(key))
 	}
 	return s.listed && !s.doubted && fetch.Within(period, s.at)
+}
+
+// absenceTrust returns how long a listing that lacks key says that it is missing. One that
+// is trusted for a second at most says nothing, so a file opens as soon as it has been made.
+func (t Tree) absenceTrust(key string) policies.Duration {
+	if ttl := t.origin.Config().ListTTL; ttl > policies.Duration(time.Second) {
+		return min(ttl, t.origin.MissingFor(key))
+	}
+	return policies.Immediately
 }
 
 // sight returns what the listing of key's directory has. It first lists that again,
@@ -263,14 +273,14 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 	p, probed := t.mu.probes.Get(dir)
 	period := cfg.ListTTL
 	if p.err != nil {
-		period = cfg.MissingTTL
+		period = t.origin.MissingFor(key)
 	}
 	// A probe edits the listing above it, so where the two differ, the listing is newer.
 	probed = probed && fetch.Within(period, p.at) && (!s.listed || s.Dir == (p.err == nil))
 	switch listed := s.listed && !s.doubted && fetch.Within(cfg.ListTTL, s.at); {
 	case t.freshLocked(t.useLocked(dir)) || (listed && s.Dir):
 		p, probed = probe{}, true
-	case listed && fetch.Within(cfg.MissingTTL, s.at) && !t.reserved(dir):
+	case listed && fetch.Within(t.absenceTrust(key), s.at) && !t.reserved(dir):
 		p, probed = probe{err: fs.ErrNotExist}, true
 	}
 	if probed {

@@ -67,6 +67,11 @@ func (t trust) missingFor(cfg *policies.Origin) policies.Duration {
 	return cfg.MissingTTL
 }
 
+// MissingFor returns how long an ordinary open trusts that key was not found.
+func (o *Origin) MissingFor(key string) policies.Duration {
+	return trust{period: o.Revalidate(key)}.missingFor(o.Config())
+}
+
 // Revalidate returns the period that the configuration gives key.
 func (o *Origin) Revalidate(key string) policies.Duration {
 	if cfg := o.f.admission.Config(); slices.ContainsFunc(cfg.Rules, func(r policies.Rule) bool { return r.Revalidate != 0 }) {

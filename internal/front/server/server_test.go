@@ -33,13 +33,15 @@ type daemon struct {
 	client *http.Client
 }
 
-func openCache(t *testing.T, yaml string, origin *kit.Origin) *tiercache.Cache {
+func openCache(t *testing.T, yaml string, origin *kit.Origin, more ...tiercache.Option) *tiercache.Cache {
 	cfg, err := policies.Parse([]byte(yaml))
 	kit.Check(t, err)
 	cfg.Dirs = []string{t.TempDir()}
 	origin.Put("f", data)
-	c, err := tiercache.Open(cfg, tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(kit.Quiet),
-		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }))
+	c, err := tiercache.Open(cfg, append([]tiercache.Option{
+		tiercache.WithStore("o", origin.Pipe(t)), tiercache.WithLogger(kit.Quiet),
+		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }),
+	}, more...)...)
 	kit.Check(t, err)
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
 	return c

@@ -1,0 +1,111 @@
+package mount_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/remote"
+)
+
+func TestAFreshOpenGivesTheNewFileOrNone(t *testing.T) {
+	store := new(kit.Objects)
+	for _, key := range []string{"d/changed", "d/gone", "d/large", "d/same", "e/copied"} {
+		store.Set(key, "old")
+	}
+	r := start(t, "origins: {o: {list_ttl: never, revalidate: never}}", store)
+	inodes := r.sh("ls -lR mnt >/dev/null; stat -c %i mnt/d mnt/d/same")
+	store.Set("d/changed", "the new one")
+	store.Set("e/copied", "the new one")
+	store.Set("d/large", strings.Repeat("x", 3<<20))
+	kit.Check(t, store.Delete(t.Context(), "d/gone"))
+	r.want("cat mnt/d/changed; wc -c <mnt/d/large; cat mnt/d/gone", "the new one3145728\ncat: mnt/d/gone: No such file or directory\n")
+	r.want("cp -r mnt/e copy; cat copy/copied", "the new one")
+	r.want("ls mnt/d; stat -c %s mnt/d/changed", "changed\nlarge\nsame\n11\n")
+	r.want("stat -c %i mnt/d mnt/d/same", inodes)
+}
+
+func TestTheDaemonsOwnChangesShowAtOnce(t *testing.T) {
+	store := new(kit.Objects)
+	store.Set("d/old", "old")
+	r := start(t, "origins: {o: {list_ttl: never, missing_ttl: never, writable: true}}", store)
+	r.want("cat mnt/d/old mnt/e/new; ls mnt", "oldcat: mnt/e/new: No such file or directory\nd\n")
+	w, err := r.shard.Create(t.Context(), "e/new")
+	kit.Check(t, err)
+	_, err = w.Write([]byte("new"))
+	kit.Check(t, errors.Join(err, w.Close(), r.shard.Remove(t.Context(), "d/old")))
+	r.want("cat mnt/d/old mnt/e/new; ls mnt", "cat: mnt/d/old: No such file or directory\nnewe\n")
+}
+
+func TestALargeDirectoryCostsOnlyItsPages(t *testing.T) {
+	store := new(kit.Objects)
+	for i := range 12_000 {
+		store.Set(fmt.Sprintf("d/%05d", i), "x")
+	}
+	store.Set("d/"+strings.Repeat("x", 256), "x")
+	r := start(t, "", store)
+	r.want("ls -l mnt/d | grep -c '^-rw-r----- .* 1 '", "12000\n")
+	if store.Stats.Load() > 1 {
+		t.Errorf("%d look-ups", store.Stats.Load())
+	}
+}
+
+func TestASignalToStopInterruptsAReader(t *testing.T) {
+	for _, op := range []string{"stat", "get", "list"} {
+		for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGINT} {
+			store := new(kit.Objects)
+			store.Set("d/f", "data")
+			r := start(t, "origins: {o: {timeout: never}}", store)
+			waiting := make(chan struct{})
+			reached := sync.OnceFunc(func() { close(waiting) })
+			store.OnReply(func(ctx context.Context, asked, _ string) error {
+				if asked == op {
+					reached()
+					<-ctx.Done()
+				}
+				return ctx.Err()
+			})
+			cmd := r.command(map[bool]string{false: "exec cat mnt/d/f", true: "exec ls mnt/d"}[op == "list"])
+			kit.Check(t, cmd.Start())
+			<-waiting
+			kit.Check(t, cmd.Process.Signal(signal))
+			if err := cmd.Wait(); err == nil {
+				t.Errorf("%v during a %s had no effect", signal, op)
+			}
+		}
+	}
+}
+
+func TestOtherUsersAreHeldToTheModes(t *testing.T) {
+	if os.Getuid() != 0 {
+		t.Skip("needs root")
+	}
+	store := new(kit.Objects)
+	store.Set("f", "data")
+	r := start(t, "", store)
+	kit.Check(t, errors.Join(os.Chmod(r.dir, 0o755), os.Chmod(filepath.Dir(r.dir), 0o755)))
+	r.want("setpriv --reuid 65534 --regid 4242 --clear-groups cat mnt/f", "data")
+	r.want("setpriv --reuid 65534 --regid 65534 --clear-groups cat mnt/f", "cat: mnt/f: Permission denied\n")
+}
+
+func TestAPathOpensOnAnOriginThatCannotList(t *testing.T) {
+	origin := new(kit.Origin)
+	origin.Put("d/e/f", []byte("data"))
+	r := start(t, "", origin.Pipe(t))
+	r.want("cat mnt/d/e/f mnt/d/typo", "datacat: mnt/d/typo: No such file or directory\n")
+}
+
+func TestAWrongBucketIsRefused(t *testing.T) {
+	store := new(kit.Objects)
+	store.OnReply(func(context.Context, string, string) error { return fmt.Errorf("%w: NoSuchBucket", remote.ErrRejected) })
+	if _, err := try(t, "", store); err == nil || !strings.Contains(err.Error(), "NoSuchBucket") {
+		t.Errorf("got %v", err)
+	}
+}
