@@ -24,6 +24,7 @@ api:
 bench: build bin/versitygw
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
+	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
 	cd bench && go build -o ../bin/bench .
 	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
 

@@ -19,6 +19,7 @@ type setup struct {
 	Origin, Port    string
 	Dir, Run, Mount string // empty directories
 	Capacity        int64
+	ListTTL         string
 }
 
 // A cache is one of those compared. Its command runs in the foreground, with
@@ -33,9 +34,13 @@ type cache struct {
 const (
 	tiercacheConfig = `{dirs: ["{{.Dir}}"], tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}"}, `
 	overHTTP        = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
-	overS3          = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench}}}`
-	rcloneFlags     = ` --config /dev/null --http-url http://{{.Origin}}/data/b/ --checkers 64 --cache-dir {{.Dir}}` +
+	overS3          = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
+	rcloneFlags     = ` --config /dev/null --checkers 64 --cache-dir {{.Dir}}` +
 		` --vfs-cache-mode full --vfs-cache-max-size {{.Capacity}}B --vfs-cache-poll-interval 1s`
+	rcloneStreams = rcloneFlags + ` --vfs-read-chunk-streams 16 --vfs-read-chunk-size 4M`
+	rcloneServe   = `rclone serve http :http: --http-url http://{{.Origin}}/data/b/ --addr 127.0.0.1:{{.Port}} --baseurl /data/b`
+	rcloneMount   = `rclone mount :s3:data/b {{.Mount}} --read-only --use-server-modtime --vfs-fast-fingerprint` +
+		` --s3-provider Other --s3-endpoint http://{{.Origin}} --s3-access-key-id bench --s3-secret-access-key bench`
 )
 
 var caches = []cache{
@@ -57,7 +62,9 @@ http {
     }
   }
 }`},
-	{name: "rclone", program: "rclone", command: "rclone serve http :http: --addr 127.0.0.1:{{.Port}} --baseurl /data/b" + rcloneFlags},
+	// Parallel streams speed up its long reads, and make its short ones dear.
+	{name: "rclone", program: "rclone", command: rcloneServe + rcloneFlags},
+	{name: "rclone-streams", program: "rclone", command: rcloneServe + rcloneStreams},
 	{name: "xcache", program: "xrootd", config: `
 all.export /
 all.adminpath {{.Run}}
@@ -74,8 +81,9 @@ pfc.ram 4g
 pfc.diskusage 0.97 0.99 files {{.KiB 50}}k {{.KiB 90}}k {{.KiB 100}}k purgeinterval 60
 `, command: `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -c $CONFIG"`},
 
-	{name: ours, program: ours, mount: true, config: overHTTP, command: "tiercache mount --config $CONFIG b {{.Mount}}"},
-	{name: "rclone", program: "rclone", mount: true, command: "rclone mount :http: {{.Mount}} --read-only" + rcloneFlags},
+	{name: ours, program: ours, mount: true, config: overS3, command: "tiercache mount --config $CONFIG b {{.Mount}}"},
+	{name: "rclone", program: "rclone", mount: true, command: rcloneMount + rcloneFlags},
+	{name: "rclone-streams", program: "rclone", mount: true, command: rcloneMount + rcloneStreams},
 }
 
 // KiB returns a percentage of the capacity.

@@ -92,7 +92,7 @@ func table(rows []row) string {
 
 // svg draws a panel of bars for each row, each on its own scale from zero.
 func svg(rows []row) string {
-	const across, width, height, label, longest = 3, 310, 125, 85, 160
+	const across, width, height, label, longest = 3, 320, 145, 100, 155
 	var out strings.Builder
 	fmt.Fprintf(&out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="12">`+
 		`<rect width="100%%" height="100%%" fill="white"/>`+"\n", across*width, (len(rows)+across-1)/across*height)

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -28,6 +29,8 @@ type trial struct {
 	client *http.Client
 	names  []string
 	size   int64 // of each file
+	// requests counts those to the origin.
+	requests atomic.Int64
 }
 
 func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]float64, error) {
@@ -39,7 +42,11 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 	}
 	defer t.client.CloseIdleConnections()
 	for i := range w.files {
-		t.names = append(t.names, source.Key(fmt.Sprint("file", i), w.size))
+		name := fmt.Sprint("file", i)
+		if w.dirs > 0 {
+			name = fmt.Sprintf("dir%02d/file%04d", i*w.dirs/w.files, i)
+		}
+		t.names = append(t.names, source.Key(name, w.size))
 	}
 	origin := httptest.NewServer(t)
 	defer origin.Close()
@@ -54,7 +61,7 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		return nil, err
 	}
 	t.setup = setup{
-		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity,
+		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity, ListTTL: w.listTTL,
 		Dir: filepath.Join(root, "cache"), Run: filepath.Join(root, "run"), Mount: filepath.Join(root, "mount"),
 	}
 	if err := errors.Join(spare.Close(), os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
@@ -89,8 +96,8 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 // file's size, which has rclone list the directory before the clock starts.
 func (t *trial) ready(mount bool) bool {
 	if mount {
-		_, err := os.Stat(filepath.Join(t.Mount, t.names[0]))
-		return err == nil
+		table, _ := os.ReadFile("/proc/self/mounts")
+		return bytes.Contains(table, []byte(t.Mount))
 	}
 	resp, err := t.client.Head(t.url(len(t.names) - 1))
 	return err == nil && resp.Body.Close() == nil && resp.StatusCode == http.StatusOK
@@ -98,6 +105,10 @@ func (t *trial) ready(mount bool) bool {
 
 // ServeHTTP is the origin, with the page of links that rclone needs.
 func (t *trial) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if t.requests.Add(1); r.URL.Query().Has("prefix") {
+		t.serveListing(w, r)
+		return
+	}
 	if r.URL.Path != "/data/b/" {
 		t.origin.ServeHTTP(w, r)
 		return

@@ -26,7 +26,8 @@ type workload struct {
 	name           string
 	mount          bool
 	needs          string // a program
-	files          int
+	files, dirs    int    // with no dirs, all files are at the top
+	listTTL        string // ours, if it is not the default
 	size, capacity int64
 	stallEvery     int64
 	run            func(*trial) ([]float64, error)
@@ -42,7 +43,7 @@ type metric struct {
 }
 
 var workloads = []workload{
-	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{{"MB/s", true, 5, false}}},
+	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{{"MB/s", true, 1.4, false}}},
 	{name: "point", files: 1, size: 4 * gib, capacity: 10 * gib, run: point, metrics: []metric{
 		{"median ms", false, 0.9, false}, {"origin KiB a read", false, 300, true},
 	}},
@@ -57,7 +58,14 @@ var workloads = []workload{
 		{"4 KiB ranges a second", true, 0.85, false}, {"whole file, GB/s", true, 1, false},
 	}},
 	{name: "mount", mount: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
-		{"cold MB/s", true, 1, false}, {"warm MB/s", true, 1, false},
+		{"cold MB/s", true, 1.5, false}, {"warm MB/s", true, 2.5, false},
+	}},
+	// These targets are set against GeeseFS, and scaled by its times to rclone's: 0.58 to 2.12, 0.06 to 0.72, and 4.6 to 9.4.
+	{name: "walk", mount: true, files: 5000, dirs: 50, size: 32 * kib, capacity: 10 * gib, run: walk, metrics: []metric{
+		{"cold seconds", false, 0.22, false}, {"seconds to read 200", false, 0.12, false},
+	}},
+	{name: "tree", mount: true, files: 5000, dirs: 50, listTTL: "1m", size: 32 * kib, capacity: 10 * gib, run: tree, metrics: []metric{
+		{"cold seconds", false, 0.22, false}, {"seconds again", false, 0.09, false}, {"requests again", false, 0, true}, {"seconds to read 200", false, 0.12, false},
 	}},
 }
 
@@ -156,14 +164,7 @@ func hot(t *trial) ([]float64, error) {
 
 func mounted(t *trial) (rates []float64, err error) {
 	for range 2 {
-		seconds, err := timed(func() error {
-			f, err := os.Open(filepath.Join(t.Mount, t.names[0]))
-			if err != nil {
-				return err
-			}
-			defer f.Close()
-			return t.check(f, 0, 0, t.size)
-		})
+		seconds, err := timed(func() error { return t.readMounted(0) })
 		if err != nil {
 			return nil, err
 		}

@@ -46,6 +46,9 @@ func Parse(key string) (f File, ok bool) {
 	return f, true
 }
 
+// ETag returns the file's, with its quotes.
+func (f File) ETag() string { return fmt.Sprintf(`"%x-%x"`, f.h0[0], f.Size) }
+
 // ReadAt implements [io.ReaderAt].
 func (f File) ReadAt(p []byte, off int64) (n int, err error) {
 	if int64(len(p)) > f.Size-off {

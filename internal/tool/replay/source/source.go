@@ -45,8 +45,8 @@ type Source struct {
 // Stats returns the counts so far.
 func (s *Source) Stats() Stats { return Stats{s.requests.Load(), s.bytes.Load()} }
 
-// modified is the time of every file.
-var modified = time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)
+// Modified is the time of every file.
+var Modified = time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func s3Error(w http.ResponseWriter, status int, code, message string) {
 	w.Header().Set("Content-Type", "application/xml")
@@ -80,9 +80,9 @@ func (s *Source) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case !exists:
 		s3Error(w, http.StatusNotFound, "NoSuchKey", "A key ends in NAME_SIZE_NUMBER.")
 	default:
-		w.Header().Set("ETag", fmt.Sprintf(`"%x-%x"`, f.h0[0], f.Size))
+		w.Header().Set("ETag", f.ETag())
 		w.Header().Set("Content-Type", "application/octet-stream")
-		http.ServeContent(&sender{w, s, random}, r, "", modified, io.NewSectionReader(f, 0, f.Size))
+		http.ServeContent(&sender{w, s, random}, r, "", Modified, io.NewSectionReader(f, 0, f.Size))
 	}
 }
 
