@@ -10,6 +10,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
@@ -27,8 +28,10 @@ type flight struct {
 	shared bool
 
 	// Guarded by Catalog.mu. Unless it is wanted whole, it ends after its first page.
-	wanted bool
-	news   []news
+	wanted, outdated bool
+	news             []news
+	// pages counts those that have come.
+	pages atomic.Int64
 
 	// probed is closed once probe is set, and done once listing or err is.
 	probed, done chan struct{}
@@ -88,6 +91,7 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	listing, whole := &Listing{dir: fl.dir.Key}, true
 	var bad error
 	err := t.origin.ListFor(ctx, fl.Question, fl.dir.Key, t.counters, func(page remote.Page) bool {
+		fl.pages.Add(1)
 		if bad = t.addPage(listing, fl.dir, page); bad == nil && page.Next != "" {
 			whole = t.goOn(fl)
 		}
@@ -102,25 +106,48 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	t.mu.Lock()
 	t.landLocked(fl)
 	result := probe{at: time.Now(), err: fl.err}
-	switch {
-	case fl.err == nil || errors.Is(fl.err, fs.ErrNotExist):
-		t.installLocked(fl, listing)
-		result.err, result.empty = fl.err, fl.err == nil && fl.listing.Len() == 0
-		fallthrough
-	case result.unlistable():
+	if fl.err == nil || errors.Is(fl.err, fs.ErrNotExist) {
+		result = t.installLocked(fl, listing)
+	} else if result.unlistable() {
 		t.mu.probes.Add(fl.dir, result)
 	}
-	t.mu.Unlock()
-	if fl.listing != nil {
-		t.origin.Reconcile(fl.dir.Key, func(name string) (*remote.Object, bool) {
-			e := fl.listing.Find(name)
-			if !e.File {
-				return nil, e.Dir
-			}
-			return &e.Version, e.Dir
-		})
+	if fl.listing != nil && !t.tableIsWhole() {
+		t.goLocked(func() { t.reconcileOnceWhole(fl.dir) })
+	}
+	if t.mu.Unlock(); fl.listing != nil {
+		t.reconcile(fl.listing)
 	}
 	fl.settle(result)
+}
+
+func (t Tree) reconcile(l *Listing) {
+	t.origin.Reconcile(l.dir, func(name string) (*remote.Object, bool) {
+		e := l.Find(name)
+		if !e.File {
+			return nil, e.Dir
+		}
+		return &e.Version, e.Dir
+	})
+}
+
+func (c *Catalog) tableIsWhole() bool {
+	now, cancel := context.WithCancel(context.Background())
+	cancel()
+	return c.Table.AwaitReady(now) == nil
+}
+
+// reconcileOnceWhole is for the files that a start has yet to put back.
+func (t Tree) reconcileOnceWhole(dir tiers.Name) {
+	if t.Table.AwaitReady(t.ctx) != nil {
+		return
+	}
+	listing := &Listing{dir: dir.Key}
+	t.mu.Lock()
+	if r := t.recordLocked(dir); r != nil {
+		listing = t.listingLocked(r)
+	}
+	t.mu.Unlock()
+	t.reconcile(listing)
 }
 
 func (fl *flight) settle(p probe) {
@@ -173,10 +200,12 @@ func (c *Catalog) landLocked(fl *flight) {
 }
 
 // installLocked completes fl, whose directory has these entries or was not found.
-func (c *Catalog) installLocked(fl *flight, listed *Listing) {
-	r := &record{dir: fl.dir, source: c.mu.sources[fl.dir.Origin], serial: fl.serial, began: fl.Began, ended: time.Now(), base: listed}
+func (c *Catalog) installLocked(fl *flight, listed *Listing) probe {
 	if fl.err != nil {
-		r.base = &Listing{dir: fl.dir.Key}
+		listed = &Listing{dir: fl.dir.Key}
+	}
+	r := &record{
+		dir: fl.dir, source: c.mu.sources[fl.dir.Origin], serial: fl.serial, began: fl.Began, ended: time.Now(), outdated: fl.outdated, base: listed,
 	}
 	for _, n := range fl.news {
 		r.apply(n.name, n.edit)
@@ -185,19 +214,26 @@ func (c *Catalog) installLocked(fl *flight, listed *Listing) {
 	if fl.listing, r.count = r.base, r.base.Len(); r.count > 0 {
 		fl.err = nil // this node has written there meanwhile
 	}
-	old := c.recordLocked(fl.dir)
-	switch {
-	case old != nil && old.serial > fl.serial:
-		return
-	case fl.err != nil:
-		c.absentLocked(fl.dir)
-		return
-	case r.count > 0:
-		c.existsLocked(fl.dir)
+	result := probe{r.ended, fl.err, fl.err == nil && r.count == 0}
+	if old := c.recordLocked(fl.dir); old != nil && old.serial > fl.serial {
+		return result
 	}
+	if c.mu.probes.Add(fl.dir, result); fl.err != nil {
+		c.absentLocked(fl.dir)
+		return result
+	}
+	if c.replaceLocked(r); r.occupied() {
+		c.existsLocked(fl.dir)
+	} else if listed.Len() > 0 { // this node has emptied it meanwhile
+		c.shrunkLocked(fl.dir)
+	}
+	return result
+}
+
+func (c *Catalog) replaceLocked(r *record) {
 	c.dropVanishedLocked(r)
 	renamed := true
-	if old = c.recordLocked(fl.dir); old != nil {
+	if old := c.recordLocked(r.dir); old != nil {
 		renamed = old.age == nil || !bytes.Equal(old.base.data, r.base.data)
 		r.sum, r.run = old.sum, old.run
 		c.releaseLocked(old)

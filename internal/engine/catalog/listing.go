@@ -6,9 +6,9 @@ import (
 	"encoding/binary"
 	"iter"
 	"maps"
-	"path"
 	"slices"
 	"sort"
+	"strings"
 
 	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
@@ -99,7 +99,7 @@ func (l *Listing) decode(at uint32) Entry {
 	_, details := l.raw(at)
 	r := codec.NewReader(details)
 	if r.Flags(&e.File, &e.Dir, &e.doubted); e.File {
-		e.Version = r.Object(path.Join(l.dir, e.Name))
+		e.Version = r.Object(strings.TrimPrefix(l.dir+"/"+e.Name, "/"))
 	}
 	return e
 }
@@ -113,7 +113,8 @@ func (l *Listing) add(e Entry) {
 	at, w := uint32(len(l.data)), codec.Writer(l.data)
 	w.String(e.Name)
 	w.Int(int64(len(details)))
-	l.data = append(w, details...)
+	w = append(w, details...)
+	l.data = w
 	l.index(at, details)
 }
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/catalog"
@@ -80,19 +80,10 @@ func TestOwnWritesAndDeletesShowAtOnce(t *testing.T) {
 
 func TestAListingUnderWayUndoesNoWriteOrDelete(t *testing.T) {
 	run(t, time.Hour, []string{"d/old", "d/other"}, func(r *rig) {
-		release, listed := make(chan struct{}), make(chan string)
-		r.store.OnReply(func(_ context.Context, op, _ string) error {
-			if op == "list" {
-				<-release
-			}
-			return nil
-		})
-		go func() { listed <- r.ls("d") }()
-		synctest.Wait()
-		r.remove("d/old")
-		kit.Check(r, r.Write(r.Context(), "d/new", []byte("new")))
-		close(release)
-		r.want("the listing", <-listed, "new:3 other:7")
+		r.want("the listing", r.held("list", func() string { return r.ls("d") }, func() {
+			r.remove("d/old")
+			kit.Check(r, r.Write(r.Context(), "d/new", []byte("new")))
+		}), "new:3 other:7")
 		r.want("an open", r.cat("d/old"), "missing")
 	})
 }
@@ -210,5 +201,64 @@ func TestAnOpenMakesSureOfAFileThatIsCachedInPart(t *testing.T) {
 		defer h.Close()
 		r.want("confirming", h.Confirm(r.Context()), remote.ErrChanged)
 		r.want("the next open", r.cat("f"), 2)
+	})
+}
+
+// held runs work with the origin's answer to one op made up, and held back until work is over.
+func (r *rig) held(op string, ask func() string, work func()) string {
+	var taken atomic.Bool
+	release, answer := make(chan struct{}), make(chan string)
+	r.store.OnReply(func(_ context.Context, asked, _ string) error {
+		if asked == op && !taken.Swap(true) {
+			<-release
+		}
+		return nil
+	})
+	go func() { answer <- ask() }()
+	time.Sleep(time.Millisecond)
+	work()
+	close(release)
+	return <-answer
+}
+
+func TestALateLookUpUndoesNoListing(t *testing.T) {
+	run(t, time.Hour, nil, func(r *rig) {
+		r.held("stat", func() string { return r.cat("f") }, func() {
+			r.store.Set("f", "new")
+			r.ls("")
+		})
+		r.want("afterwards", r.ls("")+" "+r.cat("f"), "f:3 new")
+	})
+}
+
+func TestATreeThatThisNodeEmptiesGoes(t *testing.T) {
+	run(t, time.Hour, []string{"p/x/f", "p/y/g", "q/f"}, func(r *rig) {
+		r.ls("")
+		r.walk("p", func(string) {})
+		r.remove("p/x/f")
+		r.remove("p/y/g")
+		r.want("after two deletes", r.ls(""), "q/")
+		r.held("list", func() string { return r.ls("q") }, func() { r.remove("q/f") })
+		r.want("after one during its listing", r.stat("q"), "missing")
+	})
+}
+
+func TestAListingWeakensNoRemove(t *testing.T) {
+	run(t, time.Hour, []string{"a", "b", "c", "d"}, func(r *rig) {
+		shard := r.NewShard(r.Origin, r.Counters)
+		r.cat("c")
+		r.store.Set("c", "a rival's")
+		r.ls("")
+		r.requests(func() { r.cat("a"); r.cat("b") })
+		r.want("of a file that a run came by", errors.Is(shard.Remove(r.Context(), "c"), remote.ErrChanged), true)
+
+		r.store.Set("e", "e")
+		_, err := r.Tree.Refresh(r.Context(), "")
+		kit.Check(r, err)
+		_, _ = shard.Recover(r.Context())
+		time.Sleep(time.Millisecond)
+		r.cat("e")
+		r.store.Set("e", "a rival's")
+		r.want("of one that was listed before a recovery", errors.Is(shard.Remove(r.Context(), "e"), remote.ErrChanged), true)
 	})
 }

@@ -20,7 +20,34 @@ func (c *Catalog) Listed(name tiers.Name) (fetch.Listed, bool) {
 		return fetch.Listed{}, false
 	}
 	e := r.find(base)
-	return fetch.Listed{Version: e.Version, Began: r.began, Ended: r.ended}, e.File && !e.doubted
+	return fetch.Listed{Version: e.Version, Began: r.began, Ended: r.ended, Outdated: r.outdated}, e.File && !e.doubted
+}
+
+// Contradicts implements [fetch.Names].
+func (c *Catalog) Contradicts(name tiers.Name, version *remote.Object, after time.Time) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	dir, base := split(name)
+	r := c.recordLocked(dir)
+	if r == nil || !r.began.After(after) {
+		return false
+	}
+	e := r.find(base)
+	return e.File != (version != nil) || (e.File && !e.Version.SameVersion(*version))
+}
+
+// Outdate implements [fetch.Names].
+func (c *Catalog) Outdate(dir tiers.Name) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, r := range c.treeLocked(dir) {
+		r.outdated = true
+	}
+	for listed, flights := range c.mu.flights {
+		for _, fl := range flights {
+			fl.outdated = fl.outdated || listed == dir || listed.Within(dir)
+		}
+	}
 }
 
 // Found implements [fetch.Names].
@@ -53,7 +80,7 @@ func (c *Catalog) Gone(name tiers.Name, existed bool) {
 	if was.File || existed {
 		c.tellLocked(name)
 		dir, _ := split(name)
-		c.shrunkLocked(dir, 0)
+		c.shrunkLocked(dir)
 	}
 }
 
@@ -113,15 +140,15 @@ func (c *Catalog) absentLocked(dir tiers.Name) {
 	}
 	if was, _ := c.editLocked(dir, func(e *Entry) { e.Dir, e.doubted = false, e.doubted && e.File }); was.Dir {
 		parent, _ := split(dir)
-		c.shrunkLocked(parent, 0)
+		c.shrunkLocked(parent)
 	}
 }
 
-// shrunkLocked takes in that dir has lost an entry, and that unsure more may be gone. If
-// it may now be empty, only the store knows whether it has gone too.
-func (c *Catalog) shrunkLocked(dir tiers.Name, unsure int) {
+// shrunkLocked takes in that dir has lost an entry, or may have. If it may
+// now be empty, only the store knows whether it has gone too.
+func (c *Catalog) shrunkLocked(dir tiers.Name) {
 	r := c.recordLocked(dir)
-	if dir.Key == "" || (r != nil && r.count > unsure) {
+	if dir.Key == "" || (r != nil && r.occupied()) {
 		return
 	}
 	if r != nil {
@@ -131,5 +158,5 @@ func (c *Catalog) shrunkLocked(dir tiers.Name, unsure int) {
 	c.mu.probes.Remove(dir)
 	c.editLocked(dir, func(e *Entry) { e.doubted = e.doubted || e.Dir })
 	parent, _ := split(dir)
-	c.shrunkLocked(parent, 1)
+	c.shrunkLocked(parent)
 }

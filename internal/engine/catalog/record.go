@@ -28,6 +28,8 @@ type record struct {
 	began, ended time.Time
 	// doubtful is set if it is known to need listing again.
 	doubtful bool
+	// outdated is set if it is to vouch for no file.
+	outdated bool
 
 	base    *Listing
 	sum     uint32 // of base's data, as last saved
@@ -66,6 +68,21 @@ func (r *record) apply(name string, edit func(*Entry)) (was, now Entry) {
 		r.count++
 	}
 	return was, now
+}
+
+// occupied reports whether r has an entry that is not in doubt.
+func (r *record) occupied() bool {
+	for _, e := range r.changes {
+		if e.exists() && !e.doubted {
+			return true
+		}
+	}
+	for _, at := range r.base.offsets {
+		if _, changed := r.changes[string(r.base.name(at))]; !changed && !r.base.decode(at).doubted {
+			return true
+		}
+	}
+	return false
 }
 
 func (r *record) fold() { r.base, r.changes = r.base.with(r.changes), nil }
@@ -145,17 +162,21 @@ func (c *Catalog) trimLocked() {
 	}
 }
 
-func (c *Catalog) dropTreeLocked(dir tiers.Name) {
-	var doomed []*record
+// treeLocked returns the records of dir and of all below it.
+func (c *Catalog) treeLocked(dir tiers.Name) (records []*record) {
 	top := prefixOf(dir)
 	c.mu.records.Ascend(top, func(prefix string, r *record) bool {
 		below := strings.HasPrefix(prefix, top)
 		if below {
-			doomed = append(doomed, r)
+			records = append(records, r)
 		}
 		return below
 	})
-	for _, r := range doomed {
+	return records
+}
+
+func (c *Catalog) dropTreeLocked(dir tiers.Name) {
+	for _, r := range c.treeLocked(dir) {
 		c.dropLocked(r)
 	}
 }
@@ -201,7 +222,7 @@ func (r *record) summary() []byte {
 	w.Uint32(r.sum)
 	w.Time(r.began)
 	w.Time(r.ended)
-	w.Flags(r.doubtful)
+	w.Flags(r.doubtful, r.outdated)
 	var changes Listing
 	for _, e := range r.changes {
 		changes.add(e)
@@ -213,7 +234,7 @@ func (r *record) summary() []byte {
 func decodeRecord(saved workingset.Listing) *record {
 	in := codec.NewReader(saved.Summary)
 	r := &record{dir: saved.Dir, source: in.Uint32(), sum: in.Uint32(), began: in.Time(), ended: in.Time(), base: parseListing(saved.Dir.Key, saved.Names)}
-	in.Flags(&r.doubtful)
+	in.Flags(&r.doubtful, &r.outdated)
 	changes := parseListing(saved.Dir.Key, in.Rest())
 	if !in.OK() || r.base == nil || changes == nil || r.sum != crc32.ChecksumIEEE(saved.Names) {
 		return nil

@@ -86,8 +86,8 @@ func (r *run) advance(l *Listing, at int) bool {
 }
 
 func (t Tree) fetchAhead(key string) {
-	h, err := t.origin.Open(t.ctx, key, t.counters, fetch.Random)
-	if err != nil {
+	h := t.origin.OpenAhead(t.ctx, key, t.counters)
+	if h == nil {
 		return
 	}
 	defer h.Close()

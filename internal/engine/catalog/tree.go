@@ -65,19 +65,9 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 		fl.wanted = true
 	}
 	t.mu.Unlock()
-	var shaky <-chan struct{}
-	if err == nil && r != nil {
-		shaky, err = fl.Shaky(), t.origin.Await(ctx, fl.Question, fl.probed)
-	}
 	if err == nil {
-		select {
-		case <-fl.done:
-			if err = fl.err; err == nil {
-				return fl.listing, nil
-			}
-		case <-shaky:
-			err = fetch.ErrNoAnswer
-		case <-ctx.Done():
+		if err = t.awaitListing(ctx, fl, r != nil); err == nil {
+			return fl.listing, nil
 		}
 	}
 	if ctx.Err() != nil {
@@ -91,6 +81,31 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 		return t.listingLocked(now), nil
 	}
 	return r.base.with(r.changes), nil
+}
+
+// awaitListing waits for all of fl. A caller with a fallback does so only while pages keep coming.
+func (t Tree) awaitListing(ctx context.Context, fl *flight, hasFallback bool) error {
+	var shaky <-chan struct{}
+	var tick <-chan time.Time
+	if hasFallback {
+		if err := t.origin.Await(ctx, fl.Question, fl.probed); err != nil {
+			return err
+		}
+		shaky, tick = fl.Shaky(), time.Tick(fetch.StaleAfter)
+	}
+	for pages := int64(-1); pages != fl.pages.Load(); {
+		pages = fl.pages.Load()
+		select {
+		case <-fl.done:
+			return fl.err
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-shaky:
+			return fetch.ErrNoAnswer
+		case <-tick:
+		}
+	}
+	return fetch.ErrNoAnswer
 }
 
 // Refresh lists dir at the origin, whatever the catalog has.

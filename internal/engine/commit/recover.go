@@ -45,6 +45,7 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		s.advance(newest, id == s.doubt && newest.Manifest != nil)
 	}
 	s.setDoubt(workingset.ID{})
+	s.origin.Outdate(s.prefix) // names may have been used again, and Remove goes by what is confirmed from now on
 	s.update(func(t *tenure) {
 		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
 	})

@@ -35,17 +35,20 @@ func (h *File) Confirm(ctx context.Context) error {
 	if s.Committed || h.origin.Revalidate(key) == policies.Never || Within(justNow, s.Validated) {
 		return nil
 	}
-	e, err := h.origin.lookUp(ctx, key, h.counters, trust{period: justNow}, true)
-	if errors.Is(err, ErrNoAnswer) {
+	err := h.origin.briefly(ctx, func(ctx context.Context) error {
+		e, err := h.origin.lookUp(ctx, key, h.counters, trust{period: justNow}, false)
+		if err != nil {
+			return err
+		}
+		if e.Close(); e != h.entry {
+			return remote.ErrChanged
+		}
 		return nil
-	} else if err != nil {
+	})
+	if errors.Is(err, remote.ErrChanged) || Definite(err) {
 		return err
 	}
-	defer e.Close()
-	if e != h.entry {
-		return remote.ErrChanged
-	}
-	return nil
+	return context.Cause(ctx) // what is here can be read without the origin
 }
 
 // Bare reports whether the headers of h's version have yet to be seen.
@@ -58,25 +61,20 @@ func (h *File) Describe(ctx context.Context) error {
 		return nil
 	}
 	defer h.entry.Close()
-	here := h.entry.Status().Missing == 0
-	if here {
-		if h.origin.Down() {
-			return nil
-		}
-		var cancel func()
-		ctx, cancel = context.WithTimeout(ctx, staleAfter)
-		defer cancel()
+	if h.entry.Status().Missing > 0 {
+		return h.describe(ctx)
 	}
+	_ = h.origin.briefly(ctx, h.describe)
+	return nil
+}
+
+func (h *File) describe(ctx context.Context) error {
 	obj, err := h.origin.Stat(ctx, h.entry.Name().Key, h.counters)
 	if err == nil && obj.SameVersion(h.object()) {
 		h.dress(obj)
-		return nil
 	} else if err == nil || errors.Is(err, fs.ErrNotExist) {
 		h.retire()
-		err = remote.ErrChanged
-	}
-	if here {
-		return nil
+		return remote.ErrChanged
 	}
 	return err
 }

@@ -59,6 +59,20 @@ func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters,
 	return o.NewFile(e, counters, intent), nil
 }
 
+// OpenAhead opens key for a guess. It returns nil rather than replace or revalidate a
+// version that the table has: a commit or a Remove takes that for the one that was read.
+func (o *Origin) OpenAhead(ctx context.Context, key string, counters *meter.Counters) *File {
+	if known := o.f.table.Lookup(o.nameOf(key)); known != nil {
+		if !o.trustIn(ctx, key, known).covers(known) {
+			known.Close()
+			return nil
+		}
+		return o.NewFile(known, counters, Random)
+	}
+	h, _ := o.Open(ctx, key, counters, Random)
+	return h
+}
+
 // Reopen returns another handle on e, a file of this origin, on its owner's behalf.
 func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 	if !e.Reopen() {

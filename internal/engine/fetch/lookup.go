@@ -28,6 +28,8 @@ type lookup struct {
 	trust    trust // of the open that began it
 	done     chan struct{}
 	outdated atomic.Bool
+	// overtaken is set once it has been repeated because of a listing.
+	overtaken bool
 	// Set before done is closed.
 	entry *tiers.Entry // with a handle, which the last user closes
 	err   error
@@ -157,7 +159,7 @@ func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 	}
 }
 
-// tryLookup reports false if the file was written or removed through this cache
+// tryLookup reports false if the file was written, removed or listed through this cache
 // meanwhile, so that the origin's answer may be out of date.
 func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *meter.Counters) bool {
 	f := o.f
@@ -169,7 +171,7 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 
 	o.changing.Lock()
 	defer o.changing.Unlock()
-	if l.outdated.Swap(false) {
+	if l.outdated.Swap(false) || (!fresh && o.overtakes(l, key, obj)) {
 		return false
 	}
 	switch {
@@ -200,6 +202,19 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 		o.missing.Add(key, time.Now())
 	}
 	return true
+}
+
+// overtakes reports whether a newer listing differs from l's answer. It does so once: the two may never agree.
+func (o *Origin) overtakes(l *lookup, key string, answer remote.Object) bool {
+	version := &answer
+	if l.err != nil {
+		version = nil
+	}
+	if l.overtaken || (l.err != nil && !errors.Is(l.err, fs.ErrNotExist)) {
+		return false
+	}
+	l.overtaken = o.f.names.Contradicts(o.nameOf(key), version, l.Began)
+	return l.overtaken
 }
 
 func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remote.Object, err error) {

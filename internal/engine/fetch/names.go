@@ -15,6 +15,10 @@ import (
 type Names interface {
 	// Listed returns the version that a listing has of a file, unless that is in doubt.
 	Listed(tiers.Name) (Listed, bool)
+	// Contradicts reports whether a listing that began after that time has another version, or with nil any.
+	Contradicts(name tiers.Name, version *remote.Object, after time.Time) bool
+	// Outdate keeps the listings so far, of dir and below it, from vouching for any file.
+	Outdate(dir tiers.Name)
 	// Found says that the origin has this version.
 	Found(origin string, version remote.Object)
 	// Gone says that it has none. existed is set if it is known to have had one.
@@ -27,14 +31,18 @@ type Names interface {
 type Listed struct {
 	Version      remote.Object
 	Began, Ended time.Time
+	// Outdated is set after [Names.Outdate].
+	Outdated bool
 }
 
 type noNames struct{}
 
-func (noNames) Listed(tiers.Name) (Listed, bool) { return Listed{}, false }
-func (noNames) Found(string, remote.Object)      {}
-func (noNames) Gone(tiers.Name, bool)            {}
-func (noNames) Doubt(tiers.Name)                 {}
+func (noNames) Listed(tiers.Name) (Listed, bool)                       { return Listed{}, false }
+func (noNames) Contradicts(tiers.Name, *remote.Object, time.Time) bool { return false }
+func (noNames) Outdate(tiers.Name)                                     {}
+func (noNames) Found(string, remote.Object)                            {}
+func (noNames) Gone(tiers.Name, bool)                                  {}
+func (noNames) Doubt(tiers.Name)                                       {}
 
 // SetNames must be called before there is any origin.
 func (f *Fetcher) SetNames(names Names) { f.names = names }
@@ -53,7 +61,7 @@ func (o *Origin) fromListing(key string, trust trust, counters *meter.Counters) 
 	}
 	defer o.changing.Unlock()
 	l, ok := o.f.names.Listed(o.nameOf(key))
-	if !ok || !Within(trust.period, l.Ended) || !l.Version.Versioned() {
+	if !ok || l.Outdated || !Within(trust.period, l.Ended) || !l.Version.Versioned() {
 		return nil
 	}
 	switch same := known != nil && known.Object().SameVersion(l.Version); {
@@ -127,6 +135,9 @@ func (o *Origin) install(obj remote.Object, counters *meter.Counters, mark func(
 
 // Doubt keeps any listing from vouching for key.
 func (o *Origin) Doubt(key string) { o.f.names.Doubt(o.nameOf(key)) }
+
+// Outdate is [Names.Outdate].
+func (o *Origin) Outdate(dir string) { o.f.names.Outdate(o.nameOf(dir)) }
 
 // Forget drops what is known of key, and what look-ups under way may bring.
 func (o *Origin) Forget(key string) { o.forget(key, o.f.names.Doubt) }

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// staleAfter is how long a caller waits for the origin when it has an older answer to fall back on.
-	staleAfter = time.Second
+	// StaleAfter is how long a caller waits for the origin when it has an older answer to fall back on.
+	StaleAfter = time.Second
 	// An origin is down once it has let such callers down maxStrikes times in a
 	// row, or once at the cost of longWait. That lapses after downFor with no caller.
 	maxStrikes = 8
@@ -62,14 +62,48 @@ func (o *Origin) attempted(q Question, err error) {
 }
 
 // Down reports whether callers that have a fallback have stopped waiting for the origin.
-func (o *Origin) Down() bool {
-	o.outage.Lock()
-	defer o.outage.Unlock()
-	down := o.outage.strikes >= maxStrikes && time.Since(o.outage.struck) < downFor
-	if down {
-		o.outage.struck = time.Now()
+func (o *Origin) Down() bool { return o.outage.holds(true) }
+
+// holds reports whether the origin is down. Only a caller that will find out if it is back may renew that.
+func (u *outage) holds(renew bool) bool {
+	u.Lock()
+	defer u.Unlock()
+	down := u.strikes >= maxStrikes && time.Since(u.struck) < downFor
+	if down && renew {
+		u.struck = time.Now()
 	}
 	return down
+}
+
+// strike takes in that a caller has waited in vain for a question that was asked at that time.
+func (u *outage) strike(asked time.Time, waited time.Duration) {
+	u.Lock()
+	defer u.Unlock()
+	if u.answered.After(asked) { // the fault is with that name alone
+		return
+	}
+	if time.Since(u.struck) >= downFor {
+		u.strikes = 0
+	}
+	if u.strikes++; waited >= longWait {
+		u.strikes = maxStrikes
+	}
+	u.struck = time.Now()
+}
+
+// briefly gives ask, retries included, as long as [Origin.Await] would wait for one attempt.
+func (o *Origin) briefly(ctx context.Context, ask func(context.Context) error) error {
+	if o.outage.holds(false) {
+		return ErrNoAnswer
+	}
+	began := time.Now()
+	ctx, cancel := context.WithTimeoutCause(ctx, StaleAfter, ErrNoAnswer)
+	defer cancel()
+	err := ask(ctx)
+	if errors.Is(err, ErrNoAnswer) {
+		o.outage.strike(began, StaleAfter)
+	}
+	return err
 }
 
 // Await waits until answered is closed, for a caller that has a fallback. It does
@@ -78,7 +112,7 @@ func (o *Origin) Await(ctx context.Context, q Question, answered <-chan struct{}
 	if o.Down() {
 		return ErrNoAnswer
 	}
-	began, late := time.Now(), time.NewTimer(staleAfter-time.Since(q.Began))
+	began, late := time.Now(), time.NewTimer(StaleAfter-time.Since(q.Began))
 	defer late.Stop()
 	select {
 	case <-answered:
@@ -93,16 +127,6 @@ func (o *Origin) Await(ctx context.Context, q Question, answered <-chan struct{}
 		return nil
 	default:
 	}
-	o.outage.Lock()
-	defer o.outage.Unlock()
-	if !o.outage.answered.After(q.Began) { // or else the fault is with this name alone
-		if time.Since(o.outage.struck) >= downFor {
-			o.outage.strikes = 0
-		}
-		if o.outage.strikes++; time.Since(began) >= longWait {
-			o.outage.strikes = maxStrikes
-		}
-		o.outage.struck = time.Now()
-	}
+	o.outage.strike(q.Began, time.Since(began))
 	return ErrNoAnswer
 }

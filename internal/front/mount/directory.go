@@ -37,9 +37,9 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 	}
 	ctx, done := interruptible(request)
 	defer done()
-	target, err := d.node.Locate(d.origin + "/" + path.Join(d.key, name))
+	target, err := d.node.Locate(d.origin + "/" + d.keyOf(name))
 	if err != nil {
-		return nil, d.errno("lookup", path.Join(d.key, name), err)
+		return nil, d.errno("lookup", d.keyOf(name), err)
 	}
 	defer target.Done()
 	names, key := target.Tree()
@@ -52,16 +52,22 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 }
 
 func (d *directory) child(ctx context.Context, e catalog.Entry, out *fuse.EntryOut) *fusefs.Inode {
-	key, version := path.Join(d.key, e.Name), versionOf(e)
+	key, version := d.keyOf(e.Name), versionOf(&e)
 	d.describe(&out.Attr, version)
 	out.SetEntryTimeout(min(d.names.ListTTL(), maxTrust))
 	out.SetAttrTimeout(attrTrust)
-	if version == nil {
-		return d.NewInode(ctx, &directory{tree: d.tree, key: key}, identity(key, nil))
+	id := identity(key, version)
+	switch known := d.GetChild(e.Name); {
+	case known != nil && known.StableAttr() == id:
+		return known
+	case version == nil:
+		return d.NewInode(ctx, &directory{tree: d.tree, key: key}, id)
 	}
 	version.Key = key
-	return d.NewInode(ctx, &file{tree: d.tree, version: version}, identity(key, version))
+	return d.NewInode(ctx, &file{tree: d.tree, version: *version}, id)
 }
+
+func (d *directory) keyOf(name string) string { return strings.TrimPrefix(d.key+"/"+name, "/") }
 
 func (d *directory) OpendirHandle(context.Context, uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
 	if err := d.names.Presumed(d.key); err != nil && d != d.root {
@@ -75,13 +81,16 @@ type cursor struct {
 	dir     *directory
 	listing *catalog.Listing // nil before the first read
 	listed  time.Time
+	changes int64 // of the tree, before then
 	// next counts from ".", which ".." and the listing's entries follow.
 	next uint64
+	last catalog.Entry
 }
 
 func (c *cursor) list(request context.Context) syscall.Errno {
 	ctx, done := interruptible(request)
 	defer done()
+	c.changes = c.dir.changes.Load()
 	listing, err := c.dir.names.List(ctx, c.dir.key)
 	if errors.Is(err, fs.ErrNotExist) { // it has been emptied
 		listing, err = new(catalog.Listing), nil
@@ -104,7 +113,7 @@ func (c *cursor) Readdirent(ctx context.Context) (*fuse.DirEntry, syscall.Errno)
 		switch c.next++; {
 		case c.next > 2:
 			e = c.listing.At(int(c.next - 3))
-			key = path.Join(d.key, e.Name)
+			key, c.last = d.keyOf(e.Name), e
 		case c.next == 2 && d != d.root:
 			key, _ = path.Split(d.key)
 			key = strings.TrimSuffix(key, "/")
@@ -136,10 +145,13 @@ func (c *cursor) Seekdir(_ context.Context, off uint64) syscall.Errno {
 
 // Lookup gives an entry's inode along with it. If it fails, the kernel takes the name alone.
 func (c *cursor) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
-	if c.listing.Len() > maxPlus || time.Since(c.listed) > maxTrust {
+	if c.listing.Len() > maxPlus || time.Since(c.listed) > maxTrust || c.changes != c.dir.changes.Load() {
 		return nil, syscall.EAGAIN
 	}
-	return c.dir.child(ctx, c.listing.Find(name), out), 0
+	if c.last.Name != name { // the kernel has gone back a little
+		c.last = c.listing.Find(name)
+	}
+	return c.dir.child(ctx, c.last, out), 0
 }
 
 var _ interface {

@@ -21,11 +21,11 @@ const maxOpens = 5
 type file struct {
 	fusefs.Inode
 	*tree
-	version *remote.Object
+	version remote.Object
 }
 
 func (f *file) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	f.describe(&out.Attr, f.version)
+	f.describe(&out.Attr, &f.version)
 	out.SetTimeout(attrTrust)
 	return 0
 }
@@ -46,7 +46,7 @@ func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, u
 		return nil, 0, f.errno("open", f.version.Key, err)
 	}
 	now := inside.HandleOf(open).Entry().Object()
-	if !now.SameVersion(*f.version) {
+	if !now.SameVersion(f.version) {
 		_ = open.Close()
 		f.names.Disagree(now)
 		return nil, 0, syscall.ESTALE

@@ -22,12 +22,14 @@ func Prepare(cfg policies.Config, source, dir string, log *slog.Logger) (string,
 	for {
 		var stat syscall.Statfs_t
 		err := syscall.Statfs(dir, &stat) // unlike a stat, the kernel keeps no answer to it
-		ours := mountedType(dir) == "fuse."+fsType
-		if ours && !errors.Is(err, syscall.ENOTCONN) {
+		ours, dead := mountedType(dir) == "fuse."+fsType, errors.Is(err, syscall.ENOTCONN)
+		if ours && !dead {
 			return "", fmt.Errorf("%s is mounted already; unmount it first", dir)
-		} else if !ours && errors.Is(err, syscall.ENOTCONN) {
+		}
+		if !ours && dead {
 			return "", fmt.Errorf("%s: %w; another program's mount has died there: clear it with fusermount3 -u", dir, err)
-		} else if !ours {
+		}
+		if !ours {
 			break
 		}
 		if err := detach(dir); err != nil {

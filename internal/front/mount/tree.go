@@ -3,9 +3,11 @@ package mount
 import (
 	"context"
 	"errors"
-	"fmt"
 	"hash/fnv"
+	"hash/maphash"
+	"io/fs"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -34,6 +36,8 @@ type tree struct {
 	origin  string
 	root    *directory
 	mounted time.Time
+	// changes counts those that the kernel is told of.
+	changes atomic.Int64
 }
 
 func (t *tree) errno(op, key string, err error) syscall.Errno {
@@ -51,22 +55,27 @@ func (t *tree) errno(op, key string, err error) syscall.Errno {
 	return syscall.EIO
 }
 
+var versionSeed = maphash.MakeSeed()
+
 // identity makes each version of a file a node of its own, so that the kernel's page
 // cache can be kept and still never mixes two. All have their name's inode number: cp
 // skips a file whose number changes between its stat and its open.
 func identity(key string, version *remote.Object) fusefs.StableAttr {
 	h := fnv.New64a()
-	fmt.Fprint(h, key)
+	_, _ = h.Write([]byte(key))
 	attr := fusefs.StableAttr{Mode: fuse.S_IFDIR, Ino: h.Sum64()>>1 | 2}
 	if version != nil {
-		fmt.Fprint(h, "\x00", version.Size, version.ETag, version.ModTime.UnixNano())
-		attr.Mode, attr.Gen = fuse.S_IFREG, h.Sum64()
+		type marks struct {
+			size, modified int64
+			etag           string
+		}
+		attr.Mode, attr.Gen = fuse.S_IFREG, maphash.Comparable(versionSeed, marks{version.Size, version.ModTime.UnixNano(), version.ETag})
 	}
 	return attr
 }
 
 // versionOf returns nil for a directory.
-func versionOf(e catalog.Entry) *remote.Object {
+func versionOf(e *catalog.Entry) *remote.Object {
 	if e.IsDir() {
 		return nil
 	}
@@ -98,6 +107,7 @@ func (t *tree) passOnChanges() (stop func()) {
 	// Telling the kernel can wait for a request under way, which may be the very one that found the change.
 	changed := make(chan string, 1024)
 	unwatch := t.names.Watch(t.root.key, func(key string) {
+		t.changes.Add(1)
 		select {
 		case changed <- strings.TrimPrefix(key[len(t.root.key):], "/"):
 		default: // it lapses within maxTrust
@@ -105,7 +115,7 @@ func (t *tree) passOnChanges() (stop func()) {
 	})
 	go func() {
 		for path := range changed {
-			t.forget(path)
+			t.forget(t.root, path)
 		}
 	}()
 	return func() {
@@ -114,16 +124,18 @@ func (t *tree) passOnChanges() (stop func()) {
 	}
 }
 
-func (t *tree) forget(path string) {
-	parent := t.root.EmbeddedInode()
-	for name := range strings.SplitSeq(path, "/") {
-		child := parent.GetChild(name)
-		if child == nil {
-			return
-		} else if !child.IsDir() {
-			_ = parent.NotifyEntry(name)
+// forget takes the file at path, which is below dir, from the kernel, and then each directory that has gone with it.
+func (t *tree) forget(dir *directory, path string) {
+	name, rest, deeper := strings.Cut(path, "/")
+	child := dir.GetChild(name)
+	if child != nil && child.IsDir() {
+		if !deeper {
 			return
 		}
-		parent = child
+		below := child.Operations().(*directory)
+		if t.forget(below, rest); !errors.Is(t.names.IsDir(context.Background(), below.key, true), fs.ErrNotExist) {
+			return
+		}
 	}
+	_ = dir.NotifyEntry(name)
 }
