@@ -47,8 +47,10 @@ func (h Header) All() iter.Seq2[string, string] {
 
 // Get returns the value of the field name, in any letter case, or "".
 func (h Header) Get(name string) string {
-	for field, value := range h.All() {
-		if strings.EqualFold(field, name) {
+	for rest := h.lines; rest != ""; {
+		var line string
+		line, rest, _ = strings.Cut(rest, "\n")
+		if field, value, _ := strings.Cut(line, ":"); strings.EqualFold(field, name) {
 			return value
 		}
 	}

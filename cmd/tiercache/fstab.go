@@ -19,6 +19,9 @@ func commandLine() []string {
 	if len(args) != 4 || args[2] != "-o" {
 		return args
 	}
+	if os.Getenv("PATH") == "" { // mount(8) gives none, and clearing a dead mount needs fusermount3
+		_ = os.Setenv("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin")
+	}
 	line := []string{"mount", "--background"}
 	for option := range strings.SplitSeq(args[3], ",") {
 		name, _, _ := strings.Cut(option, "=")

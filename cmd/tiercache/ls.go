@@ -54,8 +54,8 @@ configured one. Then, and with --addr or no flag, it asks the daemon.`,
 			signal.Ignore(syscall.SIGPIPE) // or the process would end before it had cleaned up
 			out := bufio.NewWriter(cmd.OutOrStdout())
 			l.out = out
-			for i := 0; i < len(paths) && err == nil; i++ {
-				err = l.list(cmd.Context(), strings.TrimSuffix(paths[i], "/"), len(paths) > 1)
+			for _, name := range paths {
+				err = errors.Join(err, l.list(cmd.Context(), strings.TrimSuffix(name, "/"), len(paths) > 1))
 			}
 			if err = errors.Join(err, out.Flush()); errors.Is(err, syscall.EPIPE) {
 				return nil

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -58,6 +59,12 @@ serves the routes of serve, so stats and warm work on it.`,
 	}
 	flags.register(cmd)
 	flags.registerListen(cmd)
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if !slices.Equal(commandLine(), os.Args[1:]) {
+			err = fmt.Errorf("in the mount options, each of which stands for a flag: %w", err)
+		}
+		return err
+	})
 	f := cmd.Flags()
 	f.BoolVar(&opts.AllowOther, "allow-other", false, "let other users in, as far as the owner and the modes allow")
 	f.Uint32Var(&opts.UID, "uid", uint32(os.Getuid()), "the user `ID` that owns the files")

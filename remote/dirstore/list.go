@@ -57,7 +57,8 @@ func (c *cursors) take(token string) (rest []string) {
 }
 
 // List implements [remote.Store].
-func (s *Store) List(ctx context.Context, dir, token string) (page remote.Page, err error) {
+func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error) {
+	var page remote.Page
 	root, err := s.root(ctx, cmp.Or(dir, "top")) // the top has no key to check
 	if err != nil {
 		return page, err

@@ -109,3 +109,26 @@ func TestAWrongBucketIsRefused(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAReaderThatCatchesTheSignalIsInterruptedToo(t *testing.T) {
+	store := new(kit.Objects)
+	store.Set("f", strings.Repeat("x", 8<<20))
+	r := start(t, "origins: {o: {timeout: never, revalidate: never}}", store)
+	r.want("head -c 1 mnt/f", "x")
+	waiting := make(chan struct{})
+	reached := sync.OnceFunc(func() { close(waiting) })
+	store.OnReply(func(ctx context.Context, op, _ string) error {
+		if op == "get" {
+			reached()
+			<-ctx.Done()
+		}
+		return ctx.Err()
+	})
+	cmd := r.command("exec dd if=mnt/f of=/dev/null bs=1M skip=5")
+	kit.Check(t, cmd.Start())
+	<-waiting
+	kit.Check(t, cmd.Process.Signal(syscall.SIGINT))
+	if err := cmd.Wait(); err == nil {
+		t.Error("the signal had no effect")
+	}
+}

@@ -84,7 +84,7 @@ func (h *handle) Read(request context.Context, dest []byte, off int64) (fuse.Rea
 	ctx := context.Background()
 	if !h.open.Cached(off, int64(len(dest))) {
 		var done func()
-		ctx, done = interruptible(request)
+		ctx, done = interruptibleRead(request)
 		defer done()
 	}
 	n, err := h.open.ReadAtContext(ctx, dest, off)

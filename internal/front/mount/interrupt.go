@@ -19,25 +19,41 @@ const (
 	signalsEvery = 50 * time.Millisecond
 	// blindGrace is how long a request goes on after a signal, if there is no telling which it was.
 	blindGrace = time.Second
-	stopping   = 1<<(syscall.SIGKILL-1) | 1<<(syscall.SIGINT-1) | 1<<(syscall.SIGTERM-1) | 1<<(syscall.SIGHUP-1) |
-		1<<(syscall.SIGQUIT-1) | 1<<(syscall.SIGALRM-1)
+	// readPatience is how long a read goes on before its caller is watched. The kernel
+	// reads ahead in the background, and says nothing of a signal to one who waits for that.
+	readPatience = time.Second
+
+	// A signal that kills shows as SIGKILL, whichever it was.
+	stopsRead = 1<<(syscall.SIGKILL-1) | 1<<(syscall.SIGINT-1) | 1<<(syscall.SIGTERM-1) | 1<<(syscall.SIGQUIT-1)
+	// A read may be for a mapping, where a failure is SIGBUS, so it sits these out.
+	stopsOthers = stopsRead | 1<<(syscall.SIGHUP-1) | 1<<(syscall.SIGALRM-1)
 )
 
 // interruptible returns a context that ends when the request's caller is told to stop.
 // The kernel's own ends at any signal, even Go's for preemption, and few programs expect
 // EINTR from a file. The kernel says so only once, so from then on the caller is watched.
 func interruptible(request context.Context) (context.Context, context.CancelFunc) {
+	return watchCaller(request, stopsOthers, nil)
+}
+
+func interruptibleRead(request context.Context) (context.Context, context.CancelFunc) {
+	return watchCaller(request, stopsRead, time.After(readPatience))
+}
+
+func watchCaller(request context.Context, signals uint64, late <-chan time.Time) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(context.Background())
 	caller, _ := fuse.FromContext(request)
 	pid, signalled := caller.Pid, request.Done()
 	go func() {
+		var told bool
 		select {
 		case <-signalled:
+			told = true
+		case <-late:
 		case <-ctx.Done():
-			return
 		}
 		for since := time.Now(); ctx.Err() == nil; time.Sleep(signalsEvery) {
-			if pending, known := pendingSignals(pid); pending&stopping != 0 || (!known && time.Since(since) >= blindGrace) {
+			if pending, known := pendingSignals(pid); pending&signals != 0 || (told && !known && time.Since(since) >= blindGrace) {
 				cancel(errInterrupted)
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"net/http"
 	"os"
 	"os/exec"
 	"runtime"
@@ -18,6 +19,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -48,6 +50,9 @@ func Serve(ctx context.Context, node *front.Node, opts Options) error {
 	t.root = &directory{tree: t, key: top}
 	if err := t.check(ctx); err != nil {
 		return err
+	}
+	if !opts.AllowOther && opts.UID != uint32(os.Getuid()) {
+		node.Logger.Warn("the owner of the files cannot enter the mount", "uid", opts.UID, "remedy", "add --allow-other")
 	}
 	flags := []string{"ro", "default_permissions"}
 	if opts.NoExec {
@@ -100,16 +105,24 @@ func (t *tree) check(ctx context.Context) error {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case err == nil:
-	case errors.Is(err, remote.ErrRejected) && !cached:
+	case !cached && (errors.Is(err, remote.ErrRejected) || badCredentials(err)):
 		return fmt.Errorf("cannot mount %s, of %s: %w", t.Source, url, err)
 	case errors.Is(err, fs.ErrNotExist):
 		log.Warn("there are no files under this prefix, so the mount is empty", "remedy", "check its spelling")
+	case badCredentials(err):
+		log.Warn("the origin refuses the credentials", "error", err)
 	case errors.Is(err, errors.ErrUnsupported), errors.Is(err, fs.ErrPermission):
 		log.Warn("the origin does not list, so files can only be opened by name", "error", err)
 	default:
 		log.Warn("the origin does not answer; until it does, the mount has only what is cached", "error", err)
 	}
 	return nil
+}
+
+// badCredentials tells those from a key that may only not list.
+func badCredentials(err error) bool {
+	r := httpx.RefusalIn(err)
+	return errors.Is(err, fs.ErrPermission) && (r.Status == http.StatusUnauthorized || (r.Code != "" && r.Code != "AccessDenied"))
 }
 
 func detach(dir string) error {

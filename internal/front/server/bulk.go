@@ -206,6 +206,8 @@ func (b *bulk) run(do action) {
 	})
 }
 
+var errNoDirectory = fmt.Errorf("%w: there is no directory of that name", fs.ErrNotExist)
+
 // fillNames takes each key for a directory, and has the catalog list all below it.
 func (b *bulk) fillNames(sel Selection) {
 	for _, glob := range sel.Globs {
@@ -217,6 +219,8 @@ func (b *bulk) fillNames(sel Selection) {
 			err = tree.Fill(b.ctx, top, func(dir string, l *catalog.Listing, err error) {
 				if dir != top && errors.Is(err, fs.ErrNotExist) {
 					return // emptied meanwhile
+				} else if errors.Is(err, fs.ErrNotExist) {
+					err = errNoDirectory
 				}
 				b.report(tree.Name(dir).String(), err, func(p *Progress) {
 					if err == nil {
