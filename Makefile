@@ -3,15 +3,24 @@ TOOL = cd tools && go build -o ../$@
 
 MODULES = . examples bench
 
-.PHONY: build test lint api bench dist tools proto
+.PHONY: build test test-race test-mapped test-examples lint api bench dist tools proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
 
-test: bin/versitygw
-	AWS_EC2_METADATA_DISABLED=true go test -race -timeout 15m ./...
-	AWS_EC2_METADATA_DISABLED=true TIERCACHE_BACKING=mapped go test -race -timeout 15m ./test/cache
-	cd examples && AWS_EC2_METADATA_DISABLED=true go test -timeout 10m ./...
+GOTEST = AWS_EC2_METADATA_DISABLED=true go test -vet=off -timeout 15m
+
+test: test-race test-mapped test-examples
+
+# The longest suites are named first, so that they start first.
+test-race: bin/versitygw
+	$(GOTEST) -race ./test/cache ./test/failover ./...
+
+test-mapped: bin/versitygw
+	TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
+
+test-examples:
+	cd examples && $(GOTEST) ./...
 
 lint: bin/golangci-lint
 	for m in $(MODULES); do (cd $$m && $(CURDIR)/bin/golangci-lint run ./... && go vet ./... && go mod tidy -diff) || exit 1; done

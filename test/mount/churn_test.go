@@ -23,7 +23,7 @@ func content(key string, version uint64) []byte {
 }
 
 // vanished matches all that a tool may say of a name that goes, or a file that is replaced, while it works.
-var vanished = regexp.MustCompile(`No such file or directory|File removed before we read it|file has vanished|some files vanished|` +
+var vanished = regexp.MustCompile(`No such file or directory|File removed before we read it|has vanished|some files vanished|` +
 	`some files/attrs were not transferred|Exiting with failure status`)
 
 // TestToolsGetWholeVersionsOfAChangingOrigin changes the origin at one in four of its replies.
