@@ -4,11 +4,12 @@ package testkit
 
 import (
 	"cmp"
+	"crypto/aes"
+	"crypto/cipher"
 	"encoding/binary"
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -28,10 +29,10 @@ var Quiet = slog.New(slog.DiscardHandler)
 
 // Data returns n bytes that follow from seed.
 func Data(seed uint64, n int) []byte {
-	var key [32]byte
-	binary.LittleEndian.PutUint64(key[:], seed)
-	data := make([]byte, n)
-	_, _ = rand.NewChaCha8(key).Read(data)
+	// AES is in assembly, which the race detector does not slow down.
+	key, data := binary.LittleEndian.AppendUint64(make([]byte, 8), seed), make([]byte, n)
+	block, _ := aes.NewCipher(key)
+	cipher.NewCTR(block, make([]byte, aes.BlockSize)).XORKeyStream(data, data)
 	return data
 }
 
