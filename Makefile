@@ -3,21 +3,25 @@ TOOL = cd tools && go build -o ../$@
 
 MODULES = . examples bench
 
-.PHONY: build test test-race test-mapped test-examples lint api bench dist tools proto
+.PHONY: build test test-race test-plain test-examples lint api bench dist tools proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
 
 GOTEST = AWS_EC2_METADATA_DISABLED=true go test -vet=off -timeout 15m
 
-test: test-race test-mapped test-examples
+test: test-race test-plain test-examples
+
+# These only count, on one goroutine, and would take minutes under the race detector.
+COUNTING = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings
 
 # The longest suites are named first, so that they start first.
 test-race: bin/versitygw
-	$(GOTEST) -race ./test/cache ./test/failover ./...
+	$(GOTEST) -race -skip '$(COUNTING)' ./test/cache ./test/failover ./...
 
-test-mapped: bin/versitygw
+test-plain: bin/versitygw
 	TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
+	$(GOTEST) -run '$(COUNTING)' ./test/cache
 
 test-examples:
 	cd examples && $(GOTEST) ./...

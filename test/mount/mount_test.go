@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -30,6 +31,19 @@ func TestAFreshOpenGivesTheNewFileOrNone(t *testing.T) {
 	r.want("cp -r mnt/e copy; cat copy/copied", "the new one")
 	r.want("ls mnt/d; stat -c %s mnt/d/changed", "changed\nlarge\nsame\n11\n")
 	r.want("stat -c %i mnt/d mnt/d/same", inodes)
+}
+
+func TestAnOpenSucceedsThoughEveryLookFindsAnotherVersion(t *testing.T) {
+	store := new(kit.Objects)
+	store.Set("f", "0")
+	var gets atomic.Int64
+	store.OnReply(func(_ context.Context, op, _ string) error {
+		if op == "get" {
+			store.Set("f", fmt.Sprint(gets.Add(1)))
+		}
+		return nil
+	})
+	start(t, "origins: {o: {revalidate: 0s, list_ttl: 1h}}", store).want("for i in 1 2 3; do cat mnt/f; done", "012")
 }
 
 func TestTheDaemonsOwnChangesShowAtOnce(t *testing.T) {

@@ -35,6 +35,9 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 	if len(name) > maxName {
 		return nil, syscall.ENAMETOOLONG
 	}
+	if version, ok := d.retries.version(retryOf(request, d.keyOf(name))); ok {
+		return d.child(request, catalog.Entry{Name: name, File: true, Version: version}, out), 0
+	}
 	ctx, done := interruptible(request)
 	defer done()
 	target, err := d.node.Locate(d.origin + "/" + d.keyOf(name))

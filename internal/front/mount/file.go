@@ -30,24 +30,24 @@ func (f *file) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut
 	return 0
 }
 
-// Open gives ESTALE if the name now has another version. The kernel then looks it up and
-// opens it again, but only once, so by then the new version must be ready.
+// Open gives ESTALE if the name now has another version; see [retries].
 func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
 	if flags&syscall.O_ACCMODE != syscall.O_RDONLY {
 		return nil, 0, syscall.EROFS
 	}
 	ctx, done := interruptible(request)
 	defer done()
-	open, err := f.open(ctx)
-	for tries := 1; errors.Is(err, tiercache.ErrChanged) && tries < maxOpens; tries++ {
+	id := retryOf(request, f.version.Key)
+	open, err := f.retries.take(id), tiercache.ErrChanged
+	for tries := 0; open == nil; tries++ {
+		if tries == maxOpens || !errors.Is(err, tiercache.ErrChanged) {
+			return nil, 0, f.errno("open", f.version.Key, err)
+		}
 		open, err = f.open(ctx)
 	}
-	if err != nil {
-		return nil, 0, f.errno("open", f.version.Key, err)
-	}
-	now := inside.HandleOf(open).Entry().Object()
+	now := versionOfOpen(open)
 	if !now.SameVersion(f.version) {
-		_ = open.Close()
+		f.retries.keep(id, open)
 		f.names.Disagree(now)
 		return nil, 0, syscall.ESTALE
 	}

@@ -36,6 +36,7 @@ type tree struct {
 	origin  string
 	root    *directory
 	mounted time.Time
+	retries retries
 	// changes counts those that the kernel is told of.
 	changes atomic.Int64
 }
