@@ -35,6 +35,8 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 	var used [2]int64
 	var ahead, overhead, remembered int64
 
+	t.chores.Lock()
+	defer t.chores.Unlock()
 	t.mu.Lock()
 	mapped := map[Block]int64{}
 	for _, v := range slices.Concat(slices.Collect(maps.Values(t.mu.views))...) {

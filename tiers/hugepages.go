@@ -63,6 +63,8 @@ func (t *Table) mergePages() {
 
 // mergePages merges the pages around the block, if all of their blocks are still in tier1.
 func (c cell) mergePages() bool {
+	c.entry.t.chores.RLock()
+	defer c.entry.t.chores.RUnlock()
 	var held []cell
 	defer func() {
 		for _, other := range held {

@@ -121,12 +121,14 @@ func (t *Table) keepClean() {
 			h.mu.Unlock()
 		}
 		var unwanted []extent
+		t.chores.RLock()
 		for _, c := range copied {
 			if c.update(func(w uint64) (uint64, bool) { return w | uncached + oneRef, w&(inMemory|doomed) == inMemory }) {
 				unwanted = append(unwanted, c.extent())
 				c.release()
 			}
 		}
+		t.chores.RUnlock()
 		unwanted = join(unwanted)
 		for more := true; more; {
 			wanted, passed := h.take(t.streamAllowance())

@@ -113,6 +113,8 @@ type Table struct {
 	closed  atomic.Bool
 	closing chan struct{}
 	upkeep  sync.WaitGroup
+	// chores is held shared while the upkeep has references on blocks, and alone by Check.
+	chores sync.RWMutex
 
 	// mu guards the books and the shape of the entries. It is never held across a
 	// system call or a call to the Policy. Neither an open of a known file nor a read
