@@ -34,7 +34,7 @@ api:
 	go test -run APIIsAsListed ./test/api -add-to-api
 
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
-bench: build bin/versitygw
+bench: build bin/versitygw bin/rclone
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
 	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
@@ -56,6 +56,15 @@ bin/versitygw: tools/go.mod
 
 bin/golangci-lint: tools/go.mod
 	$(TOOL) github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+# A peer for the benchmark, with only the parts that are compared: all of rclone takes far longer to build.
+RCLONE = github.com/rclone/rclone
+bin/rclone:
+	mkdir -p bin/rclone.src && cd bin/rclone.src && rm -f go.* && go mod init peer && \
+	{ echo 'package main; import "$(RCLONE)/cmd"'; \
+	  for p in backend/http backend/local backend/s3 cmd/mount cmd/serve cmd/serve/http; do echo "import _ \"$(RCLONE)/$$p\""; done; \
+	  echo 'func main() { cmd.Main() }'; } >main.go && \
+	go get $(RCLONE)@v1.76.0 && go build -mod=mod -o ../rclone . && cd .. && rm -r rclone.src
 
 # The generated code is committed; only a change to the protocol needs protoc.
 proto:

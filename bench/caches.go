@@ -19,7 +19,7 @@ type setup struct {
 	Origin, Port    string
 	Dir, Run, Mount string // empty directories
 	Capacity        int64
-	ListTTL         string
+	ListTTL, Tier1  string
 }
 
 // A cache is one of those compared. Its command runs in the foreground, with
@@ -32,7 +32,7 @@ type cache struct {
 }
 
 const (
-	tiercacheConfig = `{dirs: ["{{.Dir}}"], tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}"}, `
+	tiercacheConfig = `{dirs: ["{{.Dir}}"], {{with .Tier1}}tier1: {capacity: {{.}}}, {{end}}tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}"}, `
 	overHTTP        = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
 	overS3          = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
 	rcloneFlags     = ` --config /dev/null --checkers 64 --cache-dir {{.Dir}}` +

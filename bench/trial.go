@@ -29,6 +29,7 @@ type trial struct {
 	client *http.Client
 	names  []string
 	size   int64 // of each file
+	pid    int   // the cache's
 	// requests counts those to the origin.
 	requests atomic.Int64
 }
@@ -61,7 +62,7 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		return nil, err
 	}
 	t.setup = setup{
-		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity, ListTTL: w.listTTL,
+		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity, ListTTL: w.listTTL, Tier1: w.tier1,
 		Dir: filepath.Join(root, "cache"), Run: filepath.Join(root, "run"), Mount: filepath.Join(root, "mount"),
 	}
 	if err := errors.Join(spare.Close(), os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
@@ -77,6 +78,7 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
+	t.pid = cmd.Process.Pid
 	stop := sync.OnceFunc(func() {
 		_ = cmd.Process.Signal(syscall.SIGTERM)
 		defer time.AfterFunc(15*time.Second, func() { _ = cmd.Process.Kill() }).Stop()

@@ -1,15 +1,8 @@
 package main
 
 import (
-	"errors"
-	"fmt"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -27,7 +20,7 @@ type workload struct {
 	mount          bool
 	needs          string // a program
 	files, dirs    int    // with no dirs, all files are at the top
-	listTTL        string // ours, if it is not the default
+	listTTL, tier1 string // ours, if they are not the defaults
 	size, capacity int64
 	stallEvery     int64
 	run            func(*trial) ([]float64, error)
@@ -43,7 +36,18 @@ type metric struct {
 }
 
 var workloads = []workload{
-	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{{"MB/s", true, 1.4, false}}},
+	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{
+		{"MB/s", true, 1.4, false}, {"CPU seconds a GB", false, 0.65, false},
+	}},
+	{name: "small", files: 101, size: 64 * kib, capacity: 10 * gib, run: small, metrics: []metric{
+		{"median ms", false, 1.05, false}, {"requests a file", false, 1, true},
+	}},
+	{name: "backward", files: 1, size: gib, capacity: 10 * gib, run: backward, metrics: []metric{
+		{"ms a read", false, 0.4, false}, {"origin bytes to bytes read", false, 1.5, true},
+	}},
+	{name: "strided", files: 1, size: gib, capacity: 10 * gib, run: strided, metrics: []metric{
+		{"ms a read", false, 0.5, false}, {"origin bytes to bytes read", false, 1.5, true},
+	}},
 	{name: "point", files: 1, size: 4 * gib, capacity: 10 * gib, run: point, metrics: []metric{
 		{"median ms", false, 0.9, false}, {"origin KiB a read", false, 300, true},
 	}},
@@ -57,6 +61,13 @@ var workloads = []workload{
 	{name: "hot", needs: "wrk", files: 1, size: 16 * mib, capacity: 10 * gib, run: hot, metrics: []metric{
 		{"4 KiB ranges a second", true, 0.85, false}, {"whole file, GB/s", true, 1, false},
 	}},
+	{name: "mid", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, run: mid, metrics: []metric{
+		{"4 KiB a second", true, 1.2, false}, {"64 KiB a second", true, 1.1, false}, {"1 MiB a second", true, 1.3, false},
+	}},
+	{name: "disk", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, tier1: "64MiB", run: disk, metrics: []metric{
+		{"4 KiB a second", true, 1, false}, {"64 KiB a second", true, 0.85, false}, {"1 MiB a second", true, 1, false}, {"CPU µs for 1 MiB", false, 2, false},
+	}},
+	{name: "churn", files: 128, size: 16 * mib, capacity: 256 * mib, run: churn, metrics: []metric{{"reads a second", true, 1, false}}},
 	{name: "mount", mount: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
 		{"cold MB/s", true, 1.5, false}, {"warm MB/s", true, 2.5, false},
 	}},
@@ -86,8 +97,51 @@ func each(n, atOnce int, do func(i int) error) error {
 }
 
 func stream(t *trial) ([]float64, error) {
+	before := t.cpu()
 	seconds, err := timed(func() error { return t.get(0, 0, t.size) })
-	return []float64{float64(t.size) / 1e6 / seconds}, err
+	return []float64{float64(t.size) / 1e6 / seconds, (t.cpu() - before) / float64(t.size) * 1e9}, err
+}
+
+// small leaves out the last file, which the cache has been asked about.
+func small(t *trial) ([]float64, error) {
+	ms, before := make([]float64, len(t.names)-1), t.requests.Load()
+	for i := range ms {
+		seconds, err := timed(func() error { return t.get(i, 0, t.size) })
+		if err != nil {
+			return nil, err
+		}
+		ms[i] = 1000 * seconds
+	}
+	slices.Sort(ms)
+	return []float64{ms[len(ms)/2], float64(t.requests.Load()-before) / float64(len(ms))}, nil
+}
+
+func backward(t *trial) ([]float64, error) { return steps(t, t.size-256*kib, -256*kib) }
+
+func strided(t *trial) ([]float64, error) { return steps(t, 0, 4*mib) }
+
+func steps(t *trial, first, step int64) ([]float64, error) {
+	const reads, length = 200, 256 * kib
+	seconds, err := timed(func() error {
+		return each(reads, 1, func(i int) error { return t.get(0, first+int64(i)*step, length) })
+	})
+	time.Sleep(time.Second) // what is being read ahead counts too
+	return []float64{1000 * seconds / reads, float64(t.origin.Stats().Bytes) / reads / length}, err
+}
+
+// churn ranks the pieces of all files in a random order, so that neighbours share no heat.
+func churn(t *trial) ([]float64, error) {
+	const reads, piece = 40_000, 64 * kib
+	random, perFile := rand.New(rand.NewPCG(1, 1)), int(t.size/piece)
+	byRank := random.Perm(len(t.names) * perFile)
+	zipf, pieces := rand.NewZipf(random, 1.05, 1, uint64(len(byRank)-1)), make([]int, reads)
+	for i := range pieces {
+		pieces[i] = byRank[zipf.Uint64()]
+	}
+	seconds, err := timed(func() error {
+		return each(reads, 64, func(i int) error { return t.get(pieces[i]/perFile, int64(pieces[i]%perFile)*piece, piece) })
+	})
+	return []float64{reads / seconds}, err
 }
 
 // pointReads returns the sorted milliseconds of n random 4 KiB reads, one at a time.
@@ -128,38 +182,6 @@ func merge(t *trial) (_ []float64, err error) {
 		err = each(len(t.names), 32, func(file int) error { return t.get(file, off, step) })
 	}
 	return []float64{float64(peak()) / float64(t.Capacity), float64(t.origin.Stats().Bytes) / float64(t.size) / float64(len(t.names))}, err
-}
-
-const randomRanges = `
-local requests, n = {}, 0
-function init()
-  for i = 1, 4096 do
-    local from = math.random(0, 4095) * 4096
-    requests[i] = wrk.format(nil, nil, {Range = "bytes=" .. from .. "-" .. from + 4095, Host = wrk.headers.Host})
-  end
-end
-function request() n = n % 4096 + 1; return requests[n] end
-`
-
-var wrkRate, wrkFault = regexp.MustCompile(`Requests/sec: *([0-9.]+)`), regexp.MustCompile(`Non-2xx|Socket errors`)
-
-// hot checks the bytes before and after, since wrk looks only at the status.
-func hot(t *trial) ([]float64, error) {
-	wrk := func(args ...string) (float64, error) {
-		out, err := exec.CommandContext(t.ctx, "wrk", append(args, "-t1", "-d3s", t.url(0))...).CombinedOutput()
-		rate := wrkRate.FindSubmatch(out)
-		if err != nil || rate == nil || wrkFault.Match(out) {
-			return 0, errors.Join(err, fmt.Errorf("wrk said: %s", out))
-		}
-		return strconv.ParseFloat(string(rate[1]), 64)
-	}
-	script := filepath.Join(t.Run, "ranges.lua")
-	if err := errors.Join(os.WriteFile(script, []byte(randomRanges), 0o644), t.get(0, 0, t.size), t.get(0, 0, t.size)); err != nil {
-		return nil, err
-	}
-	ranges, rangesErr := wrk("-c32", "-s", script)
-	files, filesErr := wrk("-c4")
-	return []float64{ranges, files * float64(t.size) / 1e9}, errors.Join(rangesErr, filesErr, t.get(0, 0, t.size))
 }
 
 func mounted(t *trial) (rates []float64, err error) {
