@@ -79,7 +79,7 @@ func (s *Shard) list(ctx context.Context, name string, how func(catalog.Tree, co
 
 type shardFS struct{ s *Shard }
 
-func (sf shardFS) Open(name string) (fs.File, error) { return sf.open(name, sf.s.OpenFor) }
+func (sf shardFS) Open(name string) (fs.File, error) { return sf.open(name, sf.s.OpenAt) }
 
 // Stat sets off no prefetch or mirroring, as an open would.
 func (sf shardFS) Stat(name string) (fs.FileInfo, error) {
@@ -91,12 +91,12 @@ func (sf shardFS) Stat(name string) (fs.FileInfo, error) {
 	return f.Stat()
 }
 
-func (sf shardFS) open(name string, openFile func(context.Context, string, Intent) (*File, error)) (fs.File, error) {
+func (sf shardFS) open(name string, openFile func(context.Context, string, Intent, Extent) (*File, error)) (fs.File, error) {
 	ctx := context.Background()
 	if name == "." {
 		return &dir{s: sf.s, name: name}, nil
 	}
-	f, err := openFile(ctx, name, Query)
+	f, err := openFile(ctx, name, Query, Extent{})
 	switch {
 	case err == nil && f.size > 0:
 		return f, nil

@@ -37,7 +37,7 @@ func (c *Cache) Damaged() []DamagedFile {
 // origin, whatever is cached, and caches only the blocks that need the fallback.
 // It fails if a block can be had from neither.
 func (s *Shard) Survey(ctx context.Context, name string) error {
-	f, err := s.open(ctx, name, Random)
+	f, err := s.open(ctx, name, Random, Extent{})
 	if err != nil {
 		return err
 	}
@@ -54,7 +54,7 @@ func (s *Shard) Repair(ctx context.Context, name string) error {
 	if err != nil {
 		return pathError("repair", name, err)
 	}
-	f, err := s.open(ctx, name, Merge)
+	f, err := s.open(ctx, name, Merge, Extent{})
 	if err != nil {
 		return err
 	}

@@ -54,7 +54,7 @@ func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
 	c := s.cache
 	e := c.table.Lookup(n)
 	if e == nil {
-		f, err := s.open(ctx, name, Query)
+		f, err := s.open(ctx, name, Query, Extent{})
 		if err != nil {
 			return FileStatus{}, err
 		}

@@ -18,7 +18,7 @@ func (s *Shard) cacheName(op, name string) (tiers.Name, error) {
 // until [Shard.Unpin]. If it fails, the file's pin is as it was. A pin outlives a
 // restart, but is this node's alone; a rule pins on every node.
 func (s *Shard) Pin(ctx context.Context, name string) error {
-	f, err := s.open(ctx, name, Query)
+	f, err := s.open(ctx, name, Query, Extent{})
 	if err != nil {
 		return err
 	}

@@ -156,7 +156,16 @@ var intents = [...]fetch.Intent{Query: fetch.Query, Scan: fetch.Scan, Merge: fet
 
 // OpenFor is [Shard.Open] with an intent other than [Query].
 func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File, error) {
-	f, err := s.open(ctx, name, intent)
+	return s.OpenAt(ctx, name, intent, Extent{})
+}
+
+// OpenAt is [Shard.OpenFor] for a caller that knows what it will read first. If the
+// origin has to be asked, those bytes come with its answer, which saves a round trip.
+//
+// The extent may go past the end of the file. With a negative Offset, it is the
+// last Length bytes.
+func (s *Shard) OpenAt(ctx context.Context, name string, intent Intent, first Extent) (*File, error) {
+	f, err := s.open(ctx, name, intent, first)
 	if err != nil {
 		return nil, err
 	}
@@ -173,8 +182,8 @@ func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File,
 	return f, nil
 }
 
-// open is OpenFor without the downloads that an open sets off.
-func (s *Shard) open(ctx context.Context, name string, intent Intent) (*File, error) {
+// open is OpenAt without the guesses that an open sets off.
+func (s *Shard) open(ctx context.Context, name string, intent Intent, first Extent) (*File, error) {
 	key, err := s.key(name)
 	if err != nil {
 		return nil, pathError("open", name, err)
@@ -182,7 +191,10 @@ func (s *Shard) open(ctx context.Context, name string, intent Intent) (*File, er
 	if int(intent) >= len(intents) {
 		return nil, pathError("open", name, invalid("unknown intent %d", intent))
 	}
-	h, err := s.origin.Open(ctx, key, &s.counters, intents[intent])
+	if first.Length < 0 {
+		return nil, pathError("open", name, invalid("negative length %d", first.Length))
+	}
+	h, err := s.origin.OpenToRead(ctx, key, &s.counters, intents[intent], fetch.FirstRead(first))
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
@@ -192,7 +204,7 @@ func (s *Shard) open(ctx context.Context, name string, intent Intent) (*File, er
 // Stat describes the version of a file that [Shard.Open] would open. Its Sys
 // method returns a [remote.Object].
 func (s *Shard) Stat(ctx context.Context, name string) (fs.FileInfo, error) {
-	f, err := s.open(ctx, name, Query)
+	f, err := s.open(ctx, name, Query, Extent{})
 	if err != nil {
 		return nil, err
 	}

@@ -108,6 +108,33 @@ type Page struct {
 	Next string
 }
 
+// Opener is implemented by a [Store] that can describe an object and send some of
+// it in one request, which saves a cold read a round trip.
+type Opener interface {
+	// Open is Stat and Get in one. If it fails with anything but
+	// [io/fs.ErrNotExist], the cache calls those instead, so a reply that is
+	// in any way odd is best answered with [errors.ErrUnsupported].
+	Open(ctx context.Context, key string, want Want) (Opening, error)
+}
+
+// Want is what an [Opener] is asked for.
+type Want struct {
+	// Length bytes from Offset are wanted, as far as the object has them. A
+	// negative Offset stands for the last Length bytes.
+	Offset, Length int64
+	// Unless, if not nil, is a version of which no bytes are wanted.
+	Unless *Object
+}
+
+// An Opening is the current version of an object, and some of its bytes.
+type Opening struct {
+	Object Object
+	// Body has bytes [Start, End): those that were wanted, or all. It may be nil.
+	// If it ends early, it fails with an error other than [io.EOF].
+	Body       io.ReadCloser
+	Start, End int64
+}
+
 // Multipart is implemented by a [Store] that can take an object in parts. The
 // cache then uploads a file while it is still being written.
 type Multipart interface {

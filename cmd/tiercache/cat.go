@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os/signal"
 	"syscall"
 
@@ -66,7 +67,11 @@ func cat(ctx context.Context, c *tiercache.Cache, w io.Writer, path string, offs
 	if err != nil {
 		return err
 	}
-	f, err := shard.Open(ctx, name)
+	first := tiercache.Extent{Offset: offset, Length: math.MaxInt64}
+	if length != nil {
+		first.Length = *length
+	}
+	f, err := shard.OpenAt(ctx, name, tiercache.Query, first)
 	if err != nil {
 		return err
 	}

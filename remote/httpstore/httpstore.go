@@ -239,6 +239,29 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	return nil, err
 }
 
+// Open implements [remote.Opener].
+func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.Opening, error) {
+	ranges, unless := httpx.OpeningFields(want)
+	header := http.Header{"Range": {ranges}}
+	if unless != "" {
+		header.Set("If-None-Match", unless)
+	}
+	if httpx.NoCache(ctx) {
+		header.Set("Cache-Control", "no-cache")
+	}
+	resp, err := s.do(ctx, http.MethodGet, key, header, nil)
+	if err != nil {
+		return remote.Opening{}, err
+	}
+	if resp.StatusCode == http.StatusOK || resp.StatusCode == http.StatusPartialContent {
+		return httpx.Opened(key, resp, resp.Body, want)
+	}
+	if discard(resp); resp.StatusCode == http.StatusNotModified {
+		return httpx.Unchanged(resp, want)
+	}
+	return remote.Opening{}, httpx.Refused(resp)
+}
+
 // Put implements [remote.Store]. Whether an aborted Put leaves part of a file
 // is up to the server.
 func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {

@@ -53,3 +53,25 @@ func (s *Store) ask(ctx context.Context, key *string, q httpx.Question) (*http.R
 	}
 	return rawResponse(out.ResultMetadata), nil
 }
+
+// Open implements [remote.Opener].
+func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.Opening, error) {
+	full, err := s.fullKey(key)
+	if err != nil {
+		return remote.Opening{}, err
+	}
+	ranges, unless := httpx.OpeningFields(want)
+	in := &s3.GetObjectInput{Bucket: s.bucket, Key: full, Range: &ranges}
+	if unless != "" {
+		in.IfNoneMatch = &unless
+	}
+	out, err := s.client.GetObject(ctx, in)
+	switch {
+	case statusOf(err) == http.StatusNotModified:
+		return httpx.Unchanged(replyOf(err), want)
+	case err != nil:
+		return remote.Opening{}, translate(err)
+	}
+	s.proven.Store(true)
+	return httpx.Opened(key, rawResponse(out.ResultMetadata), out.Body, want)
+}

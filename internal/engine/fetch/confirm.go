@@ -36,7 +36,7 @@ func (h *File) Confirm(ctx context.Context) error {
 		return nil
 	}
 	err := h.origin.briefly(ctx, func(ctx context.Context) error {
-		e, err := h.origin.lookUp(ctx, key, h.counters, trust{period: justNow}, false)
+		e, err := h.origin.lookUp(ctx, key, &opener{counters: h.counters}, trust{period: justNow}, false)
 		if err != nil {
 			return err
 		}

@@ -21,7 +21,7 @@ func (h *File) CopyTo(ctx context.Context, w io.Writer, off, n int64) (int64, er
 	if err := h.Prepare(ctx); err != nil {
 		return 0, err
 	}
-	r := reader{File: h, ctx: ctx, counted: true}
+	r := h.newReader(ctx)
 	return r.copyTo(w, span{off, off + n})
 }
 
@@ -30,6 +30,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	f := r.f
 	if s.to-s.from <= pieceSize {
 		r.span = s // it may be one of a series
+		r.announceBrought()
 	}
 	own := &stream{start: s.from, pos: s.from, limit: maxWindow, wasted: r.entry.Status().Wasted}
 	var buffer *[]byte
@@ -74,8 +75,8 @@ func (r *reader) hold(off, n int64) (data []byte, news bool) {
 	if r.state.Load() == closed || r.ctx.Err() != nil || r.f.admission.Config().Tier1.Backing == "mapped" {
 		return nil, false
 	}
-	if data, news = r.entry.Hold(off, n, r.intent, false); data != nil && r.counted {
-		r.counters.Tier1.Hits.Add(int(n))
+	if data, news = r.entry.Hold(off, n, r.intent, false); data != nil {
+		r.count(tiers.Tier1, off, int(n))
 	}
 	return data, news
 }

@@ -13,6 +13,10 @@ func (d *download) run() {
 	end := last.index*f.blockSize + int64(last.size())
 	s := &flightSink{f: f, flights: d.flights, end: end}
 	d.flights = nil // a flight that lingers must not keep the others alive
+	if op := d.opening; op != nil {
+		d.opening = nil
+		h.drainOpening(op, s, end, &d.priority)
+	}
 	for len(s.flights) > 0 {
 		err := h.deliver(f.ctx, s, end, &d.priority)
 		for first := true; err != nil && len(s.flights) > 0; first = false {

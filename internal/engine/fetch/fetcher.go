@@ -1,6 +1,7 @@
 // Package fetch is the miss path. One read goes down through its files in this
 // order:
 //
+//	lookup.go    finds the version, if it can with the GET for the first read
 //	read.go      tries tier1 and tier2, and joins or starts flights for the rest
 //	flight.go    one shared buffer for each block on its way in
 //	transfer.go  fills flights from the origin: resume, retry

@@ -21,13 +21,16 @@ type File struct {
 	vouched            bool // it is known not to change, though it may have no mark of its version
 	origin             *Origin
 	f                  *Fetcher
+	// brought is what the open fetched for the first read, which counts it as missed.
+	brought span
 	// lingered is set once a flight that it began could not be stored.
 	lingered atomic.Bool
 }
 
-// The states of a File. Reads go ahead only while it is ready.
+// The states of a File. Reads take the hot path only while it is ready.
 const (
-	ready = iota
+	ready  = iota
+	opened // with bytes for its first read
 	unverified
 	closed
 )
@@ -49,12 +52,22 @@ const (
 
 // Open opens the current version of key.
 func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters, intent Intent) (*File, error) {
+	return o.OpenToRead(ctx, key, counters, intent, FirstRead{})
+}
+
+// OpenToRead is [Origin.Open]. If that has to ask the origin, it asks for first in the same request.
+func (o *Origin) OpenToRead(ctx context.Context, key string, counters *meter.Counters, intent Intent, first FirstRead) (*File, error) {
 	if o.f.ctx.Err() != nil {
 		return nil, fs.ErrClosed
 	}
-	e, err := o.resolve(ctx, key, counters, false)
-	if err != nil {
+	who := opener{counters: counters, intent: intent, first: first}
+	e, err := o.resolve(ctx, key, &who, false)
+	switch {
+	case err != nil:
 		return nil, err
+	case who.file != nil:
+		e.Close()
+		return who.file, nil
 	}
 	return o.NewFile(e, counters, intent), nil
 }
@@ -109,7 +122,7 @@ func (h *File) size() int64 { return h.object().Size }
 // the file's, can be read now without the origin.
 func (h *File) Cached(off, end int64) bool {
 	blocks := h.f.blocks(span{off, end})
-	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() == ready
+	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() <= opened
 }
 
 // Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].

@@ -70,6 +70,7 @@ type download struct {
 	refusal  error // why its blocks are not to be stored, if they are not
 	priority priority
 	flights  []*flight
+	opening  *opening // a reply that is under way already; may be nil
 	// airborne counts the flights that have not landed. Together they hold one handle on the entry.
 	airborne atomic.Int32
 }
@@ -81,6 +82,8 @@ type purpose struct {
 	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
 	mustStore  bool                    // the blocks are of no use in the buffer
 	needed     bool                    // they are no guess, though no reader waits in them
+	// opening, if set, is a reply that has the first of them. A download that takes it leaves nil.
+	opening **opening
 }
 
 var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
@@ -127,6 +130,9 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 				if d = h.newDownload(why, verdict.Refusal); d == nil {
 					f.budget.Return(f.blockSize)
 					return i, fs.ErrClosed
+				}
+				if why.opening != nil && i == blocks.from {
+					d.opening, *why.opening = *why.opening, nil
 				}
 			}
 			if fl = d.addLocked(i); why.uses != nil {

@@ -22,10 +22,21 @@ const (
 	recheckAfter = 5 * time.Second
 )
 
-// A lookup is one Stat, shared by all who open its key meanwhile.
+// An opener is who wants to know a file's version, and for what.
+type opener struct {
+	counters *meter.Counters
+	intent   Intent
+	first    FirstRead
+	// file is set, to a handle for it to take, if its look-up has begun a download.
+	file *File
+}
+
+// A lookup is one question about a key, shared by all who open it meanwhile.
 type lookup struct {
 	Question
-	trust    trust // of the open that began it
+	// Those of the open that began it.
+	opener   opener
+	trust    trust
 	done     chan struct{}
 	outdated atomic.Bool
 	// overtaken is set once it has been repeated because of a listing.
@@ -37,7 +48,13 @@ type lookup struct {
 }
 
 func (l *lookup) leave() {
-	if l.users.Add(-1) == 0 && l.entry != nil {
+	if l.users.Add(-1) > 0 {
+		return
+	}
+	if l.opener.file != nil {
+		_ = l.opener.file.Close()
+	}
+	if l.entry != nil {
 		l.entry.Close()
 	}
 }
@@ -45,16 +62,16 @@ func (l *lookup) leave() {
 // resolve returns the current version of key, with a handle on it. It asks the
 // origin only if that was last done longer ago than revalidate, and keeps to
 // the version that it knows if the origin cannot answer.
-func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counters, hasFallback bool) (*tiers.Entry, error) {
+func (o *Origin) resolve(ctx context.Context, key string, who *opener, hasFallback bool) (*tiers.Entry, error) {
 	known := o.f.table.Lookup(o.nameOf(key))
 	trust := o.trustIn(ctx, key, known)
 	if known != nil && trust.covers(known) {
 		return known, nil
 	}
 	var err error
-	e := o.fromListing(key, trust, counters)
+	e := o.fromListing(key, trust, who.counters)
 	if e == nil {
-		e, err = o.lookUp(ctx, key, counters, trust, (known != nil || hasFallback) && !trust.strict)
+		e, err = o.lookUp(ctx, key, who, trust, (known != nil || hasFallback) && !trust.strict)
 	}
 	if known == nil {
 		return e, err
@@ -69,7 +86,7 @@ func (o *Origin) resolve(ctx context.Context, key string, counters *meter.Counte
 // Version returns the one that [Origin.Open] would open. A caller that has a
 // fallback of its own gets [ErrNoAnswer] in place of a long wait.
 func (o *Origin) Version(ctx context.Context, key string, counters *meter.Counters, hasFallback bool) (remote.Object, error) {
-	e, err := o.resolve(ctx, key, counters, hasFallback)
+	e, err := o.resolve(ctx, key, &opener{counters: counters}, hasFallback)
 	if err != nil {
 		return remote.Object{}, err
 	}
@@ -79,11 +96,11 @@ func (o *Origin) Version(ctx context.Context, key string, counters *meter.Counte
 
 // lookUp asks the origin about key. If the caller has a fallback, it does not
 // sit out retries, but returns ErrNoAnswer.
-func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counters, trust trust, fallback bool) (*tiers.Entry, error) {
+func (o *Origin) lookUp(ctx context.Context, key string, who *opener, trust trust, fallback bool) (*tiers.Entry, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
-	l, err := o.joinLookup(key, counters, trust, fallback && o.Down())
+	l, mine, err := o.joinLookup(key, *who, trust, fallback && o.Down())
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +117,9 @@ func (o *Origin) lookUp(ctx context.Context, key string, counters *meter.Counter
 	}
 	switch {
 	case l.err == nil:
-		l.entry.Reopen()
+		if l.entry.Reopen(); mine {
+			who.file, l.opener.file = l.opener.file, nil
+		}
 		return l.entry, nil
 	case fallback && !Definite(l.err):
 		return nil, ErrNoAnswer
@@ -113,33 +132,32 @@ func Definite(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrClosed)
 }
 
-func (o *Origin) joinLookup(key string, counters *meter.Counters, trust trust, inVain bool) (*lookup, error) {
+func (o *Origin) joinLookup(key string, who opener, trust trust, inVain bool) (l *lookup, mine bool, err error) {
 	f := o.f
 	_, listed := f.names.Listed(o.nameOf(key))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.mu.closed {
-		return nil, fs.ErrClosed
+		return nil, false, fs.ErrClosed
 	}
 	if when, ok := o.missing.Peek(key); ok && !listed && Within(trust.missingFor(o.Config()), when) {
-		return nil, fs.ErrNotExist
+		return nil, false, fs.ErrNotExist
 	}
 	if inVain && len(o.lookups) >= MaxWhileDown {
-		return nil, ErrNoAnswer
+		return nil, false, ErrNoAnswer
 	}
-	var l *lookup
 	// Where every open is to ask the origin, a look-up under way is already too old.
 	if under := o.lookups[key]; under != nil && trust.period != policies.Immediately {
 		l = under[0]
 	} else {
-		l = &lookup{Question: NewQuestion(), trust: trust, done: make(chan struct{})}
+		l, mine = &lookup{Question: NewQuestion(), opener: who, trust: trust, done: make(chan struct{})}, true
 		l.users.Store(1)
 		o.lookups[key] = append(under, l)
-		counters.Lookups.Add(1)
-		f.requests.Go(func() { o.runLookup(l, key, counters) })
+		who.counters.Lookups.Add(1)
+		f.requests.Go(func() { o.runLookup(l, key, who.counters) })
 	}
 	l.users.Add(1)
-	return l, nil
+	return l, mine, nil
 }
 
 func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
@@ -164,9 +182,11 @@ func (o *Origin) runLookup(l *lookup, key string, counters *meter.Counters) {
 func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *meter.Counters) bool {
 	f := o.f
 	var obj remote.Object
+	var op *opening
+	defer func() { op.close() }()
 	fresh := known != nil && l.trust.covers(known) // another look-up ended just before this one began
 	if l.err = nil; !fresh {
-		obj, l.err = o.stat(l, key, counters)
+		obj, op, l.err = o.ask(l, key, known)
 	}
 
 	o.changing.Lock()
@@ -180,7 +200,12 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 		l.entry = known
 	case l.err == nil:
 		l.entry = f.table.Install(o.name, obj, counters.Account())
-		l.entry.Amend(obj)
+		if l.entry.Amend(obj); op != nil { // before an open can trust the entry, and fetch the same blocks
+			l.entry.Reopen()
+			l.opener.file = o.NewFile(l.entry, counters, l.opener.intent)
+			l.opener.file.adopt(op)
+			op = nil
+		}
 		l.entry.Mark(func(m *tiers.Marks) { m.Validated, m.Doubted, m.Bare = l.Began, false, false })
 		f.names.Found(o.name, obj)
 	case errors.Is(l.err, fs.ErrNotExist):
@@ -217,15 +242,25 @@ func (o *Origin) overtakes(l *lookup, key string, answer remote.Object) bool {
 	return l.overtaken
 }
 
-func (o *Origin) stat(l *lookup, key string, counters *meter.Counters) (obj remote.Object, err error) {
-	ctx := o.f.ctx
+// ask puts l's question. The first attempt may be a GET, whose body it returns too.
+func (o *Origin) ask(l *lookup, key string, known *tiers.Entry) (obj remote.Object, op *opening, err error) {
+	life, counters := o.f.ctx, l.opener.counters
 	if l.trust.insisted {
-		ctx = httpx.WithNoCache(ctx)
+		life = httpx.WithNoCache(life)
 	}
-	err = retry.Do(ctx, o.Config(), counters, func(ctx context.Context) error {
+	want, get := o.wantFor(l.opener.first, key, known)
+	err = retry.Do(life, o.Config(), counters, func(ctx context.Context) error {
+		defer func() { get = false; o.attempted(l.Question, err) }()
+		if store, ok := o.Store().(remote.Opener); ok && get && o.gate.tryEnter() {
+			obj, op, err = o.open(life, ctx, store, key, want, counters)
+			if errors.Is(err, fs.ErrNotExist) || (!retry.Final(err) && !errors.Is(err, remote.ErrBadRange)) {
+				return err
+			}
+			counters.Requests.Add(1)
+		}
 		obj, err = o.Store().Stat(ctx, key)
-		o.attempted(l.Question, err)
 		return err
 	})
-	return described(key, obj, err)
+	obj, err = described(key, obj, err)
+	return obj, op, err
 }

@@ -79,6 +79,24 @@ func (h *File) joinPass(needed bool) *pass {
 	return p
 }
 
+// beginPass makes b, which has all of the file, its pass, unless one is under way.
+func (h *File) beginPass(b *body) {
+	p := h.joinPass(true)
+	defer h.f.leavePass(p)
+	select {
+	case p.turn <- struct{}{}:
+		if p.body == nil && p.last == nil {
+			b.whole, p.body, p.next, p.fresh, p.unique = true, b, 0, false, h.oneReply()
+			b = nil
+		}
+		<-p.turn
+	default:
+	}
+	if b != nil {
+		b.close()
+	}
+}
+
 func (f *Fetcher) leavePass(p *pass) {
 	f.mu.Lock()
 	p.users, p.left = p.users-1, time.Now()
@@ -222,7 +240,7 @@ func (t *transfer) begin(whole bool) (*body, error) {
 	if !whole {
 		asked = t.ask()
 	}
-	b := t.newBody(t.f.ctx)
+	b := t.origin.newBody(t.f.ctx)
 	b.keepWhole = true
 	defer t.lend(b)()
 	return b, t.request(b, asked)

@@ -12,9 +12,7 @@ import (
 func (r *reader) passThrough(p []byte, off int64) (int, error) {
 	n, err := r.fromOrigin(p, off, func(i int64) bool { return r.entry.Where(i) == tiers.Tier3 })
 	r.counters.BypassedBytes.Add(int64(n))
-	if r.counted {
-		r.countBlocks(span{off, off + int64(n)}, func(int64) tiers.Tier { return tiers.Tier3 })
-	}
+	r.countBlocks(span{off, off + int64(n)}, func(int64) tiers.Tier { return tiers.Tier3 })
 	return n, err
 }
 
@@ -50,18 +48,11 @@ func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) 
 }
 
 // countBlocks counts a read of the bytes s, each block as served from where says.
-func (h *File) countBlocks(s span, where func(block int64) tiers.Tier) {
+func (r *reader) countBlocks(s span, where func(block int64) tiers.Tier) {
 	for s.from < s.to {
-		i := s.from / h.f.blockSize
-		n := min(s.to, (i+1)*h.f.blockSize) - s.from
-		switch where(i) {
-		case tiers.Tier1:
-			h.counters.Tier1.Hits.Add(int(n))
-		case tiers.Tier2:
-			h.counters.Tier2.Hits.Add(int(n))
-		case tiers.Tier3:
-			h.counters.Misses.Add(int(n))
-		}
+		i := s.from / r.f.blockSize
+		n := min(s.to, (i+1)*r.f.blockSize) - s.from
+		r.count(where(i), s.from, int(n))
 		s.from += n
 	}
 }

@@ -23,7 +23,7 @@ func (h *File) ReadRanges(ctx context.Context, ranges []Range) error {
 		return err
 	}
 	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.Off, b.Off) })
-	r := reader{File: h, ctx: ctx, counted: true}
+	r := h.newReader(ctx)
 	defer r.release()
 	for len(ranges) > 0 {
 		runs, n := h.missingRuns(ranges)

@@ -25,11 +25,12 @@ func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	if err := h.Prepare(ctx); err != nil {
 		return 0, err
 	}
-	r := reader{File: h, ctx: ctx, counted: true, span: span{off, off + int64(len(p))}}
+	r := h.newReader(ctx)
 	defer r.release()
-	if news {
+	if r.span = (span{off, off + int64(len(p))}); news {
 		r.announce()
 	}
+	r.announceBrought()
 	m, err := r.read(p[n:], off+int64(n))
 	return n + m, err
 }
@@ -47,12 +48,34 @@ type reader struct {
 	*File
 	ctx     context.Context
 	counted bool // its hits and misses go in the stats
+	missed  span // bytes that count as a miss wherever they are found
 	// span is what read-ahead is yet to be told of; empty if nothing.
 	span span
 	// streaming is set once the call is known to be part of a sequential stream.
 	streaming bool
 	// held has a reference on each flight that the call has joined, by block.
 	held map[int64]ticket
+}
+
+func (h *File) newReader(ctx context.Context) reader {
+	r := reader{File: h, ctx: ctx, counted: true}
+	if h.state.Load() == opened && h.state.CompareAndSwap(opened, ready) {
+		r.missed = h.brought
+	}
+	return r
+}
+
+// count takes in that n bytes from off, within one block, were served from tier.
+func (r *reader) count(tier tiers.Tier, off int64, n int) {
+	switch {
+	case !r.counted || n == 0:
+	case tier == tiers.Tier3 || (off >= r.missed.from && off < r.missed.to):
+		r.counters.Misses.Add(n)
+	case tier == tiers.Tier1:
+		r.counters.Tier1.Hits.Add(n)
+	default:
+		r.counters.Tier2.Hits.Add(n)
+	}
 }
 
 func (r *reader) read(p []byte, off int64) (n int, err error) {
@@ -94,16 +117,13 @@ func (r *reader) readSome(p []byte, off int64) (int, error) {
 }
 
 func (r *reader) readLocal(p []byte, off int64) int {
-	hits := &r.counters.Tier1.Hits
+	tier := tiers.Tier1
 	n, news := r.entry.ReadMemory(p, off, r.intent)
 	if n == 0 {
-		hits = &r.counters.Tier2.Hits
+		tier = tiers.Tier2
 		n, news = r.entry.ReadDisk(p, off, r.intent)
 	}
-	if n > 0 && r.counted {
-		hits.Add(n)
-	}
-	if news {
+	if r.count(tier, off, n); news {
 		r.announce()
 	}
 	return n
@@ -129,10 +149,22 @@ func (r *reader) miss(s span) error {
 		err = r.join(blocks, verdict)
 	}
 	r.readAhead(ahead) // after the reader's own request
-	if r.f.predict != nil && read.from < read.to {
-		r.f.predict(r.entry, read.from, read.to-read.from, r.Hint)
-	}
+	r.predict(read)
 	return err
+}
+
+// announceBrought does for a read whose bytes came with the open what a miss would.
+func (r *reader) announceBrought() {
+	if read := r.span; r.missed != (span{}) {
+		r.announce()
+		r.predict(read)
+	}
+}
+
+func (h *File) predict(missed span) {
+	if h.f.predict != nil && missed.from < missed.to {
+		h.f.predict(h.entry, missed.from, missed.to-missed.from, h.Hint)
+	}
 }
 
 var errNoStore = errors.New("the origin says Cache-Control: no-store; see cache_control")
@@ -195,12 +227,10 @@ func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
 		delete(r.held, t.index)
 		r.f.unref(t.flight)
 	}
-	switch {
-	case !r.counted:
-	case waited || t.mine:
-		r.counters.Misses.Add(n)
-	default:
-		r.counters.Tier2.Hits.Add(n)
+	if waited || t.mine {
+		r.count(tiers.Tier3, off, n)
+	} else {
+		r.count(tiers.Tier2, off, n)
 	}
 	return n, nil
 }

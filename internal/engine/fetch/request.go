@@ -36,16 +36,21 @@ type body struct {
 	impatience *time.Timer
 }
 
-func (h *File) newBody(ctx context.Context) *body {
-	b := &body{timeout: time.Duration(h.origin.Config().Timeout)}
+func (o *Origin) newBody(ctx context.Context) *body {
+	b := &body{timeout: time.Duration(o.Config().Timeout)}
 	b.ctx, b.cancel = context.WithCancelCause(ctx)
 	return b
+}
+
+// watch comes before b's request is sent.
+func (b *body) watch() {
+	b.watchdog = time.AfterFunc(b.timeout, func() { b.cancel(retry.Stalled(b.timeout)) })
 }
 
 // request asks for the bytes s, and returns once the first of them is in b. It closes b on failure.
 func (h *File) request(b *body, s span) error {
 	o, obj := h.origin, h.object()
-	b.watchdog = time.AfterFunc(b.timeout, func() { b.cancel(retry.Stalled(b.timeout)) })
+	b.watch()
 	h.counters.Requests.Add(1)
 	began := time.Now()
 
@@ -74,6 +79,13 @@ func (h *File) request(b *body, s span) error {
 	h.counters.DownloadedBytes.Add(skipped)
 	h.counters.Latency.Observe(time.Since(began))
 	o.hedger.observe(time.Since(began))
+	h.beImpatient(b)
+	return nil
+}
+
+// beImpatient has b end if it pauses for far longer than its peers take to answer.
+func (h *File) beImpatient(b *body) {
+	o := h.origin
 	if delay := o.hedger.delay(); delay > 0 && !b.whole {
 		b.pause = max(4*delay, minPause)
 		b.impatience = time.AfterFunc(b.pause, func() {
@@ -84,7 +96,6 @@ func (h *File) request(b *body, s span) error {
 		})
 		b.impatience.Stop()
 	}
-	return nil
 }
 
 // place looks at which part of the file b has, in answer to a request for s. It
@@ -151,12 +162,12 @@ func (b *body) close() {
 // recent peers. The first to deliver wins. The caller holds a slot of the gate.
 func (h *File) hedgedRequest(ctx context.Context, s span) (*body, error) {
 	o := h.origin
-	first := h.newBody(ctx)
+	first := o.newBody(ctx)
 	delay := o.hedger.delay()
 	if delay == 0 {
 		return first, h.request(first, s)
 	}
-	second := h.newBody(ctx)
+	second := o.newBody(ctx)
 	var winner atomic.Pointer[body]
 	race := func(b, rival *body) error {
 		err := h.request(b, s)

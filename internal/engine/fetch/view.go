@@ -27,9 +27,9 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	s := span{off, off + n}
 	if h.state.Load() == ready {
 		if data, news := h.entry.Hold(off, n, h.intent, false); data != nil {
-			h.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 })
-			if news {
-				(&reader{File: h, span: s}).announce()
+			r := reader{File: h, counted: true, span: s}
+			if r.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 }); news {
+				r.announce()
 			}
 			return View{Data: data, Held: true}, nil
 		}
@@ -37,8 +37,10 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	if err := h.Prepare(ctx); err != nil {
 		return View{}, err
 	}
-	h.countBlocks(s, h.entry.Where)
-	r := reader{File: h, ctx: ctx, span: s}
+	r := h.newReader(ctx)
+	r.countBlocks(s, h.entry.Where)
+	r.counted, r.span = false, s
+	r.announceBrought()
 	defer r.release()
 	// A small view earns its place in a full tier1 as a read does.
 	room := h.f.table.Space(tiers.Tier1)

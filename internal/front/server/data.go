@@ -93,7 +93,7 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 		obj = info.Sys().(remote.Object)
 	default:
 		var err error
-		if f, err = t.Shard.Open(asFreshAsAsked(r), t.Name); err != nil {
+		if f, err = t.Shard.OpenAt(asFreshAsAsked(r), t.Name, tiercache.Query, firstRead(r)); err != nil {
 			return err
 		}
 		defer f.Close()

@@ -56,3 +56,21 @@ func coversRanges(r *http.Request, f *tiercache.File) bool {
 	}
 	return true
 }
+
+// firstRead returns the bytes that r will be sent first, as far as that can be told without the file.
+func firstRead(r *http.Request) tiercache.Extent {
+	const huge = 1 << 60
+	for name := range r.Header {
+		if strings.HasPrefix(name, "If-") && name != "If-Match" && name != "If-Unmodified-Since" { // which seldom fail
+			return tiercache.Extent{}
+		}
+	}
+	header, _, _ := strings.Cut(r.Header.Get("Range"), ",")
+	off, n, ok := oneRange(header, huge)
+	if !ok {
+		return tiercache.Extent{}
+	} else if strings.HasPrefix(header, "bytes=-") {
+		off = -1
+	}
+	return tiercache.Extent{Offset: off, Length: n}
+}

@@ -1,0 +1,60 @@
+package httpx
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+
+	"github.com/tiercache/tiercache/internal/iox"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// ErrOdd means that a reply cannot stand in for a look-up.
+var ErrOdd = fmt.Errorf("%w: the reply does not describe the file", errors.ErrUnsupported)
+
+// OpeningFields returns the Range and the If-None-Match, which may be empty, of a GET for want.
+func OpeningFields(want remote.Want) (ranges, unless string) {
+	if want.Unless != nil && StrongETag(want.Unless.ETag) {
+		unless = want.Unless.ETag
+	}
+	if want.Offset < 0 {
+		return fmt.Sprintf("bytes=-%d", want.Length), unless
+	}
+	return fmt.Sprintf("bytes=%d-%d", want.Offset, want.Offset+want.Length-1), unless
+}
+
+// Unchanged returns what a 304 comes to. That need not repeat the object's
+// fields, so if one that it does give has changed, the rest may have too.
+func Unchanged(resp *http.Response, want remote.Want) (remote.Opening, error) {
+	if want.Unless == nil {
+		return remote.Opening{}, ErrOdd
+	}
+	known, said := *want.Unless, Describe("", resp)
+	same := (said.ETag == "" || said.ETag == known.ETag) && (said.VersionID == "" || said.VersionID == known.VersionID) &&
+		(said.ModTime.IsZero() || said.ModTime.Equal(known.ModTime)) && said.Header.Get("Cache-Control") == known.Header.Get("Cache-Control")
+	for name, value := range said.Header.All() {
+		same = same && known.Header.Get(name) == value
+	}
+	if !same {
+		return remote.Opening{}, ErrOdd
+	}
+	return remote.Opening{Object: known}, nil
+}
+
+// Opened returns what a 200 or a 206 comes to. It closes body unless the result has it.
+func Opened(key string, resp *http.Response, body io.ReadCloser, want remote.Want) (remote.Opening, error) {
+	obj := version(key, resp, Describe(key, resp).Size)
+	start := want.Offset
+	if start < 0 {
+		start = max(obj.Size-want.Length, 0)
+	}
+	from, to, err := check(resp, obj, start)
+	whole, asked := from == 0 && to == obj.Size, from == start && to <= start+want.Length
+	// A time that is not settled yet is for Stat to wait out.
+	if err != nil || obj.Size <= 0 || (!whole && !asked) || (obj.Volatile && !obj.ModTime.IsZero()) {
+		_ = body.Close()
+		return remote.Opening{}, ErrOdd
+	}
+	return remote.Opening{Object: obj, Body: iox.Slice(body, 0, to-from, to-from), Start: from, End: to}, nil
+}
