@@ -26,7 +26,7 @@ func TestOnlyIfCached(t *testing.T) {
 		for _, ranges := range []string{"", "bytes=0-", "bytes=-1", "bytes=0-1,300000-300001"} {
 			d.wantText(only(ranges), 504, "not cached")
 		}
-		if requests := d.origin.Heads.Load() + d.origin.Gets.Load(); requests != 2 {
+		if requests := d.origin.Heads.Load() + d.origin.Gets.Load(); requests != 1 {
 			d.Errorf("%d requests to the origin", requests)
 		}
 	})
