@@ -23,7 +23,8 @@ admission:
 rules:
   # Shuffle and spill files are read once.
   - {match: "**/_temporary/**", cache: false}
-  - {match: "**/*.{parquet,orc}", prefetch: {tail: 1MiB}}
+  - {match: "**/*.parquet", prefetch: {format: parquet}}
+  - {match: "**/*.orc", prefetch: {tail: 1MiB}}
 
 quotas:
   # Ad hoc work may use idle space, but gives it back first.

@@ -25,10 +25,12 @@ type Rule struct {
 	Revalidate Duration `yaml:"revalidate,omitempty"`
 }
 
-// Prefetch is an amount from either end of a file.
+// Prefetch is an amount from either end of a file, and the format to read ahead by.
 type Prefetch struct {
 	Head Size `yaml:"head,omitempty"`
 	Tail Size `yaml:"tail,omitempty"`
+	// Format, if it is "parquet", has the footer and the column chunks fetched as they come to be read.
+	Format string `yaml:"format,omitempty"`
 }
 
 // A Quota gives the files that it matches a share of tier2. They may borrow
@@ -60,6 +62,9 @@ func (ps *problems) rules(c Config) {
 		mirror := r.Mirror != nil && *r.Mirror
 		if r.Cache != nil && !*r.Cache && (r.Pin || mirror || r.Prefetch != Prefetch{} || r.MaxAge != 0) {
 			ps.add(key+".cache", "false contradicts pin, mirror, prefetch and max_age")
+		}
+		if f := r.Prefetch.Format; f != "" && f != "parquet" {
+			ps.add(key+".prefetch.format", "%q is not known: the only one is parquet", f)
 		}
 		if r.Pin && r.MaxAge != 0 && r.MaxAge != Never {
 			ps.add(key+".max_age", "contradicts pin")

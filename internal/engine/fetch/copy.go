@@ -100,8 +100,8 @@ func (r *reader) copyPiece(p []byte, own *stream, s span) error {
 }
 
 func (r *reader) keepAhead(own *stream, end int64) {
-	r.f.streams.mu.Lock()
-	p := r.planLocked(own, firstWindow+2*(own.pos-own.start), end)
-	r.f.streams.mu.Unlock()
+	r.f.histories.mu.Lock()
+	p := r.planLocked(own, firstWindow+2*(own.pos-own.start), end, r.f.blockSize)
+	r.f.histories.mu.Unlock()
 	r.readAhead(p)
 }

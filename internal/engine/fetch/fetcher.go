@@ -36,7 +36,8 @@ type Fetcher struct {
 	names     Names
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
-	streams   streamTable
+	histories histories
+	footers   footers
 	// prefetching is the size of the read-ahead that is planned or in flight.
 	prefetching atomic.Int64
 
@@ -52,7 +53,7 @@ type Fetcher struct {
 		sync.Mutex
 		closed  bool
 		flights map[blockKey]*flight
-		// pending counts the flights that have not landed.
+		// pending counts the flights that have not landed, and the footers that are being read.
 		pending int
 		// The write queue. Blocks that were read ahead go first, since no
 		// reader needs them in memory.
@@ -75,10 +76,10 @@ type Predict func(e *tiers.Entry, off, n int64, fetch func(off, n int64))
 func New(table *tiers.Table, control *admission.Controller, predict Predict, log *slog.Logger) *Fetcher {
 	f := &Fetcher{
 		table: table, blockSize: table.Space(tiers.Tier2).BlockSize, admission: control, budget: &control.Buffer, predict: predict, log: log,
-		names: noNames{},
 	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
-	f.streams.init()
+	f.histories.init()
+	f.footers.init()
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
 	f.mu.flights = map[blockKey]*flight{}
 	f.mu.verifying, f.mu.passes = map[*tiers.Entry]bool{}, map[passKey]*pass{}

@@ -35,15 +35,6 @@ type Listed struct {
 	Outdated bool
 }
 
-type noNames struct{}
-
-func (noNames) Listed(tiers.Name) (Listed, bool)                       { return Listed{}, false }
-func (noNames) Contradicts(tiers.Name, *remote.Object, time.Time) bool { return false }
-func (noNames) Outdate(tiers.Name)                                     {}
-func (noNames) Found(string, remote.Object)                            {}
-func (noNames) Gone(tiers.Name, bool)                                  {}
-func (noNames) Doubt(tiers.Name)                                       {}
-
 // SetNames must be called before there is any origin.
 func (f *Fetcher) SetNames(names Names) { f.names = names }
 

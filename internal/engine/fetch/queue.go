@@ -92,6 +92,16 @@ func (f *Fetcher) land(fl *flight) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	fl.landed = true
+	f.lessPendingLocked()
+}
+
+func (f *Fetcher) lessPending() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.lessPendingLocked()
+}
+
+func (f *Fetcher) lessPendingLocked() {
 	if f.mu.pending--; f.mu.pending == 0 && f.mu.closed {
 		f.mu.queued.Broadcast()
 	}

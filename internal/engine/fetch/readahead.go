@@ -1,11 +1,6 @@
 package fetch
 
 import (
-	"slices"
-	"sync"
-
-	"github.com/hashicorp/golang-lru/v2/simplelru"
-
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -20,17 +15,9 @@ const (
 	longStream = 64 << 20
 	// maxReorder is how far a stream's reads may overtake one another.
 	maxReorder = 1 << 20
-
-	streamsPerFile = 8
-	maxStreamFiles = 4096
 )
 
-// A stream is a run of nearly sequential reads of one file. Streams belong to
-// the file and not to a handle, so the separate requests of an HTTP client add
-// up to one.
-//
-// The hot path reports only a block's first read and the first to reach its
-// end, so a stream is seen in glimpses.
+// A stream is a run of nearly sequential reads of one file.
 type stream struct {
 	start, pos int64 // what has been read
 	ahead      int64 // up to here it has been fetched
@@ -48,6 +35,9 @@ func (s *stream) follows(r span, blockSize int64) bool {
 	slack, reach := min(4*(r.to-r.from), maxReorder), s.pos
 	if s.evidence >= sequential {
 		slack, reach = min(4*slack, maxReorder), max(reach, s.ahead)
+	}
+	if s.evidence < sequential && r.from/blockSize > (s.pos+blockSize-1)/blockSize {
+		return false // a block is left out, as by a stride
 	}
 	// The hits between a block's first read and its last went unseen.
 	blockEnd := (s.pos/blockSize + 1) * blockSize
@@ -84,6 +74,7 @@ func (s *stream) plan(window, end, blockSize int64) plan {
 // A plan is a step of read-ahead. The zero value is none.
 type plan struct {
 	stream  *stream
+	stride  *stride // whose stream that is, if any's
 	bytes   span
 	request int64
 	far     bool
@@ -92,69 +83,52 @@ type plan struct {
 	reserved int64
 }
 
-type streamTable struct {
-	mu    sync.Mutex
-	files *simplelru.LRU[uint64, []*stream] // by entry id, each most recent first
-}
-
-func (t *streamTable) init() { t.files, _ = simplelru.NewLRU[uint64, []*stream](maxStreamFiles, nil) }
-
-// findLocked returns the stream that r continues or begins.
-func (t *streamTable) findLocked(e *tiers.Entry, r span, blockSize int64) *stream {
-	streams, _ := t.files.Get(e.ID())
-	i := slices.IndexFunc(streams, func(s *stream) bool { return s.follows(r, blockSize) })
-	var s *stream
-	if i >= 0 {
-		s = streams[i]
-		s.advance(r)
-	} else {
-		if len(streams) < streamsPerFile {
-			streams = append(streams, new(stream))
-			t.files.Add(e.ID(), streams)
-		}
-		// A random read takes the place of another before that of a real stream.
-		i = len(streams) - 1
-		for j := i; j >= streamsPerFile/2; j-- {
-			if streams[j].evidence < sequential {
-				i = j
-				break
-			}
-		}
-		s = streams[i]
-		*s = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: e.Status().Wasted}
-	}
-	copy(streams[1:i+1], streams[:i])
-	streams[0] = s
-	return s
-}
-
 // observe tells read-ahead of the reader's span, the first time it is called.
 // The plan must be passed to readAhead.
-func (r *reader) observe() plan {
-	f, e, read := r.f, r.entry, r.span
-	if r.span = (span{}); read.from == read.to || r.random || r.size() <= r.f.blockSize {
+func (r *reader) observe() (p plan) {
+	f, read, size := r.f, r.span, r.size()
+	if r.span = (span{}); read.from == read.to || r.random || size <= f.blockSize {
 		return plan{}
 	}
-	f.streams.mu.Lock()
-	defer f.streams.mu.Unlock()
-	s := f.streams.findLocked(e, read, f.blockSize)
-	want := 2 * (s.pos - s.start)
-	if r.sequential {
-		s.evidence, want = max(s.evidence, sequential), want+maxAheadRequest
+	layout, columnar := r.followColumns(read)
+	wasted := r.entry.Status().Wasted
+	f.histories.mu.Lock()
+	defer f.histories.mu.Unlock()
+	defer func() { p.guess = true }()
+	h := f.histories.ofLocked(r.entry.ID())
+	if s := h.strideOf(read); s != nil {
+		return r.planStrideLocked(s)
 	}
-	if s.evidence < sequential {
+	s := h.streamOf(read, f.blockSize, wasted)
+	want := 2 * (s.pos - s.start)
+	switch {
+	case r.sequential:
+		s.evidence, want = max(s.evidence, sequential), want+maxAheadRequest
+	case columnar && !layout.Scans(s.start, s.pos):
+		return plan{} // it would run on into the next column
+	case s.evidence < sequential:
+		if s := h.stray(read, size, f.blockSize); s != nil {
+			s.wasted = wasted
+			return r.planStrideLocked(s)
+		}
 		return plan{}
 	}
 	r.streaming = r.streaming || want >= f.blockSize
-	p := r.planLocked(s, want, e.Object().Size)
-	p.guess = true
+	return r.planLocked(s, want, size, f.blockSize)
+}
+
+func (h *File) planStrideLocked(s *stride) plan {
+	p := h.planLocked(&s.stream, s.want(), s.end(h.size()), s.unit)
+	if p.stride = s; !s.dense {
+		p.request = s.unit
+	}
 	return p
 }
 
 // planLocked plans a step of s, and reserves its bytes: streams that plan at
 // the same time would otherwise each take the room that is left for all.
-func (h *File) planLocked(s *stream, want, end int64) plan {
-	p := s.plan(h.window(s, want), end, h.f.blockSize)
+func (h *File) planLocked(s *stream, want, end, unit int64) plan {
+	p := s.plan(h.window(s, want), end, unit)
 	p.reserved = p.bytes.to - p.bytes.from
 	h.f.prefetching.Add(p.reserved)
 	return p
@@ -190,20 +164,37 @@ func (h *File) readAhead(p plan) {
 	}
 	f := h.f
 	defer f.prefetching.Add(-p.reserved)
-	blocks := f.blocks(p.bytes)
+	why := purpose{arrival: tiers.Arrival{Unread: true, Stream: true, Far: p.far}, maxRequest: min(p.request, maxAheadRequest)}
+	reached := p.bytes.from
+	if p.stride == nil {
+		reached = h.launchAhead(p.bytes, why, p.guess)
+	}
+	// The nearest piece goes first.
+	for p.stride != nil && reached < p.bytes.to {
+		next := min(reached+max(p.request/p.stride.unit, 1)*p.stride.unit, p.bytes.to)
+		piece := p.stride.piece(reached, next)
+		if piece.to = min(piece.to, h.size()); h.launchAhead(piece, why, p.guess) < piece.to {
+			break
+		}
+		reached = next
+	}
+	if reached < p.bytes.to {
+		f.histories.mu.Lock()
+		defer f.histories.mu.Unlock()
+		p.stream.ahead = min(p.stream.ahead, reached)
+	}
+}
+
+// launchAhead starts to fetch the bytes s, and returns the offset that it got to.
+func (h *File) launchAhead(s span, why purpose, guess bool) int64 {
+	blocks := h.f.blocks(s)
 	next := h.firstMissing(blocks)
-	if next == blocks.to {
-		return
-	}
-	if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !p.guess) {
-		how := tiers.Arrival{Unread: true, Stream: true, Far: p.far}
-		next, _ = h.launch(span{next, blocks.to}, purpose{arrival: how, maxRequest: p.request}, verdict, nil)
-	}
 	if next < blocks.to {
-		f.streams.mu.Lock()
-		defer f.streams.mu.Unlock()
-		p.stream.ahead = min(p.stream.ahead, next*f.blockSize)
+		if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !guess) {
+			next, _ = h.launch(span{next, blocks.to}, why, verdict, nil)
+		}
 	}
+	return next * h.f.blockSize
 }
 
 // firstMissing returns the first of blocks that is not local, or their end.
