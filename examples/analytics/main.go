@@ -1,5 +1,5 @@
-// Analytics reads two columns of a wide Parquet file in S3, and downloads little
-// more than those.
+// Analytics reads two columns of a wide Parquet file in S3, with a stock reader. Under
+// the rule for Parquet, the cache downloads little more than those, and ahead of the reader.
 package main
 
 import (
@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/parquet-go/parquet-go"
 
@@ -27,7 +28,7 @@ const (
 var wanted = []int{3, 17}
 
 func main() {
-	harness.Main(func(ctx context.Context, env harness.Env) error { return run(ctx, env, 2) })
+	harness.Main(20*time.Millisecond, func(ctx context.Context, env harness.Env) error { return run(ctx, env, 4) })
 }
 
 func run(ctx context.Context, env harness.Env, rowGroups int) error {
@@ -43,37 +44,47 @@ func run(ctx context.Context, env harness.Env, rowGroups int) error {
 	if err != nil {
 		return err
 	}
-	want, needed, err := sum(local, size, func(int64, int64) error { return nil })
+	want, needed, err := sum(local, size)
 	if err != nil {
 		return err
 	}
+	writer, err := env.Node(size / 4)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(writer.Adopt(ctx, name, local.Name(), tiercache.WithoutLocalCopy()), writer.Cache.Close()); err != nil {
+		return err
+	}
+	fmt.Fprintf(env.Out, "The file has %d columns in %s. Two of them take %s, and sum to %d.\n", columns, harness.MiB(size), harness.MiB(needed), want)
 
-	// The footer is read first, so the tail is fetched as the file is opened.
-	node, err := env.Node(size/4, policies.Rule{Match: "**/*.parquet", Prefetch: policies.Prefetch{Tail: 256 * policies.KiB}})
-	if err != nil {
-		return err
-	}
-	defer node.Cache.Close()
-	if err := node.Adopt(ctx, name, local.Name(), tiercache.WithoutLocalCopy()); err != nil {
-		return err
-	}
-	// Read-ahead would run on into the next column. The footer gives the exact ranges.
-	f, err := node.OpenFor(ctx, name, tiercache.Random)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	got, _, err := sum(f, size, func(off, n int64) error { return f.Prefetch(ctx, off, n) })
-	if err != nil {
-		return err
-	}
-	ratio := float64(node.Downloaded()) / float64(needed)
-	fmt.Fprintf(env.Out, "The file has %d columns in %s. Two of them take %s, and sum to %d.\nThe cache downloaded %s, %.2f times that, in %d requests.\n",
-		columns, harness.MiB(size), harness.MiB(needed), got, harness.MiB(node.Downloaded()), ratio, node.Stats().Tier3.Latency.Count)
-	if got != want || ratio > 1.25 {
-		return fmt.Errorf("the local file sums to %d, and at most 1.25 times the columns should be downloaded", want)
+	for _, format := range []string{"", "parquet"} {
+		node, err := env.Node(size, policies.Rule{Match: "**/*.parquet", Prefetch: policies.Prefetch{Format: format}})
+		if err != nil {
+			return err
+		}
+		began := time.Now()
+		got, err := query(ctx, node.Shard)
+		took, ratio := time.Since(began), float64(node.Downloaded())/float64(needed)
+		if err := errors.Join(err, node.Cache.Close()); err != nil {
+			return err
+		}
+		fmt.Fprintf(env.Out, "With format: %-9q a cold query takes %v, and downloads %.2f times the columns.\n", format, took.Round(time.Millisecond), ratio)
+		if got != want || (format != "" && ratio > 1.2) {
+			return fmt.Errorf("the sum is %d, and at most 1.2 times the columns should be downloaded", got)
+		}
 	}
 	return nil
+}
+
+func query(ctx context.Context, shard *tiercache.Shard) (total int64, err error) {
+	// A Parquet file is read from its last 8 bytes. Saying so saves a round trip.
+	f, err := shard.OpenAt(ctx, name, tiercache.Query, tiercache.Extent{Offset: -1, Length: 8})
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	total, _, err = sum(f, f.Size())
+	return total, err
 }
 
 func generate(out io.Writer, rowGroups int) error {
@@ -101,20 +112,15 @@ func generate(out io.Writer, rowGroups int) error {
 	return w.Close()
 }
 
-// sum adds up the wanted columns, telling fetch of each chunk before it reads it.
-// It also returns the size of those chunks.
-func sum(r io.ReaderAt, size int64, fetch func(off, n int64) error) (total, bytes int64, err error) {
+// sum adds up the wanted columns, and also returns their size.
+func sum(r io.ReaderAt, size int64) (total, bytes int64, err error) {
 	f, err := parquet.OpenFile(r, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true), parquet.SkipMagicBytes(true))
 	if err != nil {
 		return 0, 0, err
 	}
 	for g, group := range f.RowGroups() {
 		for _, c := range wanted {
-			meta := f.Metadata().RowGroups[g].Columns[c].MetaData
-			bytes += meta.TotalCompressedSize
-			if err := fetch(meta.DataPageOffset, meta.TotalCompressedSize); err != nil {
-				return 0, 0, err
-			}
+			bytes += f.Metadata().RowGroups[g].Columns[c].MetaData.TotalCompressedSize
 			n, err := sumChunk(group.ColumnChunks()[c])
 			if err != nil {
 				return 0, 0, err

@@ -22,7 +22,7 @@ import (
 )
 
 func main() {
-	harness.Main(func(ctx context.Context, env harness.Env) error {
+	harness.Main(5*time.Millisecond, func(ctx context.Context, env harness.Env) error {
 		return run(ctx, env, filepath.Join(build.Default.GOROOT, "src"))
 	})
 }

@@ -20,7 +20,7 @@ import (
 const valueSize = 1000
 
 func main() {
-	harness.Main(func(ctx context.Context, env harness.Env) error { return run(ctx, env, 100_000) })
+	harness.Main(5*time.Millisecond, func(ctx context.Context, env harness.Env) error { return run(ctx, env, 100_000) })
 }
 
 func run(ctx context.Context, env harness.Env, keys int) error {

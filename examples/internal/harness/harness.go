@@ -22,16 +22,16 @@ type Env struct {
 	Out io.Writer
 }
 
-// Main runs an example on an S3 server in this process, which answers after 5 ms.
-func Main(run func(context.Context, Env) error) {
-	if err := withS3(run); err != nil {
+// Main runs an example on an S3 server in this process, which answers after latency.
+func Main(latency time.Duration, run func(context.Context, Env) error) {
+	if err := withS3(latency, run); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func withS3(run func(context.Context, Env) error) error {
-	s3, err := fakes3.Start(5 * time.Millisecond)
+func withS3(latency time.Duration, run func(context.Context, Env) error) error {
+	s3, err := fakes3.Start(latency)
 	if err != nil {
 		return err
 	}
