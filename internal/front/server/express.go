@@ -11,9 +11,9 @@ import (
 	"time"
 )
 
-// An express keeps a connection for as long as it asks for small pieces of cached
-// files. What net/http does around each request, such as watching for a hang-up
-// from a second goroutine, costs more than all the rest of such a read.
+// An express keeps a connection for as long as it asks for bytes that are
+// cached. What net/http does around each request, such as watching for a hang-up
+// from a second goroutine, costs more than all the rest of a small read.
 //
 // At the first request that has a [quickReply], it takes the connection from
 // net/http. At the first that has none it gives the connection back, with that
@@ -80,6 +80,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer x.serving.Done()
 	taken, buffers, err := http.NewResponseController(w).Hijack()
 	if err != nil {
+		q.done()
 		panic(http.ErrAbortHandler) // the connection has failed
 	}
 	conn, ok := taken.(*rewindable)
@@ -109,7 +110,7 @@ func (x *express) serve(conn *rewindable, q *quickReply) bool {
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
 	in := requestReader{Reader: bufio.NewReader(conn), head: bufio.NewReader(nil)}
-	for q.send(conn) == nil {
+	for q.send(x.aborted, conn.TCPConn) == nil {
 		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
 		if x.ctx.Err() != nil {
 			return false

@@ -3,36 +3,42 @@ package server
 import (
 	"bytes"
 	"context"
+	"errors"
 	"net"
 	"net/http"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/remote"
 )
 
-// maxQuick is the largest body that is worth copying, to leave in one write with its header.
-const maxQuick = 32 << 10
-
-// A quickReply is what [Server.serveFile] would answer to a plain request for a
-// few cached bytes, made in memory. One serves a connection's requests in turn.
+// A quickReply is what [Server.serveFile] would answer to a plain request for
+// cached bytes. One serves a connection's requests in turn.
 type quickReply struct {
 	server *Server
-	out    *bytes.Buffer // set from prepare until send
 
-	// header is the part that describes obj, and date the line for second.
+	// These are set, and the first three held, from prepare until done.
+	set    *front.Settings
+	target front.Target
+	file   *tiercache.File
+	off, n int64
+	head   []byte // empty once it is sent
+
+	conn   *net.TCPConn
+	vector [2][]byte
+	pieces net.Buffers // over vector
+	// header is the part of head that describes obj, and date the line for second.
 	obj    remote.Object
 	header []byte
 	second int64
 	date   []byte
 }
-
-var quickBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 // withoutOrigin is done already, so a call that would need the origin fails
 // instead. Nobody would notice if the client hung up during the wait.
@@ -58,57 +64,50 @@ func plain(r *http.Request) bool {
 		r.URL.Host == "" && r.Host != "" && httpguts.ValidHostHeader(r.Host) && len(r.URL.Path) <= maxPath
 }
 
-// prepare makes the reply to r, and reports whether there is a quick one.
-func (q *quickReply) prepare(r *http.Request) bool {
+// prepare reports whether there is a quick reply to r. If so, the caller must call send or done.
+func (q *quickReply) prepare(r *http.Request) (ok bool) {
 	set := q.server.node.Settings()
 	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
 	if !isData || !plain(r) || checkQuery(r.URL.RawQuery) != nil || q.server.refusal(r, set) != nil || !set.TryEnter() {
 		return false
 	}
-	defer set.Leave()
-	t, err := q.server.node.Locate(path)
-	if err != nil {
-		return false
+	var err error
+	q.set, q.file = set, nil
+	if q.target, err = q.server.node.Locate(path); err == nil {
+		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name)
 	}
-	defer t.Done()
-	f, err := t.Shard.Open(withoutOrigin, t.Name)
-	if err != nil {
-		return false
-	}
-	defer f.Close()
 	asked := r.Header.Get("Range")
-	off, n, ok := oneRange(asked, f.Size())
-	return ok && n <= maxQuick && f.Cached(off, n) && q.compose(f, off, n, asked != "")
+	if err == nil {
+		q.off, q.n, ok = oneRange(asked, q.file.Size())
+	}
+	if !ok || !q.file.Cached(q.off, q.n) || inside.HandleOf(q.file).Bare() {
+		q.done()
+		return false
+	}
+	q.compose(asked != "")
+	return true
 }
 
-func (q *quickReply) compose(f *tiercache.File, off, n int64, partial bool) bool {
-	out := quickBuffers.Get().(*bytes.Buffer)
-	out.Reset()
-	number := func(before string, n int64) {
-		out.WriteString(before)
-		out.Write(strconv.AppendInt(out.AvailableBuffer(), n, 10))
+func (q *quickReply) done() {
+	if q.file != nil {
+		_ = q.file.Close()
 	}
+	q.target.Done()
+	q.set.Leave()
+}
+
+func (q *quickReply) compose(partial bool) {
+	h := q.head[:0]
 	if partial {
-		number("HTTP/1.1 206 Partial Content\r\nContent-Range: bytes ", off)
-		number("-", off+n-1)
-		number("/", f.Size())
+		h = strconv.AppendInt(append(h, "HTTP/1.1 206 Partial Content\r\nContent-Range: bytes "...), q.off, 10)
+		h = strconv.AppendInt(append(h, '-'), q.off+q.n-1, 10)
+		h = strconv.AppendInt(append(h, '/'), q.file.Size(), 10)
 	} else {
-		out.WriteString("HTTP/1.1 200 OK")
+		h = append(h, "HTTP/1.1 200 OK"...)
 	}
-	number("\r\nContent-Length: ", n)
-	out.WriteString("\r\n")
-	q.refresh(f.Object())
-	out.Write(q.header)
-	out.Write(q.date)
-	out.WriteString("\r\n")
-	out.Grow(int(n))
-	body := out.AvailableBuffer()[:n]
-	if _, err := f.ReadAtContext(withoutOrigin, body, off); err != nil {
-		return false
-	}
-	out.Write(body)
-	q.out = out
-	return true
+	h = strconv.AppendInt(append(h, "\r\nContent-Length: "...), q.n, 10)
+	q.refresh(q.file.Object())
+	q.head = append(append(append(append(h, "\r\n"...), q.header...), q.date...), "\r\n"...)
 }
 
 func (q *quickReply) refresh(obj remote.Object) {
@@ -127,10 +126,28 @@ func (q *quickReply) refresh(obj remote.Object) {
 	}
 }
 
-func (q *quickReply) send(conn net.Conn) error {
-	_ = conn.SetWriteDeadline(time.Now().Add(q.server.node.Settings().Patience()))
-	_, err := conn.Write(q.out.Bytes())
-	quickBuffers.Put(q.out)
-	q.out = nil
+// send writes the reply. Bytes that have left the cache meanwhile are fetched, under ctx.
+// After an error the connection must end, so that no client takes a short body for a whole one.
+func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
+	defer q.done()
+	q.conn = conn
+	_, err := q.file.WriteRange(ctx, q, q.off, q.n)
+	if err == nil && len(q.head) > 0 {
+		_, err = q.Write(nil)
+	}
+	if _, fromClient := errors.AsType[*net.OpError](err); err != nil && !fromClient && ctx.Err() == nil {
+		q.server.node.Logger.Warn("broke off a reply", "error", err)
+	}
 	return err
+}
+
+// Write sends a piece of the body, and the head along with the first.
+func (q *quickReply) Write(p []byte) (int, error) {
+	_ = q.conn.SetWriteDeadline(time.Now().Add(q.set.Patience()))
+	q.vector, q.head = [2][]byte{q.head, p}, q.head[:0]
+	q.pieces = q.vector[:]
+	if _, err := q.pieces.WriteTo(q.conn); err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }
