@@ -21,6 +21,10 @@ const (
 	budgetShare = 12
 	// crowdedFor is how long after tier1 was short of room its top is kept for those who earn it.
 	crowdedFor = 10 * time.Minute
+	// Tier2 churns while it evicts more than churnBytes of tier1 between two ticks, and for churnFor after.
+	churnBytes, churnFor = 32 << 20, 10 * time.Second
+	// churnReads is how many reads then earn a block free room.
+	churnReads = 16
 	// minRead is what a read costs at least, in bytes.
 	minRead = 4 << 10
 	// The latest reads are collected for a decision if that takes no more than a
@@ -38,6 +42,8 @@ type doorkeeper struct {
 	debt atomic.Int64
 	// crowded is set while a block that enters above the low mark would only be sent back.
 	crowded atomic.Bool
+	// churning is set while tier2 takes blocks out of tier1 so fast that most were copied for nothing.
+	churning atomic.Bool
 	// candidates is indexed by a hash of the slot. It is made when tier1 is first full.
 	candidates atomic.Pointer[[]candidate]
 
@@ -49,6 +55,9 @@ type doorkeeper struct {
 	caughtUp, nextLook time.Duration
 	crowdedAt          time.Duration
 	drained            int
+	// pulled is how much of tier1 tier2 has evicted since the last tick, and churnedAt when that was last too much.
+	pulled    int64
+	churnedAt time.Duration
 }
 
 // A candidate is a block's reads from tier2 since the first that was noted.
@@ -69,6 +78,23 @@ func (d *doorkeeper) enter(slot int) {
 	*d.lastRead.Grow(slot) = d.caughtUp
 }
 
+// pull takes in that tier2's victim was in tier1.
+func (d *doorkeeper) pull(size int64) {
+	if d.pulled += size; d.pulled > churnBytes {
+		d.churnedAt = d.caughtUp
+		d.churning.Store(true)
+	}
+}
+
+func (d *doorkeeper) tick() {
+	if d.pulled = 0; d.caughtUp-d.churnedAt > churnFor {
+		d.churning.Store(false)
+	}
+	if d.caughtUp-d.crowdedAt > crowdedFor {
+		d.crowded.Store(false)
+	}
+}
+
 // Admit implements [tiers.Policy]. All but one read in many takes only its candidate's lock.
 func (m policy) Admit(b tiers.Block, n int) bool {
 	d, room := &m.door, m.table.Space(tiers.Tier1)
@@ -76,8 +102,9 @@ func (m policy) Admit(b tiers.Block, n int) bool {
 	if d.crowded.Load() {
 		free = m.opts.Admission.Config().Tier1.Low.Of(free)
 	}
-	if fits := room.Used+b.Size() <= free; fits || n == 0 {
-		return fits
+	fits := room.Used+b.Size() <= free
+	if atOnce := fits && !d.churning.Load(); atOnce || n == 0 {
+		return atOnce
 	}
 	if d.debt.Load() > 0 {
 		d.debt.Add(-int64(n+readCost) / budgetShare)
@@ -90,6 +117,13 @@ func (m policy) Admit(b tiers.Block, n int) bool {
 	reads, since := c.note(m.Manager, b, n)
 	if reads == 0 {
 		return false
+	}
+	if fits {
+		earned := reads >= churnReads
+		if earned {
+			c.reset()
+		}
+		return earned
 	}
 	if d.debt.Load() > promotionCost*room.Capacity {
 		c.reset()

@@ -191,9 +191,7 @@ func (m *Manager) Tick() {
 	if now := m.catchUpLocked(); now-m.mu.curve.aged >= curveHalfLife {
 		m.mu.curve.age(now, m.opts.Reads())
 	}
-	if m.door.caughtUp-m.door.crowdedAt > crowdedFor {
-		m.door.crowded.Store(false)
-	}
+	m.door.tick()
 }
 
 func (m *Manager) now() seconds { return seconds(m.clock() / time.Second) }

@@ -44,6 +44,8 @@ func (m policy) Leave(b tiers.Block, tier tiers.Tier, cause tiers.Cause) {
 			m.mu.risers.Add(b, struct{}{})
 			m.door.crowdedAt = m.door.caughtUp
 			m.door.crowded.Store(true)
+		} else if cause.ForRoom() {
+			m.door.pull(b.Size())
 		}
 		return
 	}

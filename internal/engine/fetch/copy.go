@@ -103,5 +103,6 @@ func (r *reader) keepAhead(own *stream, end int64) {
 	r.f.histories.mu.Lock()
 	p := r.planLocked(own, firstWindow+2*(own.pos-own.start), end, r.f.blockSize)
 	r.f.histories.mu.Unlock()
+	p.far = p.far || end-own.start > 4*longStream // it is known from the start to be long
 	r.readAhead(p)
 }
