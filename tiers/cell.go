@@ -12,10 +12,10 @@ const (
 	viewMask = (1<<12 - 1) * oneView
 
 	// causeShift locates the Cause of a doomed block.
-	causeShift = 43
+	causeShift = 44
 	causeMask  = 15 << causeShift
 	// ticketShift locates the turn of a marked block. It is on top, where overflow is harmless.
-	ticketShift = 47
+	ticketShift = 48
 )
 
 const (
@@ -28,6 +28,7 @@ const (
 
 	marked   // it was read since the last drain
 	wanted   // and that counts toward its rank
+	picked   // and was by this process, which huge pages speed up
 	seen     // it has been read
 	finished // a read reached its last byte
 	settled  // not, or no longer, counted in Table.ahead

@@ -11,7 +11,9 @@ type Intent uint64
 // The intents.
 const (
 	// Query is an ordinary read.
-	Query Intent = wanted | seen
+	Query Intent = wanted | seen | picked
+	// Relay is a Query whose bytes go to a socket or a pipe. That gains nothing from huge pages.
+	Relay Intent = wanted | seen
 	// Scan is a read that neither raises a block's rank nor promotes it.
 	Scan Intent = seen
 )
@@ -63,7 +65,7 @@ func (t *Table) drainReads(report func(b Block, counts bool) (save, reused bool)
 		l.queued.Store(false)
 		for c := range l.cells() {
 			r := read{cell: c}
-			if c.update(func(w uint64) (uint64, bool) { r.word = w; return w &^ (marked | wanted), w&marked != 0 }) && r.word&dead == 0 {
+			if c.update(func(w uint64) (uint64, bool) { r.word = w; return w &^ (marked | wanted | picked), w&marked != 0 }) && r.word&dead == 0 {
 				reads = append(reads, r)
 			}
 		}
@@ -76,7 +78,7 @@ func (t *Table) drainReads(report func(b Block, counts bool) (save, reused bool)
 		if save {
 			r.entry.changed(r.index())
 		}
-		if reused && r.word&inMemory != 0 {
+		if reused && r.word&(inMemory|picked) == inMemory|picked {
 			r.mergeSoon()
 		}
 	}

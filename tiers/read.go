@@ -75,7 +75,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	t, w, at := e.t, c.word().Load(), int(off%e.blockSize())
 	p = p[:min(len(p), c.len()-at)]
 	passingBy := w&(far|finished) == far && len(p) >= ChunkSize
-	if room, pages := t.Space(Tier1), memory.Pages(c.size()); intent == Query && !passingBy && pages <= room.Capacity {
+	if room, pages := t.Space(Tier1), memory.Pages(c.size()); intent != Scan && !passingBy && pages <= room.Capacity {
 		if t.policy.Admit(c.block(), len(p)) {
 			news = c.touch(w, intent, at+len(p) == c.len())
 			c.promote(nil, room.Used+pages > room.Capacity)

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -52,6 +53,9 @@ func (v *FS) Inject(op Op, name string) error {
 type File struct {
 	*os.File
 	fs *FS
+	// changing puts writers to sleep. The kernel takes them one at a time too, but has
+	// the others spin, which was a fifth of the work of a cold stream.
+	changing sync.Mutex
 }
 
 // Open opens name for reading and writing, with any further flags.
@@ -64,7 +68,7 @@ func (v *FS) Open(name string, flag int) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &File{f, v}, nil
+	return &File{File: f, fs: v}, nil
 }
 
 // Remove deletes name. A file that is already gone is no error.
@@ -97,6 +101,8 @@ func (f *File) WriteAt(p []byte, off int64) (int, error) {
 	if err := f.fs.Inject(OpWrite, f.Name()); err != nil {
 		return 0, err
 	}
+	f.changing.Lock()
+	defer f.changing.Unlock()
 	return f.File.WriteAt(p, off)
 }
 
@@ -106,6 +112,8 @@ func (f *File) Punch(off, n int64) error {
 	if err := f.fs.Inject(OpPunch, f.Name()); err != nil {
 		return err
 	}
+	f.changing.Lock()
+	defer f.changing.Unlock()
 	return os.NewSyscallError("punch hole", punch(f.Fd(), off, n))
 }
 

@@ -416,7 +416,9 @@ func drive(t *testing.T, trace *simulate.Trace, order string, blocks int) (s tie
 	const size = 32 * kib
 	yaml := fmt.Sprintf("%sblock_size: 32KiB\ntier2: {capacity: %dKiB, eviction: %s}", noRuns, blocks*32+(blocks/64+6)*4, order)
 	run(t, yaml, func(r *rig) {
-		f := r.open(name(r, "f", len(trace.IDs)*size))
+		f, err := r.shard.OpenFor(r.Context(), name(r, "f", len(trace.IDs)*size), tiercache.Random) // the simulator reads nothing ahead
+		r.check(err)
+		defer f.Close()
 		for _, id := range trace.Requests {
 			r.read(f, int(id)*size+100, 100)
 			r.check(settle(r.Context(), r.cache))

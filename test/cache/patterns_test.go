@@ -96,3 +96,18 @@ func TestStridesThatStopAreGuessedLess(t *testing.T) {
 		atMost(r, "blocks fetched", fetched/block, bursts*reads*6/5)
 	})
 }
+
+func TestALongStrideLeavesTheWorkingSet(t *testing.T) {
+	run(t, "{tier1: {capacity: 0}, tier2: {capacity: 16MiB}}", func(r *rig) {
+		r.put("hot", 6*mib)
+		for range 5 {
+			r.readFile("hot")
+			time.Sleep(2 * time.Second)
+		}
+		sparse(r, "f", 1024*block)
+		for f, i := r.open("f"), 0; i < 500; i++ {
+			r.read(f, 2*i*block, kib)
+		}
+		atMost(r, "bytes of the hot file fetched again", r.fetched(func() { r.readFile("hot") }), mib)
+	})
+}

@@ -22,6 +22,7 @@ func (h *File) CopyTo(ctx context.Context, w io.Writer, off, n int64) (int64, er
 		return 0, err
 	}
 	r := h.newReader(ctx)
+	r.relayed = true
 	return r.copyTo(w, span{off, off + n})
 }
 
@@ -75,7 +76,7 @@ func (r *reader) hold(off, n int64) (data []byte, news bool) {
 	if r.state.Load() == closed || r.ctx.Err() != nil || r.f.admission.Config().Tier1.Backing == "mapped" {
 		return nil, false
 	}
-	if data, news = r.entry.Hold(off, n, r.intent, false); data != nil {
+	if data, news = r.entry.Hold(off, n, r.mark(), false); data != nil {
 		r.count(tiers.Tier1, off, int(n))
 	}
 	return data, news

@@ -47,6 +47,7 @@ func (f *Fetcher) blocks(s span) span {
 type reader struct {
 	*File
 	ctx     context.Context
+	relayed bool // its bytes go to a writer
 	counted bool // its hits and misses go in the stats
 	missed  span // bytes that count as a miss wherever they are found
 	// span is what read-ahead is yet to be told of; empty if nothing.
@@ -63,6 +64,14 @@ func (h *File) newReader(ctx context.Context) reader {
 		r.missed = h.brought
 	}
 	return r
+}
+
+// mark returns the intent with which r reads the table.
+func (r *reader) mark() tiers.Intent {
+	if r.relayed && r.intent == tiers.Query {
+		return tiers.Relay
+	}
+	return r.intent
 }
 
 // count takes in that n bytes from off, within one block, were served from tier.
@@ -118,10 +127,10 @@ func (r *reader) readSome(p []byte, off int64) (int, error) {
 
 func (r *reader) readLocal(p []byte, off int64) int {
 	tier := tiers.Tier1
-	n, news := r.entry.ReadMemory(p, off, r.intent)
+	n, news := r.entry.ReadMemory(p, off, r.mark())
 	if n == 0 {
 		tier = tiers.Tier2
-		n, news = r.entry.ReadDisk(p, off, r.intent)
+		n, news = r.entry.ReadDisk(p, off, r.mark())
 	}
 	if r.count(tier, off, n); news {
 		r.announce()

@@ -165,6 +165,7 @@ func (h *File) readAhead(p plan) {
 	f := h.f
 	defer f.prefetching.Add(-p.reserved)
 	why := purpose{arrival: tiers.Arrival{Unread: true, Stream: true, Far: p.far}, maxRequest: min(p.request, maxAheadRequest)}
+	why.arrival.Glance = p.stride != nil && (!p.stride.dense || p.stride.step > 0)
 	reached := p.bytes.from
 	if p.stride == nil {
 		reached = h.launchAhead(p.bytes, why, p.guess)

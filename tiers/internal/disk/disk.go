@@ -40,7 +40,6 @@ const (
 
 // A Disk is a directory of local files, which this process has to itself.
 type Disk struct {
-	turns [64]sync.Mutex // by a file's id; see File.beginChange
 	fs    *vfs.FS
 	root  string
 	dir   string // holds the local files

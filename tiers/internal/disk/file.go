@@ -55,7 +55,8 @@ func (f *File) FillWaiting(p []byte, off int64) error {
 // Store writes p at off. If that creates the file, it is made length bytes long, unless
 // that is 0. One that has become shorter counts as gone: writing would turn what it lost into zeros.
 func (f *File) Store(p []byte, off, length int64) error {
-	defer f.beginChange()()
+	f.disk.beginWrite()
+	defer f.disk.endWrite()
 	return f.use(length, func(fd *vfs.File) error {
 		if length > 0 && !f.growing {
 			if info, err := fd.Stat(); err == nil && info.Size() < length {
@@ -67,21 +68,10 @@ func (f *File) Store(p []byte, off, length int64) error {
 	})
 }
 
-// beginChange waits for other changes of f. The kernel takes them one at a time
-// too, but has the others spin, which was a fifth of the work of a cold stream.
-func (f *File) beginChange() (end func()) {
-	turn := &f.disk.turns[f.id%uint64(len(f.disk.turns))]
-	f.disk.beginWrite()
-	turn.Lock()
-	return func() {
-		turn.Unlock()
-		f.disk.endWrite()
-	}
-}
-
 // Punch frees the space of the n bytes at off of a sparse file.
 func (f *File) Punch(off, n int64) error {
-	defer f.beginChange()()
+	f.disk.beginWrite()
+	defer f.disk.endWrite()
 	return f.use(0, func(fd *vfs.File) error { return fd.Punch(off, f.disk.Charge(n)) })
 }
 
