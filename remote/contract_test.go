@@ -72,6 +72,9 @@ func TestContract(t *testing.T) {
 			t.Run("bad keys", c.badKeys)
 			t.Run("list", c.listing)
 			t.Run("cancelled context", c.cancelled)
+			if _, ok := c.Store.(remote.Opener); ok {
+				t.Run("open", c.open)
+			}
 			if _, ok := c.Store.(remote.Multipart); ok {
 				t.Run("multipart", c.multipart)
 			}
@@ -315,4 +318,27 @@ func (c contract) multipart(t *testing.T) {
 	kit.Check(t, store.AbortUpload(ctx, "dropped", id))
 	_, err = store.CompleteUpload(ctx, "dropped", id, parts)
 	wantError(t, "completing an aborted upload", err, fs.ErrNotExist)
+}
+
+func (c contract) open(t *testing.T) {
+	data, opener := kit.Data(1, 1000), c.Store.(remote.Opener)
+	obj := c.put(t, "opened", data)
+	for want, sent := range map[remote.Want][2]int64{
+		{Offset: 10, Length: 5}: {10, 15}, {Length: 5000}: {0, 1000}, {Offset: -1, Length: 8}: {992, 1000}, {Offset: -1, Length: 5000}: {0, 1000},
+		{Length: 1000, Unless: &remote.Object{ETag: `"other"`}}: {0, 1000},
+	} {
+		got, err := opener.Open(t.Context(), "opened", want)
+		kit.Check(t, err)
+		body, err := io.ReadAll(got.Body)
+		kit.Check(t, errors.Join(err, got.Body.Close()))
+		if !got.Object.SameVersion(obj) || [2]int64{got.Start, got.End} != sent || !bytes.Equal(body, data[sent[0]:sent[1]]) {
+			t.Errorf("for %+v: %+v", want, got)
+		}
+	}
+	if got, err := opener.Open(t.Context(), "opened", remote.Want{Length: 1000, Unless: &obj}); err != nil || got.Body != nil || got.Object != obj {
+		t.Errorf("unchanged: %+v, %v", got, err)
+	}
+	if _, err := opener.Open(t.Context(), "never there", remote.Want{Length: 1}); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("missing: %v", err)
+	}
 }

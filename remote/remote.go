@@ -109,7 +109,8 @@ type Page struct {
 }
 
 // Opener is implemented by a [Store] that can describe an object and send some of
-// it in one request, which saves a cold read a round trip.
+// it in one request, which saves a cold read a round trip. A struct that embeds
+// one is not taken for one, since it may have a Get of its own.
 type Opener interface {
 	// Open is Stat and Get in one. If it fails with anything but
 	// [io/fs.ErrNotExist], the cache calls those instead, so a reply that is

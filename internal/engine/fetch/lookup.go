@@ -251,7 +251,7 @@ func (o *Origin) ask(l *lookup, key string, known *tiers.Entry) (obj remote.Obje
 	want, get := o.wantFor(l.opener.first, key, known)
 	err = retry.Do(life, o.Config(), counters, func(ctx context.Context) error {
 		defer func() { get = false; o.attempted(l.Question, err) }()
-		if store, ok := o.Store().(remote.Opener); ok && get && o.gate.tryEnter() {
+		if store := o.settings.Load().opener; store != nil && get && o.gate.tryEnter() {
 			obj, op, err = o.open(life, ctx, store, key, want, counters)
 			if errors.Is(err, fs.ErrNotExist) || (!retry.Final(err) && !errors.Is(err, remote.ErrBadRange)) {
 				return err

@@ -50,7 +50,8 @@ func (f *Fetcher) NewOrigin(name string, store remote.Store, cfg policies.Origin
 }
 
 type settings struct {
-	store remote.Store
+	store  remote.Store
+	opener remote.Opener // may be nil
 	policies.Origin
 	web    bool // it is known to be an HTTP server
 	shrunk atomic.Pointer[shrunk]
@@ -61,7 +62,7 @@ func (o *Origin) Store() remote.Store { return o.settings.Load().store }
 
 // Configure applies store and cfg, which has its defaults filled in, to later requests.
 func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
-	o.settings.Store(&settings{store: store, Origin: cfg, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
+	o.settings.Store(&settings{store: store, opener: openerOf(store), Origin: cfg, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
 	o.gate.setSlots(cfg.Connections)
 }
 
