@@ -120,6 +120,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine/fetch/parquet
             - github.com/tiercache/tiercache/internal/engine/retry
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
@@ -169,6 +170,7 @@ linters:
             - github.com/tiercache/tiercache/internal/engine/inside
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats

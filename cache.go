@@ -50,6 +50,7 @@ type Cache struct {
 	uploader  *upload.Uploader
 	commits   *commit.Node
 	roster    meter.Roster
+	fronts    meter.Fronts
 
 	closed     atomic.Bool
 	stop       context.CancelFunc

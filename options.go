@@ -5,7 +5,6 @@ import (
 	"log/slog"
 
 	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/lifecycle"
@@ -36,11 +35,14 @@ func init() {
 	inside.Visit = func(cache io.Closer, path string) (io.Closer, string, func(), error) {
 		return cache.(*Cache).visit(path)
 	}
-	inside.TreeOf = func(shard io.Closer) catalog.Tree { return shard.(*Shard).tree() }
+	inside.ShardOf = func(shard io.Closer) inside.ShardParts {
+		s := shard.(*Shard)
+		return inside.ShardParts{Origin: s.origin, Tree: s.tree(), Counters: &s.counters}
+	}
 	inside.HandleOf = func(file io.Closer) *fetch.File { return file.(*File).h }
 	inside.PartsOf = func(cache io.Closer) inside.Parts {
 		c := cache.(*Cache)
-		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher}
+		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher, Uploader: c.uploader, Fronts: &c.fronts}
 	}
 }
 

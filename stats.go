@@ -23,6 +23,7 @@ const (
 // Stats returns the node's stats: the sum of its shards', dropped ones included.
 func (c *Cache) Stats() Stats {
 	s := c.withNode(c.roster.Sum())
+	s.Fronts = c.fronts.Snapshot()
 	s.HitRatioCurve = c.lifecycle.Curve(s.Tier1.Hits + s.Tier1.Misses)
 	return s
 }

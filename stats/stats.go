@@ -17,6 +17,18 @@ type Stats struct {
 	Integrity Integrity `json:"integrity"`
 	// HitRatioCurve is the node's alone, and is empty until something has been read.
 	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
+	// Fronts is the node's alone. It has those of "http", "s3", "xroot" and "mount" that have had a request.
+	Fronts map[string]Front `json:"fronts,omitempty"`
+}
+
+// Front describes the requests for data that came by one protocol.
+type Front struct {
+	Requests int64 `json:"requests"`
+	// Refusals counts those that were the client's fault, or for a missing file. Errors counts the other failures.
+	Refusals      int64 `json:"refusals"`
+	Errors        int64 `json:"errors"`
+	SentBytes     int64 `json:"sent_bytes"`
+	ReceivedBytes int64 `json:"received_bytes"`
 }
 
 // A CurvePoint estimates the share of recent reads that would have needed no

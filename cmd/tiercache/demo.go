@@ -9,14 +9,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache/internal/front"
-	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/internal/tool/demo"
 	"github.com/tiercache/tiercache/policies"
 )
 
 func demoCommand() *cobra.Command {
 	var serve bool
-	var listen string
+	var address string
 	cmd := &cobra.Command{
 		Use:   "demo [DIR]",
 		Short: "Show the cache at work, with no account, network or configuration",
@@ -26,7 +25,7 @@ read it through each tier, and print what each did and how fast.`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			out, log := cmd.OutOrStdout(), newLogger()
-			d, err := demo.Start(strings.Join(args, ""), listen, out, log)
+			d, err := demo.Start(strings.Join(args, ""), address, out, log)
 			if err != nil {
 				return err
 			}
@@ -38,16 +37,17 @@ read it through each tier, and print what each did and how fast.`,
 			if err != nil {
 				return err
 			}
-			l, err := server.New(node).Listen()
+			defer node.Abort()
+			urls, err := listen(node)
 			if err != nil {
 				return err
 			}
 			example := (&url.URL{Path: "/data/" + d.Example()}).EscapedPath()
-			fmt.Fprintf(out, "\nServing until interrupted. Open %s/ for the dashboard, or try:\n  curl -sI '%[1]s%s'\n", l.URL(), example)
-			return l.Serve(cmd.Context())
+			fmt.Fprintf(out, "\nServing until interrupted. Open %s/ for the dashboard, or try:\n  curl -sI '%[1]s%s'\n", urls.http, example)
+			return node.Serve(cmd.Context())
 		},
 	}
 	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files over HTTP")
-	cmd.Flags().StringVar(&listen, "listen", policies.Default().Server.Listen, "the `ADDRESS` that --serve listens on")
+	cmd.Flags().StringVar(&address, "listen", policies.Default().Server.Listen, "the `ADDRESS` that --serve listens on")
 	return cmd
 }

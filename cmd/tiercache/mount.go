@@ -15,7 +15,6 @@ import (
 
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount"
-	"github.com/tiercache/tiercache/internal/front/server"
 )
 
 func mountCommand() *cobra.Command {
@@ -45,10 +44,10 @@ serves the routes of serve, so stats and warm work on it.`,
 			if opts.Mounted, err = detach.readiness(); err != nil {
 				return err
 			}
-			return runDaemon(&flags, func(node *front.Node, l server.Listeners) error {
+			return runDaemon(&flags, func(node *front.Node) error {
 				g, ctx := errgroup.WithContext(cmd.Context())
 				ctx, stop := context.WithCancel(ctx)
-				g.Go(func() error { return l.Serve(ctx) })
+				g.Go(func() error { return node.Serve(ctx) })
 				g.Go(func() error {
 					defer stop()
 					return mount.Serve(ctx, node, opts)

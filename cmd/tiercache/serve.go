@@ -22,7 +22,7 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return runDaemon(&flags, func(_ *front.Node, l server.Listeners) error { return l.Serve(cmd.Context()) })
+			return runDaemon(&flags, func(node *front.Node) error { return node.Serve(cmd.Context()) })
 		},
 	}
 	flags.register(cmd)
@@ -31,7 +31,7 @@ func serveCommand() *cobra.Command {
 }
 
 // runDaemon opens a cache and its listeners for run, and reloads at each SIGHUP meanwhile.
-func runDaemon(flags *cacheFlags, run func(*front.Node, server.Listeners) error) (err error) {
+func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 	cfg, err := flags.loadForUse()
 	if err != nil {
 		return err
@@ -46,7 +46,8 @@ func runDaemon(flags *cacheFlags, run func(*front.Node, server.Listeners) error)
 	if err != nil {
 		return usageError{err}
 	}
-	l, err := server.New(node).Listen()
+	defer node.Abort()
+	urls, err := listen(node)
 	if err != nil {
 		return err
 	}
@@ -55,8 +56,16 @@ func runDaemon(flags *cacheFlags, run func(*front.Node, server.Listeners) error)
 			log.Error("the configuration was not reloaded; nothing changed", "error", err)
 		}
 	})()
-	log.Info("serving", "url", l.URL())
-	return run(node, l)
+	log.Info("serving", "url", urls.http)
+	return run(node)
+}
+
+// addresses are the URLs of the fronts. That of one that is off is empty.
+type addresses struct{ http string }
+
+func listen(node *front.Node) (urls addresses, err error) {
+	urls.http, err = server.New(node).Listen()
+	return urls, err
 }
 
 // onHangUp calls do at each SIGHUP, until the returned function is called.

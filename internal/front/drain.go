@@ -23,12 +23,23 @@ type Service interface {
 // Draining reports whether a shutdown has begun, so that no new clients should be sent here.
 func (n *Node) Draining() bool { return n.draining.Load() }
 
-// Serve runs services until ctx is done or one of them fails. They then go on
+// Add gives n a service, before [Node.Serve].
+func (n *Node) Add(s Service) { n.services = append(n.services, s) }
+
+// Abort ends the services at once.
+func (n *Node) Abort() {
+	for _, s := range n.services {
+		s.Abort()
+	}
+}
+
+// Serve runs the services until ctx is done or one of them fails. They then go on
 // for drain_delay, and after that finish the requests under way.
-func (n *Node) Serve(ctx context.Context, services ...Service) (err error) {
+func (n *Node) Serve(ctx context.Context) (err error) {
+	defer n.Abort()
+	services := n.services
 	failed := make(chan error, len(services))
 	for _, s := range services {
-		defer s.Abort()
 		go func() { failed <- s.Serve() }()
 	}
 	select {

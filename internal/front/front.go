@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -26,9 +28,11 @@ type Options struct {
 // A Node is one cache as its fronts share it. They count against one limit,
 // reload together, and drain together.
 type Node struct {
-	Cache  *tiercache.Cache
-	Logger *slog.Logger
+	Cache   *tiercache.Cache
+	Logger  *slog.Logger
+	Traffic *meter.Fronts
 
+	services  []Service
 	load      func() (policies.Config, error)
 	settings  atomic.Pointer[Settings]
 	reloading sync.Mutex
@@ -50,7 +54,7 @@ func New(c *tiercache.Cache, opts Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Cache: c, Logger: cmp.Or(opts.Logger, slog.Default()), load: opts.Load}
+	n := &Node{Cache: c, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: inside.PartsOf(c).Fronts, load: opts.Load}
 	n.settings.Store(set)
 	return n, nil
 }

@@ -106,7 +106,9 @@ func TestFrontsDrainTogether(t *testing.T) {
 		failing, stuck := &service{stop: make(chan error)}, &service{stop: make(chan error), request: time.Hour}
 		began, broken := time.Now(), errors.New("the socket broke")
 		go func() { failing.stop <- broken }()
-		if err := node.Serve(t.Context(), failing, stuck); !errors.Is(err, broken) || !node.Draining() {
+		node.Add(failing)
+		node.Add(stuck)
+		if err := node.Serve(t.Context()); !errors.Is(err, broken) || !node.Draining() {
 			t.Errorf("Serve returned %v", err)
 		}
 		if got := fmt.Sprint(failing.closed.Sub(began), stuck.closed.Sub(began), stuck.broken.Sub(began)); got != "3s 3s 13s" {

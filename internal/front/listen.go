@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"net"
 	"os"
 
 	"github.com/tiercache/tiercache/policies"
@@ -38,13 +37,4 @@ func (n *Node) TLS() *tls.Config {
 		return nil
 	}
 	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return n.Settings().tls, nil }}
-}
-
-// Listen opens addr, behind TLS if there is a certificate.
-func (n *Node) Listen(addr string) (net.Listener, error) {
-	ln, err := net.Listen("tcp", addr)
-	if cfg := n.TLS(); err == nil && cfg != nil {
-		ln = tls.NewListener(ln, cfg)
-	}
-	return ln, err
 }

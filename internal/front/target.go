@@ -37,7 +37,7 @@ func (t Target) Done() {
 
 // Tree returns the catalog of the file's origin, and the file's key in that.
 func (t Target) Tree() (tree catalog.Tree, key string) {
-	return inside.TreeOf(t.Shard), path.Join(t.Shard.Prefix(), t.Name)
+	return inside.ShardOf(t.Shard).Tree, path.Join(t.Shard.Prefix(), t.Name)
 }
 
 // Directory returns the catalog that has origin/prefix, which may end in a slash, and the prefix.
@@ -50,7 +50,7 @@ func (n *Node) Directory(path string) (tree catalog.Tree, dir string, err error)
 	if err != nil {
 		return tree, "", err
 	}
-	return inside.TreeOf(top), dir, nil
+	return inside.ShardOf(top).Tree, dir, nil
 }
 
 // Describe returns f's version with its headers, which a listing does not give.

@@ -27,6 +27,7 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	var node stats.Stats
 	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
 	node.HitRatioCurve, node.Admission.Disks = []stats.CurvePoint{{}}, []stats.Disk{{}}
+	node.Fronts = map[string]stats.Front{"": {}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []stats.Shard{{Stats: node}})
 }
 
@@ -102,6 +103,14 @@ func (e emit) node(s stats.Stats) {
 	e.count("prefetch_bytes_total", "Bytes fetched before a reader waited for them.", s.Prefetch.Bytes)
 	e.count("prefetch_used_bytes_total", "Prefetched bytes that were read.", s.Prefetch.UsedBytes)
 	e.count("prefetch_wasted_bytes_total", "Prefetched bytes that were evicted unread.", s.Prefetch.WastedBytes)
+
+	for name, f := range s.Fronts {
+		e.count("front_requests_total", "Requests for data that came by a protocol.", f.Requests, "front", name)
+		e.count("front_refusals_total", "Requests that were the client's fault, or for a missing file.", f.Refusals, "front", name)
+		e.count("front_errors_total", "Requests that failed for another cause.", f.Errors, "front", name)
+		e.count("front_sent_bytes_total", "Bytes sent to clients.", f.SentBytes, "front", name)
+		e.count("front_received_bytes_total", "Bytes of uploads taken from clients.", f.ReceivedBytes, "front", name)
+	}
 
 	a := s.Admission
 	for _, state := range []string{"normal", "low", "high", "flood", "frozen"} {

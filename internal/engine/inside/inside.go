@@ -11,14 +11,25 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // Parts are those of one cache.
 type Parts struct {
-	Table   *tiers.Table
-	Keeper  *keeper.Keeper
-	Fetcher *fetch.Fetcher
+	Table    *tiers.Table
+	Keeper   *keeper.Keeper
+	Fetcher  *fetch.Fetcher
+	Uploader *upload.Uploader
+	Fronts   *meter.Fronts
+}
+
+// ShardParts are those of one shard.
+type ShardParts struct {
+	Origin   *fetch.Origin
+	Tree     catalog.Tree
+	Counters *meter.Counters
 }
 
 // Settings are those of [tiers.Options] that have no YAML key.
@@ -36,8 +47,8 @@ var (
 	// Visit is Locate for one request, and returns a *tiercache.Shard. If leave is not nil, it
 	// must be called when the request is over; the shard then stays only if it has a file.
 	Visit func(cache io.Closer, path string) (shard io.Closer, name string, leave func(), err error)
-	// TreeOf returns the catalog of the origin of a *tiercache.Shard.
-	TreeOf func(shard io.Closer) catalog.Tree
+	// ShardOf returns the parts of a *tiercache.Shard.
+	ShardOf func(shard io.Closer) ShardParts
 	// HandleOf returns that of a *tiercache.File.
 	HandleOf func(file io.Closer) *fetch.File
 	// Option returns a tiercache.Option, a type that cannot be named from below it.

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/front/server"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
@@ -78,11 +79,12 @@ func TestTLSClientCertificatesAndTheAdminListener(t *testing.T) {
 	cert, adminAddr := kit.NewCert(t), kit.FreeAddress(t)
 	yaml := fmt.Sprintf("server: {listen: '127.0.0.1:0', admin_listen: '%s', tls: {cert_file: %s, key_file: %s, client_ca_file: %[2]s}}",
 		adminAddr, cert.CertFile, cert.KeyFile)
-	l, err := newServer(t, openCache(t, yaml, new(kit.Origin))).Listen()
+	node := newNode(t, openCache(t, yaml, new(kit.Origin)))
+	url, err := server.New(node).Listen()
 	kit.Check(t, err)
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error)
-	go func() { done <- l.Serve(ctx) }()
+	go func() { done <- node.Serve(ctx) }()
 	status := func(certs []tls.Certificate, method, url string) int {
 		transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: cert.Pool, Certificates: certs}, DisableKeepAlives: true}
 		req, _ := http.NewRequest(method, url, nil)
@@ -94,8 +96,8 @@ func TestTLSClientCertificatesAndTheAdminListener(t *testing.T) {
 		return resp.StatusCode
 	}
 	own := []tls.Certificate{cert.Pair}
-	got := fmt.Sprint(status(nil, "GET", l.URL()+"/stats"), status([]tls.Certificate{kit.NewCert(t).Pair}, "GET", l.URL()+"/stats"),
-		status(own, "GET", l.URL()+"/stats"), status(own, "POST", l.URL()+"/admin/lifecycle"), status(own, "POST", "https://"+adminAddr+"/admin/lifecycle"))
+	got := fmt.Sprint(status(nil, "GET", url+"/stats"), status([]tls.Certificate{kit.NewCert(t).Pair}, "GET", url+"/stats"),
+		status(own, "GET", url+"/stats"), status(own, "POST", url+"/admin/lifecycle"), status(own, "POST", "https://"+adminAddr+"/admin/lifecycle"))
 	if got != "0 0 200 404 204" {
 		t.Errorf("got the statuses %s", got)
 	}

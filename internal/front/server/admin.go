@@ -102,3 +102,5 @@ type refusedReload struct{ cause error }
 
 func (e refusedReload) Error() string { return "nothing changed: " + e.cause.Error() }
 func (refusedReload) Unwrap() error   { return fs.ErrInvalid }
+
+const maxAdminBody = 8 << 20

@@ -6,18 +6,28 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"mime"
 	"net/http"
-	"path"
 	"strings"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
-	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/remote"
 )
 
-const dataRoute = "/data/"
+const (
+	dataRoute = "/data/"
+	maxRanges = 64
+)
+
+// Quick implements [web.Protocol].
+func (s *Server) Quick(r *http.Request, set *front.Settings) (path string, ok bool) {
+	path, ok = strings.CutPrefix(r.URL.Path, dataRoute)
+	return path, ok && checkQuery(r.URL.RawQuery) == nil && s.refusal(r, set) == nil
+}
+
+// Describe implements [web.Protocol].
+func (*Server) Describe(h http.Header, obj remote.Object) { web.Describe(h, obj) }
 
 func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *front.Settings) {
 	if err := checkQuery(r.URL.RawQuery); err != nil {
@@ -93,16 +103,16 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 		obj = info.Sys().(remote.Object)
 	default:
 		var err error
-		if f, err = t.Shard.OpenAt(asFreshAsAsked(r), t.Name, tiercache.Query, firstRead(r)); err != nil {
+		if f, err = t.Shard.OpenAt(asFreshAsAsked(r), t.Name, tiercache.Query, web.FirstRead(r)); err != nil {
 			return err
 		}
 		defer f.Close()
-		if obj, err = front.Describe(r.Context(), f, r.Header["Range"] == nil && plain(r)); err != nil {
+		if obj, err = front.Describe(r.Context(), f, r.Header["Range"] == nil && web.Plain(r)); err != nil {
 			return err
 		}
 	}
 	h := w.Header()
-	describe(h, obj)
+	web.Describe(h, obj)
 	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f, encoding: obj.ContentEncoding}
 	h.Del("Content-Encoding") // or ServeContent would leave out the length
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
@@ -117,38 +127,13 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 		reply.sendHeader()
 	case reply.sent:
 		if r.Context().Err() == nil && !reply.clientGone {
+			s.node.Traffic.HTTP.Errors.Add(1)
 			s.node.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
 		}
 		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
 	}
 	return reply.err
 }
-
-// describe sets the headers that follow from a file's version.
-func describe(h http.Header, obj remote.Object) {
-	// An object may be a web page, which must not run with the rights of this host.
-	h["Content-Security-Policy"], h["X-Content-Type-Options"] = sandbox, nosniff
-	h.Set("Content-Type", cmp.Or(obj.ContentType, mime.TypeByExtension(path.Ext(obj.Key)), "application/octet-stream"))
-	if obj.ContentEncoding != "" {
-		h.Set("Content-Encoding", obj.ContentEncoding)
-	}
-	for name, value := range obj.Header.All() {
-		h[name] = []string{value}
-	}
-	if obj.OpaqueETag && !httpx.OpaqueETag(h) {
-		h.Set(httpx.OpaqueETagField, "true")
-	}
-	switch {
-	case strings.HasSuffix(obj.ETag, `"`):
-		h.Set("ETag", obj.ETag)
-	case obj.ETag != "":
-		h.Set("ETag", `"`+obj.ETag+`"`)
-	case !obj.ModTime.IsZero() && !obj.Volatile:
-		h.Set("ETag", fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size))
-	}
-}
-
-var sandbox = []string{"sandbox"}
 
 type contextReader struct {
 	ctx  context.Context

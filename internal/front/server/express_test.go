@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/md5"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -15,6 +16,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tiercache/tiercache/internal/front/server"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
@@ -53,14 +55,15 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	origin.Put("page.html", []byte("<p>"))
 	origin.Put("empty", nil)
 	cache := openCache(t, "server: {listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}", origin)
-	s := newServer(t, cache)
+	node := newNode(t, cache)
+	s := server.New(node)
 	plain := httptest.NewServer(s)
 	defer plain.Close()
-	l, err := s.Listen()
+	url, err := s.Listen()
 	kit.Check(t, err)
 	ctx, shutDown := context.WithCancel(t.Context())
 	done := make(chan error)
-	go func() { done <- l.Serve(ctx) }()
+	go func() { done <- node.Serve(ctx) }()
 
 	const admitted = "Host: localhost\r\nAuthorization: Bearer reader\r\n"
 	get := func(name, header string) string {
@@ -72,6 +75,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 		get("page.html", "Range: bytes=1-999\r\n"), get("f", "Range: bytes=0-99999\r\n"), get("missing", ""), get("../f", ""),
 		get("page.html", "Range: bytes=3-\r\n"), get("page.html", "Range: bytes=-0\r\n"), get("page.html", "Range: bytes=2-1\r\n"),
 		get("page.html", "Range: bytes=1\r\n"), get("page.html", "Range: lines=0-1\r\n"), get("empty", "Range: bytes=0-\r\n"),
+		get("page.html", fmt.Sprintf("If-Match: \"%x\"\r\n", md5.Sum([]byte("<p>")))), get("f", ""),
 		get("page.html", "If-None-Match: *\r\n"), get("page.html", "If-Match: \"other\"\r\n"),
 		get("page.html", "Padding: "+strings.Repeat("x", 5000)+"\r\n"), strings.ReplaceAll(hit, "\r", ""),
 		strings.Replace(hit, "GET", "HEAD", 1), strings.Replace(hit, "reader", "wrong", 1),
@@ -93,7 +97,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 			script = append(script, hit, requests[i])
 		}
 		script = append(script, hit, last)
-		want, got := converse(t, plain.URL, script, 1<<20), converse(t, l.URL(), script, 1<<(3+random.IntN(12)))
+		want, got := converse(t, plain.URL, script, 1<<20), converse(t, url, script, 1<<(3+random.IntN(12)))
 		if len(got) != len(script) || len(want) != len(script) {
 			t.Fatalf("%d requests had %d and %d replies", len(script), len(got), len(want))
 		}
@@ -105,7 +109,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	}
 
 	// A connection that is idle after a hit does not hold up the shutdown, nor outlast it.
-	conn, err := net.Dial("tcp", strings.TrimPrefix(l.URL(), "http://"))
+	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
 	kit.Check(t, err)
 	defer conn.Close()
 	_, err = io.WriteString(conn, get("page.html", ""))

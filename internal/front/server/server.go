@@ -9,6 +9,8 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/web"
+	"github.com/tiercache/tiercache/internal/meter"
 )
 
 // A Server has the routes of one cache.
@@ -33,10 +35,15 @@ func New(node *front.Node) *Server {
 // ServeHTTP serves every route.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	set := s.node.Settings()
-	w = patiently(w, r, set)
+	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
+	traffic := &s.node.Traffic.HTTP
+	if !isData {
+		traffic = new(meter.Front) // a dashboard's polling is none
+	}
+	w = web.Attend(w, r, set, traffic)
 	w.Header()["X-Content-Type-Options"] = nosniff
-	if len(r.URL.Path) > maxPath {
-		http.Error(w, fmt.Sprintf("a path has at most %d bytes", maxPath), http.StatusRequestURITooLong)
+	if len(r.URL.Path) > web.MaxPath {
+		http.Error(w, fmt.Sprintf("a path has at most %d bytes", web.MaxPath), http.StatusRequestURITooLong)
 		return
 	}
 	if no := s.refusal(r, set); no != nil {
@@ -47,7 +54,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	// The mux would redirect a key with ".." in it to some other route.
-	if path, ok := strings.CutPrefix(r.URL.Path, dataRoute); ok {
+	if isData {
 		s.serveData(w, r, path, set)
 		return
 	}

@@ -47,11 +47,13 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin, more ...tiercache.
 	return c
 }
 
-func newServer(t *testing.T, c *tiercache.Cache) *server.Server {
+func newNode(t *testing.T, c *tiercache.Cache) *front.Node {
 	node, err := front.New(c, front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
 	kit.Check(t, err)
-	return server.New(node)
+	return node
 }
+
+func newServer(t *testing.T, c *tiercache.Cache) *server.Server { return server.New(newNode(t, c)) }
 
 func run(t *testing.T, yaml string, test func(*daemon)) {
 	synctest.Test(t, func(t *testing.T) {
@@ -249,12 +251,13 @@ func TestShutdownLetsRequestsFinish(t *testing.T) {
 		kit.Eventually(t, "the listener to close", func() bool { return !kit.Listening(addr) })
 		serve(w, r)
 	})
-	l, err := newServer(t, openCache(t, "server: {listen: '"+addr+"'}", origin)).Listen()
+	node := newNode(t, openCache(t, "server: {listen: '"+addr+"'}", origin))
+	url, err := server.New(node).Listen()
 	kit.Check(t, err)
 	done := make(chan error)
-	go func() { done <- l.Serve(ctx) }()
+	go func() { done <- node.Serve(ctx) }()
 
-	resp, err := http.Get(l.URL() + "/data/o/f")
+	resp, err := http.Get(url + "/data/o/f")
 	kit.Check(t, err)
 	defer resp.Body.Close()
 	if got, err := io.ReadAll(resp.Body); !bytes.Equal(got, data) {

@@ -2,9 +2,11 @@ package server
 
 import (
 	"net/http"
+	"strings"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/web"
 )
 
 // cachedFor returns a test of whether all that r asks of a file is cached.
@@ -25,4 +27,23 @@ func shed(w http.ResponseWriter, r *http.Request, t front.Target, set *front.Set
 		w.WriteHeader(http.StatusTemporaryRedirect)
 	}
 	return url != ""
+}
+
+// coversRanges reports whether all that r asks of f is cached. It takes a Range
+// that it does not understand, or that may not apply, for the whole file.
+func coversRanges(r *http.Request, f *tiercache.File) bool {
+	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
+	if !ok || r.Header.Get("If-Range") != "" {
+		return f.Cached(0, f.Size())
+	}
+	for spec := range strings.SplitSeq(ranges, ",") {
+		off, n, ok := web.ParseRange(strings.TrimSpace(spec), f.Size())
+		if !ok {
+			off, n = 0, f.Size()
+		}
+		if !f.Cached(off, n) {
+			return false
+		}
+	}
+	return true
 }

@@ -1,4 +1,4 @@
-package server
+package web
 
 import (
 	"bytes"
@@ -15,13 +15,14 @@ import (
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
-// A quickReply is what [Server.serveFile] would answer to a plain request for
+// A quickReply is what a front's handler would answer to a plain request for
 // cached bytes. One serves a connection's requests in turn.
 type quickReply struct {
-	server *Server
+	site
 
 	// These are set, and the first three held, from prepare until done.
 	set    *front.Settings
@@ -35,6 +36,7 @@ type quickReply struct {
 	pieces net.Buffers // over vector
 	// header is the part of head that describes obj, and date the line for second.
 	obj    remote.Object
+	etag   string
 	header []byte
 	second int64
 	date   []byte
@@ -48,39 +50,47 @@ var withoutOrigin = func() context.Context {
 	return ctx
 }()
 
-// plain reports whether r is a GET that asks for nothing but bytes, and leaves
+// Plain reports whether r is a GET that asks for nothing but bytes, perhaps of one version, and leaves
 // no doubt where it ends. It repeats the checks that [http.ReadRequest] leaves to a server.
-func plain(r *http.Request) bool {
+func Plain(r *http.Request) bool {
 	for name := range r.Header {
 		switch name {
 		case "Cache-Control", "Content-Length", "Expect", "Pragma", "Upgrade":
 			return false
 		}
-		if strings.HasPrefix(name, "If-") || !httpguts.ValidHeaderFieldName(name) {
+		if (strings.HasPrefix(name, "If-") && name != "If-Match") || !httpguts.ValidHeaderFieldName(name) {
 			return false
 		}
 	}
 	return r.Method == http.MethodGet && r.Proto == "HTTP/1.1" && !r.Close && r.TransferEncoding == nil &&
-		r.URL.Host == "" && r.Host != "" && httpguts.ValidHostHeader(r.Host) && len(r.URL.Path) <= maxPath
+		r.URL.Host == "" && r.Host != "" && httpguts.ValidHostHeader(r.Host) && len(r.URL.Path) <= MaxPath
 }
 
 // prepare reports whether there is a quick reply to r. If so, the caller must call send or done.
 func (q *quickReply) prepare(r *http.Request) (ok bool) {
-	set := q.server.node.Settings()
-	path, isData := strings.CutPrefix(r.URL.Path, dataRoute)
-	if !isData || !plain(r) || checkQuery(r.URL.RawQuery) != nil || q.server.refusal(r, set) != nil || !set.TryEnter() {
+	set := q.node.Settings()
+	if !Plain(r) {
+		return false
+	}
+	path, allowed := q.protocol.Quick(r, set)
+	if !allowed || !set.TryEnter() {
 		return false
 	}
 	var err error
 	q.set, q.file = set, nil
-	if q.target, err = q.server.node.Locate(path); err == nil {
+	if q.target, err = q.node.Locate(path); err == nil {
 		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name)
 	}
 	asked := r.Header.Get("Range")
 	if err == nil {
 		q.off, q.n, ok = oneRange(asked, q.file.Size())
 	}
-	if !ok || !q.file.Cached(q.off, q.n) || inside.HandleOf(q.file).Bare() {
+	if ok = ok && q.file.Cached(q.off, q.n) && !inside.HandleOf(q.file).Bare(); ok {
+		q.refresh(q.file.Object())
+		match := r.Header["If-Match"]
+		ok = match == nil || (match[0] == q.etag && httpx.StrongETag(q.etag))
+	}
+	if !ok {
 		q.done()
 		return false
 	}
@@ -106,20 +116,16 @@ func (q *quickReply) compose(partial bool) {
 		h = append(h, "HTTP/1.1 200 OK"...)
 	}
 	h = strconv.AppendInt(append(h, "\r\nContent-Length: "...), q.n, 10)
-	q.refresh(q.file.Object())
 	q.head = append(append(append(append(h, "\r\n"...), q.header...), q.date...), "\r\n"...)
 }
 
 func (q *quickReply) refresh(obj remote.Object) {
 	if obj != q.obj {
-		h := http.Header{"Accept-Ranges": {"bytes"}}
-		describe(h, obj)
-		if !obj.ModTime.IsZero() && !obj.ModTime.Equal(time.Unix(0, 0)) {
-			h.Set("Last-Modified", obj.ModTime.UTC().Format(http.TimeFormat))
-		}
+		h := http.Header{}
+		q.protocol.Describe(h, obj)
 		var lines bytes.Buffer
 		_ = h.Write(&lines)
-		q.obj, q.header = obj, lines.Bytes()
+		q.obj, q.etag, q.header = obj, h.Get("ETag"), lines.Bytes()
 	}
 	if now := time.Now(); now.Unix() != q.second {
 		q.second, q.date = now.Unix(), now.UTC().AppendFormat(q.date[:0], "Date: "+http.TimeFormat+"\r\n")
@@ -131,12 +137,15 @@ func (q *quickReply) refresh(obj remote.Object) {
 func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
 	defer q.done()
 	q.conn = conn
-	_, err := q.file.WriteRange(ctx, q, q.off, q.n)
+	n, err := q.file.WriteRange(ctx, q, q.off, q.n)
+	q.traffic.Requests.Add(1)
+	q.traffic.SentBytes.Add(n)
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
 	}
 	if _, fromClient := errors.AsType[*net.OpError](err); err != nil && !fromClient && ctx.Err() == nil {
-		q.server.node.Logger.Warn("broke off a reply", "error", err)
+		q.traffic.Errors.Add(1)
+		q.node.Logger.Warn("broke off a reply", "error", err)
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-package server
+package web
 
 import (
 	"io"
@@ -6,14 +6,14 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/meter"
 )
 
 // The limits that have no key. docs/http-and-commands.md states them.
 const (
-	maxHeader    = 32 << 10
-	maxPath      = 4096
-	maxRanges    = 64
-	maxAdminBody = 8 << 20
+	// MaxPath bounds the length of a request's path.
+	MaxPath   = 4096
+	maxHeader = 32 << 10
 
 	headerTimeout = 10 * time.Second
 	idleTimeout   = 2 * time.Minute
@@ -25,11 +25,13 @@ type patientWriter struct {
 	http.ResponseWriter
 	control *http.ResponseController
 	timeout time.Duration
+	traffic *meter.Front
 }
 
-// patiently applies stall_timeout to both bodies of a request.
-func patiently(w http.ResponseWriter, r *http.Request, set *front.Settings) http.ResponseWriter {
-	p := &patientWriter{w, http.NewResponseController(w), set.Patience()}
+// Attend applies stall_timeout to both bodies of a request, and counts it in traffic.
+func Attend(w http.ResponseWriter, r *http.Request, set *front.Settings, traffic *meter.Front) http.ResponseWriter {
+	p := &patientWriter{w, http.NewResponseController(w), set.Patience(), traffic}
+	traffic.Requests.Add(1)
 	if r.ContentLength != 0 {
 		_ = p.control.SetReadDeadline(time.Now().Add(p.timeout)) // the server drains a body that is not read
 		r.Body = patientReader{r.Body, p}
@@ -41,7 +43,18 @@ func (p *patientWriter) Unwrap() http.ResponseWriter { return p.ResponseWriter }
 
 func (p *patientWriter) Write(b []byte) (int, error) {
 	_ = p.control.SetWriteDeadline(time.Now().Add(p.timeout))
-	return p.ResponseWriter.Write(b)
+	n, err := p.ResponseWriter.Write(b)
+	p.traffic.SentBytes.Add(int64(n))
+	return n, err
+}
+
+func (p *patientWriter) WriteHeader(status int) {
+	if status >= http.StatusInternalServerError && status != http.StatusNotImplemented {
+		p.traffic.Errors.Add(1)
+	} else if status >= http.StatusBadRequest {
+		p.traffic.Refusals.Add(1)
+	}
+	p.ResponseWriter.WriteHeader(status)
 }
 
 type patientReader struct {
@@ -52,6 +65,7 @@ type patientReader struct {
 func (r patientReader) Read(b []byte) (int, error) {
 	_ = r.p.control.SetReadDeadline(time.Now().Add(r.p.timeout))
 	n, err := r.ReadCloser.Read(b)
+	r.p.traffic.ReceivedBytes.Add(int64(n))
 	if err == io.EOF {
 		_ = r.p.control.SetReadDeadline(time.Time{}) // else it would cancel the request
 	}

@@ -1,4 +1,4 @@
-package server
+package web
 
 import (
 	"bufio"
@@ -20,7 +20,7 @@ import (
 // request unread: it is the listener of those connections. So it never refuses
 // a request, nor reads a body.
 type express struct {
-	server   *Server
+	site
 	next     http.Handler
 	addr     net.Addr
 	returned chan net.Conn
@@ -31,8 +31,8 @@ type express struct {
 	serving  sync.WaitGroup // added to only while net/http has the connection
 }
 
-func newExpress(s *Server, next http.Handler, addr net.Addr) *express {
-	x := &express{server: s, next: next, addr: addr, returned: make(chan net.Conn)}
+func newExpress(s site, next http.Handler, addr net.Addr) *express {
+	x := &express{site: s, next: next, addr: addr, returned: make(chan net.Conn)}
 	x.aborted, x.abort = context.WithCancel(context.Background())
 	x.ctx, x.stop = context.WithCancel(x.aborted)
 	return x
@@ -71,7 +71,7 @@ func (x *express) wait(ctx context.Context) error {
 }
 
 func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	q := &quickReply{server: x.server}
+	q := &quickReply{site: x.site}
 	if r.TLS != nil || !q.prepare(r) {
 		x.next.ServeHTTP(w, r)
 		return

@@ -1,4 +1,4 @@
-package server
+package web
 
 import (
 	"net/http"
@@ -8,9 +8,9 @@ import (
 	"github.com/tiercache/tiercache"
 )
 
-// parseRange returns the part of a file that spec, such as "0-99", stands for.
+// ParseRange returns the part of a file that spec, such as "0-99", stands for.
 // n is 0 if that is none of it.
-func parseRange(spec string, size int64) (off, n int64, ok bool) {
+func ParseRange(spec string, size int64) (off, n int64, ok bool) {
 	first, last, hasDash := strings.Cut(spec, "-")
 	number := func(s string) (int64, bool) {
 		n, err := strconv.ParseUint(s, 10, 62)
@@ -23,6 +23,7 @@ func parseRange(spec string, size int64) (off, n int64, ok bool) {
 	end := size - 1
 	if off, ok = number(first); ok && last != "" {
 		end, ok = number(last)
+		ok = ok && end >= off
 	}
 	return off, max(min(end+1, size)-off, 0), ok
 }
@@ -34,31 +35,12 @@ func oneRange(header string, size int64) (off, n int64, ok bool) {
 		return 0, size, true
 	}
 	spec, inBytes := strings.CutPrefix(header, "bytes=")
-	off, n, ok = parseRange(spec, size)
+	off, n, ok = ParseRange(spec, size)
 	return off, n, inBytes && ok && n > 0
 }
 
-// coversRanges reports whether all that r asks of f is cached. It takes a Range
-// that it does not understand, or that may not apply, for the whole file.
-func coversRanges(r *http.Request, f *tiercache.File) bool {
-	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
-	if !ok || r.Header.Get("If-Range") != "" {
-		return f.Cached(0, f.Size())
-	}
-	for spec := range strings.SplitSeq(ranges, ",") {
-		off, n, ok := parseRange(strings.TrimSpace(spec), f.Size())
-		if !ok {
-			off, n = 0, f.Size()
-		}
-		if !f.Cached(off, n) {
-			return false
-		}
-	}
-	return true
-}
-
-// firstRead returns the bytes that r will be sent first, as far as that can be told without the file.
-func firstRead(r *http.Request) tiercache.Extent {
+// FirstRead returns the bytes that r will be sent first, as far as that can be told without the file.
+func FirstRead(r *http.Request) tiercache.Extent {
 	const huge = 1 << 60
 	for name := range r.Header {
 		if strings.HasPrefix(name, "If-") && name != "If-Match" && name != "If-Unmodified-Since" { // which seldom fail

@@ -1,0 +1,76 @@
+// Package web is what the fronts that speak HTTP have in common: the listener with
+// its quick path for hits, the limits, ranges, and the headers of a file.
+package web
+
+import (
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"net/http"
+
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// A Protocol is what the quick path needs to answer as a front's handler would.
+type Protocol interface {
+	// Quick returns the origin/key that r, which is [Plain], is for. It reports false
+	// unless r asks for just that file's bytes, and may have them.
+	Quick(r *http.Request, set *front.Settings) (path string, ok bool)
+	// Describe sets the headers of a file.
+	Describe(http.Header, remote.Object)
+}
+
+// Listen opens addr for h, as a service of node, and returns its URL.
+func Listen(node *front.Node, addr string, h http.Handler, p Protocol, traffic *meter.Front) (url string, err error) {
+	ln, err := net.Listen("tcp", addr)
+	if err != nil {
+		return "", err
+	}
+	url = "http://" + ln.Addr().String()
+	if cfg := node.TLS(); cfg != nil {
+		ln, url = tls.NewListener(ln, cfg), "https://"+ln.Addr().String()
+	}
+	x := newExpress(site{node, p, traffic}, h, ln.Addr())
+	node.Add(service{ln, &http.Server{
+		Handler:           x,
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeader,
+		ErrorLog:          slog.NewLogLogger(node.Logger.Handler(), slog.LevelDebug),
+	}, x})
+	return url, nil
+}
+
+type site struct {
+	node     *front.Node
+	protocol Protocol
+	traffic  *meter.Front
+}
+
+// A service implements [front.Service].
+type service struct {
+	ln      net.Listener
+	http    *http.Server
+	express *express
+}
+
+func (s service) Serve() error {
+	go func() { _ = s.http.Serve(s.express) }() // it ends only by being closed
+	return s.http.Serve(s.ln)
+}
+
+func (s service) Shutdown(ctx context.Context) error {
+	if err := s.http.Shutdown(ctx); err != nil {
+		return err
+	}
+	return s.express.wait(ctx)
+}
+
+func (s service) Abort() {
+	_ = s.ln.Close() // it may never have been served
+	_ = s.http.Close()
+	s.express.abort()
+}
