@@ -30,7 +30,7 @@ type Prefetch struct {
 	Head Size `yaml:"head,omitempty"`
 	Tail Size `yaml:"tail,omitempty"`
 	// Format, if it is "parquet", has the footer and the column chunks fetched as they come to be read.
-	Format string `yaml:"format,omitempty"`
+	Format string `yaml:"format,omitempty" kind:"choice"`
 }
 
 // A Quota gives the files that it matches a share of tier2. They may borrow

@@ -49,6 +49,9 @@ func Opened(key string, resp *http.Response, body io.ReadCloser, want remote.Wan
 	if start < 0 {
 		start = max(obj.Size-want.Length, 0)
 	}
+	if obj.Size == 0 && resp.StatusCode == http.StatusOK && obj.Versioned() {
+		return remote.Opening{Object: obj}, body.Close()
+	}
 	from, to, err := check(resp, obj, start)
 	whole, asked := from == 0 && to == obj.Size, from == start && to <= start+want.Length
 	// A time that is not settled yet is for Stat to wait out.

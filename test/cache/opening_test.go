@@ -137,3 +137,25 @@ func TestAWrappedStoreIsNotGonePast(t *testing.T) {
 		r.read(r.openAt("f", 0, kib), 0, kib)
 	})
 }
+
+func TestASlowFirstReplyGivesWayToALookUp(t *testing.T) {
+	run(t, "origins: {o: {revalidate: 1s}}", func(r *rig) {
+		r.readFile(name(r, "f", kib))
+		time.Sleep(time.Minute)
+		r.put("f", 2*kib)
+		r.origin.OnGet(kit.Throttle(1500*time.Millisecond, 1e9))
+		equal(r, "the size", r.openAt("f", 0, mib).Size(), 2*kib)
+		time.Sleep(time.Minute) // the origin finishes
+	})
+}
+
+func TestAFileThatIsNotKeptIsStillFetchedOnce(t *testing.T) {
+	run(t, "origins: {o: {cache_control: honor}}", func(r *rig) {
+		r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+			w.Header().Set("Cache-Control", "no-store")
+			serve(w, req)
+		})
+		r.read(r.openAt(name(r, "f", 100*kib), 0, mib), 0, 100*kib)
+		equal(r, "requests", r.requests(), "0 HEAD, 1 GET")
+	})
+}

@@ -111,3 +111,15 @@ func TestALongStrideLeavesTheWorkingSet(t *testing.T) {
 		atMost(r, "bytes of the hot file fetched again", r.fetched(func() { r.readFile("hot") }), mib)
 	})
 }
+
+func TestAStrideThatIsNotKeptFetchesOnlyItsBytes(t *testing.T) {
+	run(t, `rules: [{match: "**", cache: false}]`, func(r *rig) {
+		sparse(r, "f", 100*mib)
+		f := r.open("f")
+		equal(r, "bytes", r.fetched(func() {
+			for i := range 50 {
+				r.read(f, i*mib, kib)
+			}
+		}), 50*kib)
+	})
+}

@@ -1,7 +1,9 @@
 package fetch
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 
@@ -109,7 +111,10 @@ func (h *File) goLoadFooter(ft *footer) {
 
 // readFooter returns nil for a file that has none that can be understood, or that would not be cached.
 func (h *File) readFooter(ctx context.Context) (*parquet.Layout, error) {
-	if verdict, err := h.admit(); err != nil || verdict.Refusal != nil || verdict.NoPrefetch != nil {
+	verdict, err := h.admit()
+	if err = cmp.Or(err, verdict.Refusal, verdict.NoPrefetch); errors.Is(err, admission.ErrPaused) {
+		return nil, err
+	} else if err != nil {
 		return nil, nil
 	}
 	r, end := reader{File: h, ctx: ctx}, h.size()-parquet.TrailerSize

@@ -252,9 +252,11 @@ func (o *Origin) ask(l *lookup, key string, known *tiers.Entry) (obj remote.Obje
 	err = retry.Do(life, o.Config(), counters, func(ctx context.Context) error {
 		defer func() { get = false; o.attempted(l.Question, err) }()
 		if store := o.settings.Load().opener; store != nil && get && o.gate.tryEnter() {
-			obj, op, err = o.open(life, ctx, store, key, want, counters)
-			if errors.Is(err, fs.ErrNotExist) || (!retry.Final(err) && !errors.Is(err, remote.ErrBadRange)) {
+			obj, op, err = o.open(life, store, key, want, known != nil, counters)
+			if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrUnreachable) || httpx.RefusalIn(err).RetryAfter > 0 {
 				return err
+			} else if !retry.Final(err) && !errors.Is(err, remote.ErrBadRange) && !errors.Is(err, errSlow) {
+				counters.Errors.Add(1)
 			}
 			counters.Requests.Add(1)
 		}

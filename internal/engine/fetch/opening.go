@@ -98,13 +98,26 @@ func (f *Fetcher) inFlight(e *tiers.Entry, block int64) bool {
 	return f.mu.flights[blockKey{e, block}] != nil
 }
 
-// open makes the GET, in a slot that the caller has taken. attempt bounds the
-// wait for the reply, and life the reading of it. The opening may be nil.
-func (o *Origin) open(life, attempt context.Context, store remote.Opener, key string, want remote.Want, counters *meter.Counters) (remote.Object, *opening, error) {
+// open makes the GET, in a slot that the caller has taken. life bounds the reading
+// of the reply. The opening may be nil. It gives up early, to leave a HEAD its chance:
+// when it is slower than its peers, and before a caller would take the known version.
+func (o *Origin) open(life context.Context, store remote.Opener, key string, want remote.Want, known bool, counters *meter.Counters) (remote.Object, *opening, error) {
 	op := &opening{body: o.newBody(life), origin: o}
 	op.watch()
 	defer op.watchdog.Stop()
-	defer context.AfterFunc(attempt, func() { op.cancel(context.Cause(attempt)) })()
+	patience := op.timeout / 2
+	if known {
+		patience = min(patience, StaleAfter/2)
+	}
+	op.watchdog.Reset(patience)
+	if delay := o.hedger.delay(); delay > 0 {
+		defer time.AfterFunc(delay, func() {
+			if o.hedger.take() {
+				counters.Hedges.Add(1)
+				op.cancel(errSlow)
+			}
+		}).Stop()
+	}
 	began := time.Now()
 	reply, err := store.Open(op.ctx, key, want)
 	if err = op.explain(err); err != nil || reply.Body == nil {
@@ -139,7 +152,7 @@ func (h *File) adopt(op *opening) {
 		_, _ = h.launch(op.wanted, why, verdict, nil)
 		op.close() // unless a download has taken it
 		h.brought = wanted
-		h.state.Store(opened)
+		h.state.CompareAndSwap(ready, opened)
 	}
 }
 

@@ -154,7 +154,7 @@ func (r *reader) miss(s span) error {
 	blocks := r.f.blocks(s)
 	blocks.to = min(blocks.to, blocks.from+r.f.batch())
 	// Whole blocks are a waste if they are not kept, unless a stream will use them up.
-	if verdict.Refusal == nil || r.streaming {
+	if verdict.Refusal == nil || r.streaming || r.f.inFlight(r.entry, blocks.from) {
 		err = r.join(blocks, verdict)
 	}
 	r.readAhead(ahead) // after the reader's own request

@@ -165,6 +165,7 @@ func (h *File) readAhead(p plan) {
 	f := h.f
 	defer f.prefetching.Add(-p.reserved)
 	why := purpose{arrival: tiers.Arrival{Unread: true, Stream: true, Far: p.far}, maxRequest: min(p.request, maxAheadRequest)}
+	why.mustStore = p.stride != nil // its reader would not use up whole blocks in the buffer
 	why.arrival.Glance = p.stride != nil && (!p.stride.dense || p.stride.step > 0)
 	reached := p.bytes.from
 	if p.stride == nil {
@@ -191,7 +192,7 @@ func (h *File) launchAhead(s span, why purpose, guess bool) int64 {
 	blocks := h.f.blocks(s)
 	next := h.firstMissing(blocks)
 	if next < blocks.to {
-		if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !guess) {
+		if verdict, err := h.admit(); err == nil && (verdict.NoPrefetch == nil || !guess) && (verdict.Refusal == nil || !why.mustStore) {
 			next, _ = h.launch(span{next, blocks.to}, why, verdict, nil)
 		}
 	}

@@ -11,6 +11,8 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -121,5 +123,23 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	kit.Check(t, <-done)
 	if rest, err := io.ReadAll(in); string(rest) != "p>" || err != nil {
 		t.Errorf("the connection ended with %q, error %v", rest, err)
+	}
+}
+
+func TestAHitThatTurnsOutBadIsStillAnswered(t *testing.T) {
+	origin := new(kit.Origin)
+	cache := openCache(t, "{server: {listen: '127.0.0.1:0'}, tier1: {capacity: 0}}", origin)
+	node := newNode(t, cache)
+	url, err := server.New(node).Listen()
+	kit.Check(t, err)
+	go func() { _ = node.Serve(t.Context()) }()
+	request := []string{"GET /data/o/f HTTP/1.1\r\nHost: localhost\r\nRange: bytes=0-2\r\n\r\n"}
+	converse(t, url, request, 100)
+	kit.Check(t, cache.Sync(t.Context()))
+	local, _ := filepath.Glob(filepath.Join(cache.Config().Dirs[0], "blocks", "*.blk"))
+	kit.Check(t, os.Truncate(local[0], 0))
+	origin.Put("f", []byte("new version"))
+	if got := converse(t, url, request, 100); len(got) != 1 || string(got[0].body) != "new" {
+		t.Errorf("got %v", got)
 	}
 }

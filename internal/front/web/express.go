@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"fmt"
 	"net"
 	"net/http"
 	"slices"
@@ -94,7 +95,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			_ = conn.Close()
 		}
 	}()
-	if x.serve(conn, q) {
+	if x.serve(conn, q, r) {
 		select {
 		case x.returned <- conn:
 			returned = true
@@ -103,14 +104,20 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// serve sends q, and answers the requests after it. It reports whether it
+// serve sends q, the reply to r, and answers the requests after it. It reports whether it
 // stopped at one that is for net/http.
-func (x *express) serve(conn *rewindable, q *quickReply) bool {
+func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 	// Should these come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
 	in := requestReader{Reader: bufio.NewReader(conn), head: bufio.NewReader(nil)}
-	for q.send(x.aborted, conn.TCPConn) == nil {
+	for {
+		if err := q.send(x.aborted, conn.TCPConn); err != nil {
+			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others
+				x.next.ServeHTTP(&lastReply{conn: conn, header: http.Header{}}, r.WithContext(x.aborted))
+			}
+			return false
+		}
 		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
 		if x.ctx.Err() != nil {
 			return false
@@ -118,14 +125,39 @@ func (x *express) serve(conn *rewindable, q *quickReply) bool {
 		if _, err := in.Peek(1); err != nil {
 			return false
 		}
-		r, size := in.peek()
-		if r == nil || !q.prepare(r) {
+		var size int
+		if r, size = in.peek(); r == nil || !q.prepare(r) {
 			conn.rewind(in.Reader)
 			return conn.SetDeadline(time.Time{}) == nil
 		}
 		_, _ = in.Discard(size)
 	}
-	return false
+}
+
+// A lastReply lets a handler answer on a connection that net/http no longer has, and that then ends.
+type lastReply struct {
+	conn   net.Conn
+	header http.Header
+	begun  bool
+}
+
+func (l *lastReply) Header() http.Header { return l.header }
+
+func (l *lastReply) SetWriteDeadline(t time.Time) error { return l.conn.SetWriteDeadline(t) }
+
+func (l *lastReply) WriteHeader(status int) {
+	if !l.begun {
+		l.begun = true
+		l.header.Set("Connection", "close")
+		head := bytes.NewBufferString(fmt.Sprintf("HTTP/1.1 %d %s\r\n", status, http.StatusText(status)))
+		_ = l.header.Write(head)
+		_, _ = l.conn.Write(append(head.Bytes(), "\r\n"...)) // the body will fail too
+	}
+}
+
+func (l *lastReply) Write(p []byte) (int, error) {
+	l.WriteHeader(http.StatusOK)
+	return l.conn.Write(p)
 }
 
 type requestReader struct {

@@ -143,7 +143,7 @@ func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
 	}
-	if _, fromClient := errors.AsType[*net.OpError](err); err != nil && !fromClient && ctx.Err() == nil {
+	if _, fromClient := errors.AsType[*net.OpError](err); err != nil && len(q.head) == 0 && !fromClient && ctx.Err() == nil {
 		q.traffic.Errors.Add(1)
 		q.node.Logger.Warn("broke off a reply", "error", err)
 	}
