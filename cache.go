@@ -151,7 +151,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		Room: summary.Room, Crashed: summary.Crashed, Logger: log,
 	})
 	listings, _ := c.index.Listings() // if the index is damaged, loading the files will say so
-	c.catalog = catalog.New(catalog.Options{Table: c.table, Edit: c.keeper.Edit, Reserved: commit.Dir, Logger: log}, listings)
+	c.catalog = catalog.New(catalog.Options{Table: c.table, Edit: c.keeper.Edit, Reserved: commit.Reserved, Logger: log}, listings)
 	c.fetcher.SetNames(c.catalog)
 	c.uploader = upload.New(upload.Options{
 		Table: c.table, Admission: c.admission, Journal: c.keeper, Origin: c.origin, Known: c.lifecycle.Known,

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"slices"
-	"strings"
 	"sync"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
@@ -29,11 +27,9 @@ func keepLocal(opts []WriteOption) bool {
 	return !o.noLocalCopy
 }
 
-func reserved(key string) bool { return slices.Contains(strings.Split(key, "/"), commit.Dir) }
-
 func (s *Shard) target(name string) (upload.Target, error) {
 	key, err := s.key(name)
-	if err == nil && reserved(key) {
+	if err == nil && commit.Reserved(key) {
 		err = invalid("the name %s is reserved for commits", commit.Dir)
 	}
 	return upload.Target{Origin: s.origin, Key: key, Counters: &s.counters}, err

@@ -37,8 +37,8 @@ type Options struct {
 	Table *tiers.Table
 	// Edit adds a change to the next save of the index.
 	Edit func(func(*workingset.Batch))
-	// Reserved is the name of directories that no listing shows.
-	Reserved string
+	// Reserved reports whether a key is the cache's own, and so left out.
+	Reserved func(key string) bool
 	Logger   *slog.Logger
 }
 

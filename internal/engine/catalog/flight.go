@@ -25,11 +25,11 @@ type flight struct {
 	fetch.Question
 	dir    tiers.Name
 	serial int64
-	shared bool
 
 	// Guarded by Catalog.mu. Unless it is wanted whole, it ends after its first page.
-	wanted, outdated bool
-	news             []news
+	shared, wanted, outdated bool
+	overtaken                bool // by a change that it may not show
+	news                     []news
 	// pages counts those that have come.
 	pages atomic.Int64
 
@@ -107,7 +107,10 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	t.landLocked(fl)
 	result := probe{at: time.Now(), err: fl.err}
 	if fl.err == nil || errors.Is(fl.err, fs.ErrNotExist) {
-		result = t.installLocked(fl, listing)
+		if result = t.installLocked(fl, listing); fl.overtaken {
+			t.doubtLocked(fl.dir)
+			t.mu.probes.Remove(fl.dir)
+		}
 	} else if result.unlistable() {
 		t.mu.probes.Add(fl.dir, result)
 	}
@@ -165,7 +168,7 @@ func (c *Catalog) addPage(l *Listing, dir tiers.Name, page remote.Page) error {
 		l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})
 	}
 	for _, sub := range page.Dirs {
-		if !c.reserved(tiers.Name{Key: sub}) {
+		if !c.Reserved(sub) {
 			l.add(Entry{Name: path.Base(sub), Dir: true})
 		}
 	}

@@ -1,8 +1,6 @@
 package catalog
 
 import (
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
@@ -53,7 +51,7 @@ func (c *Catalog) Outdate(dir tiers.Name) {
 // Found implements [fetch.Names].
 func (c *Catalog) Found(origin string, obj remote.Object) {
 	name := tiers.Name{Origin: origin, Key: obj.Key}
-	if c.reserved(name) {
+	if c.Reserved(name.Key) {
 		return
 	}
 	version := remote.Object{Key: obj.Key, Size: obj.Size, ModTime: obj.ModTime, ETag: obj.ETag, Volatile: obj.Volatile}
@@ -92,8 +90,28 @@ func (c *Catalog) Doubt(name tiers.Name) {
 	c.tellLocked(name)
 }
 
-func (c *Catalog) reserved(name tiers.Name) bool {
-	return strings.Contains(name.Key, c.Reserved) && slices.Contains(strings.Split(name.Key, "/"), c.Reserved)
+// Changed takes in that name may have been made, replaced or removed, and with it the directories above it.
+func (c *Catalog) Changed(name tiers.Name) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.tellLocked(name)
+	for name.Key != "" {
+		c.mu.probes.Remove(name)
+		c.editLocked(name, func(e *Entry) { e.doubted = e.doubted || e.exists() })
+		name, _ = split(name)
+		for _, fl := range c.mu.flights[name] {
+			fl.shared, fl.overtaken = false, true
+		}
+		c.doubtLocked(name)
+	}
+}
+
+// doubtLocked has dir listed again before its listing is used.
+func (c *Catalog) doubtLocked(dir tiers.Name) {
+	if r := c.recordLocked(dir); r != nil && !r.doubtful {
+		r.doubtful = true
+		c.changedLocked(r, false)
+	}
 }
 
 func (c *Catalog) tellLocked(name tiers.Name) {
@@ -124,7 +142,7 @@ func (c *Catalog) editLocked(name tiers.Name, edit func(*Entry)) (was, now Entry
 
 // existsLocked takes in that dir has something in it.
 func (c *Catalog) existsLocked(dir tiers.Name) {
-	for ; dir.Key != "" && !c.reserved(dir); dir, _ = split(dir) {
+	for ; dir.Key != "" && !c.Reserved(dir.Key); dir, _ = split(dir) {
 		c.editLocked(dir, func(e *Entry) { e.Dir, e.doubted = true, e.doubted && e.File })
 		if p, ok := c.mu.probes.Peek(dir); ok && !p.unlistable() {
 			c.mu.probes.Add(dir, probe{at: time.Now()})
@@ -151,10 +169,7 @@ func (c *Catalog) shrunkLocked(dir tiers.Name) {
 	if dir.Key == "" || (r != nil && r.occupied()) {
 		return
 	}
-	if r != nil {
-		r.doubtful = true
-		c.changedLocked(r, false)
-	}
+	c.doubtLocked(dir)
 	c.mu.probes.Remove(dir)
 	c.editLocked(dir, func(e *Entry) { e.doubted = e.doubted || e.Dir })
 	parent, _ := split(dir)

@@ -176,7 +176,9 @@ func (t Tree) sightLocked(name tiers.Name) sighting {
 	if r == nil {
 		return sighting{Entry: Entry{Name: base}}
 	}
-	return sighting{r.find(base), true, r.ended}
+	e := r.find(base)
+	e.doubted = e.doubted || (r.doubtful && !e.exists())
+	return sighting{e, true, r.ended}
 }
 
 // settles reports whether s is recent enough to say what key is. A listing revalidates its files.
@@ -295,7 +297,7 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 	switch listed := s.listed && !s.doubted && fetch.Within(cfg.ListTTL, s.at); {
 	case t.freshLocked(t.useLocked(dir)) || (listed && s.Dir):
 		p, probed = probe{}, true
-	case listed && fetch.Within(t.absenceTrust(key), s.at) && !t.reserved(dir):
+	case listed && fetch.Within(t.absenceTrust(key), s.at) && !t.Reserved(dir.Key):
 		p, probed = probe{err: fs.ErrNotExist}, true
 	}
 	if probed {

@@ -36,6 +36,11 @@ import (
 // Dir is the directory, in each shard, that belongs to the cache.
 const Dir = ".tiercache"
 
+// Reserved reports whether key is, or lies in, a [Dir].
+func Reserved(key string) bool {
+	return strings.Contains(key, Dir) && slices.Contains(strings.Split(key, "/"), Dir)
+}
+
 // ErrConflict means that a call did nothing, because of what another writer has done.
 var ErrConflict = errors.New("another writer has changed the shard")
 

@@ -60,7 +60,7 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	})
 	listings, err := index.Listings()
 	kit.Check(t, err)
-	names := catalog.New(catalog.Options{Table: e.Table, Edit: e.Keeper.Edit, Reserved: commit.Dir, Logger: kit.Quiet}, listings)
+	names := catalog.New(catalog.Options{Table: e.Table, Edit: e.Keeper.Edit, Reserved: commit.Reserved, Logger: kit.Quiet}, listings)
 	names.Configure(int64(cfg.Tier3.Listings), map[string]uint32{"o": 1})
 	e.Fetcher.SetNames(names)
 	e.Origin = e.Fetcher.NewOrigin("o", store, cfg.Origins["o"])

@@ -32,6 +32,9 @@ type trust struct {
 // trustIn returns that in key, whose entry is known or nil.
 func (o *Origin) trustIn(ctx context.Context, key string, known *tiers.Entry) trust {
 	t := trust{period: o.Revalidate(key)}
+	if o.isUnsettled(key) {
+		t.period = policies.Immediately
+	}
 	if known != nil && (o.directs(known, "no-cache") || o.directs(known, "no-store")) {
 		t = trust{period: policies.Immediately, strict: true}
 	}

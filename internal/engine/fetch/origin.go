@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
@@ -35,6 +36,10 @@ type Origin struct {
 	// changing orders what look-ups learn with the changes made through this cache.
 	changing sync.Mutex
 
+	// unsettled has when each key was last changed with an outcome that is not known.
+	unsettled    *lru.Cache[string, time.Time]
+	anyUnsettled atomic.Bool
+
 	// Guarded by Fetcher.mu.
 	lookups map[string][]*lookup
 	missing *simplelru.LRU[string, time.Time] // when each key was not found
@@ -44,6 +49,7 @@ type Origin struct {
 func (f *Fetcher) NewOrigin(name string, store remote.Store, cfg policies.Origin) *Origin {
 	o := &Origin{f: f, name: name, lookups: map[string][]*lookup{}}
 	o.missing, _ = simplelru.NewLRU[string, time.Time](maxMissing, nil)
+	o.unsettled, _ = lru.New[string, time.Time](maxMissing)
 	o.Configure(store, cfg)
 	o.doubtsRanges.Store(o.settings.Load().web)
 	return o

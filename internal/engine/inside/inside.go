@@ -9,6 +9,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
+	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
@@ -59,3 +60,6 @@ var (
 func WithMaxAge(ctx context.Context, age time.Duration) context.Context {
 	return fetch.WithMaxAge(ctx, age)
 }
+
+// Reserved is [commit.Reserved].
+func Reserved(key string) bool { return commit.Reserved(key) }

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -114,6 +115,19 @@ func (u *Uploader) Forget(t Target) {
 	u.DropReceipt(t.name())
 	t.Origin.Forget(t.Key)
 	_ = u.Journal.Sync()
+}
+
+// Changed is [Uploader.Forget] for files that were written or removed past the cache.
+// Unless that is settled, the origin may be yet to do it.
+func (u *Uploader) Changed(origin *fetch.Origin, keys []string, settled bool) {
+	known := false
+	for _, key := range keys {
+		u.DropReceipt(tiers.Name{Origin: origin.Name(), Key: key})
+		known = origin.Changed(key, settled) || known
+	}
+	if known { // or a crash would bring the old version back
+		_ = u.Journal.Sync()
+	}
 }
 
 // Replace puts what fill writes, which must be the same content, in place of the version old.
