@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/vfs/**", "!$test"]
+          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -61,6 +61,8 @@ linters:
           allow:
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/s3x
+            - github.com/tiercache/tiercache/internal/xrootx
             - github.com/tiercache/tiercache/remote
         admission:
           list-mode: lax
@@ -171,6 +173,8 @@ linters:
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/s3x
+            - github.com/tiercache/tiercache/internal/xrootx
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats

@@ -3,6 +3,7 @@
 package httpx
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/tiercache/tiercache/remote"
@@ -22,14 +24,39 @@ func NewTransport(tlsConfig *tls.Config) *http.Transport {
 	var protocols http.Protocols
 	protocols.SetHTTP1(true)
 	return &http.Transport{
-		Proxy:               http.ProxyFromEnvironment,
-		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
-		TLSClientConfig:     tlsConfig,
-		Protocols:           &protocols,
-		MaxIdleConnsPerHost: 256,
-		IdleConnTimeout:     time.Minute,
-		DisableCompression:  true, // an object stored gzipped stays gzipped
+		Proxy:                 http.ProxyFromEnvironment,
+		DialContext:           dial,
+		TLSClientConfig:       tlsConfig,
+		Protocols:             &protocols,
+		MaxIdleConnsPerHost:   256,
+		IdleConnTimeout:       time.Minute,
+		ExpectContinueTimeout: time.Second,
+		DisableCompression:    true, // an object stored gzipped stays gzipped
 	}
+}
+
+// A Conn is one of a transport's. A server may refuse an upload and hang up before it has read
+// it, and net/http would report the failed write in place of the refusal. So that error waits a little.
+type Conn struct {
+	net.Conn
+	// SetLinger is that of [net.TCPConn].
+	SetLinger func(seconds int) error
+}
+
+func dial(ctx context.Context, network, addr string) (net.Conn, error) {
+	conn, err := (&net.Dialer{Timeout: 5 * time.Second}).DialContext(ctx, network, addr)
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		return &Conn{tcp, tcp.SetLinger}, nil
+	}
+	return conn, err
+}
+
+func (c *Conn) Write(p []byte) (int, error) {
+	n, err := c.Conn.Write(p)
+	if errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
+		time.Sleep(100 * time.Millisecond)
+	}
+	return n, err
 }
 
 // TransportError marks an error of a round trip with the remote error that fits.

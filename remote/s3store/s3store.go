@@ -58,11 +58,12 @@ type Options struct {
 
 // Store reads and writes the objects below one prefix of a bucket.
 type Store struct {
-	client    *s3.Client
-	transport *http.Transport
-	bucket    *string
-	checksum  types.ChecksumAlgorithm // of uploaded parts; may be empty
-	prefix    string                  // empty, or ends in a slash
+	client        *s3.Client
+	transport     *http.Transport
+	bucket        *string
+	checksum      types.ChecksumAlgorithm // of uploaded parts; may be empty
+	prefix        string                  // empty, or ends in a slash
+	requesterPays bool
 	// proven is set once the bucket and the credentials have been seen to work.
 	proven atomic.Bool
 	// These are set once the store has refused a create for one of its conditions.
@@ -84,7 +85,7 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 	if c, ok := cfg.HTTPClient.(*awshttp.BuildableClient); ok && opts.TLS == nil {
 		opts.TLS = c.GetTransport().TLSClientConfig // has the roots of AWS_CA_BUNDLE
 	}
-	s := &Store{transport: httpx.NewTransport(opts.TLS), bucket: &opts.Bucket}
+	s := &Store{transport: httpx.NewTransport(opts.TLS), bucket: &opts.Bucket, requesterPays: opts.RequesterPays}
 	if opts.UploadChecksums {
 		s.checksum = types.ChecksumAlgorithmCrc32
 	}

@@ -1,0 +1,61 @@
+// Package s3x is what the S3 front and the S3 store share: the way from one to the
+// other, and S3's errors and escapes.
+package s3x
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/tiercache/tiercache/remote"
+)
+
+// The values of x-amz-content-sha256 for a body that is not signed.
+const (
+	Unsigned       = "UNSIGNED-PAYLOAD"
+	UnsignedChunks = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+)
+
+// A Bucket is where a store lies.
+type Bucket struct {
+	Name string
+	// Prefix is empty, or ends in a slash.
+	Prefix string
+	// Send signs a request with the store's credentials, and sends it once.
+	Send func(context.Context, Request) (*http.Response, error)
+}
+
+// A Request is for a bucket, or for the object whose whole key is Key.
+type Request struct {
+	Method, Key string
+	Query       url.Values
+	// Header may have x-amz-content-sha256. Otherwise the body is not signed.
+	Header http.Header
+	Body   io.Reader
+	Length int64
+}
+
+// BucketOf returns that of an S3 store, and nil for any other. Package s3store sets it.
+var BucketOf func(remote.Store) *Bucket
+
+// An Error is one that an S3 client is told of.
+type Error struct {
+	Status        int
+	Code, Message string
+}
+
+// Errorf returns an [*Error].
+func Errorf(status int, code, format string, args ...any) error {
+	return &Error{status, code, fmt.Sprintf(format, args...)}
+}
+
+func (e *Error) Error() string { return e.Code + ": " + e.Message }
+
+// Escape escapes all of s but letters, digits and -_.~
+func Escape(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
+
+// EscapePath is [Escape], but leaves slashes.
+func EscapePath(s string) string { return strings.ReplaceAll(Escape(s), "%2F", "/") }
