@@ -208,6 +208,10 @@ func (o Origin) WithDefaults() Origin {
 // Clone returns a copy of c that shares no memory with it.
 func (c Config) Clone() Config {
 	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
+	c.Server.S3.Keys = slices.Clone(c.Server.S3.Keys)
+	for i, k := range c.Server.S3.Keys {
+		c.Server.S3.Keys[i].Origins = slices.Clone(k.Origins)
+	}
 	origins := make(map[string]Origin, len(c.Origins))
 	for name, o := range c.Origins {
 		o.Headers = maps.Clone(o.Headers)

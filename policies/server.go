@@ -1,9 +1,12 @@
 package policies
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -21,6 +24,7 @@ type Server struct {
 	Hosts  []string  `yaml:"hosts"`
 	TLS    ServerTLS `yaml:"tls"`
 	Tokens Tokens    `yaml:"tokens"`
+	S3     S3        `yaml:"s3"`
 
 	// Listing lets a GET of a path that ends in a slash list that directory.
 	Listing bool `yaml:"listing"`
@@ -32,6 +36,26 @@ type Server struct {
 	MaxShards int `yaml:"max_shards"`
 	// StallTimeout is how long a client may take to accept or send a piece of a body.
 	StallTimeout Duration `yaml:"stall_timeout"`
+}
+
+// S3 configures the S3 front, on which a bucket is an origin.
+type S3 struct {
+	// Listen is empty while it is off.
+	Listen string `yaml:"listen"`
+	// Domain, if set, also lets a bucket be addressed as BUCKET.Domain.
+	Domain string `yaml:"domain"`
+	// Keys sign the requests. With none, no signature is checked.
+	Keys []S3Key `yaml:"keys"`
+}
+
+// An S3Key is a credential that the S3 front accepts.
+type S3Key struct {
+	ID     string      `yaml:"id"`
+	Secret TokenSource `yaml:"secret"`
+	// Access is "read", which is the default, or "write".
+	Access string `yaml:"access,omitempty" kind:"choice"`
+	// Origins are those that it is for. Left out, it is for all.
+	Origins []string `yaml:"origins,omitempty"`
 }
 
 // ServerTLS names PEM files. With ClientCAFile, every client needs a certificate from it.
@@ -73,9 +97,10 @@ func (t TokenSource) Load() (Secret, error) {
 }
 
 func (ps *problems) server(s Server) {
-	ps.listener("server.listen", s.Listen, s)
+	hasTokens := s.Tokens != (Tokens{})
+	ps.listener("server.listen", s.Listen, s, "server.tokens", hasTokens)
 	if s.AdminListen != "" {
-		ps.listener("server.admin_listen", s.AdminListen, s)
+		ps.listener("server.admin_listen", s.AdminListen, s, "server.tokens", hasTokens)
 	}
 	if (s.TLS.CertFile == "") != (s.TLS.KeyFile == "") || (s.TLS.ClientCAFile != "" && s.TLS.CertFile == "") {
 		ps.add("server.tls", "cert_file and key_file go together, and client_ca_file needs them")
@@ -93,7 +118,45 @@ func (ps *problems) server(s Server) {
 	}
 }
 
-func (ps *problems) listener(key, addr string, s Server) {
+var (
+	keyID    = regexp.MustCompile(`^[\w.@+=-]+$`)
+	hostName = regexp.MustCompile(`^[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*$`)
+)
+
+func (ps *problems) s3(s Server, origins map[string]Origin) {
+	if s.S3.Listen != "" {
+		ps.listener("server.s3.listen", s.S3.Listen, s, "server.s3.keys", len(s.S3.Keys) > 0)
+		if s.Tokens != (Tokens{}) && len(s.S3.Keys) == 0 {
+			ps.add("server.s3.keys", "are needed beside server.tokens, which an S3 client cannot send")
+		}
+	}
+	if s.S3.Domain != "" && !hostName.MatchString(s.S3.Domain) {
+		ps.add("server.s3.domain", "%q is not a host name, such as s3.example.org, with no port", s.S3.Domain)
+	}
+	for i, k := range s.S3.Keys {
+		key := fmt.Sprintf("server.s3.keys[%d]", i)
+		if !keyID.MatchString(k.ID) {
+			ps.add(key+".id", "must be one word of letters, digits and _ . @ + = -")
+		} else if slices.ContainsFunc(s.S3.Keys[:i], func(other S3Key) bool { return other.ID == k.ID }) {
+			ps.add(key+".id", "%q is used twice", k.ID)
+		}
+		if (k.Secret.File == "") == (k.Secret.Env == "") {
+			ps.add(key+".secret", "comes from a file or from env, such as {env: READER_SECRET}")
+		}
+		ps.oneOf(key+".access", cmp.Or(k.Access, "read"), "read", "write")
+		if k.Origins != nil && len(k.Origins) == 0 {
+			ps.add(key+".origins", "is empty: name some, or leave it out for all")
+		}
+		for _, name := range k.Origins {
+			if _, known := origins[name]; !known && len(origins) > 0 { // with none, they are yet to come from flags
+				ps.add(key+".origins", "%q is not an origin", name)
+			}
+		}
+	}
+}
+
+// listener checks an address. guard is the key of the credentials that it takes, and guarded whether there are any.
+func (ps *problems) listener(key, addr string, s Server, guard string, guarded bool) {
 	_, port, err := net.SplitHostPort(addr)
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
@@ -101,7 +164,7 @@ func (ps *problems) listener(key, addr string, s Server) {
 	switch {
 	case err != nil:
 		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
-	case !input.IsLoopback(addr) && s.Tokens == (Tokens{}) && s.TLS.ClientCAFile == "" && !s.Insecure:
-		ps.add(key, "%s would let anyone read the origins: set server.tokens or server.tls.client_ca_file, or else insecure: true", addr)
+	case !input.IsLoopback(addr) && !guarded && s.TLS.ClientCAFile == "" && !s.Insecure:
+		ps.add(key, "%s would let anyone read the origins: set %s or server.tls.client_ca_file, or else insecure: true", addr, guard)
 	}
 }

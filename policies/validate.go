@@ -90,6 +90,7 @@ func (c Config) problems() problems {
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
 	ps.server(c.Server)
+	ps.s3(c.Server, c.Origins)
 	return ps
 }
 

@@ -2,6 +2,7 @@ package front
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 
@@ -48,3 +49,16 @@ func Classify(err error) Class {
 	}
 	return OriginFailed
 }
+
+var errClient = errors.New("cannot write to the client")
+
+// FromClient marks the error, if there is one, of a write to a client.
+func FromClient(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", errClient, err)
+}
+
+// ClientGone reports whether err is the client's doing, and so no fault of ours.
+func ClientGone(err error) bool { return errors.Is(err, errClient) }

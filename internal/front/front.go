@@ -43,6 +43,9 @@ type Node struct {
 // never changes, and a request keeps to the one that it began under.
 type Settings struct {
 	policies.Server
+	// Keys are those of the S3 front, by id.
+	Keys map[string]*Key
+
 	tokens []token
 	tls    *tls.Config // nil without TLS
 	slots  chan struct{}
@@ -63,6 +66,9 @@ func loadSettings(cfg policies.Server) (set *Settings, err error) {
 	set = &Settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
 	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
 		return nil, fmt.Errorf("server.tokens: %w", err)
+	}
+	if set.Keys, err = loadKeys(cfg.S3.Keys); err != nil {
+		return nil, fmt.Errorf("server.s3.keys: %w", err)
 	}
 	if set.tls, err = loadTLS(cfg.TLS); err != nil {
 		return nil, fmt.Errorf("server.tls: %w", err)

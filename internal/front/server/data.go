@@ -83,33 +83,25 @@ func enter(w http.ResponseWriter, r *http.Request, set *front.Settings) bool {
 	return ok
 }
 
+func open(r *http.Request, t front.Target) (*tiercache.File, remote.Object, error) {
+	if !onlyIfCached(r) {
+		return web.Open(web.AsFreshAsAsked(r), r, t)
+	} else if f := t.Cached(cachedFor(r)); f != nil {
+		return f, f.Object(), nil
+	}
+	return nil, remote.Object{}, errNotCached
+}
+
 // serveFile returns an error only if it has sent nothing.
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
-	var f *tiercache.File // a HEAD reads nothing, and must set off no prefetch
-	var obj remote.Object
-	switch {
-	case onlyIfCached(r):
-		if f = t.Cached(cachedFor(r)); f == nil {
-			http.Error(w, "not cached", http.StatusGatewayTimeout)
-			return nil
-		}
+	f, obj, err := open(r, t)
+	if errors.Is(err, errNotCached) {
+		http.Error(w, "not cached", http.StatusGatewayTimeout)
+		return nil
+	} else if err != nil {
+		return err
+	} else if f != nil {
 		defer f.Close()
-		obj = f.Object()
-	case r.Method == http.MethodHead:
-		info, err := t.Shard.Stat(asFreshAsAsked(r), t.Name)
-		if err != nil {
-			return err
-		}
-		obj = info.Sys().(remote.Object)
-	default:
-		var err error
-		if f, err = t.Shard.OpenAt(asFreshAsAsked(r), t.Name, tiercache.Query, web.FirstRead(r)); err != nil {
-			return err
-		}
-		defer f.Close()
-		if obj, err = front.Describe(r.Context(), f, r.Header["Range"] == nil && web.Plain(r)); err != nil {
-			return err
-		}
 	}
 	h := w.Header()
 	web.Describe(h, obj)
@@ -126,7 +118,7 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 	case reply.err == nil:
 		reply.sendHeader()
 	case reply.sent:
-		if r.Context().Err() == nil && !reply.clientGone {
+		if r.Context().Err() == nil && !front.ClientGone(reply.err) {
 			s.node.Traffic.HTTP.Errors.Add(1)
 			s.node.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
 		}
@@ -153,10 +145,9 @@ type reply struct {
 	file     *tiercache.File
 	encoding string
 
-	status     int
-	sent       bool
-	clientGone bool
-	err        error
+	status int
+	sent   bool
+	err    error
 }
 
 func (r *reply) WriteHeader(status int) { r.status = status }
@@ -177,8 +168,7 @@ func (r *reply) Write(p []byte) (int, error) {
 	}
 	r.sendHeader()
 	n, err := r.ResponseWriter.Write(p)
-	r.clientGone = err != nil
-	return n, err
+	return n, front.FromClient(err)
 }
 
 // ReadFrom is how ServeContent sends every body.

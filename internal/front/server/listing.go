@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/catalog"
+	"github.com/tiercache/tiercache/internal/front/web"
 )
 
 // Listing is the reply for a directory.
@@ -85,7 +86,7 @@ func (s *Server) list(r *http.Request, path string) (*catalog.Listing, error) {
 		return nil, err
 	}
 	list := tree.List
-	if _, fresh := directive(r, "no-cache"); fresh {
+	if _, fresh := web.Directive(r, "no-cache"); fresh {
 		list = tree.Refresh
 	}
 	listing, err := list(r.Context(), dir)

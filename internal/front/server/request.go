@@ -1,18 +1,14 @@
 package server
 
 import (
-	"context"
 	"fmt"
 	"io/fs"
 	"net/http"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/inside"
-	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/internal/front/web"
 )
 
 // selectors are the query parameters by which S3, GCS, Azure, Swift and code hosts
@@ -45,27 +41,7 @@ func keepByteRanges(r *http.Request) {
 	}
 }
 
-func directive(r *http.Request, name string) (argument string, ok bool) {
-	return httpx.Directive(strings.Join(r.Header["Cache-Control"], ","), name)
-}
-
 func onlyIfCached(r *http.Request) bool {
-	_, ok := directive(r, "only-if-cached")
+	_, ok := web.Directive(r, "only-if-cached")
 	return ok
-}
-
-// asFreshAsAsked returns r's context, under which an open heeds its no-cache or max-age.
-func asFreshAsAsked(r *http.Request) context.Context {
-	_, noCache := directive(r, "no-cache")
-	if r.Header["Cache-Control"] == nil {
-		_, noCache = httpx.Directive(r.Header.Get("Pragma"), "no-cache")
-	}
-	maxAge, _ := directive(r, "max-age")
-	if noCache {
-		maxAge = "0"
-	}
-	if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
-		return inside.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
-	}
-	return r.Context()
 }

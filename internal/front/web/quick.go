@@ -3,7 +3,6 @@ package web
 import (
 	"bytes"
 	"context"
-	"errors"
 	"net"
 	"net/http"
 	"strconv"
@@ -50,9 +49,9 @@ var withoutOrigin = func() context.Context {
 	return ctx
 }()
 
-// Plain reports whether r is a GET that asks for nothing but bytes, perhaps of one version, and leaves
+// plain reports whether r is a GET that asks for nothing but bytes, perhaps of one version, and leaves
 // no doubt where it ends. It repeats the checks that [http.ReadRequest] leaves to a server.
-func Plain(r *http.Request) bool {
+func plain(r *http.Request) bool {
 	for name := range r.Header {
 		switch name {
 		case "Cache-Control", "Content-Length", "Expect", "Pragma", "Upgrade":
@@ -69,7 +68,7 @@ func Plain(r *http.Request) bool {
 // prepare reports whether there is a quick reply to r. If so, the caller must call send or done.
 func (q *quickReply) prepare(r *http.Request) (ok bool) {
 	set := q.node.Settings()
-	if !Plain(r) {
+	if !plain(r) {
 		return false
 	}
 	path, allowed := q.protocol.Quick(r, set)
@@ -143,7 +142,7 @@ func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
 	}
-	if _, fromClient := errors.AsType[*net.OpError](err); err != nil && len(q.head) == 0 && !fromClient && ctx.Err() == nil {
+	if err != nil && len(q.head) == 0 && !front.ClientGone(err) && ctx.Err() == nil {
 		q.traffic.Errors.Add(1)
 		q.node.Logger.Warn("broke off a reply", "error", err)
 	}
@@ -156,7 +155,7 @@ func (q *quickReply) Write(p []byte) (int, error) {
 	q.vector, q.head = [2][]byte{q.head, p}, q.head[:0]
 	q.pieces = q.vector[:]
 	if _, err := q.pieces.WriteTo(q.conn); err != nil {
-		return 0, err
+		return 0, front.FromClient(err)
 	}
 	return len(p), nil
 }

@@ -39,8 +39,8 @@ func oneRange(header string, size int64) (off, n int64, ok bool) {
 	return off, n, inBytes && ok && n > 0
 }
 
-// FirstRead returns the bytes that r will be sent first, as far as that can be told without the file.
-func FirstRead(r *http.Request) tiercache.Extent {
+// firstRead returns the bytes that r will be sent first, as far as that can be told without the file.
+func firstRead(r *http.Request) tiercache.Extent {
 	const huge = 1 << 60
 	for name := range r.Header {
 		if strings.HasPrefix(name, "If-") && name != "If-Match" && name != "If-Unmodified-Since" { // which seldom fail

@@ -16,7 +16,7 @@ import (
 
 // A Protocol is what the quick path needs to answer as a front's handler would.
 type Protocol interface {
-	// Quick returns the origin/key that r, which is [Plain], is for. It reports false
+	// Quick returns the origin/key that r, which is a plain GET, is for. It reports false
 	// unless r asks for just that file's bytes, and may have them.
 	Quick(r *http.Request, set *front.Settings) (path string, ok bool)
 	// Describe sets the headers of a file.

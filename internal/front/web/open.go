@@ -1,0 +1,58 @@
+package web
+
+import (
+	"context"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// Directive returns the argument of one in r's Cache-Control, if it is there.
+func Directive(r *http.Request, name string) (argument string, ok bool) {
+	return httpx.Directive(strings.Join(r.Header["Cache-Control"], ","), name)
+}
+
+// AsFreshAsAsked returns r's context, under which an open heeds its no-cache or max-age.
+func AsFreshAsAsked(r *http.Request) context.Context {
+	_, noCache := Directive(r, "no-cache")
+	if r.Header["Cache-Control"] == nil {
+		_, noCache = httpx.Directive(r.Header.Get("Pragma"), "no-cache")
+	}
+	maxAge, _ := Directive(r, "max-age")
+	if noCache {
+		maxAge = "0"
+	}
+	if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
+		return inside.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
+	}
+	return r.Context()
+}
+
+// Open returns the version that r is to have, with its headers. Unless r is a HEAD,
+// which must set off no download, it also returns the file, for the caller to close.
+func Open(ctx context.Context, r *http.Request, t front.Target) (*tiercache.File, remote.Object, error) {
+	if r.Method == http.MethodHead {
+		info, err := t.Shard.Stat(ctx, t.Name)
+		if err != nil {
+			return nil, remote.Object{}, err
+		}
+		return nil, info.Sys().(remote.Object), nil
+	}
+	f, err := t.Shard.OpenAt(ctx, t.Name, tiercache.Query, firstRead(r))
+	if err != nil {
+		return nil, remote.Object{}, err
+	}
+	obj, err := front.Describe(ctx, f, r.Header["Range"] == nil && plain(r))
+	if err != nil {
+		_ = f.Close()
+		return nil, obj, err
+	}
+	return f, obj, nil
+}
