@@ -1,0 +1,159 @@
+package s3
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/web"
+	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote"
+)
+
+const customerKey = "X-Amz-Server-Side-Encryption-Customer-Algorithm"
+
+var (
+	errPrecondition = s3x.Errorf(http.StatusPreconditionFailed, "PreconditionFailed", "At least one of the pre-conditions you specified did not hold")
+	errRange        = s3x.Errorf(http.StatusRequestedRangeNotSatisfiable, "InvalidRange", "The requested range is not satisfiable")
+
+	// epoch is the time of a file that has none. Some clients fail without.
+	epoch = time.Unix(0, 0).UTC()
+)
+
+// getObject serves HEAD too.
+func (c *call) getObject() error {
+	special := c.query.Has("versionId") || c.query.Has("partNumber") || c.r.Header[customerKey] != nil
+	switch {
+	case c.target.Shard == nil && c.s3 == nil:
+		return errNoSuchKey
+	case c.target.Shard == nil || special:
+		return c.relayRead()
+	}
+	err := c.sendObject(web.AsFreshAsAsked(c.r))
+	if errors.Is(err, tiercache.ErrChanged) || errors.Is(err, errPrecondition) || errors.Is(err, errRange) {
+		// The client may know of a newer version than we do.
+		clear(c.w.Header())
+		err = c.sendObject(inside.WithMaxAge(c.r.Context(), 0))
+	}
+	return err
+}
+
+// sendObject returns an error only if it has sent nothing.
+func (c *call) sendObject(ctx context.Context) error {
+	f, obj, err := web.Open(ctx, c.r, c.target)
+	if err != nil {
+		return err
+	} else if f != nil {
+		defer f.Close()
+	}
+	h := c.w.Header()
+	c.Describe(h, obj)
+	for _, name := range overrides {
+		if c.query.Has(name) {
+			h.Set(strings.TrimPrefix(name, "response-"), c.query.Get(name))
+		}
+	}
+	if modified, err := judge(c.r.Header, h); err != nil {
+		return err
+	} else if !modified {
+		c.w.WriteHeader(http.StatusNotModified)
+		return nil
+	}
+
+	body, off, n := &lateHeader{ResponseWriter: c.w, status: http.StatusOK}, int64(0), obj.Size
+	// S3 ignores what is not one range of bytes.
+	if spec, inBytes := strings.CutPrefix(c.r.Header.Get("Range"), "bytes="); inBytes {
+		switch from, length, ok := web.ParseRange(spec, obj.Size); {
+		case !ok || (obj.Size == 0 && spec[0] == '-' && spec != "-0"):
+		case length == 0:
+			h.Set("Content-Range", fmt.Sprintf("bytes */%d", obj.Size))
+			return errRange
+		default:
+			body.status, off, n = http.StatusPartialContent, from, length
+			h.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", off, off+n-1, obj.Size))
+		}
+	}
+	if h.Set("Content-Length", strconv.FormatInt(n, 10)); f != nil {
+		_, err = f.WriteRange(ctx, body, off, n)
+	}
+	if err != nil && body.sent {
+		c.breakOff(err)
+	} else if err == nil {
+		body.send()
+	}
+	return err
+}
+
+// Describe implements [web.Protocol].
+func (*Server) Describe(h http.Header, obj remote.Object) {
+	if web.Describe(h, obj); h["Last-Modified"] == nil {
+		h.Set("Last-Modified", epoch.Format(http.TimeFormat))
+	}
+	if obj.VersionID != "" {
+		h.Set("X-Amz-Version-Id", obj.VersionID)
+	}
+	lowerMetadata(h)
+}
+
+// lowerMetadata spells the names of user metadata as S3 does. Some clients hand them on as they come.
+func lowerMetadata(h http.Header) {
+	for name, values := range h {
+		if strings.HasPrefix(name, "X-Amz-Meta-") {
+			h[strings.ToLower(name)] = values
+			delete(h, name)
+		}
+	}
+}
+
+// judge applies a request's conditions to the object that has those headers. A tag outranks a time.
+func judge(request, object http.Header) (modified bool, err error) {
+	changed, _ := http.ParseTime(object.Get("Last-Modified"))
+	holds := func(tagField, timeField string) (same, asked bool) {
+		if tags := request.Get(tagField); tags != "" {
+			return matches(tags, object.Get("ETag")), true
+		}
+		since, err := http.ParseTime(request.Get(timeField))
+		return !changed.After(since), err == nil
+	}
+	if same, asked := holds("If-Match", "If-Unmodified-Since"); asked && !same {
+		return false, errPrecondition
+	}
+	same, asked := holds("If-None-Match", "If-Modified-Since")
+	return !asked || !same, nil
+}
+
+func matches(tags, etag string) bool {
+	for tag := range strings.SplitSeq(tags, ",") {
+		if tag = strings.TrimSpace(tag); tag == "*" || (etag != "" && strings.Trim(tag, `"`) == strings.Trim(etag, `"`)) {
+			return true
+		}
+	}
+	return false
+}
+
+// A lateHeader holds the status back until there is a first byte, so that an error can still take its place.
+type lateHeader struct {
+	http.ResponseWriter
+	status int
+	sent   bool
+}
+
+func (l *lateHeader) send() {
+	if !l.sent {
+		l.sent = true
+		l.WriteHeader(l.status)
+	}
+}
+
+func (l *lateHeader) Write(p []byte) (int, error) {
+	l.send()
+	n, err := l.ResponseWriter.Write(p)
+	return n, front.FromClient(err)
+}

@@ -1,0 +1,96 @@
+package s3
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tiercache/tiercache/internal/front"
+)
+
+type scope int
+
+const (
+	onService scope = iota
+	onBucket
+	onObject
+)
+
+// An operation is a call that is on our list.
+type operation struct {
+	scope  scope
+	method string
+	// selector is the query parameter that names it, and optional are those that it may also have.
+	selector string
+	optional []string
+	need     front.Right
+	serve    func(*call) error
+}
+
+var (
+	overrides = []string{
+		"response-cache-control", "response-content-disposition", "response-content-encoding",
+		"response-content-language", "response-content-type", "response-expires",
+	}
+	versioned = []string{"versionId"}
+	reading   = slices.Concat(overrides, versioned, []string{"partNumber"})
+	listing   = []string{"prefix", "delimiter", "encoding-type"}
+)
+
+// operations are tried in order.
+var operations = []operation{
+	{onService, http.MethodGet, "", []string{"max-buckets", "prefix", "continuation-token", "bucket-region"}, front.Read, (*call).listBuckets},
+
+	{onBucket, http.MethodHead, "", nil, front.Read, func(*call) error { return nil }},
+	{onBucket, http.MethodPut, "", nil, front.Read, (*call).createBucket},
+	{onBucket, http.MethodGet, "location", nil, front.Read, (*call).bucketLocation},
+	{onBucket, http.MethodGet, "uploads", append([]string{"key-marker", "upload-id-marker", "max-uploads"}, listing...), front.Write, (*call).listUploads},
+	{onBucket, http.MethodGet, "", append([]string{"list-type", "max-keys", "marker", "continuation-token", "start-after", "fetch-owner"}, listing...), front.Read, (*call).listObjects},
+	{onBucket, http.MethodPost, "delete", nil, front.Write, (*call).deleteObjects},
+
+	{onObject, http.MethodGet, "uploadId", []string{"max-parts", "part-number-marker"}, front.Write, (*call).relayPlainly},
+	{onObject, http.MethodGet, "tagging", versioned, front.Read, (*call).relayPlainly},
+	{onObject, http.MethodGet, "attributes", versioned, front.Read, (*call).relayPlainly},
+	{onObject, http.MethodGet, "", reading, front.Read, (*call).getObject},
+	{onObject, http.MethodHead, "", reading, front.Read, (*call).getObject},
+	{onObject, http.MethodPut, "uploadId", []string{"partNumber"}, front.Write, (*call).prepare},
+	{onObject, http.MethodPut, "tagging", versioned, front.Write, (*call).prepare},
+	{onObject, http.MethodPut, "", nil, front.Write, (*call).change},
+	{onObject, http.MethodPost, "uploads", nil, front.Write, (*call).prepare},
+	{onObject, http.MethodPost, "uploadId", nil, front.Write, (*call).change},
+	{onObject, http.MethodDelete, "uploadId", nil, front.Write, (*call).relayPlainly},
+	{onObject, http.MethodDelete, "tagging", versioned, front.Write, (*call).prepare},
+	{onObject, http.MethodDelete, "", versioned, front.Write, (*call).change},
+}
+
+// operation returns the call's. A parameter that it does not know may name another, so it is refused.
+func (c *call) operation() (*operation, error) {
+	scope := onObject
+	if c.bucket == "" && c.key != "" {
+		return nil, invalid("the path names no bucket")
+	} else if c.bucket == "" {
+		scope = onService
+	} else if c.key == "" {
+		scope = onBucket
+	}
+	if c.signature == nil { // nobody checks one of version 2 either
+		for _, name := range []string{"AWSAccessKeyId", "Signature", "Expires"} {
+			delete(c.query, name)
+		}
+	}
+	i := slices.IndexFunc(operations, func(op operation) bool {
+		return op.scope == scope && op.method == c.r.Method && (op.selector == "" || c.query.Has(op.selector))
+	})
+	if i < 0 {
+		return nil, unsupported("this %s is not supported", c.r.Method)
+	}
+	op := &operations[i]
+	for name := range c.query {
+		if strings.HasPrefix(name, "x-") { // S3 keeps these for its logs
+			delete(c.query, name)
+		} else if name != op.selector && !slices.Contains(op.optional, name) {
+			return nil, unsupported("a %s with ?%s is not supported", c.r.Method, name)
+		}
+	}
+	return op, nil
+}
