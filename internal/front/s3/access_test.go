@@ -1,0 +1,110 @@
+package s3_test
+
+import (
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
+)
+
+func (c client) as(id string) client {
+	c.id = id
+	return c
+}
+
+func TestKeysHaveTheirRightsAndOrigins(t *testing.T) {
+	r := newRig(t, keyed)
+	r.want(r.do("PUT", "/bucket/f", "bytes"), 200, "")
+	r.want(r.do("GET", "/bucket/f", ""), 200, "bytes")
+	kit.Check(t, r.node.Cache.Sync(t.Context())) // so that the quick path is tried too
+	wrong, late := r.client, r.client
+	wrong.secret, late.clock = "wrong", -16*time.Minute
+	for code, c := range map[string]client{"AccessDenied": r.as(""), "InvalidAccessKeyId": r.as("nobody"), "SignatureDoesNotMatch": wrong, "RequestTimeTooSkewed": late} {
+		r.want(c.do("GET", "/bucket/f", ""), 403, code)
+	}
+	reader, other := r.as("reader"), r.as("other")
+	r.want(reader.do("GET", "/f", "", "Host", "bucket.s3.test:1"), 200, "bytes")
+	r.want(reader.do("PUT", "/bucket/f", "x"), 403, "AccessDenied")
+	r.want(reader.do("DELETE", "/bucket/f", ""), 403, "AccessDenied")
+	r.want(other.do("GET", "/bucket/f", ""), 403, "AccessDenied")
+	r.want(other.do("GET", "/bucket?list-type=2", ""), 403, "AccessDenied")
+	r.want(other.do("PUT", "/other/f", "", "X-Amz-Copy-Source", "/bucket/f"), 403, "AccessDenied")
+	if buckets := other.do("GET", "/", "").body; strings.Count(buckets, "<Name>") != 1 {
+		t.Errorf("a key for one bucket sees %s", buckets)
+	}
+	added := r.request("PUT", "/bucket/g", "")
+	added.Header.Set("X-Amz-Copy-Source", "bucket/f")
+	r.want(r.send(added), 403, "not signed")
+
+	next := r.node.Next.Load().Clone()
+	next.Server.S3.Keys = next.Server.S3.Keys[:1]
+	r.node.Next.Store(&next)
+	kit.Check(t, r.node.Reload())
+	r.want(reader.do("GET", "/bucket/f", ""), 403, "InvalidAccessKeyId")
+}
+
+func TestPresignedRequests(t *testing.T) {
+	r := newRig(t, keyed)
+	presigned := func(method, target, body string, age time.Duration) *http.Request {
+		req, _ := http.NewRequest(method, r.url+target, nil)
+		url, _, err := newSigner().PresignHTTP(t.Context(), r.credentials(), req, "UNSIGNED-PAYLOAD", "s3", "eu-west-9", time.Now().Add(-age))
+		kit.Check(t, err)
+		req, _ = http.NewRequest(method, url, strings.NewReader(body))
+		return req
+	}
+	r.want(r.send(presigned("PUT", "/bucket/a%20b?X-Amz-Expires=60&x-amz-meta-colour=red", "bytes", 0)), 200, "")
+	if got := r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=7200", "", time.Hour)); got.body != "bytes" || got.header.Get("X-Amz-Meta-Colour") != "red" {
+		t.Errorf("got %v", got)
+	}
+	r.want(r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=60", "", time.Hour)), 403, "expired")
+	r.want(r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=604801", "", 0)), 400, "AuthorizationQueryParametersError")
+	moved := presigned("GET", "/bucket/a%20b?X-Amz-Expires=60", "", 0)
+	moved.URL.Path = "/other/a b"
+	r.want(r.send(moved), 403, "SignatureDoesNotMatch")
+}
+
+func TestNoKeyReachesOutsideItsPrefix(t *testing.T) {
+	r := newRig(t, keyed)
+	r.origin.Put(t, "secret", []byte("kept"))
+	r.want(r.do("PUT", "/bucket/f", "bytes"), 200, "")
+	for _, key := range []string{"../secret", "%2E%2E/secret", "a/../../secret", "..%5Csecret"} {
+		for _, method := range []string{"GET", "PUT", "DELETE"} {
+			r.want(r.do(method, "/bucket/"+key, ""), 400, "InvalidArgument")
+		}
+		r.want(r.do("PUT", "/bucket/copy", "", "X-Amz-Copy-Source", "bucket/"+key), 400, "InvalidArgument")
+		r.want(r.do("GET", "/bucket?prefix="+key, ""), 400, "InvalidArgument")
+	}
+	r.want(r.do("POST", "/bucket?delete", "<Delete><Object><Key>../secret</Key></Object></Delete>"), 200, "InvalidArgument")
+	if all := r.do("GET", "/bucket?list-type=2&continuation-token=a", ""); strings.Contains(all.body, "secret") || strings.Contains(all.body, "pre fix") {
+		t.Errorf("the listing is %s", all.body)
+	}
+	_, err := os.Stat(filepath.Join(r.origin.Dir, "secret"))
+	kit.Check(t, err)
+}
+
+func TestOnlyListedCallsAreRelayed(t *testing.T) {
+	r := newRig(t, keyed)
+	for _, call := range []string{"PUT /bucket?policy", "GET /bucket?acl", "GET /bucket?versions", "DELETE /bucket", "PUT /bucket/f?acl", "POST /bucket/f?restore", "POST /bucket"} {
+		method, target, _ := strings.Cut(call, " ")
+		r.want(r.do(method, target, ""), 501, "NotImplemented")
+	}
+	r.want(r.do("PUT", "/bucket/f", "", "X-Amz-Acl", "public-read"), 501, "NotImplemented")
+	r.want(r.do("GET", "/none/f", ""), 404, "NoSuchBucket")
+	if n := r.node.Cache.Stats().Tier3.Requests; n != 0 {
+		t.Errorf("%d requests to the origin", n)
+	}
+}
+
+func TestWithNoKeysTheRulesAreThoseOfHTTP(t *testing.T) {
+	r := newRig(t, `server: {s3: {listen: "127.0.0.1:0"}}`, func(o *policies.Origin) { o.Writable = false })
+	r.want(r.as("").do("PUT", "/other/f", "bytes"), 200, "")
+	r.want(r.as("anyone").do("GET", "/other/f", ""), 200, "bytes")
+	r.want(r.do("GET", "/other/f", "", "Host", "rebound.example"), 403, "unknown host name")
+	r.want(r.do("PUT", "/other/f", "x", "Sec-Fetch-Site", "cross-site"), 403, "web page")
+	r.want(r.do("PUT", "/bucket/f", "x"), 403, "read-only")
+}
