@@ -17,6 +17,7 @@ const ours = "tiercache"
 // same path on Port, or at Mount.
 type setup struct {
 	Origin, Port    string
+	FrontPort       string // for a second protocol
 	Dir, Run, Mount string // empty directories
 	Capacity        int64
 	ListTTL, Tier1  string
@@ -32,10 +33,11 @@ type cache struct {
 }
 
 const (
-	tiercacheConfig = `{dirs: ["{{.Dir}}"], {{with .Tier1}}tier1: {capacity: {{.}}}, {{end}}tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}"}, `
-	overHTTP        = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
-	overS3          = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
-	rcloneFlags     = ` --config /dev/null --checkers 64 --cache-dir {{.Dir}}` +
+	tiercacheConfig = `{dirs: ["{{.Dir}}"], {{with .Tier1}}tier1: {capacity: {{.}}}, {{end}}tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}", ` +
+		`s3: {listen: "127.0.0.1:{{.FrontPort}}", keys: {id: bench, secret: {env: BENCH_SECRET}}}}, `
+	overHTTP    = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
+	overS3      = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
+	rcloneFlags = ` --config /dev/null --checkers 64 --cache-dir {{.Dir}}` +
 		` --vfs-cache-mode full --vfs-cache-max-size {{.Capacity}}B --vfs-cache-poll-interval 1s`
 	rcloneStreams = rcloneFlags + ` --vfs-read-chunk-streams 16 --vfs-read-chunk-size 4M`
 	rcloneServe   = `rclone serve http :http: --http-url http://{{.Origin}}/data/b/ --addr 127.0.0.1:{{.Port}} --baseurl /data/b`
@@ -113,7 +115,7 @@ func onlyLoopback() bool {
 func (c cache) prepare(s setup) (*exec.Cmd, error) {
 	path := filepath.Join(s.Run, "config")
 	cmd := exec.Command("sh", "-c", "exec "+expand(c.command, s))
-	cmd.Env = append(os.Environ(), "CONFIG="+path, "AWS_EC2_METADATA_DISABLED=true")
+	cmd.Env = append(os.Environ(), "CONFIG="+path, "BENCH_SECRET=bench", "AWS_EC2_METADATA_DISABLED=true")
 	return cmd, os.WriteFile(path, []byte(expand(c.config, s)), 0o644)
 }
 

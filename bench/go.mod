@@ -3,13 +3,13 @@ module github.com/tiercache/tiercache/bench
 go 1.26.0
 
 require (
+	github.com/aws/aws-sdk-go-v2 v1.49.1
 	github.com/tiercache/tiercache v0.0.0
 	golang.org/x/sync v0.25.0
 )
 
 require (
 	github.com/agnivade/levenshtein v1.2.2 // indirect
-	github.com/aws/aws-sdk-go-v2 v1.49.1 // indirect
 	github.com/aws/aws-sdk-go-v2/aws/protocol/eventstream v1.7.28 // indirect
 	github.com/aws/aws-sdk-go-v2/config v1.33.30 // indirect
 	github.com/aws/aws-sdk-go-v2/credentials v1.21.11 // indirect

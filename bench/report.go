@@ -33,6 +33,9 @@ func (r row) beats(a, b float64) bool { return a == b || a > b == r.higher }
 // verdict sets our figure against the target.
 func (r row) verdict() string {
 	value, ok := r.median(ours)
+	if !ok {
+		value, ok = r.median(ours + "-s3")
+	}
 	best, peers := 0.0, 0
 	for name := range r.runs {
 		if v, ok := r.median(name); ok && !strings.HasPrefix(name, ours) {

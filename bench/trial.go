@@ -57,15 +57,15 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 	}
 	defer syscall.Sync() // or the next cache pays for this one's writes
 	defer os.RemoveAll(root)
-	spare, err := net.Listen("tcp", "127.0.0.1:0")
+	ports, err := freePorts(2)
 	if err != nil {
 		return nil, err
 	}
 	t.setup = setup{
-		Origin: origin.Listener.Addr().String(), Port: strconv.Itoa(spare.Addr().(*net.TCPAddr).Port), Capacity: w.capacity, ListTTL: w.listTTL, Tier1: w.tier1,
+		Origin: origin.Listener.Addr().String(), Port: ports[0], FrontPort: ports[1], Capacity: w.capacity, ListTTL: w.listTTL, Tier1: w.tier1,
 		Dir: filepath.Join(root, "cache"), Run: filepath.Join(root, "run"), Mount: filepath.Join(root, "mount"),
 	}
-	if err := errors.Join(spare.Close(), os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
+	if err := errors.Join(os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
 		return nil, err
 	}
 
@@ -92,6 +92,18 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		}
 	}
 	return w.run(t)
+}
+
+func freePorts(n int) (ports []string, _ error) {
+	for range n {
+		ln, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, err
+		}
+		defer ln.Close()
+		ports = append(ports, strconv.Itoa(ln.Addr().(*net.TCPAddr).Port))
+	}
+	return ports, nil
 }
 
 // ready reports whether the cache serves. Through HTTP it is asked for the last
@@ -134,6 +146,10 @@ func (t *trial) get(file int, off, n int64) error {
 	if n < t.size {
 		req.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", off, off+n-1))
 	}
+	return t.fetch(req, file, off, n)
+}
+
+func (t *trial) fetch(req *http.Request, file int, off, n int64) error {
 	resp, err := t.client.Do(req)
 	if err != nil {
 		return err

@@ -18,9 +18,10 @@ const (
 type workload struct {
 	name           string
 	mount          bool
-	needs          string // a program
-	files, dirs    int    // with no dirs, all files are at the top
-	listTTL, tier1 string // ours, if they are not the defaults
+	only           []string // the caches that it is for, if not all
+	needs          string   // a program
+	files, dirs    int      // with no dirs, all files are at the top
+	listTTL, tier1 string   // ours, if they are not the defaults
 	size, capacity int64
 	stallEvery     int64
 	run            func(*trial) ([]float64, error)
@@ -68,6 +69,12 @@ var workloads = []workload{
 		{"4 KiB a second", true, 1, false}, {"64 KiB a second", true, 0.85, false}, {"1 MiB a second", true, 1, false}, {"CPU µs for 1 MiB", false, 2, false},
 	}},
 	{name: "churn", files: 128, size: 16 * mib, capacity: 256 * mib, run: churn, metrics: []metric{{"reads a second", true, 1, false}}},
+	{name: "s3-hot", only: []string{ours}, needs: "wrk", files: 1, size: gib, capacity: 10 * gib, run: s3Hot, metrics: []metric{
+		{"4 KiB, to plain HTTP", true, 0.8, true}, {"1 MiB, to plain HTTP", true, 0.95, true},
+	}},
+	{name: "s3-cold", only: []string{ours + "-s3"}, files: 2, size: 512 * mib, capacity: 10 * gib, run: s3Cold, metrics: []metric{
+		{"rate, to the origin's own", true, 4, true},
+	}},
 	{name: "mount", mount: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
 		{"cold MB/s", true, 1.5, false}, {"warm MB/s", true, 2.5, false},
 	}},

@@ -29,6 +29,8 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 	dir, front, nodes := t.TempDir(), kit.FreeAddress(t), []string{kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)}
 	script := exec.Command(filepath.Join(kit.Root(), "deploy/cluster/local.sh"), "src="+origin.URL, dir)
 	script.Env = append(os.Environ(), "LISTEN="+front, "NODE1="+nodes[0], "NODE2="+nodes[1], "NODE3="+nodes[2], "CAPACITY=24MiB")
+	s3 := kit.FreeAddress(t)
+	script.Env = append(script.Env, "S3_LISTEN="+s3, "S3_NODE1="+kit.FreeAddress(t), "S3_NODE2="+kit.FreeAddress(t), "S3_NODE3="+kit.FreeAddress(t))
 	script.Stderr = t.Output()
 	kit.Check(t, script.Start())
 	defer func() { kit.Check(t, errors.Join(script.Process.Signal(syscall.SIGTERM), script.Wait())) }()
@@ -72,6 +74,13 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 		t.Errorf("%d of %d files were fetched again; %v", fetched, files, report.Err())
 	}
 	before := owners()
+	for i, owner := range before {
+		resp, err := http.Head(fmt.Sprintf("http://%s/src/%s?x-id=%d", s3, source.Key(fmt.Sprint("file", i), size), i))
+		kit.Check(t, err)
+		if kit.Check(t, resp.Body.Close()); resp.StatusCode != http.StatusOK || resp.Header.Get("X-Tiercache-Node") != owner {
+			t.Errorf("file %d is on %s, and over S3 gives %s, %v", i, owner, resp.Status, resp.Header)
+		}
+	}
 	report, _ = pass(func() { signal(1, syscall.SIGKILL) })
 	if report.WrongBytes > 0 || report.Failed > inFlight {
 		t.Errorf("killing a node gave %v: %v", report.Err(), report.Errors)

@@ -15,7 +15,7 @@ import (
 
 func demoCommand() *cobra.Command {
 	var serve bool
-	var address string
+	server := policies.Default().Server
 	cmd := &cobra.Command{
 		Use:   "demo [DIR]",
 		Short: "Show the cache at work, with no account, network or configuration",
@@ -25,7 +25,7 @@ read it through each tier, and print what each did and how fast.`,
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			out, log := cmd.OutOrStdout(), newLogger()
-			d, err := demo.Start(strings.Join(args, ""), address, out, log)
+			d, err := demo.Start(strings.Join(args, ""), server, out, log)
 			if err != nil {
 				return err
 			}
@@ -44,10 +44,14 @@ read it through each tier, and print what each did and how fast.`,
 			}
 			example := (&url.URL{Path: "/data/" + d.Example()}).EscapedPath()
 			fmt.Fprintf(out, "\nServing until interrupted. Open %s/ for the dashboard, or try:\n  curl -sI '%[1]s%s'\n", urls.http, example)
+			if urls.s3 != "" {
+				fmt.Fprintf(out, "  aws --endpoint-url %s --no-sign-request s3 ls s3://%s/\n", urls.s3, demo.Origin)
+			}
 			return node.Serve(cmd.Context())
 		},
 	}
-	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files over HTTP")
-	cmd.Flags().StringVar(&address, "listen", policies.Default().Server.Listen, "the `ADDRESS` that --serve listens on")
+	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files")
+	cmd.Flags().StringVar(&server.Listen, "listen", server.Listen, "the `ADDRESS` that --serve listens on")
+	cmd.Flags().StringVar(&server.S3.Listen, "s3-listen", "127.0.0.1:0", "its `ADDRESS` for S3; with port 0, any that is free")
 	return cmd
 }

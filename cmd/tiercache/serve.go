@@ -10,6 +10,7 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/s3"
 	"github.com/tiercache/tiercache/internal/front/server"
 )
 
@@ -56,15 +57,22 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 			log.Error("the configuration was not reloaded; nothing changed", "error", err)
 		}
 	})()
-	log.Info("serving", "url", urls.http)
+	for _, f := range [][2]string{{"serving", urls.http}, {"serving S3", urls.s3}} {
+		if f[1] != "" {
+			log.Info(f[0], "url", f[1])
+		}
+	}
 	return run(node)
 }
 
 // addresses are the URLs of the fronts. That of one that is off is empty.
-type addresses struct{ http string }
+type addresses struct{ http, s3 string }
 
 func listen(node *front.Node) (urls addresses, err error) {
 	urls.http, err = server.New(node).Listen()
+	if err == nil && node.Settings().S3.Listen != "" {
+		urls.s3, err = s3.New(node).Listen()
+	}
 	return urls, err
 }
 

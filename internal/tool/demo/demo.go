@@ -36,7 +36,7 @@ type Demo struct {
 	out    io.Writer
 	log    *slog.Logger
 	dir    string
-	listen string // for server.listen
+	server policies.Server
 	s3     *fakes3.Server
 	files  []file
 	bytes  int64
@@ -44,8 +44,8 @@ type Demo struct {
 
 // Start fills an S3 server from the directory source, or with generated data if
 // that is empty, and opens a cache on it. It reports to out.
-func Start(source, listen string, out io.Writer, log *slog.Logger) (_ *Demo, err error) {
-	d := &Demo{listen: listen, out: out, log: log}
+func Start(source string, server policies.Server, out io.Writer, log *slog.Logger) (_ *Demo, err error) {
+	d := &Demo{server: server, out: out, log: log}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, d.Close())
@@ -73,7 +73,7 @@ func Start(source, listen string, out io.Writer, log *slog.Logger) (_ *Demo, err
 func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	cfg := policies.Default()
 	cfg.Dirs = []string{filepath.Join(d.dir, node)}
-	cfg.Server.Listen = d.listen
+	cfg.Server = d.server
 	origin := d.s3.Origin()
 	origin.Writable = true
 	cfg.Origins[Origin] = origin
