@@ -1,0 +1,133 @@
+// Package xrootstore is a read-only [remote.Store] on an XRootD server or redirector.
+//
+// The protocol has no tag of a version and no conditional read. A version is a size and a
+// modification time, in seconds, and the file is looked at again after each piece that is read.
+package xrootstore
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"net/url"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/xrootx"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// Options configures a [Store].
+type Options struct {
+	// TLS holds the trusted roots and a client certificate.
+	TLS *tls.Config
+	// Token is shown to the servers that ask for ztn. It needs a roots URL.
+	Token string
+}
+
+// Store reads the files below one URL.
+type Store struct {
+	address, dir string
+	secure       bool
+	opts         Options
+	pool         pool
+}
+
+// New returns the store at baseURL, such as root://host:1094//store. It makes no request.
+func New(baseURL string, opts Options) (*Store, error) {
+	u, err := url.Parse(baseURL)
+	if err != nil || u.Hostname() == "" || !xrootx.IsScheme(u.Scheme) {
+		return nil, fmt.Errorf("xrootstore: %w: not a root or roots URL", fs.ErrInvalid)
+	}
+	s := &Store{secure: strings.HasSuffix(u.Scheme, "s"), opts: opts}
+	if opts.Token != "" && (!s.secure || len(opts.Token) > math.MaxUint16-1) {
+		return nil, fmt.Errorf("xrootstore: %w: a token needs a roots URL, and must be under 64 KiB", fs.ErrInvalid)
+	}
+	s.address, s.dir = xrootx.Place(u)
+	return s, nil
+}
+
+// Close drops the idle connections.
+func (s *Store) Close() error {
+	s.pool.drop()
+	return nil
+}
+
+func (s *Store) path(key string) (string, error) {
+	if strings.Contains(key, "?") {
+		return "", fmt.Errorf("%w: no xroot path can have a question mark", fs.ErrInvalid)
+	}
+	return path.Join(s.dir, key), remote.CheckKey(key)
+}
+
+func describe(key string, info xrootx.Info) (remote.Object, error) {
+	if info.Flags&(xrootx.Directory|xrootx.Special) != 0 {
+		return remote.Object{}, fmt.Errorf("%w (it is a directory or a special file)", fs.ErrNotExist)
+	}
+	return remote.Object{Key: key, Size: info.Size, ModTime: time.Unix(info.Modified, 0).UTC()}, nil
+}
+
+func parseObject(key string, line []byte) (remote.Object, error) {
+	info, err := xrootx.ParseInfo(xrootx.Text(line))
+	if err != nil {
+		return remote.Object{}, err
+	}
+	return describe(key, info)
+}
+
+// Stat implements [remote.Store]. A file that has changed in the present second is
+// looked at again once that is over, since another write would leave its time as it is.
+func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
+	obj, err := s.stat(ctx, key)
+	if left := time.Until(obj.ModTime.Add(time.Second)); err == nil && left > 0 && left <= time.Second {
+		if err = sleep(ctx, left); err == nil {
+			obj, err = s.stat(ctx, key)
+		}
+	}
+	return obj, err
+}
+
+func (s *Store) stat(ctx context.Context, key string) (obj remote.Object, err error) {
+	p, err := s.path(key)
+	if err != nil {
+		return obj, err
+	}
+	c, err := s.route(ctx, s.address, xrootx.Request{Code: xrootx.Stat}, p, func(_ *conn, _ string, reply []byte) (err error) {
+		obj, err = parseObject(key, reply)
+		return err
+	})
+	s.pool.put(c)
+	return obj, err
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+var errReadOnly = fmt.Errorf("%w: an xroot origin is read-only", errors.ErrUnsupported)
+
+// Put implements [remote.Store], and fails.
+func (*Store) Put(context.Context, string, *io.SectionReader) (remote.Object, error) {
+	return remote.Object{}, errReadOnly
+}
+
+// Delete implements [remote.Store], and fails.
+func (*Store) Delete(context.Context, string) error { return errReadOnly }
+
+// URL implements [remote.Signer]. The client needs credentials of its own, if the server does.
+func (s *Store) URL(_ context.Context, key string, _ time.Duration) (string, error) {
+	p, err := s.path(key)
+	if s.secure {
+		return "roots://" + s.address + "/" + p, err
+	}
+	return "root://" + s.address + "/" + p, err
+}
