@@ -42,7 +42,7 @@ func init() {
 	inside.HandleOf = func(file io.Closer) *fetch.File { return file.(*File).h }
 	inside.PartsOf = func(cache io.Closer) inside.Parts {
 		c := cache.(*Cache)
-		return inside.Parts{Table: c.table, Keeper: c.keeper, Fetcher: c.fetcher, Uploader: c.uploader, Fronts: &c.fronts}
+		return inside.Parts{Table: c.table, Admission: c.admission, Keeper: c.keeper, Fetcher: c.fetcher, Uploader: c.uploader, Fronts: &c.fronts}
 	}
 }
 

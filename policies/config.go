@@ -41,7 +41,7 @@ type Config struct {
 
 // Origin is a named remote store. A zero field selects its default.
 type Origin struct {
-	// URL is s3://bucket/prefix, http(s)://host/path or file:///path. It is
+	// URL is s3://bucket/prefix, http(s)://host/path, root(s)://host//path or file:///path. It is
 	// empty for an origin whose store is given to tiercache.WithStore.
 	URL string `yaml:"url,omitempty"`
 
@@ -59,7 +59,7 @@ type Origin struct {
 	AccessKey string `yaml:"access_key,omitempty"`
 	SecretKey Secret `yaml:"secret_key,omitempty"`
 
-	// Headers and BearerToken go with every request to an HTTP origin's host.
+	// Headers and BearerToken go with every request to an HTTP origin's host. A roots origin takes the token for ztn.
 	Headers     map[string]Secret `yaml:"headers,omitempty"`
 	BearerToken Secret            `yaml:"bearer_token,omitempty"`
 

@@ -25,6 +25,7 @@ type Server struct {
 	TLS    ServerTLS `yaml:"tls"`
 	Tokens Tokens    `yaml:"tokens"`
 	S3     S3        `yaml:"s3"`
+	Xroot  Xroot     `yaml:"xroot"`
 
 	// Listing lets a GET of a path that ends in a slash list that directory.
 	Listing bool `yaml:"listing"`
@@ -56,6 +57,12 @@ type S3Key struct {
 	Access string `yaml:"access,omitempty" kind:"choice"`
 	// Origins are those that it is for. Left out, it is for all.
 	Origins []string `yaml:"origins,omitempty"`
+}
+
+// Xroot configures the front that speaks XRootD's protocol.
+type Xroot struct {
+	// Listen is empty while it is off.
+	Listen string `yaml:"listen"`
 }
 
 // ServerTLS names PEM files. With ClientCAFile, every client needs a certificate from it.
@@ -101,6 +108,12 @@ func (ps *problems) server(s Server) {
 	ps.listener("server.listen", s.Listen, s, "server.tokens", hasTokens)
 	if s.AdminListen != "" {
 		ps.listener("server.admin_listen", s.AdminListen, s, "server.tokens", hasTokens)
+	}
+	if s.Xroot.Listen != "" {
+		ps.listener("server.xroot.listen", s.Xroot.Listen, s, "server.tokens", hasTokens)
+		if hasTokens && s.TLS.CertFile == "" {
+			ps.add("server.xroot.listen", "needs server.tls beside server.tokens, since a client sends its token under TLS alone")
+		}
 	}
 	if (s.TLS.CertFile == "") != (s.TLS.KeyFile == "") || (s.TLS.ClientCAFile != "" && s.TLS.CertFile == "") {
 		ps.add("server.tls", "cert_file and key_file go together, and client_ca_file needs them")

@@ -192,7 +192,7 @@ func (ps *problems) origin(name string, o Origin) {
 	}
 	ps.oneOf(key+".verify", o.Verify, "none", "md5")
 	if o.Redirect && (o.Verify == "md5" || o.Fallback != "" || strings.HasPrefix(o.URL, "file:")) {
-		ps.add(key+".redirect", "needs an S3 or HTTP origin with no verify or fallback, which a redirect would skip")
+		ps.add(key+".redirect", "needs an S3, HTTP or xroot origin with no verify or fallback, which a redirect would skip")
 	}
 	if o.ShardDepth < 0 {
 		ps.add(key+".shard_depth", "must not be negative")
@@ -212,6 +212,8 @@ func (ps *problems) origin(name string, o Origin) {
 
 func isHTTP(scheme string) bool { return scheme == "http" || scheme == "https" }
 
+func isXroot(scheme string) bool { return scheme == "root" || scheme == "roots" }
+
 // originURL checks raw. Its messages never quote the URL, which may hold a secret.
 func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 	if raw == "" {
@@ -221,8 +223,8 @@ func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 	switch {
 	case err != nil:
 		ps.add(key, "is not a URL")
-	case u.Scheme != "s3" && u.Scheme != "file" && !isHTTP(u.Scheme):
-		ps.add(key, "must start with s3://, http://, https:// or file://")
+	case u.Scheme != "s3" && u.Scheme != "file" && !isHTTP(u.Scheme) && !isXroot(u.Scheme):
+		ps.add(key, "must start with s3://, http://, https://, root://, roots:// or file://")
 	case u.User != nil:
 		ps.add(key, "must not hold a user or password: use access_key, bearer_token or headers")
 	case u.RawQuery != "" || u.Fragment != "":
@@ -239,7 +241,10 @@ func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 
 // originScheme refuses the keys that o's kind of store would ignore.
 func (ps *problems) originScheme(key, scheme string, o Origin) {
-	s3, web := scheme == "s3", isHTTP(scheme)
+	s3, web, xroot := scheme == "s3", isHTTP(scheme), isXroot(scheme)
+	if xroot && o.Writable {
+		ps.add(key+".writable", "an xroot origin is read-only")
+	}
 	for _, k := range []struct {
 		name     string
 		set, ok  bool
@@ -254,9 +259,9 @@ func (ps *problems) originScheme(key, scheme string, o Origin) {
 		{"requester_pays", o.RequesterPays, s3, "s3://"},
 		{"cache_control", o.CacheControl == "honor", web || scheme == "", "http(s)://"},
 		{"headers", len(o.Headers) > 0, web, "http(s)://"},
-		{"bearer_token", o.BearerToken != "", web, "http(s)://"},
-		{"ca_file", o.CAFile != "", s3 || web, "s3:// or http(s)://"},
-		{"cert_file", o.CertFile != "", s3 || web, "s3:// or http(s)://"},
+		{"bearer_token", o.BearerToken != "", web || scheme == "roots", "http(s):// or roots://"},
+		{"ca_file", o.CAFile != "", s3 || web || xroot, "s3://, http(s):// or root(s)://"},
+		{"cert_file", o.CertFile != "", s3 || web || xroot, "s3://, http(s):// or root(s)://"},
 	} {
 		if k.set && !k.ok {
 			ps.add(key+"."+k.name, "applies only to an origin whose url is %s", k.belongTo)

@@ -9,6 +9,8 @@ import (
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/xrootx"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -67,6 +69,27 @@ func Describe(ctx context.Context, f *tiercache.File, whole bool) (remote.Object
 	return h.Entry().Object(), err
 }
 
+// OpenFirmly returns the current version, once it is sure that this can be read. It
+// is for a client that cannot be told to open the file again.
+func (t Target) OpenFirmly(ctx context.Context) (f *tiercache.File, err error) {
+	const versions = 5
+	for range versions {
+		if f, err = t.Shard.OpenAt(ctx, t.Name, tiercache.Query, tiercache.Extent{Length: 1}); err != nil {
+			break
+		} else if err = inside.HandleOf(f).Confirm(ctx); err == nil {
+			return f, nil
+		} else if _ = f.Close(); !errors.Is(err, tiercache.ErrChanged) {
+			break
+		}
+	}
+	return nil, err
+}
+
+// Origins returns those that are configured. The caller must not change them.
+func (n *Node) Origins() map[string]policies.Origin {
+	return inside.PartsOf(n.Cache).Admission.Config().Origins
+}
+
 // Cached returns the file, open, if the cache knows it and enough says that it
 // has what is wanted of it. Otherwise it returns nil. It makes no request.
 func (t Target) Cached(enough func(*tiercache.File) bool) *tiercache.File {
@@ -82,8 +105,12 @@ func (t Target) Cached(enough func(*tiercache.File) bool) *tiercache.File {
 }
 
 // Shed returns where to send a reader whose bytes are not cached, if the node
-// would rather not fetch them. Otherwise it returns "".
-func (t Target) Shed(ctx context.Context, set *Settings, enough func(*tiercache.File) bool) string {
+// would rather not fetch them. Otherwise it returns "". A reader speaks xroot, or else HTTP.
+func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func(*tiercache.File) bool) string {
+	cfg := inside.ShardOf(t.Shard).Origin.Config()
+	if scheme, _, _ := strings.Cut(cfg.URL, ":"); !cfg.Redirect || xrootx.IsScheme(strings.ToLower(scheme)) != xroot {
+		return ""
+	}
 	if f := t.Cached(enough); f != nil {
 		_ = f.Close()
 		return ""

@@ -19,11 +19,12 @@ import (
 
 // Parts are those of one cache.
 type Parts struct {
-	Table    *tiers.Table
-	Keeper   *keeper.Keeper
-	Fetcher  *fetch.Fetcher
-	Uploader *upload.Uploader
-	Fronts   *meter.Fronts
+	Table     *tiers.Table
+	Admission *admission.Controller
+	Keeper    *keeper.Keeper
+	Fetcher   *fetch.Fetcher
+	Uploader  *upload.Uploader
+	Fronts    *meter.Fronts
 }
 
 // ShardParts are those of one shard.

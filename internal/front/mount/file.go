@@ -10,12 +10,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/remote"
 )
-
-// maxOpens bounds the versions that one open tries.
-const maxOpens = 5
 
 // A file is one version.
 type file struct {
@@ -38,12 +34,12 @@ func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, u
 	ctx, done := interruptible(request)
 	defer done()
 	id := retryOf(request, f.version.Key)
-	open, err := f.retries.take(id), tiercache.ErrChanged
-	for tries := 0; open == nil; tries++ {
-		if tries == maxOpens || !errors.Is(err, tiercache.ErrChanged) {
+	open := f.retries.take(id)
+	if open == nil {
+		var err error
+		if open, err = f.open(ctx); err != nil {
 			return nil, 0, f.errno("open", f.version.Key, err)
 		}
-		open, err = f.open(ctx)
 	}
 	now := versionOfOpen(open)
 	if !now.SameVersion(f.version) {
@@ -57,22 +53,13 @@ func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, u
 	return &handle{open, f}, fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH, 0
 }
 
-// open returns the current version, once it is sure that this can be read.
 func (f *file) open(ctx context.Context) (*tiercache.File, error) {
 	target, err := f.node.Locate(f.origin + "/" + f.version.Key)
 	if err != nil {
 		return nil, err
 	}
 	defer target.Done()
-	open, err := target.Shard.Open(ctx, target.Name)
-	if err != nil {
-		return nil, err
-	}
-	if err := inside.HandleOf(open).Confirm(ctx); err != nil {
-		_ = open.Close()
-		return nil, err
-	}
-	return open, nil
+	return target.OpenFirmly(ctx)
 }
 
 type handle struct {

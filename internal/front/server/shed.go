@@ -20,7 +20,7 @@ func shed(w http.ResponseWriter, r *http.Request, t front.Target, set *front.Set
 	if r.Method != http.MethodGet {
 		return false
 	}
-	url := t.Shed(r.Context(), set, cachedFor(r))
+	url := t.Shed(r.Context(), set, false, cachedFor(r))
 	if url != "" {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("Location", url)

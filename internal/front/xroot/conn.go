@@ -1,0 +1,165 @@
+package xroot
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/xrootx"
+)
+
+// heartbeat is how long a connection with requests under way may be silent.
+const heartbeat = time.Second
+
+// A conn is one client's connection. One goroutine reads it, and each request has its own.
+type conn struct {
+	*Server
+	ctx    context.Context
+	end    context.CancelFunc
+	socket net.Conn // under any TLS
+	in     *bufio.Reader
+	memory *semaphore.Weighted
+
+	// These are set before the first request is started.
+	secure bool
+	token  string
+
+	inFlight chan struct{} // has a token for each request under way
+	requests sync.WaitGroup
+	files    files
+
+	// out is held for the whole of a frame.
+	out struct {
+		sync.Mutex
+		conn net.Conn
+		last time.Time
+	}
+}
+
+func (s *Server) serve(socket net.Conn) {
+	c := &conn{Server: s, socket: socket, in: bufio.NewReader(socket), memory: semaphore.NewWeighted(connMemory), inFlight: make(chan struct{}, maxInFlight)}
+	c.out.conn = socket
+	c.ctx, c.end = context.WithCancel(s.life)
+	defer c.end()
+	context.AfterFunc(c.ctx, func() { _ = socket.Close() })
+	_ = socket.SetDeadline(time.Now().Add(loginTimeout))
+	if c.greet() != nil {
+		return
+	}
+	_ = socket.SetDeadline(time.Time{})
+	defer context.AfterFunc(s.draining, func() { _ = socket.SetReadDeadline(time.Now()) })()
+	defer c.files.closeAll()
+	go c.beat()
+	if c.dispatch(); s.draining.Err() == nil {
+		c.end() // the client has gone
+	}
+	c.requests.Wait()
+}
+
+// next reads a request. One whose data is too long is refused here.
+func (c *conn) next() (xrootx.Request, error) {
+	for {
+		r, unread, err := xrootx.ReadRequest(c.in, maxData)
+		if err != nil || (unread == 0 && r.Code != xrootx.SigVer) { // which has no answer
+			return r, err
+		} else if _, err := io.CopyN(io.Discard, c.in, unread); err != nil {
+			return r, err
+		}
+		if r.Code.Writes() {
+			return r, nil
+		} else if r.Code != xrootx.SigVer {
+			c.refuse(r, xrootx.Errorf(xrootx.ArgTooLong, "a request has at most %d bytes of data", maxData))
+		}
+	}
+}
+
+func (c *conn) dispatch() {
+	for {
+		r, err := c.next()
+		if err != nil {
+			return
+		}
+		select {
+		case c.inFlight <- struct{}{}:
+		case <-c.ctx.Done():
+			return
+		}
+		req := &request{conn: c, Request: r, set: c.node.Settings()}
+		req.borrowFiles() // now, so that a close that follows waits for it
+		c.requests.Go(func() {
+			defer func() { <-c.inFlight }()
+			req.serve()
+		})
+	}
+}
+
+// beat keeps a client waiting through a slow miss. It drops a connection that is silent
+// for a minute, and passes over a message that it has not asked for.
+func (c *conn) beat() {
+	ticks := time.NewTicker(heartbeat / 2)
+	defer ticks.Stop()
+	for wasBusy := false; ; {
+		select {
+		case <-ticks.C:
+		case <-c.ctx.Done():
+			return
+		}
+		c.out.Lock()
+		silent := time.Since(c.out.last) >= heartbeat
+		c.out.Unlock()
+		busy := len(c.inFlight) > 0
+		if silent && busy && wasBusy {
+			_ = c.send(0, xrootx.Attn, xrootx.Numbered(xrootx.Message, "waiting for the origin\x00"))
+		}
+		wasBusy = busy
+	}
+}
+
+// send writes one frame. A failure ends the connection.
+func (c *conn) send(stream uint16, status xrootx.Status, body []byte) error {
+	pieces := net.Buffers{xrootx.Frame{Stream: stream, Status: status, Length: len(body)}.Append(nil), body}
+	c.out.Lock()
+	defer c.out.Unlock()
+	c.out.last = time.Now()
+	_ = c.socket.SetWriteDeadline(c.out.last.Add(c.node.Settings().Patience()))
+	n, err := pieces.WriteTo(c.out.conn)
+	if c.node.Traffic.Xroot.SentBytes.Add(n); err != nil {
+		c.end()
+	}
+	return front.FromClient(err)
+}
+
+var errnos = [...]xrootx.Errno{
+	front.OriginFailed: xrootx.IOError,
+	front.Invalid:      xrootx.ArgInvalid,
+	front.NotFound:     xrootx.NotFound,
+	front.Conflict:     xrootx.FSError,
+	front.Denied:       xrootx.NotAuthorized,
+	front.NoSpace:      xrootx.FSError,
+	front.Unavailable:  xrootx.Overloaded,
+	front.Unsupported:  xrootx.Unsupported,
+	front.TimedOut:     xrootx.IOError,
+}
+
+func (c *conn) refuse(r xrootx.Request, err error) {
+	if c.ctx.Err() != nil {
+		return
+	}
+	e, ours := err.(*xrootx.Error) //nolint:errorlint // one that is wrapped is an origin's
+	if !ours {
+		e = &xrootx.Error{Errno: errnos[front.Classify(err)], Text: err.Error()}
+	}
+	if e.Errno == xrootx.IOError || e.Errno == xrootx.Overloaded {
+		c.node.Traffic.Xroot.Errors.Add(1)
+		c.node.Logger.Warn("request failed", "xroot", r.Code, "error", err)
+	} else {
+		c.node.Traffic.Xroot.Refusals.Add(1)
+	}
+	_ = c.send(r.Stream, xrootx.Failed, xrootx.Numbered(int32(e.Errno), e.Text+"\x00"))
+}

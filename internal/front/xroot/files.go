@@ -1,0 +1,138 @@
+package xroot
+
+import (
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"slices"
+	"sync"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/xrootx"
+)
+
+// A file is one version, open on one connection.
+type file struct {
+	*tiercache.File
+	info  xrootx.Info
+	users sync.WaitGroup // added to under files.mu, while it is in there
+}
+
+type files struct {
+	mu   sync.Mutex
+	open map[xrootx.Handle]*file
+	last xrootx.Handle
+}
+
+func (fs *files) add(f *file) (xrootx.Handle, error) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if len(fs.open) >= maxHandles {
+		return 0, xrootx.Errorf(xrootx.NoMemory, "a connection has at most %d open files", maxHandles)
+	} else if fs.open == nil {
+		fs.open = map[xrootx.Handle]*file{}
+	}
+	for fs.last++; fs.open[fs.last] != nil; {
+		fs.last++
+	}
+	fs.open[fs.last] = f
+	return fs.last, nil
+}
+
+// closeAll comes after the last request.
+func (fs *files) closeAll() {
+	for _, f := range fs.open {
+		_ = f.Close()
+	}
+}
+
+func (r *request) borrowFiles() {
+	r.files.mu.Lock()
+	defer r.files.mu.Unlock()
+	borrow := func(h xrootx.Handle) {
+		if f := r.files.open[h]; f != nil && r.borrowed[h] == nil {
+			if r.borrowed == nil {
+				r.borrowed = map[xrootx.Handle]*file{}
+			}
+			r.borrowed[h] = f
+			f.users.Add(1)
+		}
+	}
+	switch {
+	case r.Code == xrootx.Read:
+		borrow(r.Params.Extent().Handle)
+	case r.Code == xrootx.Stat && len(r.Data) == 0:
+		borrow(xrootx.Handle(r.Params.Uint32(12)))
+	case r.Code == xrootx.ReadV && len(r.Data)%xrootx.ElementSize == 0:
+		for element := range slices.Chunk(r.Data, xrootx.ElementSize) {
+			borrow(xrootx.ParseElement(element).Handle)
+		}
+	}
+}
+
+func (r *request) returnFiles() {
+	for _, f := range r.borrowed {
+		f.users.Done()
+	}
+}
+
+var errNotOpen = xrootx.Errorf(xrootx.FileNotOpen, "the handle names no open file")
+
+func (r *request) close() error {
+	h := xrootx.Handle(r.Params.Uint32(0))
+	r.files.mu.Lock()
+	f := r.files.open[h]
+	delete(r.files.open, h)
+	if r.files.mu.Unlock(); f == nil {
+		return errNotOpen
+	}
+	f.users.Wait()
+	_ = f.Close()
+	return r.reply(nil)
+}
+
+func (r *request) open() error {
+	ctx, options := r.ctx, r.Params.Uint16(2)
+	if options&xrootx.OpenWrites != 0 {
+		return errReadOnly
+	} else if options&xrootx.OpenRefresh != 0 {
+		ctx = inside.WithMaxAge(ctx, 0)
+	}
+	path, t, err := r.target(xrootx.Text(r.Data))
+	if err != nil {
+		return err
+	}
+	defer t.Done()
+	if url := t.Shed(ctx, r.set, true, func(f *tiercache.File) bool { return f.Cached(0, f.Size()) }); url != "" {
+		return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
+	}
+	opened, err := t.OpenFirmly(ctx)
+	if err != nil {
+		return r.orDirectory(path, err)
+	}
+	f := &file{File: opened, info: fileInfo(path, inside.HandleOf(opened).Entry().Object())}
+	h, err := r.files.add(f)
+	if err != nil {
+		_ = f.Close()
+		return err
+	}
+	reply := binary.BigEndian.AppendUint32(nil, uint32(h))
+	if options&(xrootx.OpenRetStat|xrootx.OpenCompress) != 0 {
+		reply = append(reply, make([]byte, 8)...) // it is not compressed
+	}
+	if options&xrootx.OpenRetStat != 0 {
+		reply = append(f.info.Append(reply), 0)
+	}
+	return r.reply(reply)
+}
+
+var errIsDirectory = xrootx.Errorf(xrootx.IsDirectory, "it is a directory")
+
+// orDirectory returns err, the failure to open path, unless that is a directory.
+func (r *request) orDirectory(path string, err error) error {
+	if tree, dir, dirErr := r.node.Directory(path); errors.Is(err, fs.ErrNotExist) && dirErr == nil && tree.IsDir(r.ctx, dir, true) == nil {
+		return errIsDirectory
+	}
+	return err
+}

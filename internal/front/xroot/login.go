@@ -1,0 +1,86 @@
+package xroot
+
+import (
+	"bufio"
+	"crypto/rand"
+	"crypto/tls"
+	"encoding/binary"
+	"fmt"
+	"io"
+
+	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/xrootx"
+)
+
+func versionAnd(flags uint32) []byte {
+	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, xrootx.Version), flags)
+}
+
+// greet returns nil once the client has logged in, and shown a token if it needs one.
+func (c *conn) greet() error {
+	var shake [len(xrootx.Handshake)]byte
+	if _, err := io.ReadFull(c.in, shake[:]); err != nil || string(shake[:]) != xrootx.Handshake {
+		return xrootx.ErrMalformed
+	}
+	err := c.send(0, xrootx.OK, versionAnd(xrootx.IsServer))
+	for loggedIn := false; err == nil && (!loggedIn || c.lacks(c.node.Settings(), front.Read) != nil); {
+		var r xrootx.Request
+		switch r, err = c.next(); {
+		case err != nil:
+		case r.Code == xrootx.Protocol:
+			err = c.negotiate(r)
+		case r.Code == xrootx.Ping && loggedIn:
+			err = c.send(r.Stream, xrootx.OK, nil)
+		case r.Code == xrootx.Login && !c.secure && c.node.TLS() != nil:
+			c.refuse(r, xrootx.Errorf(xrootx.TLSRequired, "this server needs TLS"))
+		case r.Code == xrootx.Login:
+			reply := make([]byte, xrootx.SessionSize)
+			if _, _ = rand.Read(reply); c.lacks(c.node.Settings(), front.Read) != nil {
+				reply = fmt.Appendf(reply, "&P=ztn,0:%d:\x00", xrootx.MaxToken)
+			}
+			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
+		case r.Code == xrootx.Auth && loggedIn:
+			if c.token = xrootx.ParseToken(r.Data); c.lacks(c.node.Settings(), front.Read) != nil {
+				c.refuse(r, xrootx.Errorf(xrootx.AuthFailed, "this needs the read token, as a ztn token"))
+			} else {
+				err = c.send(r.Stream, xrootx.OK, nil)
+			}
+		case loggedIn:
+			c.refuse(r, c.lacks(c.node.Settings(), front.Read))
+		default:
+			c.refuse(r, xrootx.Errorf(xrootx.Unsupported, "this request cannot come before a login"))
+		}
+	}
+	return err
+}
+
+// lacks returns nil if the client has that right.
+func (c *conn) lacks(set *front.Settings, need front.Right) error {
+	if no := set.Refuse(front.Caller{Token: c.token, TLS: c.secure}, need); no != nil {
+		return xrootx.Errorf(xrootx.NotAuthorized, "%s", no.Reason)
+	}
+	return nil
+}
+
+func (c *conn) flags() uint32 {
+	if c.node.TLS() == nil {
+		return xrootx.IsServer
+	}
+	return xrootx.IsServer | xrootx.HaveTLS | xrootx.TLSLogin | xrootx.TLSData | xrootx.TLSSess
+}
+
+// negotiate answers a Protocol request, and goes over to TLS if there is a certificate.
+func (c *conn) negotiate(r xrootx.Request) error {
+	cfg := c.node.TLS()
+	if cfg == nil || c.secure || r.Params[4]&(xrootx.AbleTLS|xrootx.WantTLS) == 0 {
+		return c.send(r.Stream, xrootx.OK, versionAnd(c.flags()))
+	}
+	if err := c.send(r.Stream, xrootx.OK, versionAnd(c.flags()|xrootx.GotoTLS)); err != nil {
+		return err
+	} else if c.in.Buffered() > 0 {
+		return fmt.Errorf("%w: bytes before TLS began", xrootx.ErrMalformed)
+	}
+	secure := tls.Server(c.socket, cfg)
+	c.secure, c.out.conn, c.in = true, secure, bufio.NewReader(secure)
+	return secure.HandshakeContext(c.ctx)
+}
