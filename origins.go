@@ -14,6 +14,7 @@ import (
 	"github.com/tiercache/tiercache/remote/dirstore"
 	"github.com/tiercache/tiercache/remote/httpstore"
 	"github.com/tiercache/tiercache/remote/s3store"
+	"github.com/tiercache/tiercache/remote/xrootstore"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -98,6 +99,8 @@ func newStore(o policies.Origin) (remote.Store, error) {
 	switch u.Scheme {
 	case "file":
 		return dirstore.New(u.Path), nil
+	case "root", "roots":
+		return xrootstore.New(o.URL, xrootstore.Options{TLS: tlsConfig, Token: string(o.BearerToken)})
 	case "s3":
 		return s3store.New(context.Background(), s3store.Options{
 			Bucket: u.Host, Prefix: u.Path, Endpoint: o.Endpoint, Region: o.Region, PathStyle: o.PathStyle,

@@ -69,6 +69,7 @@ func needRestart(old, next *policies.Config) (keys []string) {
 	differs("server.listen", old.Server.Listen == next.Server.Listen)
 	differs("server.admin_listen", old.Server.AdminListen == next.Server.AdminListen)
 	differs("server.s3.listen", old.Server.S3.Listen == next.Server.S3.Listen)
+	differs("server.xroot.listen", old.Server.Xroot == next.Server.Xroot)
 	differs("server.tls (by turning it on or off)", (old.Server.TLS.CertFile == "") == (next.Server.TLS.CertFile == ""))
 	for _, name := range slices.Sorted(maps.Keys(old.Origins)) {
 		o, kept := next.Origins[name]

@@ -47,11 +47,15 @@ read it through each tier, and print what each did and how fast.`,
 			if urls.s3 != "" {
 				fmt.Fprintf(out, "  aws --endpoint-url %s --no-sign-request s3 ls s3://%s/\n", urls.s3, demo.Origin)
 			}
+			if urls.xroot != "" {
+				fmt.Fprintf(out, "  xrdfs %s ls -l /%s\n", urls.xroot, demo.Origin)
+			}
 			return node.Serve(cmd.Context())
 		},
 	}
 	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files")
 	cmd.Flags().StringVar(&server.Listen, "listen", server.Listen, "the `ADDRESS` that --serve listens on")
 	cmd.Flags().StringVar(&server.S3.Listen, "s3-listen", "127.0.0.1:0", "its `ADDRESS` for S3; with port 0, any that is free")
+	cmd.Flags().StringVar(&server.Xroot.Listen, "xroot-listen", "127.0.0.1:0", "its `ADDRESS` for xroot")
 	return cmd
 }

@@ -17,11 +17,11 @@ import (
 
 // cacheFlags are those of every command that opens a cache.
 type cacheFlags struct {
-	config   string
-	origins  []string
-	dir      string
-	listen   string
-	s3Listen string
+	config                string
+	origins               []string
+	dir                   string
+	listen                string
+	s3Listen, xrootListen string
 }
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
@@ -37,6 +37,7 @@ func (f *cacheFlags) registerOverrides(cmd *cobra.Command) {
 func (f *cacheFlags) registerListen(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.listen, "listen", "", "the `ADDRESS` to listen on, in place of server.listen")
 	cmd.Flags().StringVar(&f.s3Listen, "s3-listen", "", "also speak S3, on this `ADDRESS`")
+	cmd.Flags().StringVar(&f.xrootListen, "xroot-listen", "", "also speak xroot, on this `ADDRESS`")
 }
 
 func (f *cacheFlags) load() (policies.Config, error) {
@@ -104,6 +105,7 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	}
 	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen)
 	cfg.Server.S3.Listen = cmp.Or(f.s3Listen, cfg.Server.S3.Listen)
+	cfg.Server.Xroot.Listen = cmp.Or(f.xrootListen, cfg.Server.Xroot.Listen)
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
 	}

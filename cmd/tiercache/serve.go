@@ -12,13 +12,14 @@ import (
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3"
 	"github.com/tiercache/tiercache/internal/front/server"
+	"github.com/tiercache/tiercache/internal/front/xroot"
 )
 
 func serveCommand() *cobra.Command {
 	var flags cacheFlags
 	cmd := &cobra.Command{
 		Use:   "serve",
-		Short: "Serve the origins' files over HTTP, through the cache",
+		Short: "Serve the origins' files through the cache, over HTTP, S3 and xroot",
 		Example: `  tiercache serve --origin lake=s3://bucket/prefix
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
@@ -57,7 +58,7 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 			log.Error("the configuration was not reloaded; nothing changed", "error", err)
 		}
 	})()
-	for _, f := range [][2]string{{"serving", urls.http}, {"serving S3", urls.s3}} {
+	for _, f := range [][2]string{{"serving", urls.http}, {"serving S3", urls.s3}, {"serving xroot", urls.xroot}} {
 		if f[1] != "" {
 			log.Info(f[0], "url", f[1])
 		}
@@ -66,12 +67,15 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 }
 
 // addresses are the URLs of the fronts. That of one that is off is empty.
-type addresses struct{ http, s3 string }
+type addresses struct{ http, s3, xroot string }
 
 func listen(node *front.Node) (urls addresses, err error) {
 	urls.http, err = server.New(node).Listen()
 	if err == nil && node.Settings().S3.Listen != "" {
 		urls.s3, err = s3.New(node).Listen()
+	}
+	if err == nil && node.Settings().Xroot.Listen != "" {
+		urls.xroot, err = xroot.New(node).Listen()
 	}
 	return urls, err
 }
