@@ -90,7 +90,12 @@ func (d *decoder) list(n *yaml.Node, v reflect.Value, key string) {
 
 func (d *decoder) mapping(n *yaml.Node, v reflect.Value, key string) {
 	if n.Kind != yaml.MappingNode {
-		d.fail(n, key, `expected "key: value" pairs`)
+		hint := ""
+		if v.Kind() == reflect.Struct {
+			first, _, _ := strings.Cut(v.Type().Field(0).Tag.Get("yaml"), ",")
+			hint = ", such as {" + first + ": ...}"
+		}
+		d.fail(n, key, `expected "key: value" pairs%s`, hint)
 		return
 	}
 	d.merge(n, v, key)
@@ -147,6 +152,9 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 		}
 		if f.Tag.Get("kind") == "deletes" && twoMeanings.MatchString(value.Value) {
 			d.fail(value, key, "%q could be misread, and this key deletes data: write never, or a duration such as 0s, 6m or 180d", value.Value)
+		}
+		if f.Tag.Get("kind") == "narrows" && isNull(value) {
+			d.fail(name, key, "is empty: name some, or leave it out for all")
 		}
 		d.decode(value, fv, key)
 		normalize(fv, f.Tag.Get("kind"))

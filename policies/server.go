@@ -56,7 +56,7 @@ type S3Key struct {
 	// Access is "read", which is the default, or "write".
 	Access string `yaml:"access,omitempty" kind:"choice"`
 	// Origins are those that it is for. Left out, it is for all.
-	Origins []string `yaml:"origins,omitempty"`
+	Origins []string `yaml:"origins,omitempty" kind:"narrows"`
 }
 
 // Xroot configures the front that speaks XRootD's protocol.
@@ -98,7 +98,7 @@ func (t TokenSource) Load() (Secret, error) {
 	}
 	text = strings.TrimSpace(text)
 	if t != (TokenSource{}) && (text == "" || strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })) {
-		return "", fmt.Errorf("%s must hold one word of printable ASCII", where)
+		return "", fmt.Errorf("%s must be set, and hold one word of printable ASCII", where)
 	}
 	return Secret(text), nil
 }
@@ -106,6 +106,12 @@ func (t TokenSource) Load() (Secret, error) {
 func (ps *problems) server(s Server) {
 	hasTokens := s.Tokens != (Tokens{})
 	ps.listener("server.listen", s.Listen, s, "server.tokens", hasTokens)
+	addresses := []string{s.Listen, s.AdminListen, s.S3.Listen, s.Xroot.Listen}
+	for i, key := range []string{"server.s3.listen", "server.xroot.listen"} {
+		if addr := addresses[i+2]; addr != "" && !strings.HasSuffix(addr, ":0") && slices.Contains(addresses[:i+2], addr) {
+			ps.add(key, "%s is taken by another front", addr)
+		}
+	}
 	if s.AdminListen != "" {
 		ps.listener("server.admin_listen", s.AdminListen, s, "server.tokens", hasTokens)
 	}
@@ -168,6 +174,8 @@ func (ps *problems) s3(s Server, origins map[string]Origin) {
 	}
 }
 
+var usualPorts = map[string]string{"server.s3.listen": "8482", "server.xroot.listen": "1094"}
+
 // listener checks an address. guard is the key of the credentials that it takes, and guarded whether there are any.
 func (ps *problems) listener(key, addr string, s Server, guard string, guarded bool) {
 	_, port, err := net.SplitHostPort(addr)
@@ -176,7 +184,7 @@ func (ps *problems) listener(key, addr string, s Server, guard string, guarded b
 	}
 	switch {
 	case err != nil:
-		ps.add(key, "%q is not a host and port, such as 127.0.0.1:8480", addr)
+		ps.add(key, "%q is not a host and port, such as 127.0.0.1:%s", addr, cmp.Or(usualPorts[key], "8480"))
 	case !input.IsLoopback(addr) && !guarded && s.TLS.ClientCAFile == "" && !s.Insecure:
 		ps.add(key, "%s would let anyone read the origins: set %s or server.tls.client_ca_file, or else insecure: true", addr, guard)
 	}

@@ -3,6 +3,7 @@ package front
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"fmt"
 	"net"
 	"slices"
 	"strings"
@@ -55,7 +56,7 @@ func loadKeys(cfg []policies.S3Key) (map[string]*Key, error) {
 	for _, k := range cfg {
 		secret, err := k.Secret.Load()
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("the secret of %s: %w", k.ID, err)
 		}
 		if keys[k.ID] = (&Key{secret, Read, k.Origins}); k.Access == "write" {
 			keys[k.ID].Right = Write

@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -103,6 +104,9 @@ func (n *Node) Reload() error {
 	set, err := loadSettings(cfg.Server)
 	if err != nil {
 		return err
+	}
+	if len(n.Settings().Keys) > 0 && len(set.Keys) == 0 && set.S3.Listen != "" {
+		return fmt.Errorf("%w: removing the last of server.s3.keys would let anyone in, and needs a restart", fs.ErrInvalid)
 	}
 	if err := n.Cache.Reload(cfg); err != nil {
 		return err

@@ -113,8 +113,10 @@ func TestS3cmd(t *testing.T) {
 
 func TestBoto3(t *testing.T) {
 	cert := kit.NewCert(t)
-	_, url := startS3(t, &cert)
-	run(t, append(awsEnv, "AWS_CA_BUNDLE="+cert.CertFile), python, filepath.Join("testdata", "boto3_client.py"), url)
+	for _, serving := range []*kit.Cert{nil, &cert} {
+		_, url := startS3(t, serving)
+		run(t, append(awsEnv, "AWS_CA_BUNDLE="+cert.CertFile), python, filepath.Join("testdata", "boto3_client.py"), url)
+	}
 }
 
 // Over TLS the SDK puts its checksum in a trailer.

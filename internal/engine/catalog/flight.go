@@ -107,10 +107,7 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	t.landLocked(fl)
 	result := probe{at: time.Now(), err: fl.err}
 	if fl.err == nil || errors.Is(fl.err, fs.ErrNotExist) {
-		if result = t.installLocked(fl, listing); fl.overtaken {
-			t.doubtLocked(fl.dir)
-			t.mu.probes.Remove(fl.dir)
-		}
+		result = t.installLocked(fl, listing)
 	} else if result.unlistable() {
 		t.mu.probes.Add(fl.dir, result)
 	}
@@ -218,7 +215,7 @@ func (c *Catalog) installLocked(fl *flight, listed *Listing) probe {
 		fl.err = nil // this node has written there meanwhile
 	}
 	result := probe{r.ended, fl.err, fl.err == nil && r.count == 0}
-	if old := c.recordLocked(fl.dir); old != nil && old.serial > fl.serial {
+	if old := c.recordLocked(fl.dir); fl.overtaken || (old != nil && old.serial > fl.serial) {
 		return result
 	}
 	if c.mu.probes.Add(fl.dir, result); fl.err != nil {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"path"
 	"slices"
 	"time"
 
@@ -37,6 +38,15 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 		return nil, err
 	}
 	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	keys := make([]string, len(names))
+	for i, name := range names {
+		keys[i] = path.Join(s.prefix, name)
+	}
+	release, ok := s.origin.Claim(keys)
+	if !ok {
+		return nil, fmt.Errorf("%w: a client of the S3 front is changing one of the files", ErrConflict)
+	}
+	defer release()
 	for range maxAttempts {
 		if m, err = s.attempt(ctx, names, slices.Clone(metadata)); !errors.Is(err, errObstructed) {
 			break

@@ -1,6 +1,8 @@
 package fetch
 
 import (
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/tiercache/tiercache/remote"
@@ -32,20 +34,82 @@ func (o *Origin) isUnsettled(key string) bool {
 	return ok && time.Since(since) < unsettledFor
 }
 
-// Committed reports whether this node knows a commit to name key.
-func (o *Origin) Committed(key string) bool {
-	e := o.f.table.Lookup(o.nameOf(key))
-	if e == nil {
+// BeginChange comes before key is changed past the cache, and [Origin.EndChange] after. It
+// reports false, and begins nothing, if a commit names the file or is about to.
+func (o *Origin) BeginChange(key string) bool {
+	if !o.claims.take([]string{key}, changer) {
 		return false
 	}
+	e := o.f.table.Lookup(o.nameOf(key))
+	if e == nil {
+		return true
+	}
 	defer e.Close()
-	return e.Status().Committed
+	committed := e.Status().Committed
+	if committed {
+		o.EndChange(key)
+	}
+	return !committed
+}
+
+// EndChange ends a [Origin.BeginChange].
+func (o *Origin) EndChange(key string) { o.claims.add([]string{key}, -changer) }
+
+// Claim keeps changes from keys until release is called. It reports false if one is under way.
+func (o *Origin) Claim(keys []string) (release func(), ok bool) {
+	return func() { o.claims.add(keys, -committer) }, o.claims.take(keys, committer)
+}
+
+// claims counts, for each key, either the changes under way or the commits.
+type claims struct {
+	mu   sync.Mutex
+	held map[string]int
+}
+
+const changer, committer = 1, -1
+
+func (c *claims) take(keys []string, side int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if slices.ContainsFunc(keys, func(key string) bool { return c.held[key]*side < 0 }) {
+		return false
+	}
+	c.addLocked(keys, side)
+	return true
+}
+
+func (c *claims) add(keys []string, n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.addLocked(keys, n)
+}
+
+func (c *claims) addLocked(keys []string, n int) {
+	if len(c.held) == 0 { // a map never shrinks
+		c.held = map[string]int{}
+	}
+	for _, key := range keys {
+		if c.held[key] += n; c.held[key] == 0 {
+			delete(c.held, key)
+		}
+	}
 }
 
 // Sighted takes in versions that a client has been shown past the cache, so that it is not then given older ones.
 func (o *Origin) Sighted(versions []remote.Object) {
 	for _, version := range versions {
 		name := o.nameOf(version.Key)
+		o.changing.Lock()
+		o.f.mu.Lock()
+		o.missing.Remove(version.Key)
+		for _, l := range o.lookups[version.Key] {
+			if !l.overtaken { // once, or it might never end
+				l.overtaken = true
+				l.outdated.Store(true)
+			}
+		}
+		o.f.mu.Unlock()
+		o.changing.Unlock()
 		if l, ok := o.f.names.Listed(name); ok && !l.Version.SameVersion(version) {
 			o.f.names.Doubt(name)
 		}
@@ -55,10 +119,5 @@ func (o *Origin) Sighted(versions []remote.Object) {
 			}
 			e.Close()
 		}
-	}
-	o.f.mu.Lock()
-	defer o.f.mu.Unlock()
-	for _, version := range versions {
-		o.missing.Remove(version.Key)
 	}
 }

@@ -39,7 +39,7 @@ type lookup struct {
 	trust    trust
 	done     chan struct{}
 	outdated atomic.Bool
-	// overtaken is set once it has been repeated because of a listing.
+	// overtaken is set once it has been repeated because of a listing. Origin.changing guards it.
 	overtaken bool
 	// Set before done is closed.
 	entry *tiers.Entry // with a handle, which the last user closes

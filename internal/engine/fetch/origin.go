@@ -39,6 +39,7 @@ type Origin struct {
 	// unsettled has when each key was last changed with an outcome that is not known.
 	unsettled    *lru.Cache[string, time.Time]
 	anyUnsettled atomic.Bool
+	claims       claims
 
 	// Guarded by Fetcher.mu.
 	lookups map[string][]*lookup

@@ -31,6 +31,11 @@ func (c *call) listBuckets() error {
 	return nil
 }
 
+func (c *call) headBucket() error {
+	c.w.Header().Set("X-Amz-Bucket-Region", "us-east-1")
+	return nil
+}
+
 // bucketLocation gives us-east-1. A signature for any region will do.
 func (c *call) bucketLocation() error {
 	sendXML(c, http.StatusOK, document("LocationConstraint"))

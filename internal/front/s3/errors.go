@@ -5,6 +5,7 @@ import (
 	"encoding/xml"
 	"errors"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -63,7 +64,7 @@ func asError(err error) s3x.Error {
 		return *e
 	}
 	e := codes[front.Classify(err)]
-	if r := httpx.RefusalIn(err); r.Code == "InvalidObjectState" || r.Code == "SlowDown" {
+	if r := httpx.RefusalIn(err); slices.Contains([]string{"InvalidObjectState", "InvalidRequest", "KeyTooLongError", "SlowDown"}, r.Code) {
 		e.Status, e.Code = r.Status, r.Code
 	}
 	e.Message = err.Error()

@@ -42,8 +42,8 @@ func (c *call) relayedHeader() (http.Header, error) {
 	h := http.Header{}
 	for name, values := range c.r.Header {
 		switch {
-		case name == "X-Amz-Acl" && values[0] == "private": // which is what any object gets
-		case requestFields.has(name), name == "X-Amz-Acl" && values[0] == "bucket-owner-full-control":
+		case name == "X-Amz-Acl" && slices.Equal(values, []string{"private"}): // which is what any object gets
+		case requestFields.has(name), name == "X-Amz-Acl" && slices.Equal(values, []string{"bucket-owner-full-control"}):
 			h[name] = values
 		case strings.HasPrefix(name, "X-Amz-") && !ourFields.has(name):
 			return nil, unsupported("the header %s is not supported", name)

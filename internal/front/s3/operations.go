@@ -41,7 +41,7 @@ var (
 var operations = []operation{
 	{onService, http.MethodGet, "", []string{"max-buckets", "prefix", "continuation-token", "bucket-region"}, front.Read, (*call).listBuckets},
 
-	{onBucket, http.MethodHead, "", nil, front.Read, func(*call) error { return nil }},
+	{onBucket, http.MethodHead, "", nil, front.Read, (*call).headBucket},
 	{onBucket, http.MethodPut, "", nil, front.Read, (*call).createBucket},
 	{onBucket, http.MethodGet, "location", nil, front.Read, (*call).bucketLocation},
 	{onBucket, http.MethodGet, "uploads", append([]string{"key-marker", "upload-id-marker", "max-uploads"}, listing...), front.Write, (*call).listUploads},
@@ -83,6 +83,9 @@ func (c *call) operation() (*operation, error) {
 	})
 	if i < 0 {
 		return nil, unsupported("this %s is not supported", c.r.Method)
+	}
+	if c.query.Has("uploadId") && (c.query.Get("uploadId") == "" || (c.r.Method == http.MethodPut && c.query.Get("partNumber") == "")) {
+		return nil, invalid("an upload needs its uploadId, and a part its partNumber") // or an origin may take it for a plain write
 	}
 	op := &operations[i]
 	for name := range c.query {

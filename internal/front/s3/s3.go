@@ -49,11 +49,17 @@ type call struct {
 	inside.ShardParts
 	target front.Target // if key can name a cached file
 	s3     *s3x.Bucket  // nil unless the origin is one
+	// changing has the files that it has begun to change.
+	changing []string
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	set := s.node.Settings()
 	c := &call{Server: s, w: web.Attend(w, r, set, &s.node.Traffic.S3), r: r, set: set}
+	// With no body net/http leaves this out, and botocore then takes the reply for that to its next request too.
+	if r.ContentLength == 0 && r.ProtoAtLeast(1, 1) && strings.EqualFold(r.Header.Get("Expect"), "100-continue") {
+		w.WriteHeader(http.StatusContinue)
+	}
 	if err := c.serve(); err != nil {
 		c.fail(err)
 	}
@@ -76,11 +82,18 @@ func (c *call) serve() error {
 		return s3x.Errorf(http.StatusServiceUnavailable, "SlowDown", "too many requests at once")
 	}
 	defer c.set.Leave()
-	defer func() { c.target.Done() }()
+	defer c.end()
 	if err := c.locate(op.need); err != nil {
 		return err
 	}
 	return op.serve(c)
+}
+
+func (c *call) end() {
+	for _, key := range c.changing {
+		c.Origin.EndChange(key)
+	}
+	c.target.Done()
 }
 
 // authenticate finds what r is for, and who sent it.
@@ -166,7 +179,7 @@ func (c *call) locate(need front.Right) (err error) {
 	shard := c.target.Shard
 	if shard == nil {
 		if shard, err = c.node.Cache.Shard(c.bucket, ""); err != nil && front.Classify(err) != front.Unavailable {
-			return s3x.Errorf(http.StatusNotFound, "NoSuchBucket", "no origin has this name")
+			return s3x.Errorf(http.StatusNotFound, "NoSuchBucket", "no origin is called %q; a bucket in the host name needs server.s3.domain", c.bucket)
 		} else if err != nil {
 			return err
 		}

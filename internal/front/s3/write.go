@@ -21,17 +21,21 @@ import (
 // fileOf returns the key of the file that a store on a file system may take key for.
 func fileOf(key string) string { return path.Clean("/" + key)[1:] }
 
-// guard returns nil if key may be changed.
+// guard returns nil if key may be changed. No commit can then name it until the call ends.
 func (c *call) guard(key string) error {
-	switch file := fileOf(key); {
+	switch file, err := fileOf(key), checkKey(key); {
+	case err != nil:
+		return err
 	case file == "":
 		return invalid("the key is empty")
 	case inside.Reserved(file):
 		return denied("the key belongs to a shard's commits")
-	case c.Origin.Committed(file):
+	case !c.Origin.BeginChange(file):
 		return denied("a commit names this file")
+	default:
+		c.changing = append(c.changing, file)
+		return nil
 	}
-	return checkKey(key)
 }
 
 // changed has the next read or listing of keys ask the origin. outcome is that of the request that changed them.
@@ -40,9 +44,11 @@ func (c *call) changed(outcome error, keys ...string) {
 	settled := outcome == nil || (refused && asError(outcome).Status < 500)
 	for i, key := range keys {
 		keys[i] = fileOf(key)
-		c.Tree.Changed(c.Tree.Name(keys[i]))
 	}
 	inside.PartsOf(c.node.Cache).Uploader.Changed(c.Origin, keys, settled)
+	for _, key := range keys { // last, since a look-up from before the change may have edited a listing
+		c.Tree.Changed(c.Tree.Name(key))
+	}
 }
 
 // change is for a call that makes, replaces or removes an object.
@@ -64,6 +70,8 @@ func (c *call) write(ended func(error)) error {
 		return err
 	} else if (c.r.Method == http.MethodPost || c.query.Has("tagging")) && body.Length > maxRequestXML {
 		return errTooMuchXML
+	} else if (c.r.Method == http.MethodDelete || req.Header["X-Amz-Copy-Source"] != nil) && body.Length > 0 {
+		return invalid("a delete or a copy has no body")
 	}
 	up := c.newUpload(body, &req)
 	resp, err := c.send(req)
@@ -140,6 +148,10 @@ func (c *call) deleteObjects() error {
 // screenDelete returns the Delete to send, which is built anew so that the origin can
 // read no other keys in it than we have, and an Error for each object that is left out.
 func (c *call) screenDelete(data []byte) (relayed element, keys []string, refused []element, err error) {
+	const tagsPerObject = 16
+	if bytes.Count(data, []byte("<")) > tagsPerObject*maxKeys { // each takes far more memory than text
+		return relayed, nil, nil, errMalformedXML
+	}
 	asked, err := parseElement(data)
 	if err != nil || asked.XMLName.Local != "Delete" {
 		return relayed, nil, nil, errMalformedXML

@@ -3,6 +3,7 @@ package s3_test
 import (
 	"encoding/base64"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -138,4 +140,26 @@ func TestWhatAClientHasSeenIsNotThenDenied(t *testing.T) {
 		r.want(r.do("GET", "/bucket/f", ""), 200, body)
 	}
 	r.want(r.do("GET", "/bucket/f", "", "If-Match", write("three")), 200, "three")
+}
+
+func TestAFileThatIsBeingChangedCannotBeCommitted(t *testing.T) {
+	arrived, proceed := make(chan struct{}), make(chan struct{})
+	r := newRig(t, keyed, behind(t, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		if r.Header.Get("X-Amz-Meta-Slow") != "" {
+			close(arrived)
+			<-proceed
+		}
+		serve(w, r)
+	}))
+	r.want(r.do("PUT", "/bucket/f", "old"), 200, "")
+	shard, err := r.node.Cache.Shard("bucket", "")
+	kit.Check(t, err)
+	go func() {
+		defer close(proceed)
+		<-arrived
+		if _, err := shard.Commit(t.Context(), []string{"f"}); !errors.Is(err, tiercache.ErrCommitConflict) {
+			t.Errorf("the commit gave %v", err)
+		}
+	}()
+	r.want(r.do("PUT", "/bucket/f", "new", "X-Amz-Meta-Slow", "yes"), 200, "")
 }

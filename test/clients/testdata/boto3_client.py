@@ -15,6 +15,7 @@ s3.upload_fileobj(io.BytesIO(data), "lake", "big", ExtraArgs={"Metadata": {"mtim
 got = s3.get_object(Bucket="lake", Key="big", Range="bytes=-9")
 assert (got["Body"].read(), got["Metadata"]) == (data[-9:], {"mtime": "1"}), got
 
+s3.put_object(Bucket="lake", Key="_SUCCESS", Body=b"")
 keys = ["a b", "a+b", "a/<&>", "a/é"]
 for key in keys:
     s3.put_object(Bucket="lake", Key="d/" + key, Body=key.encode(), ChecksumAlgorithm="SHA256")
