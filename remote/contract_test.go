@@ -10,8 +10,12 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/net/webdav"
 
@@ -20,9 +24,11 @@ import (
 	"github.com/tiercache/tiercache/remote/dirstore"
 	"github.com/tiercache/tiercache/remote/httpstore"
 	"github.com/tiercache/tiercache/remote/s3store"
+	"github.com/tiercache/tiercache/remote/xrootstore"
 )
 
 func TestMain(m *testing.M) {
+	kit.Seclude()
 	kit.Isolate()
 	os.Exit(m.Run())
 }
@@ -50,11 +56,41 @@ func newWebDAV(t *testing.T) remote.Store {
 	return s
 }
 
+// A backdoor is a read-only store, whose files are changed through their directory.
+type backdoor struct {
+	*xrootstore.Store
+	dir    string
+	writes *atomic.Int64
+}
+
+func newXroot(t *testing.T) remote.Store {
+	dir := kit.PublicDir(t)
+	s, err := xrootstore.New("root://"+kit.StartXrootd(t, dir, "xrootd.seclib libXrdSec.so\nsec.protocol unix")+"//base", xrootstore.Options{})
+	kit.Check(t, err)
+	kit.Check(t, os.Mkdir(filepath.Join(dir, "base"), 0o755))
+	return backdoor{s, filepath.Join(dir, "base"), new(atomic.Int64)}
+}
+
+func (b backdoor) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
+	if _, err := dirstore.New(b.dir).Put(ctx, key, body); err != nil {
+		return remote.Object{}, err
+	}
+	if err := os.Chtimes(filepath.Join(b.dir, key), time.Time{}, time.Unix(b.writes.Add(1), 0)); err != nil {
+		return remote.Object{}, err
+	}
+	return b.Stat(ctx, key)
+}
+
+func (b backdoor) Delete(ctx context.Context, key string) error {
+	return dirstore.New(b.dir).Delete(ctx, key)
+}
+
 func TestContract(t *testing.T) {
 	for name, open := range map[string]func(*testing.T) remote.Store{
 		"s3":     func(t *testing.T) remote.Store { return newS3(t, false) },
 		"s3-tls": func(t *testing.T) remote.Store { return newS3(t, true) },
 		"http":   newWebDAV,
+		"xroot":  newXroot,
 		"dir":    func(t *testing.T) remote.Store { return dirstore.New(t.TempDir()) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -66,8 +102,10 @@ func TestContract(t *testing.T) {
 			t.Run("version is pinned", c.pinned)
 			t.Run("put never replaces", c.exclusive)
 			t.Run("aborted put leaves nothing", c.aborted)
-			t.Run("replace", c.replace)
-			t.Run("delete of one version", c.deleteVersion)
+			if _, readOnly := c.Store.(backdoor); !readOnly {
+				t.Run("replace", c.replace)
+				t.Run("delete of one version", c.deleteVersion)
+			}
 			t.Run("odd keys", c.oddKeys)
 			t.Run("bad keys", c.badKeys)
 			t.Run("list", c.listing)
@@ -233,6 +271,9 @@ func (c contract) aborted(t *testing.T) {
 
 func (c contract) oddKeys(t *testing.T) {
 	keys := []string{"odd/a b", "odd/a+b", "odd/a%20b", "odd/100%", "odd/a?b=c", "odd/a#b", "odd/é", "odd/a&b;<c>"}
+	if _, ok := c.Store.(backdoor); ok { // the rest of an xroot path is no part of the name
+		keys = slices.DeleteFunc(keys, func(key string) bool { return strings.Contains(key, "?") })
+	}
 	slices.Sort(keys)
 	for _, key := range keys {
 		c.put(t, key, []byte(key))

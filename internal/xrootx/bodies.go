@@ -71,6 +71,11 @@ func (e *Error) Unwrap() error {
 	switch e.Errno {
 	case NotFound, NotFile, IsDirectory:
 		return fs.ErrNotExist
+	case FSError: // which is also what a stock server says of a path through a file
+		if strings.HasSuffix(e.Text, "not a directory") {
+			return fs.ErrNotExist
+		}
+		return nil
 	case NotAuthorized, TLSRequired, AuthFailed:
 		return fs.ErrPermission
 	case ArgInvalid, ArgMissing, ArgTooLong:

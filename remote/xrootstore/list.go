@@ -33,9 +33,7 @@ func (s *Store) List(ctx context.Context, dir, _ string) (page remote.Page, err 
 		c, err := s.route(ctx, server, xrootx.Request{Code: xrootx.Dirlist, Params: xrootx.Params{15: xrootx.ListStat}}, p,
 			func(_ *conn, _ string, reply []byte) error { return addEntries(&page, seen, dir, xrootx.Text(reply)) })
 		s.pool.put(c)
-		if e, ok := errors.AsType[*xrootx.Error](err); ok && e.Errno == xrootx.FSError && strings.Contains(e.Text, "not a directory") {
-			continue
-		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return remote.Page{}, err
 		}
 		found = found || err == nil
