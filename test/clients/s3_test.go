@@ -3,6 +3,7 @@ package clients_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/credentials"
@@ -33,6 +35,7 @@ const (
 )
 
 func TestMain(m *testing.M) {
+	kit.Seclude()
 	kit.Isolate()
 	_ = os.Setenv("SECRET", secret)
 	os.Exit(m.Run())
@@ -52,22 +55,30 @@ func startS3(t *testing.T, cert *kit.Cert) (node *fronttest.Node, url string) {
 
 func run(t *testing.T, env []string, program string, args ...string) string {
 	t.Helper()
-	cmd := exec.CommandContext(t.Context(), kit.Program(t, program, "see .ci/run for its package"), args...)
-	cmd.Env = append(os.Environ(), append(env, "HOME="+t.TempDir(), "LC_ALL=C.UTF-8")...)
-	out, err := cmd.CombinedOutput()
+	out, err := try(t, env, program, args...)
 	if err != nil {
 		t.Fatalf("%s %q: %v\n%s", program, args, err, out)
 	}
-	return string(out)
+	return out
+}
+
+func try(t *testing.T, env []string, program string, args ...string) (string, error) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, kit.Program(t, program, "see .ci/run for its package"), args...)
+	cmd.Env = append(os.Environ(), append(env, "HOME="+t.TempDir(), "LC_ALL=C.UTF-8")...)
+	out, err := cmd.CombinedOutput()
+	return string(out), err
 }
 
 var awsEnv = []string{"AWS_ACCESS_KEY_ID=" + keyID, "AWS_SECRET_ACCESS_KEY=" + secret, "AWS_DEFAULT_REGION=eu-west-1"}
 
 // newTree returns a directory with one file that is large enough to go in parts.
 func newTree(t *testing.T) string {
-	dir := t.TempDir()
+	dir := kit.PublicDir(t)
 	for name, size := range map[string]int{"empty": 0, "a b+c%é": 1, "d/e/f": 300_000, "d-e": 5, "large": 9 * mib} {
-		kit.WriteFile(t, filepath.Join(dir, name), kit.Data(uint64(size), size))
+		kit.WriteSettled(t, filepath.Join(dir, name), kit.Data(uint64(size), size), 1e9)
 	}
 	return dir
 }

@@ -1,0 +1,204 @@
+package xroot_test
+
+import (
+	"bytes"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front/fronttest"
+	"github.com/tiercache/tiercache/internal/front/xroot"
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/xrootx"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote/xrootstore"
+)
+
+const plain = `server: {xroot: {listen: "127.0.0.1:0"}}`
+
+var data = kit.Data(1, 3<<20)
+
+// start serves the origin "o", which has the file "f".
+func start(t testing.TB, yaml string) (origin *kit.Origin, node *fronttest.Node, url string) {
+	origin = new(kit.Origin)
+	origin.Put("f", data)
+	node = fronttest.Open(t, yaml, nil, tiercache.WithStore("o", origin.Pipe(t)))
+	return origin, node, node.Start(t, xroot.New(node.Node).Listen)
+}
+
+type client struct {
+	testing.TB
+	net.Conn
+}
+
+func logIn(t testing.TB, url string) client {
+	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "root://"))
+	kit.Check(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	c := client{t, conn}
+	_, _ = io.WriteString(c, xrootx.Handshake)
+	c.receive()
+	c.ask(xrootx.Request{Code: xrootx.Login})
+	return c
+}
+
+func (c client) send(r xrootx.Request) { _, _ = c.Write(r.Append(nil)) }
+
+// receive returns the next frame that is part of an answer.
+func (c client) receive() (f xrootx.Frame, body []byte) {
+	for f.Status = xrootx.Attn; f.Status == xrootx.Attn; {
+		var err error
+		f, err = xrootx.ReadFrame(c)
+		kit.Check(c, err)
+		body = make([]byte, f.Length)
+		_, err = io.ReadFull(c, body)
+		kit.Check(c, err)
+	}
+	return f, body
+}
+
+// ask returns the whole answer, or the number of an error.
+func (c client) ask(r xrootx.Request) (answer []byte, errno xrootx.Errno) {
+	for c.send(r); ; {
+		f, body := c.receive()
+		if number, _, _ := xrootx.ParseNumbered(body); f.Status == xrootx.Failed {
+			return nil, xrootx.Errno(number)
+		} else if answer = append(answer, body...); f.Status != xrootx.OKSoFar {
+			return answer, 0
+		}
+	}
+}
+
+var openF = xrootx.Request{Code: xrootx.Open, Data: []byte("/o/f")}
+
+// The first handle of a connection is 1.
+func read(stream uint16, off, n int64) xrootx.Request {
+	return xrootx.Request{Stream: stream, Code: xrootx.Read, Params: xrootx.Extent{Handle: 1, Offset: off, Length: n}.Params()}
+}
+
+func TestAHitOvertakesAMissAndACloseWaitsForIt(t *testing.T) {
+	origin, _, url := start(t, plain)
+	c, proceed := logIn(t, url), make(chan struct{})
+	c.ask(openF)
+	origin.OnGet(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		<-proceed
+		serve(w, r)
+	})
+	c.send(read(1, 2<<20, 9))
+	c.send(read(2, 0, 9))
+	c.send(xrootx.Request{Stream: 3, Code: xrootx.Close, Params: xrootx.Params{}.With32(0, 1)})
+	for i, want := range []struct {
+		stream uint16
+		body   []byte
+	}{{2, data[:9]}, {1, data[2<<20:][:9]}, {3, nil}} {
+		if f, body := c.receive(); f.Stream != want.stream || f.Status != xrootx.OK || !bytes.Equal(body, want.body) {
+			t.Errorf("answer %d is %v, %q", i, f, body)
+		}
+		if i == 0 {
+			close(proceed)
+		}
+	}
+}
+
+func TestBadRequestsGetTheirErrors(t *testing.T) {
+	_, _, url := start(t, plain)
+	c := logIn(t, url)
+	c.ask(openF)
+	vector := func(n int, e xrootx.Extent) xrootx.Request {
+		return xrootx.Request{Code: xrootx.ReadV, Data: bytes.Repeat(e.AppendElement(nil), n)}
+	}
+	for i, bad := range []struct {
+		xrootx.Request
+		want xrootx.Errno
+	}{
+		{read(1, -1, 1), xrootx.ArgInvalid},
+		{xrootx.Request{Code: xrootx.Read}, xrootx.FileNotOpen},
+		{vector(1025, xrootx.Extent{Handle: 1}), xrootx.ArgTooLong},
+		{vector(1, xrootx.Extent{Handle: 1, Length: 2 << 20}), xrootx.NoMemory},
+		{vector(1, xrootx.Extent{Handle: 1, Offset: 1<<63 - 1, Length: 2}), xrootx.ArgInvalid},
+		{xrootx.Request{Code: 3019, Data: data}, xrootx.ReadOnly},
+		{xrootx.Request{Code: xrootx.Stat, Data: data}, xrootx.ArgTooLong},
+		{xrootx.Request{Code: 3020}, xrootx.Unsupported},
+		{xrootx.Request{Code: xrootx.Open, Data: []byte("/o/../f")}, xrootx.ArgInvalid},
+		{xrootx.Request{Code: xrootx.Open, Data: []byte("/root://elsewhere//f")}, xrootx.NotAuthorized},
+		{xrootx.Request{Code: xrootx.Open, Data: []byte("/o")}, xrootx.IsDirectory},
+		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/o/none")}, xrootx.NotFound},
+		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/none")}, xrootx.NotFound},
+		{vector(2, xrootx.Extent{Handle: 1}), 0},
+	} {
+		if _, got := c.ask(bad.Request); got != bad.want {
+			t.Errorf("request %d gave %d, want %d", i, got, bad.want)
+		}
+	}
+}
+
+func TestAConnectionsEndFreesItsFiles(t *testing.T) {
+	_, node, url := start(t, plain)
+	c := logIn(t, url)
+	c.ask(openF)
+	kit.Check(t, node.Cache.Sync(t.Context()))
+	shard, err := node.Cache.Shard("o", "")
+	kit.Check(t, err)
+	kit.Check(t, errors.Join(c.Close(), shard.Drop(t.Context())))
+	kit.Eventually(t, "the file to be forgotten", func() bool { return node.Cache.Stats().Tier3.Files == 0 })
+}
+
+func TestOurOwnClientWithACertificateAndAToken(t *testing.T) {
+	cert := kit.NewCert(t)
+	t.Setenv("READER", "the-readers-token")
+	_, _, url := start(t, fmt.Sprintf(`server: {xroot: {listen: "127.0.0.1:0"}, tokens: {read: {env: READER}}, tls: {cert_file: %q, key_file: %q, client_ca_file: %[1]q}}`,
+		cert.CertFile, cert.KeyFile))
+	stat := func(token string, certs ...tls.Certificate) error {
+		s, err := xrootstore.New(url+"//o", xrootstore.Options{Token: token, TLS: &tls.Config{RootCAs: cert.Pool, Certificates: certs}})
+		kit.Check(t, err)
+		defer s.Close()
+		_, err = s.Stat(t.Context(), "f")
+		return err
+	}
+	kit.Check(t, stat("the-readers-token", cert.Pair))
+	if wrong, none, bare := stat("wrong", cert.Pair), stat("", cert.Pair), stat("the-readers-token"); !errors.Is(wrong, fs.ErrPermission) || none == nil || bare == nil {
+		t.Errorf("with a wrong token: %v; with none: %v; with no certificate: %v", wrong, none, bare)
+	}
+}
+
+func TestAnXrootOriginIsAFallback(t *testing.T) {
+	dir := t.TempDir()
+	kit.WriteSettled(t, filepath.Join(dir, "f"), data, 1e9)
+	site := fronttest.Open(t, plain, map[string]policies.Origin{"o": {URL: (&url.URL{Scheme: "file", Path: dir}).String()}})
+	origin, _, url := start(t, fmt.Sprintf(`{%s, origins: {o: {fallback: site}, site: {url: "%s//o"}}}`, plain, site.Start(t, xroot.New(site.Node).Listen)))
+	origin.OnGet(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) { w.WriteHeader(http.StatusBadGateway) })
+	c := logIn(t, url)
+	c.ask(openF)
+	if got, errno := c.ask(read(1, 5, 1000)); !bytes.Equal(got, data[5:1005]) {
+		t.Errorf("got %d bytes, and the error %d", len(got), errno)
+	}
+}
+
+// No bytes may crash or hang the server.
+func FuzzRequests(f *testing.F) {
+	_, _, url := start(f, plain)
+	for _, r := range []xrootx.Request{
+		read(1, 0, 9), {Code: xrootx.ReadV, Data: xrootx.Extent{Handle: 1, Length: 1}.AppendElement(nil)}, {Code: xrootx.Dirlist, Data: []byte("/")},
+		{Code: xrootx.Query, Params: xrootx.Params{1: 3}, Data: []byte("/o/f?cks.type=md5")}, {Code: xrootx.Prepare, Data: []byte("/root:/h/a\n/o/f")},
+	} {
+		f.Add(r.Append(nil))
+	}
+	f.Fuzz(func(t *testing.T, wire []byte) {
+		c := logIn(t, url)
+		if _, errno := c.ask(openF); errno != 0 {
+			t.Fatalf("the server has stopped serving: %d", errno)
+		}
+		_, _ = c.Write(wire)
+		_ = c.Conn.(*net.TCPConn).CloseWrite()
+		_, _ = io.Copy(io.Discard, c)
+	})
+}
