@@ -23,11 +23,20 @@ type setup struct {
 	ListTTL, Tier1  string
 }
 
+// A kind is how a cache is read.
+type kind int
+
+const (
+	proxying kind = iota
+	mounting
+	xrooting
+)
+
 // A cache is one of those compared. Its command runs in the foreground, with
 // config at the path CONFIG. Both are templates over a [setup].
 type cache struct {
 	name, program string
-	mount         bool
+	kind          kind
 	config        string
 	command       string
 }
@@ -43,6 +52,21 @@ const (
 	rcloneServe   = `rclone serve http :http: --http-url http://{{.Origin}}/data/b/ --addr 127.0.0.1:{{.Port}} --baseurl /data/b`
 	rcloneMount   = `rclone mount :s3:data/b {{.Mount}} --read-only --use-server-modtime --vfs-fast-fingerprint` +
 		` --s3-provider Other --s3-endpoint http://{{.Origin}} --s3-access-key-id bench --s3-secret-access-key bench`
+)
+
+const (
+	asXrootd     = `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -c $CONFIG"`
+	xrootdConfig = `
+all.export /
+all.adminpath {{.Run}}
+all.pidpath {{.Run}}
+xrd.port {{.Port}}
+oss.localroot {{.Dir}}`
+	xcacheConfig = xrootdConfig + `
+ofs.osslib libXrdPss.so
+pss.cachelib libXrdPfc.so
+pfc.ram 4g
+pfc.diskusage 0.97 0.99 files {{.KiB 50}}k {{.KiB 90}}k {{.KiB 100}}k purgeinterval 60`
 )
 
 var caches = []cache{
@@ -67,25 +91,22 @@ http {
 	// Parallel streams speed up its long reads, and make its short ones dear.
 	{name: "rclone", program: "rclone", command: rcloneServe + rcloneFlags},
 	{name: "rclone-streams", program: "rclone", command: rcloneServe + rcloneStreams},
-	{name: "xcache", program: "xrootd", config: `
-all.export /
-all.adminpath {{.Run}}
-all.pidpath {{.Run}}
-xrd.port {{.Port}}
+	{name: "xcache", program: "xrootd", command: asXrootd, config: xcacheConfig + `
 xrd.protocol XrdHttp:{{.Port}} libXrdHttp.so
-ofs.osslib libXrdPss.so
-oss.localroot {{.Dir}}
 pss.origin http://{{.Origin}}
-pss.cachelib libXrdPfc.so
 pfc.blocksize 512k
-pfc.prefetch 8
-pfc.ram 4g
-pfc.diskusage 0.97 0.99 files {{.KiB 50}}k {{.KiB 90}}k {{.KiB 100}}k purgeinterval 60
-`, command: `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -c $CONFIG"`},
+pfc.prefetch 8`},
 
-	{name: ours, program: ours, mount: true, config: overS3, command: "tiercache mount --config $CONFIG b {{.Mount}}"},
-	{name: "rclone", program: "rclone", mount: true, command: rcloneMount + rcloneFlags},
-	{name: "rclone-streams", program: "rclone", mount: true, command: rcloneMount + rcloneStreams},
+	{name: ours, program: ours, kind: xrooting, command: "tiercache serve --config $CONFIG", config: `{dirs: ["{{.Dir}}"], tier2: {capacity: {{.Capacity}}}, ` +
+		`server: {listen: "127.0.0.1:{{.FrontPort}}", xroot: {listen: "127.0.0.1:{{.Port}}"}}, origins: {b: {url: "root://{{.Origin}}//b"}}}`},
+	{name: "xcache", program: "xrootd", kind: xrooting, command: asXrootd, config: xcacheConfig + `
+pss.origin {{.Origin}}
+pfc.blocksize 1m
+pfc.prefetch 32`},
+
+	{name: ours, program: ours, kind: mounting, config: overS3, command: "tiercache mount --config $CONFIG b {{.Mount}}"},
+	{name: "rclone", program: "rclone", kind: mounting, command: rcloneMount + rcloneFlags},
+	{name: "rclone-streams", program: "rclone", kind: mounting, command: rcloneMount + rcloneStreams},
 }
 
 // KiB returns a percentage of the capacity.
@@ -93,7 +114,7 @@ func (s setup) KiB(percent int64) int64 { return s.Capacity * percent / 100 / ki
 
 // unavailable says why the cache cannot run here, or nothing.
 func (c cache) unavailable() string {
-	if c.program == "xrootd" && !onlyLoopback() {
+	if (c.program == "xrootd" || c.kind == xrooting) && !onlyLoopback() {
 		return "it listens on every interface, and there are others than loopback"
 	}
 	return missing(c.program)

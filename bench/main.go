@@ -36,7 +36,7 @@ func main() {
 		results := newRows(w)
 		// The caches take turns, so that a noisy machine disturbs them alike.
 		active := slices.DeleteFunc(slices.Clone(caches), func(c cache) bool {
-			if c.mount != w.mount || (w.only != nil && !slices.Contains(w.only, c.name)) || !pattern.MatchString(w.name+"/"+c.name) {
+			if c.kind != w.kind || (w.only != nil && !slices.Contains(w.only, c.name)) || !pattern.MatchString(w.name+"/"+c.name) {
 				return true
 			}
 			why := c.unavailable()

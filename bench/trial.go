@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"sync"
@@ -69,29 +70,44 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		return nil, err
 	}
 
-	cmd, err := c.prepare(t.setup)
-	if err != nil {
+	if c.kind == xrooting {
+		stop, err := t.startXrootOrigin(root)
+		if err != nil {
+			return nil, err
+		}
+		defer stop()
+	}
+	var stop func()
+	if t.pid, stop, err = c.start(t.setup, func() bool { return t.ready(c.kind) }); err != nil {
 		return nil, err
+	}
+	defer stop()
+	return w.run(t)
+}
+
+// start returns once the cache is ready.
+func (c cache) start(s setup, ready func() bool) (pid int, stop func(), err error) {
+	cmd, err := c.prepare(s)
+	if err != nil {
+		return 0, nil, err
 	}
 	var output bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &output, &output
 	if err := cmd.Start(); err != nil {
-		return nil, err
+		return 0, nil, err
 	}
-	t.pid = cmd.Process.Pid
-	stop := sync.OnceFunc(func() {
+	stop = func() {
 		_ = cmd.Process.Signal(syscall.SIGTERM)
 		defer time.AfterFunc(15*time.Second, func() { _ = cmd.Process.Kill() }).Stop()
 		_ = cmd.Wait() // some peers exit with the signal
-	})
-	defer stop()
-	for began := time.Now(); !t.ready(c.mount); time.Sleep(20 * time.Millisecond) {
+	}
+	for began := time.Now(); !ready(); time.Sleep(20 * time.Millisecond) {
 		if time.Since(began) > 10*time.Second {
 			stop()
-			return nil, fmt.Errorf("it did not start:\n%s", &output)
+			return 0, nil, fmt.Errorf("it did not start:\n%s", &output)
 		}
 	}
-	return w.run(t)
+	return cmd.Process.Pid, stop, nil
 }
 
 func freePorts(n int) (ports []string, _ error) {
@@ -108,8 +124,10 @@ func freePorts(n int) (ports []string, _ error) {
 
 // ready reports whether the cache serves. Through HTTP it is asked for the last
 // file's size, which has rclone list the directory before the clock starts.
-func (t *trial) ready(mount bool) bool {
-	if mount {
+func (t *trial) ready(k kind) bool {
+	if k == xrooting {
+		return kit.Listening("127.0.0.1:"+t.Port) && exec.CommandContext(t.ctx, "xrdfs", "127.0.0.1:"+t.Port, "query", "config", "role").Run() == nil
+	} else if k == mounting {
 		table, _ := os.ReadFile("/proc/self/mounts")
 		return bytes.Contains(table, []byte(t.Mount))
 	}

@@ -17,7 +17,7 @@ const (
 // A workload's run returns a value for each of its metrics.
 type workload struct {
 	name           string
-	mount          bool
+	kind           kind
 	only           []string // the caches that it is for, if not all
 	needs          string   // a program
 	files, dirs    int      // with no dirs, all files are at the top
@@ -75,14 +75,17 @@ var workloads = []workload{
 	{name: "s3-cold", only: []string{ours + "-s3"}, files: 2, size: 512 * mib, capacity: 10 * gib, run: s3Cold, metrics: []metric{
 		{"rate, to the origin's own", true, 4, true},
 	}},
-	{name: "mount", mount: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
+	{name: "xroot", kind: xrooting, needs: "xrdcp", files: 1, size: 512 * mib, capacity: 10 * gib, run: xroot, metrics: []metric{
+		{"cold xrdcp, MB/s", true, 1.5, false}, {"hot xrdcp, MB/s", true, 1.1, false}, {"hot vector reads a second", true, 1.1, false},
+	}},
+	{name: "mount", kind: mounting, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
 		{"cold MB/s", true, 1.5, false}, {"warm MB/s", true, 2.5, false},
 	}},
 	// These targets are set against GeeseFS, and scaled by its times to rclone's: 0.58 to 2.12, 0.06 to 0.72, and 4.6 to 9.4.
-	{name: "walk", mount: true, files: 5000, dirs: 50, size: 32 * kib, capacity: 10 * gib, run: walk, metrics: []metric{
+	{name: "walk", kind: mounting, files: 5000, dirs: 50, size: 32 * kib, capacity: 10 * gib, run: walk, metrics: []metric{
 		{"cold seconds", false, 0.22, false}, {"seconds to read 200", false, 0.12, false},
 	}},
-	{name: "tree", mount: true, files: 5000, dirs: 50, listTTL: "1m", size: 32 * kib, capacity: 10 * gib, run: tree, metrics: []metric{
+	{name: "tree", kind: mounting, files: 5000, dirs: 50, listTTL: "1m", size: 32 * kib, capacity: 10 * gib, run: tree, metrics: []metric{
 		{"cold seconds", false, 0.22, false}, {"seconds again", false, 0.09, false}, {"requests again", false, 0, true}, {"seconds to read 200", false, 0.12, false},
 	}},
 }
