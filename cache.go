@@ -257,4 +257,4 @@ func (c *Cache) Sync(ctx context.Context) error {
 
 // Ready reports whether the cache is open, and has loaded its index and checked
 // it against the disk. It serves and stores before that.
-func (c *Cache) Ready() bool { return !c.closed.Load() && c.keeper.Ready() }
+func (c *Cache) Ready() bool { return !c.closed.Load() && c.table.Ready() }

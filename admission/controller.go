@@ -101,23 +101,13 @@ func (c *Controller) Cacheable(origin string, file remote.Object) bool {
 
 // Admit is asked before each download. Its error is [ErrReadBlocked].
 func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
-	return c.verdict(c.Cacheable(origin, file))
-}
-
-// AdmitUnseen is [Controller.Admit] for a file of which only the key is known, so the caller's own choice has no say.
-func (c *Controller) AdmitUnseen(origin, key string) (Verdict, error) {
-	cfg := c.Config()
-	return c.verdict(len(cfg.Rules) == 0 || Treat(cfg, origin+"/"+key).Cache)
-}
-
-func (c *Controller) verdict(cacheable bool) (Verdict, error) {
 	cfg, level := c.Config(), c.Check()
 	var v Verdict
 	if level >= Low {
 		v.NoPrefetch = errOverLow
 	}
 	switch {
-	case !cacheable:
+	case !c.Cacheable(origin, file):
 		v.Refusal = errExcluded
 	case level == Flood && cfg.Admission.WhenFull == "block":
 		return v, ErrReadBlocked

@@ -120,6 +120,16 @@ func (t *Table) Start(ctx context.Context) (Findings, error) {
 	return s.found, err
 }
 
+// Ready reports whether [Table.Start] has succeeded.
+func (t *Table) Ready() bool {
+	select {
+	case <-t.start.ready:
+		return !t.start.unready
+	default:
+		return false
+	}
+}
+
 // AwaitReady waits for [Table.Start]. If that has returned, ctx is not looked at.
 func (t *Table) AwaitReady(ctx context.Context) error {
 	s := &t.start

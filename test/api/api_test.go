@@ -44,7 +44,7 @@ func TestAPIIsAsListed(t *testing.T) {
 // exportedAPI has a line for each name, field and method. An interface is one
 // line, since a new method would break those who implement it.
 func exportedAPI(t *testing.T) (lines []string) {
-	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}", ".", "./httpapi/...", "./policies/...", "./remote/...", "./stats/...")
+	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}", ".", "./admission", "./lifecycle", "./tiers", "./workingset", "./httpapi/...", "./policies/...", "./remote/...", "./stats/...")
 	list.Dir = kit.Root()
 	out, err := list.Output()
 	kit.Check(t, err)

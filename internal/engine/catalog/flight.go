@@ -111,7 +111,7 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	} else if result.unlistable() {
 		t.mu.probes.Add(fl.dir, result)
 	}
-	if fl.listing != nil && !t.tableIsWhole() {
+	if fl.listing != nil && !t.Table.Ready() {
 		t.goLocked(func() { t.reconcileOnceWhole(fl.dir) })
 	}
 	if t.mu.Unlock(); fl.listing != nil {
@@ -128,12 +128,6 @@ func (t Tree) reconcile(l *Listing) {
 		}
 		return &e.Version, e.Dir
 	})
-}
-
-func (c *Catalog) tableIsWhole() bool {
-	now, cancel := context.WithCancel(context.Background())
-	cancel()
-	return c.Table.AwaitReady(now) == nil
 }
 
 // reconcileOnceWhole is for the files that a start has yet to put back.
@@ -159,7 +153,7 @@ func (fl *flight) settle(p probe) {
 
 func (c *Catalog) addPage(l *Listing, dir tiers.Name, page remote.Page) error {
 	for _, obj := range page.Objects {
-		if obj.Size < 0 || obj.Size > 1<<60 {
+		if !fetch.PossibleSize(obj.Size) {
 			return fmt.Errorf("origin gave an impossible size for %q", obj.Key)
 		}
 		l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})

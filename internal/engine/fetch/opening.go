@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
@@ -55,10 +56,11 @@ func (o *Origin) wantFor(first FirstRead, key string, known *tiers.Entry) (want 
 	// More would come faster in parallel, once the size is known.
 	most := min(shortCopy, o.maxRequest(), f.batch()*f.blockSize)
 	most = max(most/f.blockSize*f.blockSize, min(f.blockSize, o.maxRequest()))
-	if first.Length <= 0 || first.Offset > 1<<60 || most < f.blockSize || o.Config().Verify == "md5" {
+	if first.Length <= 0 || !PossibleSize(max(first.Offset, 0)) || most < f.blockSize || o.Config().Verify == "md5" {
 		return want, false
 	}
-	if verdict, err := f.admission.AdmitUnseen(o.name, key); err != nil || verdict.Refusal != nil {
+	// Whole blocks are a waste if they are not kept. A Decider cannot be asked before the file is seen.
+	if cfg := f.admission.Config(); cfg.Admission.Frozen || f.admission.Check() == admission.Flood || !admission.Treat(cfg, o.name+"/"+key).Cache {
 		return want, false
 	}
 	if length := min(first.Length, most); first.Offset >= 0 {

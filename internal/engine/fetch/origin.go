@@ -88,10 +88,13 @@ func (o *Origin) Stat(ctx context.Context, key string, counters *meter.Counters)
 	return described(key, obj, err)
 }
 
+// PossibleSize reports whether a file can have that size.
+func PossibleSize(n int64) bool { return n >= 0 && n <= 1<<60 }
+
 // described checks a store's answer about key.
 func described(key string, obj remote.Object, err error) (remote.Object, error) {
 	obj.Key = key
-	if err == nil && (obj.Size < 0 || obj.Size > 1<<60) {
+	if err == nil && !PossibleSize(obj.Size) {
 		err = errors.New("origin gave an impossible size")
 	}
 	return obj, err

@@ -111,13 +111,6 @@ func (k *Keeper) Start() {
 // StopLoading cuts the start short.
 func (k *Keeper) StopLoading() { k.stop() }
 
-// Ready reports whether the table has been restored, and checked against the disk.
-func (k *Keeper) Ready() bool {
-	now, cancel := context.WithCancel(context.Background())
-	cancel()
-	return k.Table.AwaitReady(now) == nil
-}
-
 // AwaitWarm waits until the table is restored, and tier1 refilled.
 func (k *Keeper) AwaitWarm(ctx context.Context) error {
 	select {
@@ -206,7 +199,7 @@ func (k *Keeper) rebuild(cause error) error {
 	if cause == nil {
 		cause = workingset.ErrDamaged
 	}
-	if !k.Ready() || k.ctx.Err() != nil || time.Since(k.rebuilt) < time.Minute {
+	if !k.Table.Ready() || k.ctx.Err() != nil || time.Since(k.rebuilt) < time.Minute {
 		return cause
 	}
 	k.rebuilt = time.Now()
@@ -235,7 +228,7 @@ func (k *Keeper) write(all bool) error {
 	b := &workingset.Batch{Files: k.Table.Changes(all, k.Source), Pins: map[tiers.Name]bool{}, Doubts: map[tiers.Name]workingset.ID{}}
 	// Until the table is whole, there may be as much as the last run left. If that is not known, nothing is stored.
 	room := k.Table.Space(tiers.Tier2).Capacity
-	if k.Ready() {
+	if k.Table.Ready() {
 		room = max(room, k.Table.Space(tiers.Tier2).Used)
 	} else if room = max(room, k.Room); k.Room == 0 {
 		room = 0

@@ -101,12 +101,3 @@ func (c *call) fail(err error) {
 	h.Set("X-Amz-Request-Id", reply.RequestID)
 	sendXML(c, e.Status, reply)
 }
-
-// breakOff ends a reply that has begun, so that no client takes a short body for a whole one.
-func (c *call) breakOff(err error) {
-	if c.r.Context().Err() == nil && !front.ClientGone(err) {
-		c.node.Traffic.S3.Errors.Add(1)
-		c.node.Logger.Warn("broke off a reply", "path", c.r.URL.Path, "error", err)
-	}
-	panic(http.ErrAbortHandler)
-}

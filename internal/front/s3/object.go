@@ -11,7 +11,6 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine/inside"
-	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
 	"github.com/tiercache/tiercache/remote"
@@ -67,7 +66,7 @@ func (c *call) sendObject(ctx context.Context) error {
 		return nil
 	}
 
-	body, off, n := &lateHeader{ResponseWriter: c.w, status: http.StatusOK}, int64(0), obj.Size
+	body, off, n := &web.Body{ResponseWriter: c.w, Status: http.StatusOK}, int64(0), obj.Size
 	// S3 ignores what is not one range of bytes.
 	if spec, inBytes := strings.CutPrefix(c.r.Header.Get("Range"), "bytes="); inBytes {
 		switch from, length, ok := web.ParseRange(spec, obj.Size); {
@@ -76,19 +75,14 @@ func (c *call) sendObject(ctx context.Context) error {
 			h.Set("Content-Range", fmt.Sprintf("bytes */%d", obj.Size))
 			return errRange
 		default:
-			body.status, off, n = http.StatusPartialContent, from, length
+			body.Status, off, n = http.StatusPartialContent, from, length
 			h.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", off, off+n-1, obj.Size))
 		}
 	}
 	if h.Set("Content-Length", strconv.FormatInt(n, 10)); f != nil {
 		_, err = f.WriteRange(ctx, body, off, n)
 	}
-	if err != nil && body.sent {
-		c.breakOff(err)
-	} else if err == nil {
-		body.send()
-	}
-	return err
+	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
 }
 
 // Describe implements [web.Protocol].
@@ -136,24 +130,4 @@ func matches(tags, etag string) bool {
 		}
 	}
 	return false
-}
-
-// A lateHeader holds the status back until there is a first byte, so that an error can still take its place.
-type lateHeader struct {
-	http.ResponseWriter
-	status int
-	sent   bool
-}
-
-func (l *lateHeader) send() {
-	if !l.sent {
-		l.sent = true
-		l.WriteHeader(l.status)
-	}
-}
-
-func (l *lateHeader) Write(p []byte) (int, error) {
-	l.send()
-	n, err := l.ResponseWriter.Write(p)
-	return n, front.FromClient(err)
 }

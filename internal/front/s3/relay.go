@@ -145,16 +145,11 @@ func (c *call) relayRead() error {
 	if web.Inert(c.w.Header()); resp.ContentLength >= 0 {
 		c.w.Header().Set("Content-Length", strconv.FormatInt(resp.ContentLength, 10))
 	}
-	body := &lateHeader{ResponseWriter: c.w, status: resp.StatusCode}
+	body := &web.Body{ResponseWriter: c.w, Status: resp.StatusCode}
 	n, err := io.Copy(body, resp.Body)
 	c.Counters.DownloadedBytes.Add(n)
 	c.Counters.BypassedBytes.Add(n)
-	if err != nil && body.sent {
-		c.breakOff(err)
-	} else if err == nil {
-		body.send()
-	}
-	return err
+	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
 }
 
 // relayPlainly is for a call that has no body, and changes no object.

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -105,26 +104,18 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 	}
 	h := w.Header()
 	web.Describe(h, obj)
-	reply := &reply{ResponseWriter: w, ctx: r.Context(), file: f, encoding: obj.ContentEncoding}
+	reply := &reply{Body: web.Body{ResponseWriter: w}, ctx: r.Context(), file: f, encoding: obj.ContentEncoding}
 	h.Del("Content-Encoding") // or ServeContent would leave out the length
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))
-	switch {
-	case reply.status == http.StatusRequestedRangeNotSatisfiable,
-		reply.status == http.StatusPartialContent && h.Get("Content-Length") == "0": // "bytes=-0"
+	if reply.Status == http.StatusRequestedRangeNotSatisfiable ||
+		(reply.Status == http.StatusPartialContent && h.Get("Content-Length") == "0") { // "bytes=-0"
 		clear(h)
 		h.Set("Content-Range", fmt.Sprintf("bytes */%d", obj.Size))
 		http.Error(w, fmt.Sprintf("invalid range %.100q: the file has %d bytes", r.Header.Get("Range"), obj.Size),
 			http.StatusRequestedRangeNotSatisfiable)
-	case reply.err == nil:
-		reply.sendHeader()
-	case reply.sent:
-		if r.Context().Err() == nil && !front.ClientGone(reply.err) {
-			s.node.Traffic.HTTP.Errors.Add(1)
-			s.node.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", reply.err)
-		}
-		panic(http.ErrAbortHandler) // so that no client takes a short body for a whole one
+		return nil
 	}
-	return reply.err
+	return reply.End(r, s.node, &s.node.Traffic.HTTP, reply.err)
 }
 
 type contextReader struct {
@@ -137,38 +128,26 @@ func (c contextReader) ReadAt(p []byte, off int64) (int, error) {
 }
 
 // A reply stands between [http.ServeContent] and the client. ServeContent sends
-// the status before it reads and ignores errors after; a reply holds the status
-// back until there is a first byte, and keeps the error.
+// the status before it reads and ignores errors after; a reply keeps both.
 type reply struct {
-	http.ResponseWriter
+	web.Body
 	ctx      context.Context
 	file     *tiercache.File
 	encoding string
-
-	status int
-	sent   bool
-	err    error
+	err      error
 }
 
-func (r *reply) WriteHeader(status int) { r.status = status }
-
-func (r *reply) sendHeader() {
-	if !r.sent {
-		r.sent = true
-		if r.encoding != "" && r.status < http.StatusMultipleChoices {
-			r.Header().Set("Content-Encoding", r.encoding)
-		}
-		r.ResponseWriter.WriteHeader(cmp.Or(r.status, http.StatusOK))
+func (r *reply) WriteHeader(status int) {
+	if r.Status = status; r.encoding != "" && status < http.StatusMultipleChoices {
+		r.Header().Set("Content-Encoding", r.encoding)
 	}
 }
 
 func (r *reply) Write(p []byte) (int, error) {
-	if r.status == http.StatusRequestedRangeNotSatisfiable {
+	if r.Status == http.StatusRequestedRangeNotSatisfiable {
 		return len(p), nil // serveFile says it better
 	}
-	r.sendHeader()
-	n, err := r.ResponseWriter.Write(p)
-	return n, front.FromClient(err)
+	return r.Body.Write(p)
 }
 
 // ReadFrom is how ServeContent sends every body.

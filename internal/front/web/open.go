@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/inside"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -55,4 +57,41 @@ func Open(ctx context.Context, r *http.Request, t front.Target) (*tiercache.File
 		return nil, obj, err
 	}
 	return f, obj, nil
+}
+
+// A Body holds a reply's status back until there is a first byte, so that an error can still take its place.
+type Body struct {
+	http.ResponseWriter
+	Status int
+	// Sent is set once the status has gone.
+	Sent bool
+}
+
+// Send sends the status, if that has not been done.
+func (b *Body) Send() {
+	if !b.Sent {
+		b.Sent = true
+		b.ResponseWriter.WriteHeader(cmp.Or(b.Status, http.StatusOK))
+	}
+}
+
+func (b *Body) Write(p []byte) (int, error) {
+	b.Send()
+	n, err := b.ResponseWriter.Write(p)
+	return n, front.FromClient(err)
+}
+
+// End takes the outcome of writing the body to r's client, and returns an error only if nothing has been
+// sent. Otherwise it breaks the connection, so that no client takes a short body for a whole one.
+func (b *Body) End(r *http.Request, node *front.Node, traffic *meter.Front, err error) error {
+	if err == nil {
+		b.Send()
+	} else if b.Sent {
+		if r.Context().Err() == nil && !front.ClientGone(err) {
+			traffic.Errors.Add(1)
+			node.Logger.Warn("broke off a reply", "path", r.URL.Path, "error", err)
+		}
+		panic(http.ErrAbortHandler)
+	}
+	return err
 }
