@@ -19,6 +19,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -205,10 +207,31 @@ func (c *Cache) upkeep(ctx context.Context) {
 // Close stops the cache, and saves its index. Reads under way finish or fail
 // with [fs.ErrClosed], and writers that are not closed are aborted. Views stay
 // valid until they are released.
+//
+// If a disk hangs, Close gives up with [os.ErrDeadlineExceeded]. The directories
+// then stay locked until the disk answers or the process ends, and only warmth is lost.
 func (c *Cache) Close() error {
 	if c.closed.Swap(true) {
 		return fs.ErrClosed
 	}
+	done := make(chan error, 1)
+	go func() { done <- c.shutDown() }()
+	for waited := closePatience; ; waited += closePatience {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(closePatience):
+		}
+		if waited >= closeLimit || slices.ContainsFunc(c.table.Disks(), admission.Disk.Slow) {
+			return fmt.Errorf("close cache: a disk has not answered for %v: %w", waited, os.ErrDeadlineExceeded)
+		}
+	}
+}
+
+// Close waits closePatience for a disk that is known to be slow, and closeLimit in any case.
+const closePatience, closeLimit = 15 * time.Second, 2 * time.Minute
+
+func (c *Cache) shutDown() error {
 	c.stop()
 	c.keeper.StopLoading()
 	c.lifecycle.Close()

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -41,13 +42,16 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 			t.Errorf("cannot signal node %d", node)
 		}
 	}
-	// owners asks one at a time, so that no request spills to another node.
-	owners := func() (names []string) {
-		for i := range files {
-			resp, err := http.Head("http://" + front + "/data/src/" + source.Key(fmt.Sprint("file", i), size))
-			kit.Check(t, err)
-			kit.Check(t, resp.Body.Close())
-			names = append(names, resp.Header.Get("X-Tiercache-Node"))
+	// A request may spill while HAProxy still counts the one before, so owners asks until two answers agree.
+	owners := func() []string {
+		names := make([]string, files)
+		for i := range names {
+			for last := "none"; names[i] != last; {
+				resp, err := http.Head("http://" + front + "/data/src/" + source.Key(fmt.Sprint("file", i), size))
+				kit.Check(t, err)
+				kit.Check(t, resp.Body.Close())
+				last, names[i] = names[i], resp.Header.Get("X-Tiercache-Node")
+			}
 		}
 		return names
 	}
@@ -85,6 +89,9 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 	if report.WrongBytes > 0 || report.Failed > inFlight {
 		t.Errorf("killing a node gave %v: %v", report.Err(), report.Errors)
 	}
+	kit.Eventually(t, "HAProxy to notice", func() bool { // until then each retry goes to any node
+		return slices.Equal(owners(), owners())
+	})
 	report, _ = pass(func() {})
 	kit.Check(t, report.Err())
 	for i, now := range owners() {
@@ -97,7 +104,7 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 		signal(2, syscall.SIGTERM)
 		kit.Eventually(t, "the node to drain", func() bool {
 			resp, err := http.Get("http://" + nodes[2] + "/readyz")
-			return err == nil && resp.Body.Close() == nil && resp.StatusCode == http.StatusServiceUnavailable
+			return err != nil || (resp.Body.Close() == nil && resp.StatusCode == http.StatusServiceUnavailable) // it may be over already
 		})
 	})
 	kit.Check(t, report.Err())

@@ -180,3 +180,18 @@ func TestOneOfThreeRealFileSystemsFails(t *testing.T) {
 	readAll()
 	equal(t, "bytes downloaded once the others have its share", c.Stats().Tier3.DownloadedBytes, downloaded)
 }
+
+func TestAHungDiskDoesNotHoldUpClose(t *testing.T) {
+	run(t, "", func(r *rig) {
+		answers := make(chan struct{})
+		r.disk.on(vfs.OpWrite, func() error { <-answers; return nil })
+		r.read(r.open(name(r, "f", block)), 0, block)
+		began := time.Now()
+		wantError(r, r.cache.Close(), os.ErrDeadlineExceeded, "disk")
+		atMost(r, "the wait", time.Since(began), 15*time.Second)
+		close(answers)
+		time.Sleep(time.Minute)
+		r.start()
+		r.readFile("f")
+	})
+}
