@@ -11,6 +11,7 @@ type Stats struct {
 	Tier2     Tier      `json:"tier2"`
 	Tier3     Origin    `json:"tier3"`
 	Prefetch  Prefetch  `json:"prefetch"`
+	Catalog   Catalog   `json:"catalog"`
 	Admission Admission `json:"admission"`
 	Lifecycle Lifecycle `json:"lifecycle"`
 	Recovery  Recovery  `json:"recovery"`
@@ -114,6 +115,14 @@ type Latency struct {
 	P99Seconds float64 `json:"p99_seconds"`
 	// Buckets says how many took at most each number of seconds.
 	Buckets map[float64]uint64 `json:"-"`
+}
+
+// Catalog describes the listings, and the look-ups of names by the mount and by xroot.
+type Catalog struct {
+	// Hits counts those that a listing in the cache answered, and Misses the others.
+	Hits    int64   `json:"hits"`
+	Misses  int64   `json:"misses"`
+	HitRate float64 `json:"hit_rate"`
 }
 
 // Prefetch describes the blocks that were fetched before anyone asked for them.

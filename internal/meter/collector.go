@@ -104,6 +104,9 @@ func (e emit) node(s stats.Stats) {
 	e.count("prefetch_used_bytes_total", "Prefetched bytes that were read.", s.Prefetch.UsedBytes)
 	e.count("prefetch_wasted_bytes_total", "Prefetched bytes that were evicted unread.", s.Prefetch.WastedBytes)
 
+	e.count("catalog_hits_total", "Listings and look-ups that the catalog answered.", s.Catalog.Hits)
+	e.count("catalog_misses_total", "Listings and look-ups that it could not answer.", s.Catalog.Misses)
+
 	for name, f := range s.Fronts {
 		e.count("front_requests_total", "Requests for data that came by a protocol.", f.Requests, "front", name)
 		e.count("front_refusals_total", "Requests that were the client's fault, or for a missing file.", f.Refusals, "front", name)

@@ -52,6 +52,8 @@ type Counters struct {
 
 	PrefetchedBytes, PrefetchUsedBytes, PrefetchWastedBytes atomic.Int64
 
+	CatalogHits, CatalogMisses atomic.Int64
+
 	Recovery struct{ Running, TotalBytes, DoneBytes, FailedBytes atomic.Int64 }
 
 	ChecksumFailures, OriginMismatches, Unverified, DiskErrors atomic.Int64

@@ -108,6 +108,7 @@ func (c *Counters) totals() []*atomic.Int64 {
 		&c.Misses.count, &c.Misses.bytes, &c.Requests, &c.Retries, &c.Hedges, &c.Errors,
 		&c.DownloadedBytes, &c.UploadedBytes, &c.BypassedBytes, &c.RefetchedBytes, &c.Latency.nanos, &c.Healed, &c.Redirects,
 		&c.PrefetchedBytes, &c.PrefetchUsedBytes, &c.PrefetchWastedBytes, &c.ChecksumFailures, &c.OriginMismatches, &c.Unverified, &c.DiskErrors,
+		&c.CatalogHits, &c.CatalogMisses,
 	}
 	for i := range c.Latency.counts {
 		all = append(all, &c.Latency.counts[i])

@@ -21,6 +21,7 @@ func Sum(shards ...*Counters) stats.Stats {
 		t.HitRate = rate(t.Hits, t.Misses)
 		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
 	}
+	s.Catalog.HitRate = rate(s.Catalog.Hits, s.Catalog.Misses)
 	s.Tier3.Latency = sumLatencies(shards)
 	return s
 }
@@ -45,6 +46,9 @@ func addShard(s *stats.Stats, c *Counters) {
 	s.Prefetch.Bytes += c.PrefetchedBytes.Load()
 	s.Prefetch.UsedBytes += c.PrefetchUsedBytes.Load()
 	s.Prefetch.WastedBytes += c.PrefetchWastedBytes.Load()
+
+	s.Catalog.Hits += c.CatalogHits.Load()
+	s.Catalog.Misses += c.CatalogMisses.Load()
 
 	s.Recovery.Running += c.Recovery.Running.Load()
 	s.Recovery.TotalBytes += c.Recovery.TotalBytes.Load()

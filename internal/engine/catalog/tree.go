@@ -58,8 +58,10 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 	r := t.useLocked(dir)
 	if t.freshLocked(r) {
 		defer t.mu.Unlock()
+		t.counters.CatalogHits.Add(1)
 		return t.listingLocked(r), nil
 	}
+	t.counters.CatalogMisses.Add(1)
 	fl, err := t.joinLocked(dir, r != nil)
 	if err == nil {
 		fl.wanted = true
@@ -225,11 +227,13 @@ func (t Tree) sight(ctx context.Context, key string) sighting {
 // list, any name that is no file may be a directory; see [Tree.Presumed].
 func (t Tree) Stat(ctx context.Context, key string, wasDir bool) (Entry, error) {
 	s := t.sight(ctx, key)
-	if settled := t.settles(s, key); settled && s.exists() {
+	if t.settles(s, key) {
+		if t.counters.CatalogHits.Add(1); !s.exists() {
+			return Entry{}, fs.ErrNotExist
+		}
 		return s.Entry, nil
-	} else if settled {
-		return Entry{}, fs.ErrNotExist
 	}
+	t.counters.CatalogMisses.Add(1)
 	directory := Entry{Name: s.Name, Dir: true}
 	known := t.knows(key)
 	if s.IsDir() || (wasDir && !s.File) {

@@ -32,6 +32,7 @@ func (d *directory) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.At
 }
 
 func (d *directory) Lookup(request context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
+	d.node.Traffic.Mount.Requests.Add(1)
 	if len(name) > maxName {
 		return nil, syscall.ENAMETOOLONG
 	}
@@ -73,6 +74,7 @@ func (d *directory) child(ctx context.Context, e catalog.Entry, out *fuse.EntryO
 func (d *directory) keyOf(name string) string { return strings.TrimPrefix(d.key+"/"+name, "/") }
 
 func (d *directory) OpendirHandle(context.Context, uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
+	d.node.Traffic.Mount.Requests.Add(1)
 	if err := d.names.Presumed(d.key); err != nil && d != d.root {
 		return nil, 0, d.errno("open", d.key, err)
 	}

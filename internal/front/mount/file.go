@@ -28,6 +28,7 @@ func (f *file) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut
 
 // Open gives ESTALE if the name now has another version; see [retries].
 func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
+	f.node.Traffic.Mount.Requests.Add(1)
 	if flags&syscall.O_ACCMODE != syscall.O_RDONLY {
 		return nil, 0, syscall.EROFS
 	}
@@ -75,12 +76,16 @@ func (h *handle) Read(request context.Context, dest []byte, off int64) (fuse.Rea
 		defer done()
 	}
 	n, err := h.open.ReadAtContext(ctx, dest, off)
+	traffic := &h.file.node.Traffic.Mount
+	traffic.Requests.Add(1)
+	traffic.SentBytes.Add(int64(n))
 	switch {
 	case err == nil || errors.Is(err, io.EOF):
 		return fuse.ReadResultData(dest[:n]), 0
 	case errors.Is(err, errInterrupted):
 		return nil, syscall.EINTR
 	}
+	traffic.Errors.Add(1)
 	h.file.node.Logger.Warn("a read on the mount failed", "key", h.file.version.Key, "error", err)
 	return nil, syscall.EIO // the kernel would take a short read for the end
 }

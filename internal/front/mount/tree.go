@@ -41,7 +41,19 @@ type tree struct {
 	changes atomic.Int64
 }
 
+// errno counts and logs err, and returns what the kernel is told of it.
 func (t *tree) errno(op, key string, err error) syscall.Errno {
+	errno := errnoOf(err)
+	if errno != syscall.EIO {
+		t.node.Traffic.Mount.Refusals.Add(1)
+		return errno
+	}
+	t.node.Traffic.Mount.Errors.Add(1)
+	t.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
+	return errno
+}
+
+func errnoOf(err error) syscall.Errno {
 	switch class := front.Classify(err); {
 	case errors.Is(err, errInterrupted):
 		return syscall.EINTR
@@ -52,7 +64,6 @@ func (t *tree) errno(op, key string, err error) syscall.Errno {
 	case class == front.Unsupported:
 		return syscall.ENOTSUP
 	}
-	t.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
 	return syscall.EIO
 }
 

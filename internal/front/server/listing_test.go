@@ -4,13 +4,16 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/front/fronttest"
 	"github.com/tiercache/tiercache/internal/front/server"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 )
 
 func runListing(t *testing.T, yaml string, test func(*daemon, *kit.Objects)) {
@@ -61,4 +64,17 @@ func TestAListingIsJSONOrAPage(t *testing.T) {
 			t.Errorf("a listed file has the type %q", r.Header.Get("Content-Type"))
 		}
 	})
+}
+
+func TestStatsShowFrontsAndTheCatalog(t *testing.T) {
+	dir := t.TempDir()
+	kit.WriteFile(t, filepath.Join(dir, "f"), []byte("bytes"))
+	node := fronttest.Open(t, "server: {listing: true}", map[string]policies.Origin{"d": {URL: "file://" + dir, ListTTL: policies.Never}})
+	d := &daemon{T: t, client: &http.Client{Transport: kit.Pipe(t, server.New(node.Node))}}
+	for _, path := range []string{"/data/d/", "/data/d/", "/data/d/", "/data/d/none"} {
+		d.get(path)
+	}
+	for _, want := range []string{`front_requests_total{front="http"} 4`, `front_refusals_total{front="http"} 1`, "catalog_hits_total 2", "catalog_misses_total 1"} {
+		d.wantText(d.get("/metrics"), 200, "tiercache_"+want)
+	}
 }

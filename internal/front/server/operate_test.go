@@ -167,6 +167,12 @@ func TestDashboardInChromium(t *testing.T) {
 		time.Sleep(time.Millisecond)
 	}
 
+	for _, key := range []string{"logs-0/_0.cfs", "missing"} {
+		resp, err := http.Head(daemon.URL + "/cache/data/o/" + key)
+		kit.Check(t, err)
+		kit.Check(t, resp.Body.Close())
+	}
+
 	browse := func(args ...string) string {
 		args = append(args, "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
 			"--disable-component-update", "--disable-sync", "--hide-scrollbars", "--user-data-dir="+t.TempDir(), "--virtual-time-budget=2000")
@@ -178,12 +184,13 @@ func TestDashboardInChromium(t *testing.T) {
 		return string(out)
 	}
 	if dir := *screenshots; dir != "" {
-		browse("--screenshot="+filepath.Join(dir, "light.png"), "--window-size=1200,900")
+		browse("--screenshot="+filepath.Join(dir, "light.png"), "--window-size=1200,1060")
 		browse("--screenshot="+filepath.Join(dir, "dark.png"), "--window-size=500,1600", "--force-dark-mode", "--blink-settings=preferredColorScheme=0")
 		return
 	}
 	page := browse("--dump-dom")
-	for _, want := range []string{">healthy<", "<td>o/orders</td>", "<td>o/&lt;img src=x", "of 128 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<"} {
+	for _, want := range []string{">healthy<", "<td>o/orders</td>", "<td>o/&lt;img src=x", "of 128 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<",
+		"<td>http</td><td>2</td>", "evicted unread", "0 hits · 0 misses"} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the page lacks %q:\n%s", want, page)
 		}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -96,6 +97,11 @@ func PrintStats(out io.Writer, s stats.Stats) {
 	fmt.Fprintf(out, "\norigin     %d requests, %d errors; %s down, %s up; first byte in %.0f ms, p99 %.0f ms\n", o.Requests, o.Errors,
 		Size(o.DownloadedBytes), Size(o.UploadedBytes), 1000*o.Latency.P50Seconds, 1000*o.Latency.P99Seconds)
 	fmt.Fprintf(out, "prefetch   %s, of which %s used and %s wasted\n", Size(s.Prefetch.Bytes), Size(s.Prefetch.UsedBytes), Size(s.Prefetch.WastedBytes))
+	fmt.Fprintf(out, "catalog    %d hits, %d misses\n", s.Catalog.Hits, s.Catalog.Misses)
+	for _, name := range slices.Sorted(maps.Keys(s.Fronts)) {
+		f := s.Fronts[name]
+		fmt.Fprintf(out, "%-10s %d requests, %d refused, %d errors; %s sent, %s received\n", Text(name), f.Requests, f.Refusals, f.Errors, Size(f.SentBytes), Size(f.ReceivedBytes))
+	}
 	if r := s.Recovery; r.TotalBytes > 0 {
 		fmt.Fprintf(out, "recovery   %s of %s\n", Size(r.DoneBytes), Size(r.TotalBytes))
 	}

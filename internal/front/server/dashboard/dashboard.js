@@ -59,6 +59,15 @@ function drawTiers(s) {
   }));
 }
 
+function drawUse({ fronts = {}, prefetch, catalog }) {
+  const row = (tag, cells) => html("tr", {}, ...cells.map((text) => html(tag, {}, text)));
+  $("fronts").replaceChildren(html("thead", {}, row("th", ["Front", "Requests", "Sent", "Refused", "Errors"])),
+    html("tbody", {}, ...Object.entries(fronts).map(([name, f]) => row("td", [name, count(f.requests), size(f.sent_bytes), count(f.refusals), count(f.errors)]))));
+  $("ahead").replaceChildren(...meter("good", prefetch.used_bytes, prefetch.bytes, [], `${size(prefetch.wasted_bytes)} evicted unread`));
+  $("catalog").replaceChildren(html("span", { class: "big" }, percent(catalog.hits / (catalog.hits + catalog.misses))),
+    note(`${count(catalog.hits)} hits · ${count(catalog.misses)} misses`));
+}
+
 const legend = (items) => html("div", { class: "legend" },
   ...items.map(([colour, label]) => html("span", {}, html("i", { class: `swatch ${colour}` }), label)));
 
@@ -183,6 +192,7 @@ async function refresh() {
       `${percent(hitRate(node))} hit rate since the start · ${count(node.tier3.files)} files`);
     $("advice").replaceChildren(...health.advice.map((line) => html("li", {}, line)));
     drawTiers(node);
+    drawUse(node);
     drawTimeline(health.timeline);
     drawCurve(node.hit_ratio_curve);
     shards = list;
