@@ -73,7 +73,7 @@ func (s *Store) holders(ctx context.Context, path string) (servers []string, err
 				}
 				return nil
 			})
-		if s.pool.put(c); err != nil {
+		if s.pool.put(c); err != nil && (i == 0 || !errors.Is(err, fs.ErrNotExist)) {
 			return nil, err
 		}
 	}

@@ -53,7 +53,7 @@ func (p *pool) put(c *conn) {
 	p.idle = append(p.idle, c)
 	wait := keepConn
 	if c.file != nil {
-		wait = keepFile
+		wait = keepFile - time.Since(c.file.used)
 	}
 	var timer *time.Timer
 	timer = time.AfterFunc(wait, func() {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"io/fs"
 	"sync"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
@@ -25,6 +26,7 @@ type openFile struct {
 	version remote.Object
 	handle  xrootx.Handle
 	target  string
+	used    time.Time
 }
 
 // Get implements [remote.Store].
@@ -32,6 +34,11 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	path, err := s.path(obj.Key)
 	if err = cmp.Or(err, context.Cause(ctx)); err != nil {
 		return nil, err
+	}
+	if left := unsettled(obj); left > 0 {
+		if err := sleep(ctx, left); err != nil {
+			return nil, err
+		}
 	}
 	if c := s.pool.take(ctx, func(c *conn) bool {
 		return c.file != nil && c.file.version.Key == obj.Key && c.file.version.SameVersion(obj)
@@ -47,7 +54,7 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 			return c.fail(fmt.Errorf("%w: an open gave no stat line", xrootx.ErrMalformed))
 		}
 		c.closeFile()
-		c.file = &openFile{obj, xrootx.Handle(binary.BigEndian.Uint32(reply)), target}
+		c.file = &openFile{obj, xrootx.Handle(binary.BigEndian.Uint32(reply)), target, time.Now()}
 		err := c.file.check(reply[beforeStat:])
 		if err != nil {
 			c.closeFile()
@@ -162,6 +169,10 @@ func (b *body) Close() error {
 	if len(b.asked) > 0 || (b.err != nil && !errors.Is(b.err, io.EOF)) { // a request cannot be called off
 		_ = b.conn.fail(fs.ErrClosed)
 	}
+	if b.err != nil && !errors.Is(b.err, io.EOF) {
+		b.store.failures.note(b.ctx, b.conn.address, b.err)
+	}
+	b.conn.file.used = time.Now()
 	b.store.pool.put(b.conn)
 	buffers.Put(b.buffer)
 	b.conn, b.unread, b.err = nil, nil, cmp.Or(b.err, fs.ErrClosed)

@@ -27,7 +27,7 @@ type hop struct{ address, path, cgi string }
 func (h hop) target() string { return strings.TrimSuffix(h.path+"?"+h.cgi, "?") }
 
 // follow returns where r sends a request that was sent to h.
-func (h hop) follow(r *redirection) (hop, error) {
+func (h hop) follow(r *redirection, secure bool) (hop, error) {
 	where, cgi, _ := strings.Cut(r.text, "?")
 	cgi, _, _ = strings.Cut(cgi, "?") // a token for the login, which nothing that we speak needs
 	if r.port > 0 {
@@ -39,17 +39,35 @@ func (h hop) follow(r *redirection) (hop, error) {
 	if err != nil || !xrootx.IsScheme(u.Scheme) || u.Hostname() == "" {
 		return h, fmt.Errorf("%w: %s redirects to something that is not xroot", remote.ErrRejected, h.address)
 	}
+	if strings.HasSuffix(u.Scheme, "s") && !secure {
+		return h, fmt.Errorf("%w: %s redirects to TLS: write roots:// in the url", remote.ErrRejected, h.address)
+	}
 	address, _ := xrootx.Place(u)
 	return hop{address, cmp.Or(path, h.path), cgi}, nil
 }
 
-// route sends r for path, beginning at first, until accept takes a server's answer. If one to which it was
-// redirected fails, it goes back for another. It returns that server's connection, for the caller to put back.
-func (s *Store) route(ctx context.Context, first string, r xrootx.Request, path string, accept func(c *conn, target string, reply []byte) error) (*conn, error) {
-	at := hop{address: first, path: path}
-	var tried []string
+// An acceptor takes a server's answer for target, or says what is wrong with it.
+type acceptor func(c *conn, target string, reply []byte) error
+
+// route sends r for path, beginning at first, until accept takes a server's answer. It
+// returns that server's connection, for the caller to put back.
+func (s *Store) route(ctx context.Context, first string, r xrootx.Request, path string, accept acceptor) (*conn, error) {
+	if avoid := s.failures.hosts(first); avoid != nil {
+		if c, err := s.routeAround(ctx, avoid, first, r, path, accept); err == nil || ctx.Err() != nil {
+			return c, err
+		} // those may be the only ones that have it
+	}
+	return s.routeAround(ctx, nil, first, r, path, accept)
+}
+
+// routeAround goes back to first for another server, if one to which it was redirected fails.
+func (s *Store) routeAround(ctx context.Context, tried []string, first string, r xrootx.Request, path string, accept acceptor) (*conn, error) {
+	at, cause := hop{address: first, path: path}, "srverr"
 	var failure error // the first that says more than "not here"
 	for range maxHops {
+		if tried != nil { // on every hop, since the next may be a redirector too
+			at.cgi = strings.TrimPrefix(at.cgi+"&tried="+strings.Join(tried, ",")+"&triedrc="+cause, "&")
+		}
 		c, reply, err := s.send(ctx, at, r)
 		if err == nil {
 			if err = accept(c, at.target(), reply); err == nil {
@@ -58,25 +76,20 @@ func (s *Store) route(ctx context.Context, first string, r xrootx.Request, path 
 		}
 		s.pool.put(c)
 		if to, ok := errors.AsType[*redirection](err); ok {
-			if at, err = at.follow(to); err != nil {
+			if at, err = at.follow(to, s.secure); err != nil {
 				return nil, err
 			}
 			continue
 		}
-		missing := errors.Is(err, fs.ErrNotExist)
-		if failure == nil && !missing {
-			failure = err
+		if cause = "enoent"; !errors.Is(err, fs.ErrNotExist) {
+			cause, failure = "srverr", cmp.Or(failure, err)
+			s.failures.note(ctx, at.address, err)
 		}
 		host, _, _ := net.SplitHostPort(at.address)
 		if at.address == first || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || slices.Contains(tried, host) {
 			return nil, passing(cmp.Or(context.Cause(ctx), failure, err), tried)
 		}
-		cause := "srverr"
-		if missing {
-			cause = "enoent"
-		}
-		tried = append(tried, host)
-		at = hop{first, path, "tried=" + strings.Join(tried, ",") + "&triedrc=" + cause}
+		tried, at = append(tried, host), hop{address: first, path: path}
 	}
 	return nil, fmt.Errorf("%w: too many redirects", remote.ErrRejected)
 }

@@ -35,6 +35,7 @@ type Store struct {
 	secure       bool
 	opts         Options
 	pool         pool
+	failures     failures
 }
 
 // New returns the store at baseURL, such as root://host:1094//store. It makes no request.
@@ -83,12 +84,21 @@ func parseObject(key string, line []byte) (remote.Object, error) {
 // looked at again once that is over, since another write would leave its time as it is.
 func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 	obj, err := s.stat(ctx, key)
-	if left := time.Until(obj.ModTime.Add(time.Second)); err == nil && left > 0 && left <= time.Second {
+	if left := unsettled(obj); err == nil && left > 0 {
 		if err = sleep(ctx, left); err == nil {
 			obj, err = s.stat(ctx, key)
 		}
 	}
 	return obj, err
+}
+
+// unsettled returns for how long a write could still leave obj's time as it is.
+func unsettled(obj remote.Object) time.Duration {
+	const lag = 20 * time.Millisecond // of a file system's clock
+	if left := time.Until(obj.ModTime.Add(time.Second + lag)); left > 0 && left <= 2*time.Second {
+		return left
+	}
+	return 0
 }
 
 func (s *Store) stat(ctx context.Context, key string) (obj remote.Object, err error) {

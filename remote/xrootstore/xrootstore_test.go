@@ -107,6 +107,12 @@ func TestAnotherReplicaIsTried(t *testing.T) {
 	for name, bad := range map[string]string{
 		"down":    kit.FreeAddress(t),
 		"failing": serve(t, "", func(r xrootx.Request) []byte { return frame(r.Stream, xrootx.Failed, xrootx.Numbered(3007, "")) }),
+		"unreadable": serve(t, "", func(r xrootx.Request) []byte {
+			if r.Code == xrootx.Read {
+				return frame(r.Stream, xrootx.Failed, xrootx.Numbered(3007, ""))
+			}
+			return holder(r)
+		}),
 		"another": serve(t, "", func(r xrootx.Request) []byte { return ok(r, "hand\x00\x00\x00\x00\x00\x00\x00\x001 5 16 8") }),
 	} {
 		s := open(t, serve(t, "", func(r xrootx.Request) []byte {
@@ -116,6 +122,9 @@ func TestAnotherReplicaIsTried(t *testing.T) {
 			}
 			return frame(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, "root://"+to+"//d/f"))
 		}))
+		if name == "unreadable" { // a read that has begun is for the caller to repeat
+			_, _ = readAll(t.Context(), s)
+		}
 		if n, err := readAll(t.Context(), s); n != version.Size || err != nil {
 			t.Errorf("after one that is %s: %d bytes, %v", name, n, err)
 		}

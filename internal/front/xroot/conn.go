@@ -20,11 +20,11 @@ const heartbeat = time.Second
 // A conn is one client's connection. One goroutine reads it, and each request has its own.
 type conn struct {
 	*Server
-	ctx    context.Context
-	end    context.CancelFunc
-	socket net.Conn // under any TLS
-	in     *bufio.Reader
-	memory *semaphore.Weighted
+	ctx     context.Context
+	end     context.CancelFunc
+	socket  net.Conn // under any TLS
+	in      *bufio.Reader
+	vectors *semaphore.Weighted
 
 	// These are set before the first request is started.
 	secure bool
@@ -43,7 +43,7 @@ type conn struct {
 }
 
 func (s *Server) serve(socket net.Conn) {
-	c := &conn{Server: s, socket: socket, in: bufio.NewReader(socket), memory: semaphore.NewWeighted(connMemory), inFlight: make(chan struct{}, maxInFlight)}
+	c := &conn{Server: s, socket: socket, in: bufio.NewReader(socket), vectors: semaphore.NewWeighted(maxVectors), inFlight: make(chan struct{}, maxInFlight)}
 	c.out.conn = socket
 	c.ctx, c.end = context.WithCancel(s.life)
 	defer c.end()

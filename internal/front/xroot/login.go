@@ -46,7 +46,7 @@ func (c *conn) greet() error {
 				err = c.send(r.Stream, xrootx.OK, nil)
 			}
 		case loggedIn:
-			c.refuse(r, c.lacks(c.node.Settings(), front.Read))
+			c.refuse(r, xrootx.Errorf(xrootx.NotAuthorized, "this needs a token"))
 		default:
 			c.refuse(r, xrootx.Errorf(xrootx.Unsupported, "this request cannot come before a login"))
 		}

@@ -19,6 +19,8 @@ func (r *request) prepare() error {
 	const cancel, stage, evict = 1, 8, 1
 	if err := r.lacks(r.set, front.Admin); err != nil {
 		return err
+	} else if r.set.AdminListen != "" && r.token == "" {
+		return xrootx.Errorf(xrootx.NotAuthorized, "beside server.admin_listen, this needs the admin token")
 	} else if r.Params[0]&cancel != 0 {
 		return xrootx.Errorf(xrootx.Unsupported, "a prepare cannot be cancelled")
 	}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/xrootx"
-	"golang.org/x/sync/semaphore"
 )
 
 // A vector read has a stock server's limits.
@@ -97,11 +96,11 @@ var buffers [bits.UintSize]sync.Pool
 // readBatch reads elements straight into their reply, which has that size, and sends it.
 func (r *request) readBatch(elements []xrootx.Extent, size int64, last bool) error {
 	class := bits.Len64(uint64(size - 1))
-	for _, memory := range []*semaphore.Weighted{r.conn.memory, r.Server.memory} {
-		if err := memory.Acquire(r.ctx, 1<<class); err != nil {
+	if size > smallBatch {
+		if err := r.memory.Acquire(r.ctx, 1<<class); err != nil {
 			return err
 		}
-		defer memory.Release(1 << class)
+		defer r.memory.Release(1 << class)
 	}
 	buffer, _ := buffers[class].Get().(*[]byte)
 	if buffer == nil {

@@ -51,7 +51,13 @@ func (r *request) handle() error {
 		return errReadOnly
 	case handler == nil:
 		return xrootx.Errorf(xrootx.Unsupported, "the request %d is not supported", r.Code)
-	case !r.set.Enter(r.ctx):
+	case r.Code == xrootx.ReadV: // before it takes one of the node's slots
+		if err := r.vectors.Acquire(r.ctx, 1); err != nil {
+			return err
+		}
+		defer r.vectors.Release(1)
+	}
+	if !r.set.Enter(r.ctx) {
 		return r.send(r.Stream, xrootx.Wait, xrootx.Numbered(1, "too many requests at once"))
 	}
 	defer r.set.Leave()

@@ -19,8 +19,10 @@ const (
 	maxInFlight = 256      // requests of one connection; the rest stay in its socket
 	maxHandles  = 16384    // of one connection
 	maxData     = 64 << 10 // of a request
-	// Vector reads are made in batches of maxBatch, within the memory of their connection and of the node.
-	maxBatch, connMemory, nodeMemory = 8 << 20, 32 << 20, 256 << 20
+	// Vector reads are made in batches of maxBatch, maxVectors at a time for a connection.
+	// A batch of over smallBatch also waits for its part of nodeMemory.
+	maxVectors                       = 8
+	smallBatch, maxBatch, nodeMemory = 512 << 10, 8 << 20, 256 << 20
 
 	loginTimeout = 10 * time.Second
 )
