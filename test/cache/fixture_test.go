@@ -9,9 +9,11 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/codec"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -100,4 +102,21 @@ func wantShardToGoOn(t *testing.T, s *tiercache.Shard, originDir string) {
 	commit, err := fresh.Recover(t.Context())
 	equal(t, "the next commit", fmt.Sprint(commit.Generation, commit.Files, err), "2 [new pinned] <nil>")
 	wantFile(t, fresh.FS(), "pinned", fixtureFiles["pinned"])
+}
+
+// The sample of format 1 was written by the first release. A new format must bring its own.
+func TestEachFormatHasASample(t *testing.T) {
+	for format, pattern := range map[codec.Format]string{
+		codec.Data: "cache/tiercache.format", codec.Index: "cache/tiercache-index/tiercache.format", codec.Manifest: "origin/shard/.tiercache/commits/*",
+	} {
+		paths, _ := filepath.Glob(filepath.Join(kit.Root(), "testdata/format-*", pattern))
+		for ; format.Version > 0; format.Version-- {
+			if !slices.ContainsFunc(paths, func(path string) bool {
+				data, _ := os.ReadFile(path)
+				return bytes.HasPrefix(data, []byte(format.Line()))
+			}) {
+				t.Errorf("there is no sample of %v", format)
+			}
+		}
+	}
 }
