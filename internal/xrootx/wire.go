@@ -2,10 +2,12 @@
 package xrootx
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
 )
 
 var be = binary.BigEndian
@@ -24,6 +26,7 @@ const (
 	Open     Code = 3010
 	Ping     Code = 3011
 	Read     Code = 3013
+	Sync     Code = 3016
 	Stat     Code = 3017
 	Prepare  Code = 3021
 	EndSess  Code = 3023
@@ -31,6 +34,13 @@ const (
 	Locate   Code = 3027
 	SigVer   Code = 3029
 )
+
+var names = map[Code]string{
+	Query: "query", Dirlist: "dirlist", Open: "open", Read: "read", Stat: "stat", Prepare: "prepare", ReadV: "readv", Locate: "locate",
+}
+
+// String returns the name of a request for data, and the number of any other.
+func (c Code) String() string { return cmp.Or(names[c], strconv.Itoa(int(c))) }
 
 // Writes reports whether c changes files: chmod, mkdir, mv, rm, rmdir, chkpoint, write, pgwrite, truncate or writev.
 func (c Code) Writes() bool {
@@ -89,7 +99,8 @@ const (
 
 const (
 	// Version is the oldest that has TLS. It has no pgread, so clients use Read.
-	Version     = 0x500
+	Version = 0x500
+	// DefaultPort is that of a URL with none.
 	DefaultPort = "1094"
 	// Handshake is what a client begins with.
 	Handshake = "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x04\x00\x00\x07\xdc"

@@ -53,13 +53,22 @@ func (s *Server) serve(socket net.Conn) {
 		return
 	}
 	_ = socket.SetDeadline(time.Time{})
-	defer context.AfterFunc(s.draining, func() { _ = socket.SetReadDeadline(time.Now()) })()
+	defer context.AfterFunc(s.draining, c.windDown)()
 	defer c.files.closeAll()
 	go c.beat()
 	if c.dispatch(); s.draining.Err() == nil {
 		c.end() // the client has gone
 	}
 	c.requests.Wait()
+}
+
+// windDown takes no more requests if the node drains, unless the client is in the middle of a file.
+func (c *conn) windDown() {
+	c.files.mu.Lock()
+	defer c.files.mu.Unlock()
+	if c.draining.Err() != nil && len(c.files.open) == 0 {
+		_ = c.socket.SetReadDeadline(time.Now())
+	}
 }
 
 // next reads a request. One whose data is too long is refused here.
@@ -157,7 +166,7 @@ func (c *conn) refuse(r xrootx.Request, err error) {
 	}
 	if e.Errno == xrootx.IOError || e.Errno == xrootx.Overloaded {
 		c.node.Traffic.Xroot.Errors.Add(1)
-		c.node.Logger.Warn("request failed", "xroot", r.Code, "error", err)
+		c.node.Logger.Warn("request failed", "xroot", r.Code.String(), "error", err)
 	} else {
 		c.node.Traffic.Xroot.Refusals.Add(1)
 	}

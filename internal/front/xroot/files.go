@@ -89,6 +89,7 @@ func (r *request) close() error {
 	}
 	f.users.Wait()
 	_ = f.Close()
+	r.windDown()
 	return r.reply(nil)
 }
 

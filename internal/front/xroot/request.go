@@ -41,6 +41,8 @@ func (r *request) handle() error {
 	switch err := r.lacks(r.set, front.Read); {
 	case r.Code == xrootx.Ping || r.Code == xrootx.EndSess: // the session that it names ended with its connection
 		return r.reply(nil)
+	case r.Code == xrootx.Sync: // nothing has been written
+		return r.reply(nil)
 	case r.Code == xrootx.Protocol:
 		return r.reply(versionAnd(r.flags()))
 	case r.Code == xrootx.Close:
@@ -50,7 +52,7 @@ func (r *request) handle() error {
 	case r.Code.Writes():
 		return errReadOnly
 	case handler == nil:
-		return xrootx.Errorf(xrootx.Unsupported, "the request %d is not supported", r.Code)
+		return xrootx.Errorf(xrootx.Unsupported, "the request %v is not supported", r.Code)
 	case r.Code == xrootx.ReadV: // before it takes one of the node's slots
 		if err := r.vectors.Acquire(r.ctx, 1); err != nil {
 			return err

@@ -35,7 +35,7 @@ type Server struct {
 	checksums *lru.Cache[digest, string]
 	warming   chan string
 
-	// draining ends each connection once it is idle, and life at once.
+	// draining ends each connection once it has no open file and no request, and life at once.
 	draining, life context.Context
 	drain, abort   context.CancelFunc
 	running        sync.WaitGroup // Serve, and what it starts

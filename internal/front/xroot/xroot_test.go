@@ -133,6 +133,7 @@ func TestBadRequestsGetTheirErrors(t *testing.T) {
 		{xrootx.Request{Code: xrootx.Open, Data: []byte("/o")}, xrootx.IsDirectory},
 		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/o/none")}, xrootx.NotFound},
 		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/none")}, xrootx.NotFound},
+		{xrootx.Request{Code: xrootx.Sync}, 0},
 		{vector(2, xrootx.Extent{Handle: 1}), 0},
 	} {
 		if _, got := c.ask(bad.Request); got != bad.want {
@@ -150,6 +151,24 @@ func TestAConnectionsEndFreesItsFiles(t *testing.T) {
 	kit.Check(t, err)
 	kit.Check(t, errors.Join(c.Close(), shard.Drop(t.Context())))
 	kit.Eventually(t, "the file to be forgotten", func() bool { return node.Cache.Stats().Tier3.Files == 0 })
+}
+
+func TestADrainWaitsForOpenFilesOnly(t *testing.T) {
+	origin := new(kit.Origin)
+	origin.Put("f", data)
+	s := xroot.New(fronttest.Open(t, plain, nil, tiercache.WithStore("o", origin.Pipe(t))).Node)
+	url, err := s.Listen()
+	kit.Check(t, err)
+	go func() { _ = s.Serve() }()
+	idle, reader, drained := logIn(t, url), logIn(t, url), make(chan error)
+	reader.ask(openF)
+	go func() { drained <- s.Shutdown(t.Context()) }()
+	_, _ = io.Copy(io.Discard, idle)
+	if got, errno := reader.ask(read(1, 5, 9)); !bytes.Equal(got, data[5:14]) {
+		t.Errorf("during the drain a read gave %q, and the error %d", got, errno)
+	}
+	reader.ask(xrootx.Request{Code: xrootx.Close, Params: xrootx.Params{}.With32(0, 1)})
+	kit.Check(t, <-drained)
 }
 
 func TestOurOwnClientWithACertificateAndAToken(t *testing.T) {
