@@ -7,16 +7,15 @@ package policies
 
 import (
 	"bytes"
-	"errors"
-
-	"go.yaml.in/yaml/v3"
-
 	"cmp"
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"time"
+
+	"go.yaml.in/yaml/v3"
 )
 
 // Config is the whole configuration of a cache.

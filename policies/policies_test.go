@@ -112,6 +112,8 @@ func TestFaultsAreNamedWithFileLineAndCause(t *testing.T) {
 		"rules: [{match: '**', cache: no, pin: yes}]":                    "contradicts",
 		"quotas: [{match: a/**, share: 60%}, {match: b/**, share: 60%}]": "over 100%",
 		"origins: {a: {url: 'http://u:hunter2@h/'}}":                     "must not hold a user or password",
+		"origins: {a: {url: 'root://a,b//x'}}":                           "must name one host",
+		"origins: {a: {url: 'root://a:99999//x'}}":                       "with a port of 1 to 65535",
 		"origins: {a: {url: 'file:///x', region: eu}}":                   "origins.a.region: applies only to",
 		"a: 1\n---\nb: 2":                                                ":2: a second YAML document",
 		"# caf\xe9":                                                      ":1: the text is not UTF-8",

@@ -2,17 +2,17 @@ package policies
 
 import (
 	"cmp"
-	"os"
-
-	"github.com/tiercache/tiercache/internal/input"
-
 	"errors"
 	"fmt"
 	"maps"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
+
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 // A problem is one fault in a configuration.
@@ -214,6 +214,11 @@ func isHTTP(scheme string) bool { return scheme == "http" || scheme == "https" }
 
 func isXroot(scheme string) bool { return scheme == "root" || scheme == "roots" }
 
+func isPort(s string) bool {
+	port, err := strconv.ParseUint(s, 10, 16)
+	return err == nil && port > 0
+}
+
 // originURL checks raw. Its messages never quote the URL, which may hold a secret.
 func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 	if raw == "" {
@@ -225,6 +230,8 @@ func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 		ps.add(key, "is not a URL")
 	case u.Scheme != "s3" && u.Scheme != "file" && !isHTTP(u.Scheme) && !isXroot(u.Scheme):
 		ps.add(key, "must start with s3://, http://, https://, root://, roots:// or file://")
+	case isXroot(u.Scheme) && (u.User != nil || strings.Contains(u.Host, ",") || !isPort(cmp.Or(u.Port(), "1094"))):
+		ps.add(key, "must name one host, with a port of 1 to 65535 if any, and no user")
 	case u.User != nil:
 		ps.add(key, "must not hold a user or password: use access_key, bearer_token or headers")
 	case u.RawQuery != "" || u.Fragment != "":
