@@ -164,7 +164,7 @@ linters:
             - github.com/tiercache/tiercache/workingset
         fronts:
           list-mode: lax
-          files: ["${config-path}/httpapi/**", "${config-path}/internal/front/**", "!$test"]
+          files: ["${config-path}/httpapi/**", "${config-path}/internal/front/**", "!${config-path}/internal/front/fronttest/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache$

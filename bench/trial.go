@@ -125,9 +125,10 @@ func freePorts(n int) (ports []string, _ error) {
 // ready reports whether the cache serves. Through HTTP it is asked for the last
 // file's size, which has rclone list the directory before the clock starts.
 func (t *trial) ready(k kind) bool {
-	if k == xrooting {
+	switch k {
+	case xrooting:
 		return kit.Listening("127.0.0.1:"+t.Port) && exec.CommandContext(t.ctx, "xrdfs", "127.0.0.1:"+t.Port, "query", "config", "role").Run() == nil
-	} else if k == mounting {
+	case mounting:
 		table, _ := os.ReadFile("/proc/self/mounts")
 		return bytes.Contains(table, []byte(t.Mount))
 	}

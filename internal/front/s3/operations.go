@@ -66,11 +66,12 @@ var operations = []operation{
 // operation returns the call's. A parameter that it does not know may name another, so it is refused.
 func (c *call) operation() (*operation, error) {
 	scope := onObject
-	if c.bucket == "" && c.key != "" {
+	switch {
+	case c.bucket == "" && c.key != "":
 		return nil, invalid("the path names no bucket")
-	} else if c.bucket == "" {
+	case c.bucket == "":
 		scope = onService
-	} else if c.key == "" {
+	case c.key == "":
 		scope = onBucket
 	}
 	if c.signature == nil { // nobody checks one of version 2 either

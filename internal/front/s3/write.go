@@ -66,11 +66,12 @@ func (c *call) write(ended func(error)) error {
 	}
 	// The checksums of a POST are the whole object's.
 	body, err := sigv4.NewBody(c.r, c.signature, c.r.Method == http.MethodPut)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	} else if (c.r.Method == http.MethodPost || c.query.Has("tagging")) && body.Length > maxRequestXML {
+	case (c.r.Method == http.MethodPost || c.query.Has("tagging")) && body.Length > maxRequestXML:
 		return errTooMuchXML
-	} else if (c.r.Method == http.MethodDelete || req.Header["X-Amz-Copy-Source"] != nil) && body.Length > 0 {
+	case (c.r.Method == http.MethodDelete || req.Header["X-Amz-Copy-Source"] != nil) && body.Length > 0:
 		return invalid("a delete or a copy has no body")
 	}
 	up := c.newUpload(body, &req)

@@ -94,12 +94,13 @@ func open(r *http.Request, t front.Target) (*tiercache.File, remote.Object, erro
 // serveFile returns an error only if it has sent nothing.
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	f, obj, err := open(r, t)
-	if errors.Is(err, errNotCached) {
+	switch {
+	case errors.Is(err, errNotCached):
 		http.Error(w, "not cached", http.StatusGatewayTimeout)
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if f != nil {
+	case f != nil:
 		defer f.Close()
 	}
 	h := w.Header()

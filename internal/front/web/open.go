@@ -71,7 +71,7 @@ type Body struct {
 func (b *Body) Send() {
 	if !b.Sent {
 		b.Sent = true
-		b.ResponseWriter.WriteHeader(cmp.Or(b.Status, http.StatusOK))
+		b.WriteHeader(cmp.Or(b.Status, http.StatusOK))
 	}
 }
 

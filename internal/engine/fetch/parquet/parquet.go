@@ -13,8 +13,9 @@ import (
 const (
 	// TrailerSize is the length of what follows the footer: its length, and a magic number.
 	TrailerSize = 8
-	// MaxFooter and MaxChunks bound the footers that are looked at.
+	// MaxFooter is the length of the longest footer that is looked at.
 	MaxFooter = 16 << 20
+	// MaxChunks is the most column chunks that it may describe.
 	MaxChunks = 1 << 18
 
 	magic = "PAR1"
@@ -102,11 +103,10 @@ func (d *decoder) chunk() Chunk {
 	var numbers [dictionaryPage + 1]int64
 	elsewhere := false
 	for f := range d.fields() {
-		if f == (field{filePath, typeBinary}) {
+		switch f {
+		case field{filePath, typeBinary}:
 			elsewhere = len(d.take(d.unsigned())) > 0
-		} else if f != (field{metaData, typeStruct}) {
-			d.skipField(f, 0)
-		} else {
+		case field{metaData, typeStruct}:
 			for f := range d.fields() {
 				if f.kind == typeI64 && f.id >= 0 && f.id <= dictionaryPage {
 					numbers[f.id] = d.signed()
@@ -114,6 +114,8 @@ func (d *decoder) chunk() Chunk {
 					d.skipField(f, 0)
 				}
 			}
+		default:
+			d.skipField(f, 0)
 		}
 	}
 	from := numbers[dataPage]
