@@ -56,7 +56,8 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	origin := new(kit.Origin)
 	origin.Put("page.html", []byte("<p>"))
 	origin.Put("empty", nil)
-	cache := openCache(t, "server: {listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}", origin)
+	// A "not found" that is remembered lacks the origin's own words, so it must not lapse between two replies.
+	cache := openCache(t, "{origins: {o: {missing_ttl: never}}, server: {listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}}", origin)
 	node := newNode(t, cache)
 	s := server.New(node)
 	plain := httptest.NewServer(s)
