@@ -17,6 +17,8 @@ import (
 // heartbeat is how long a connection with requests under way may be silent.
 const heartbeat = time.Second
 
+const lingerTime = 2 * time.Second
+
 // A conn is one client's connection. One goroutine reads it, and each request has its own.
 type conn struct {
 	*Server
@@ -59,14 +61,24 @@ func (s *Server) serve(socket net.Conn) {
 	if c.dispatch(); s.draining.Err() == nil {
 		c.end() // the client has gone
 	}
-	c.requests.Wait()
+	if c.requests.Wait(); c.ctx.Err() == nil {
+		c.linger()
+	}
+}
+
+// linger lets the last replies arrive. A request that met a closed socket would reset it, and them.
+func (c *conn) linger() {
+	if tcp, ok := c.socket.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
+		_ = tcp.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, tcp)
+	}
 }
 
 // windDown takes no more requests if the node drains, unless the client is in the middle of a file.
 func (c *conn) windDown() {
 	c.files.mu.Lock()
 	defer c.files.mu.Unlock()
-	if c.draining.Err() != nil && len(c.files.open) == 0 {
+	if c.draining.Err() != nil && len(c.files.open)+c.files.opening == 0 {
 		_ = c.socket.SetReadDeadline(time.Now())
 	}
 }
@@ -83,7 +95,7 @@ func (c *conn) next() (xrootx.Request, error) {
 		if r.Code.Writes() {
 			return r, nil
 		} else if r.Code != xrootx.SigVer {
-			c.refuse(r, xrootx.Errorf(xrootx.ArgTooLong, "a request has at most %d bytes of data", maxData))
+			c.turnAway(r, xrootx.Errorf(xrootx.ArgTooLong, "a request has at most %d bytes of data", maxData))
 		}
 	}
 }
@@ -154,6 +166,12 @@ var errnos = [...]xrootx.Errno{
 	front.Unavailable:  xrootx.Overloaded,
 	front.Unsupported:  xrootx.Unsupported,
 	front.TimedOut:     xrootx.IOError,
+}
+
+// turnAway refuses a request that has not been dispatched, and so not counted.
+func (c *conn) turnAway(r xrootx.Request, err error) {
+	c.node.Traffic.Xroot.Requests.Add(1)
+	c.refuse(r, err)
 }
 
 func (c *conn) refuse(r xrootx.Request, err error) {

@@ -23,6 +23,8 @@ type files struct {
 	mu   sync.Mutex
 	open map[xrootx.Handle]*file
 	last xrootx.Handle
+	// opening counts the opens under way.
+	opening int
 }
 
 func (fs *files) add(f *file) (xrootx.Handle, error) {
@@ -60,6 +62,8 @@ func (r *request) borrowFiles() {
 		}
 	}
 	switch {
+	case r.Code == xrootx.Open:
+		r.files.opening++
 	case r.Code == xrootx.Read:
 		borrow(r.Params.Extent().Handle)
 	case r.Code == xrootx.Stat && len(r.Data) == 0:
@@ -74,6 +78,12 @@ func (r *request) borrowFiles() {
 func (r *request) returnFiles() {
 	for _, f := range r.borrowed {
 		f.users.Done()
+	}
+	if r.Code == xrootx.Open {
+		r.files.mu.Lock()
+		r.files.opening--
+		r.files.mu.Unlock()
+		r.windDown()
 	}
 }
 

@@ -32,7 +32,7 @@ func (c *conn) greet() error {
 		case r.Code == xrootx.Ping && loggedIn:
 			err = c.send(r.Stream, xrootx.OK, nil)
 		case r.Code == xrootx.Login && !c.secure && c.node.TLS() != nil:
-			c.refuse(r, xrootx.Errorf(xrootx.TLSRequired, "this server needs TLS"))
+			c.turnAway(r, xrootx.Errorf(xrootx.TLSRequired, "this server needs TLS"))
 		case r.Code == xrootx.Login:
 			reply := make([]byte, xrootx.SessionSize)
 			if _, _ = rand.Read(reply); c.lacks(c.node.Settings(), front.Read) != nil {
@@ -41,14 +41,14 @@ func (c *conn) greet() error {
 			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
 		case r.Code == xrootx.Auth && loggedIn:
 			if c.token = xrootx.ParseToken(r.Data); c.lacks(c.node.Settings(), front.Read) != nil {
-				c.refuse(r, xrootx.Errorf(xrootx.AuthFailed, "this needs the read token, as a ztn token"))
+				c.turnAway(r, xrootx.Errorf(xrootx.AuthFailed, "this needs the read token, as a ztn token"))
 			} else {
 				err = c.send(r.Stream, xrootx.OK, nil)
 			}
 		case loggedIn:
-			c.refuse(r, xrootx.Errorf(xrootx.NotAuthorized, "this needs a token"))
+			c.turnAway(r, xrootx.Errorf(xrootx.NotAuthorized, "this needs a token"))
 		default:
-			c.refuse(r, xrootx.Errorf(xrootx.Unsupported, "this request cannot come before a login"))
+			c.turnAway(r, xrootx.Errorf(xrootx.Unsupported, "this request cannot come before a login"))
 		}
 	}
 	return err

@@ -60,6 +60,7 @@ func (r *request) handle() error {
 		defer r.vectors.Release(1)
 	}
 	if !r.set.Enter(r.ctx) {
+		r.node.Traffic.Xroot.Errors.Add(1)
 		return r.send(r.Stream, xrootx.Wait, xrootx.Numbered(1, "too many requests at once"))
 	}
 	defer r.set.Leave()

@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/tiercache/tiercache"
@@ -161,13 +162,27 @@ func TestADrainWaitsForOpenFilesOnly(t *testing.T) {
 	kit.Check(t, err)
 	go func() { _ = s.Serve() }()
 	idle, reader, drained := logIn(t, url), logIn(t, url), make(chan error)
-	reader.ask(openF)
+	asked, proceed := make(chan struct{}), make(chan struct{})
+	once := sync.OnceFunc(func() { close(asked) })
+	origin.SetFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		once()
+		<-proceed
+		serve(w, r)
+	})
+	reader.send(openF) // an open under way counts as well
+	<-asked
 	go func() { drained <- s.Shutdown(t.Context()) }()
 	_, _ = io.Copy(io.Discard, idle)
+	kit.Check(t, idle.Close())
+	close(proceed)
+	reader.receive()
 	if got, errno := reader.ask(read(1, 5, 9)); !bytes.Equal(got, data[5:14]) {
 		t.Errorf("during the drain a read gave %q, and the error %d", got, errno)
 	}
 	reader.ask(xrootx.Request{Code: xrootx.Close, Params: xrootx.Params{}.With32(0, 1)})
+	if _, err := io.Copy(io.Discard, reader); err != nil || reader.Close() != nil {
+		t.Errorf("the connection ended with %v", err)
+	}
 	kit.Check(t, <-drained)
 }
 
