@@ -205,30 +205,33 @@ func (t Tree) absenceTrust(key string) policies.Duration {
 
 // sight returns what the listing of key's directory has. It first lists that again,
 // if this is cheaper than going on with a look-up for each of its files.
-func (t Tree) sight(ctx context.Context, key string) sighting {
+func (t Tree) sight(ctx context.Context, key string) (s sighting, listed bool) {
 	dir, _ := split(t.Name(key))
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	s := t.sightLocked(t.Name(key))
+	s = t.sightLocked(t.Name(key))
 	if r := t.recordLocked(dir); s.exists() && !t.settles(s, key) {
 		if r.misses++; r.misses > minMisses+r.count/entriesPerMiss {
 			r.misses = 0
 			t.mu.Unlock()
 			_, _ = t.list(ctx, dir) // the look-up will fail too
 			t.mu.Lock()
-			s = t.sightLocked(t.Name(key))
+			return t.sightLocked(t.Name(key)), true
 		}
 	}
-	return s
+	return s, false
 }
 
 // Stat returns what a file system shows at key: the version that an open would
 // give, or a directory. wasDir says which to look for first. Where the origin cannot
 // list, any name that is no file may be a directory; see [Tree.Presumed].
 func (t Tree) Stat(ctx context.Context, key string, wasDir bool) (Entry, error) {
-	s := t.sight(ctx, key)
+	s, listed := t.sight(ctx, key)
 	if t.settles(s, key) {
-		if t.counters.CatalogHits.Add(1); !s.exists() {
+		if !listed { // which has counted as a miss
+			t.counters.CatalogHits.Add(1)
+		}
+		if !s.exists() {
 			return Entry{}, fs.ErrNotExist
 		}
 		return s.Entry, nil

@@ -44,7 +44,9 @@ type tree struct {
 // errno counts and logs err, and returns what the kernel is told of it.
 func (t *tree) errno(op, key string, err error) syscall.Errno {
 	errno := errnoOf(err)
-	if errno != syscall.EIO {
+	if errno == syscall.EINTR {
+		return errno
+	} else if errno != syscall.EIO {
 		t.node.Traffic.Mount.Refusals.Add(1)
 		return errno
 	}

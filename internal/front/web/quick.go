@@ -137,12 +137,15 @@ func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
 	defer q.done()
 	q.conn = conn
 	n, err := q.file.WriteRange(ctx, q, q.off, q.n)
-	q.traffic.Requests.Add(1)
-	q.traffic.SentBytes.Add(n)
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
 	}
-	if err != nil && len(q.head) == 0 && !front.ClientGone(err) && ctx.Err() == nil {
+	if len(q.head) > 0 { // nothing has gone, so the handler answers, and counts
+		return err
+	}
+	q.traffic.Requests.Add(1)
+	q.traffic.SentBytes.Add(n)
+	if err != nil && !front.ClientGone(err) && ctx.Err() == nil {
 		q.traffic.Errors.Add(1)
 		q.node.Logger.Warn("broke off a reply", "error", err)
 	}
