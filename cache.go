@@ -216,19 +216,26 @@ func (c *Cache) Close() error {
 	}
 	done := make(chan error, 1)
 	go func() { done <- c.shutDown() }()
-	for waited := closePatience; ; waited += closePatience {
+	for waited, slow := time.Second, time.Duration(0); ; waited += time.Second {
 		select {
 		case err := <-done:
 			return err
-		case <-time.After(closePatience):
+		case <-time.After(time.Second):
 		}
-		if waited >= closeLimit || slices.ContainsFunc(c.table.Disks(), admission.Disk.Slow) {
+		if slow += time.Second; !slices.ContainsFunc(c.table.Disks(), admission.Disk.Slow) {
+			slow = 0
+		}
+		if slow >= closePatience || waited >= closeLimit {
+			// The shutdown may be stuck before it has come to these.
+			c.uploader.Stop()
+			c.catalog.Stop()
+			c.fetcher.Stop()
 			return fmt.Errorf("close cache: a disk has not answered for %v: %w", waited, os.ErrDeadlineExceeded)
 		}
 	}
 }
 
-// Close waits closePatience for a disk that is known to be slow, and closeLimit in any case.
+// Close waits closePatience for a disk that stays slow, and closeLimit in any case.
 const closePatience, closeLimit = 15 * time.Second, 2 * time.Minute
 
 func (c *Cache) shutDown() error {

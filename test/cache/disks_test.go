@@ -188,7 +188,7 @@ func TestAHungDiskDoesNotHoldUpClose(t *testing.T) {
 		r.read(r.open(name(r, "f", block)), 0, block)
 		began := time.Now()
 		wantError(r, r.cache.Close(), os.ErrDeadlineExceeded, "disk")
-		atMost(r, "the wait", time.Since(began), 15*time.Second)
+		atMost(r, "the wait", time.Since(began), 16*time.Second) // a disk is slow after the first
 		close(answers)
 		time.Sleep(time.Minute)
 		r.start()

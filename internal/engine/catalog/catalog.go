@@ -95,11 +95,16 @@ func (c *Catalog) Configure(capacity int64, sources map[string]uint32) {
 	c.trimLocked()
 }
 
-// Close breaks off the listings under way.
-func (c *Catalog) Close() {
+// Stop breaks off the listings under way.
+func (c *Catalog) Stop() {
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.cancel(fs.ErrClosed)
-	c.mu.Unlock()
+}
+
+// Close stops the listings, and waits for them.
+func (c *Catalog) Close() {
+	c.Stop()
 	c.workers.Wait()
 }
 

@@ -90,14 +90,19 @@ func New(table *tiers.Table, control *admission.Controller, predict Predict, log
 	return f
 }
 
-// Close breaks off the downloads, and stores the blocks that had arrived whole.
-func (f *Fetcher) Close() {
+// Stop breaks off the downloads.
+func (f *Fetcher) Stop() {
 	f.mu.Lock()
 	f.mu.closed = true
 	f.mu.queued.Broadcast()
 	f.changedLocked()
 	f.mu.Unlock()
 	f.cancel(fs.ErrClosed)
+}
+
+// Close stops the downloads, and stores the blocks that had arrived whole.
+func (f *Fetcher) Close() {
+	f.Stop()
 	f.requests.Wait()
 	f.writers.Wait()
 	f.dropPasses(0)

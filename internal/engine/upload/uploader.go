@@ -99,11 +99,16 @@ func New(opts Options, left []workingset.Upload) *Uploader {
 	return u
 }
 
+// Stop fails every write that has not finished, and waits for nothing.
+func (u *Uploader) Stop() {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.cancel(fs.ErrClosed)
+}
+
 // Close aborts every write that has not finished.
 func (u *Uploader) Close() {
-	u.mu.Lock()
-	u.cancel(fs.ErrClosed)
-	u.mu.Unlock()
+	u.Stop()
 	u.AbortAll(nil)
 	u.busy.Wait()
 }
