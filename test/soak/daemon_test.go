@@ -81,7 +81,7 @@ func daemon(encoded string) (err error) {
 	g.Go(func() error { return mount.Serve(ctx, node, opts) })
 	g.Go(func() error {
 		for random := rand.New(rand.NewPCG(s.Seed, 0)); ctx.Err() == nil; {
-			if _, err := visit(random, embedded(shard)); err != nil {
+			if _, _, err := visit(random, embedded(shard)); err != nil {
 				return fmt.Errorf("go: %w", err)
 			}
 		}

@@ -60,9 +60,9 @@ type way func(name string) (f io.ReaderAt, done func(), err error)
 
 var errWrong = errors.New("wrong bytes")
 
-// visit makes some reads of one file: forward, backward, by a stride, or at random. Each must be
+// visit makes some reads of one file: forward, backward, by a stride, or at random. All must be
 // of one version. Only a file that changes may fail, since its version may have gone.
-func visit(random *rand.Rand, open way) (bytes int64, err error) {
+func visit(random *rand.Rand, open way) (bytes, version int64, err error) {
 	i := random.IntN(1 + random.IntN(files))
 	name := fmt.Sprint("steady", i)
 	if i%8 == 7 {
@@ -75,7 +75,7 @@ func visit(random *rand.Rand, open way) (bytes int64, err error) {
 	}()
 	f, done, err := open(name)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer done()
 	p := make([]byte, 16+random.IntN(1<<(8+random.IntN(13))))
@@ -83,24 +83,32 @@ func visit(random *rand.Rand, open way) (bytes int64, err error) {
 	off, step := random.Int64N(size-n), []int64{n, -n, n + 300_000, 0}[random.IntN(4)]
 	for left := 8; left > 0 && off >= 0 && off+n <= size; left-- {
 		if _, err := f.ReadAt(p, off); err != nil {
-			return bytes, fmt.Errorf("%s: %w", name, err)
-		} else if !ofOneVersion(name, p, off) {
-			return bytes, fmt.Errorf("%w: %d of %s at %d", errWrong, n, name, off)
+			return bytes, version, fmt.Errorf("%s: %w", name, err)
+		} else if version == 0 {
+			version = versionOf(name, p[:16], off)
+		}
+		if !matches(name, version, p, off) {
+			return bytes, version, fmt.Errorf("%w: %d of %s at %d", errWrong, n, name, off)
 		}
 		if bytes, off = bytes+n, off+step; step == 0 {
 			off = random.Int64N(size - n)
 		}
 	}
-	return bytes, nil
+	return bytes, version, nil
 }
 
-func ofOneVersion(name string, p []byte, off int64) bool {
+// versionOf returns the version of the last hour that has p at off, or 0.
+func versionOf(name string, p []byte, off int64) int64 {
 	for now, age := time.Now(), time.Duration(0); age < time.Hour; age += period * time.Second {
-		f, right := content(name, versionAt(name, now.Add(-age))), true
-		if f.Check(p[:16], off, func(int64) { right = false }); right {
-			f.Check(p, off, func(int64) { right = false })
-			return right
+		if version := versionAt(name, now.Add(-age)); matches(name, version, p, off) {
+			return version
 		}
 	}
-	return false
+	return 0
+}
+
+func matches(name string, version int64, p []byte, off int64) bool {
+	right := true
+	content(name, version).Check(p, off, func(int64) { right = false })
+	return right
 }

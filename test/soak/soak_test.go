@@ -65,7 +65,7 @@ func mounted(dir string) way {
 func start(t *testing.T, s spec) (end func(syscall.Signal)) {
 	encoded, _ := json.Marshal(s)
 	cmd := exec.Command(os.Args[0])
-	cmd.Env, cmd.Stderr = append(os.Environ(), daemonEnv+"="+string(encoded)), t.Output()
+	cmd.Env, cmd.Stderr = append(os.Environ(), daemonEnv+"="+string(encoded), "GORACE=halt_on_error=1 "+os.Getenv("GORACE")), t.Output()
 	out, err := cmd.StdoutPipe()
 	kit.Check(t, errors.Join(err, cmd.Start()))
 	said := bufio.NewReader(out)
@@ -75,7 +75,9 @@ func start(t *testing.T, s spec) (end func(syscall.Signal)) {
 	return func(signal syscall.Signal) {
 		_ = cmd.Process.Signal(signal)
 		complaint, _ := io.ReadAll(said)
-		if err := cmd.Wait(); len(complaint) > 0 || (err != nil && signal != syscall.SIGKILL) {
+		err := cmd.Wait()
+		status, _ := cmd.ProcessState.Sys().(syscall.WaitStatus)
+		if len(complaint) > 0 || (err != nil && (signal != syscall.SIGKILL || status.Signal() != signal)) {
 			t.Errorf("the daemon ended with %v: %s", err, complaint)
 		}
 	}
@@ -155,10 +157,11 @@ func TestEveryFrontAtOnce(t *testing.T) {
 	for name, open := range map[string]way{"http": through(overHTTP), "s3": through(overS3), "xroot": through(overXroot), "mount": mounted(s.Mount)} {
 		for i := range uint64(3) {
 			readers.Go(func() {
-				var total int64
-				for random := rand.New(rand.NewPCG(seed, 10*uint64(name[0])+i)); total == 0 || ctx.Err() == nil; {
+				var total, newest int64
+				for random := rand.New(rand.NewPCG(seed, 10*uint64(name[0])+i)); !t.Failed() && (total == 0 || ctx.Err() == nil); {
 					before := lives.Load()
-					n, err := visit(random, open)
+					n, version, err := visit(random, open)
+					newest = max(newest, version)
 					if total += n; errors.Is(err, errWrong) || (err != nil && before%2 == 1 && lives.Load() == before) {
 						t.Errorf("%s: %v", name, err)
 						return
@@ -166,7 +169,9 @@ func TestEveryFrontAtOnce(t *testing.T) {
 						time.Sleep(10 * time.Millisecond)
 					}
 				}
-				t.Logf("%s read %d MiB", name, total/mib)
+				if t.Logf("%s read %d MiB", name, total/mib); kit.Long() && time.Since(time.Unix(newest, 0)) > time.Minute {
+					t.Errorf("%s read no version of the last minute", name)
+				}
 			})
 		}
 	}
