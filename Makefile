@@ -1,9 +1,8 @@
-# The tools are built from the versions that tools/go.mod pins, once.
-TOOL = cd tools && go build -o ../$@
-
 MODULES = . examples bench
+LINTER = 2.12.2
+LINT = bin/linter-$(LINTER)/bin/golangci-lint
 
-.PHONY: build test test-race test-plain test-examples lint api bench dist tools proto
+.PHONY: build test test-race test-plain test-examples lint api bench dist proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
@@ -15,19 +14,21 @@ test: test-race test-plain test-examples
 # These only count, on one goroutine, and would take minutes under the race detector.
 COUNTING = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings
 
-# The longest suites are named first, so that they start first.
+# The longest suites are named first, so that they start first. By default the detector clears
+# its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race: bin/versitygw
-	$(GOTEST) -race -skip '$(COUNTING)' ./test/cache ./test/failover ./...
+	GORACE='clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0' $(GOTEST) -race -skip '$(COUNTING)' ./test/cache ./test/failover ./...
 
 test-plain: bin/versitygw
 	TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
 	$(GOTEST) -run '$(COUNTING)' ./test/cache
+	$(GOTEST) -run Simulation ./test/failover -seeds 200
 
 test-examples:
 	cd examples && $(GOTEST) ./...
 
-lint: bin/golangci-lint
-	for m in $(MODULES); do (cd $$m && $(CURDIR)/bin/golangci-lint run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
+lint: $(LINT)
+	for m in $(MODULES); do (cd $$m && $(CURDIR)/$(LINT) run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
 
 api:
@@ -41,21 +42,34 @@ bench: build bin/versitygw bin/rclone
 	cd bench && go build -o ../bin/bench .
 	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
 
-dist:
-	for os in linux darwin; do for arch in amd64 arm64; do \
-		name=tiercache-$$os-$$arch && mkdir -p dist/$$name && \
-		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -trimpath -ldflags=-s -o dist/$$name/ ./cmd/tiercache && \
-		cp -R README.md docs deploy dist/$$name && mkdir -p dist/$$name/policies && cp policies/*.yaml dist/$$name/policies && \
-		tar -C dist -czf dist/$$name.tar.gz $$name && rm -r dist/$$name || exit 1; \
-	done; done
+# A package's version must rise, so it is the time of the last commit unless it is given.
+VERSION ?= 0.$(shell TZ=UTC git log -1 --format=%cd --date=format-local:%Y%m%d.%H%M%S)
+PLATFORMS = linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 
-tools: bin/versitygw bin/golangci-lint
+dist: $(PLATFORMS:%=dist-%)
+
+dist-%: build bin/nfpm
+	mkdir -p dist/tiercache-$*/policies
+	CGO_ENABLED=0 GOOS=$(word 1,$(subst -, ,$*)) GOARCH=$(word 2,$(subst -, ,$*)) go build -trimpath -ldflags=-s -o dist/tiercache-$*/ ./cmd/tiercache
+	cp -R README.md docs deploy dist/tiercache-$* && cp policies/*.yaml dist/tiercache-$*/policies
+	tar -C dist -czf dist/tiercache-$*.tar.gz tiercache-$*
+	$(if $(filter linux-%,$*),$(DEB))
+	rm -r dist/tiercache-$*
+
+DEB = mkdir -p dist/deb && cp dist/tiercache-$*/tiercache dist/deb && gzip -9n <deploy/debian/tiercache.1 >dist/deb/tiercache.1.gz && \
+	for shell in bash zsh fish; do bin/tiercache completion $$shell >dist/deb/$$shell || exit 1; done && \
+	ARCH=$(*:linux-%=%) VERSION=$(VERSION) bin/nfpm package -f deploy/debian/nfpm.yaml -p deb -t dist && rm -r dist/deb
+
+bin/nfpm:
+	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 bin/versitygw: tools/go.mod
-	$(TOOL) github.com/versity/versitygw/cmd/versitygw
+	cd tools && go build -o ../$@ github.com/versity/versitygw/cmd/versitygw
 
-bin/golangci-lint: tools/go.mod
-	$(TOOL) github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+# Building the linter takes minutes, so conda-forge's build is taken where micromamba can get it.
+$(LINT):
+	{ command -v micromamba && micromamba create -q -y -p $(CURDIR)/bin/linter-$(LINTER) --override-channels -c conda-forge golangci-lint=$(LINTER); } || \
+	GOBIN=$(CURDIR)/$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINTER)
 
 # A peer for the benchmark, with only the parts that are compared: all of rclone takes far longer to build.
 RCLONE = github.com/rclone/rclone

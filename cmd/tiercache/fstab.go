@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 )
@@ -16,6 +17,9 @@ var ignoredOptions = []string{
 // which becomes the mount command: each option is one of its flags, with _ for -.
 func commandLine() []string {
 	args := os.Args[1:]
+	if filepath.Base(os.Args[0]) == "mount.tiercache" { // its sloppy, no-mtab and verbose flags change nothing here
+		args = slices.DeleteFunc(slices.Clone(args), func(arg string) bool { return arg == "-s" || arg == "-n" || arg == "-v" })
+	}
 	if len(args) != 4 || args[2] != "-o" {
 		return args
 	}

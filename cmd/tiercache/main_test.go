@@ -18,6 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 )
 
 func TestMain(m *testing.M) {
@@ -114,4 +115,17 @@ func TestMount(t *testing.T) {
 	}
 	kit.Check(t, device.Close())
 	runScripts(t, "testdata/mount")
+}
+
+func TestThePackageKeepsUp(t *testing.T) {
+	dir := filepath.Join(kit.Root(), "deploy/debian")
+	_, err := policies.Load(filepath.Join(dir, "tiercache.yaml"))
+	kit.Check(t, err)
+	page, err := os.ReadFile(filepath.Join(dir, "tiercache.1"))
+	kit.Check(t, err)
+	for _, cmd := range newRoot().Commands() {
+		if !regexp.MustCompile(`(?m)^\.BR? (.* )?` + cmd.Name() + `( |$)`).Match(page) {
+			t.Errorf("the manual page lacks %s", cmd.Name())
+		}
+	}
 }
