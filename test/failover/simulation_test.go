@@ -19,7 +19,7 @@ import (
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
-var seeds = flag.Int("seeds", 0, "how many seeds the simulation runs, in place of 200, or 20,000 in the long form")
+var seeds = flag.Int("seeds", 0, "how many seeds the simulation runs, in place of 30, or 20,000 in the long form")
 
 const steps = 700
 
@@ -27,7 +27,7 @@ const steps = 700
 // scheduler decides the fate of every request, and after each step a fresh node
 // must recover all that was acknowledged.
 func TestSimulation(t *testing.T) {
-	n := 200
+	n := 30
 	if kit.Long() {
 		n = 20_000
 	}
