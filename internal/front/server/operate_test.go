@@ -147,7 +147,8 @@ func TestDashboardInChromium(t *testing.T) {
 	}
 	origin := new(kit.Origin)
 	origin.SetFault(kit.Throttle(15*time.Millisecond, 100e6))
-	c := openCache(t, "{origins: {o: {shard_depth: 1}}, tier1: {capacity: 32MiB}, tier2: {capacity: 128MiB}}", origin)
+	c := openCache(t, fmt.Sprintf(`{origins: {o: {shard_depth: 1}, d: {url: "file://%s", list_ttl: 1h}},
+		tier1: {capacity: 32MiB}, tier2: {capacity: 128MiB}}`, t.TempDir()), origin)
 	mux := http.NewServeMux() // as an embedder would
 	mux.Handle("/cache/", http.StripPrefix("/cache", newServer(t, c)))
 	daemon := httptest.NewServer(mux)
@@ -155,6 +156,10 @@ func TestDashboardInChromium(t *testing.T) {
 	content, random := make([]byte, 64<<20), rand.New(rand.NewPCG(1, 1))
 	for _, shard := range shards {
 		origin.PutAs(shard+"/_0.cfs", content, `"1"`)
+	}
+	origin.Put("orders/export", data)
+	for _, path := range []string{"data/o/orders/export", "data/o/missing", "admin/list/d/", "admin/list/d/", "admin/list/d/"} {
+		fetch(t, daemon.URL+"/cache/"+path)
 	}
 	zipf, began := rand.NewZipf(random, 1.3, 6, 255), time.Now()
 	for i := 0; i < 40 || (*screenshots != "" && time.Since(began) < 50*time.Second); i++ {
@@ -165,12 +170,6 @@ func TestDashboardInChromium(t *testing.T) {
 		_, err = f.ReadAt(make([]byte, 4096), int64(zipf.Uint64()*101%256)*block+8192)
 		kit.Check(t, errors.Join(err, f.Close()))
 		time.Sleep(time.Millisecond)
-	}
-
-	for _, key := range []string{"logs-0/_0.cfs", "missing"} {
-		resp, err := http.Head(daemon.URL + "/cache/data/o/" + key)
-		kit.Check(t, err)
-		kit.Check(t, resp.Body.Close())
 	}
 
 	browse := func(args ...string) string {
@@ -184,13 +183,13 @@ func TestDashboardInChromium(t *testing.T) {
 		return string(out)
 	}
 	if dir := *screenshots; dir != "" {
-		browse("--screenshot="+filepath.Join(dir, "light.png"), "--window-size=1200,1060")
+		browse("--screenshot="+filepath.Join(dir, "light.png"), "--window-size=1200,1190")
 		browse("--screenshot="+filepath.Join(dir, "dark.png"), "--window-size=500,1600", "--force-dark-mode", "--blink-settings=preferredColorScheme=0")
 		return
 	}
 	page := browse("--dump-dom")
 	for _, want := range []string{">healthy<", "<td>o/orders</td>", "<td>o/&lt;img src=x", "of 128 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<",
-		"<td>http</td><td>2</td>", "evicted unread", "0 hits · 0 misses"} {
+		"<td>http</td><td>2</td>", "evicted unread", "2 hits · 1 misses"} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the page lacks %q:\n%s", want, page)
 		}

@@ -61,8 +61,9 @@ function drawTiers(s) {
 
 function drawUse({ fronts = {}, prefetch, catalog }) {
   const row = (tag, cells) => html("tr", {}, ...cells.map((text) => html(tag, {}, text)));
-  $("fronts").replaceChildren(html("thead", {}, row("th", ["Front", "Requests", "Sent", "Refused", "Errors"])),
-    html("tbody", {}, ...Object.entries(fronts).map(([name, f]) => row("td", [name, count(f.requests), size(f.sent_bytes), count(f.refusals), count(f.errors)]))));
+  $("fronts").replaceChildren(html("thead", {}, row("th", ["Front", "Requests", "Sent", "Received", "Refused", "Errors"])),
+    html("tbody", {}, ...Object.entries(fronts).map(([name, f]) =>
+      row("td", [name, count(f.requests), size(f.sent_bytes), size(f.received_bytes), count(f.refusals), count(f.errors)]))));
   $("ahead").replaceChildren(...meter("good", prefetch.used_bytes, prefetch.bytes, [], `${size(prefetch.wasted_bytes)} evicted unread`));
   $("catalog").replaceChildren(html("span", { class: "big" }, percent(catalog.hits / (catalog.hits + catalog.misses))),
     note(`${count(catalog.hits)} hits · ${count(catalog.misses)} misses`));
