@@ -50,7 +50,7 @@ dist: $(PLATFORMS:%=dist-%)
 
 dist-%: build bin/nfpm
 	mkdir -p dist/tiercache-$*/policies
-	CGO_ENABLED=0 GOOS=$(word 1,$(subst -, ,$*)) GOARCH=$(word 2,$(subst -, ,$*)) go build -trimpath -ldflags=-s -o dist/tiercache-$*/ ./cmd/tiercache
+	CGO_ENABLED=0 GOOS=$(word 1,$(subst -, ,$*)) GOARCH=$(word 2,$(subst -, ,$*)) go build -trimpath -ldflags='-s -X main.version=$(VERSION)' -o dist/tiercache-$*/ ./cmd/tiercache
 	cp -R README.md docs deploy dist/tiercache-$* && cp policies/*.yaml dist/tiercache-$*/policies
 	tar -C dist -czf dist/tiercache-$*.tar.gz tiercache-$*
 	$(if $(filter linux-%,$*),$(DEB))

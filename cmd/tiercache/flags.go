@@ -73,7 +73,7 @@ func (f *cacheFlags) openBriefly() (c *tiercache.Cache, closeCache func() error,
 	if err != nil {
 		return nil, nil, errors.Join(err, os.RemoveAll(temporary))
 	}
-	return c, func() error { return errors.Join(c.Close(), os.RemoveAll(temporary)) }, nil
+	return c, func() error { return errors.Join(c.Close(), handBack(cfg), os.RemoveAll(temporary)) }, nil
 }
 
 func (f *cacheFlags) build() (cfg policies.Config, err error) {

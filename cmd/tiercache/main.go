@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -90,6 +91,9 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found,
 
 func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(&logOutput, nil)) }
 
+// version is set by "make dist", to that of the package.
+var version string
+
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "version",
@@ -101,7 +105,7 @@ func versionCommand() *cobra.Command {
 			if !ok {
 				return errors.New("this binary has no build information")
 			}
-			fmt.Fprintln(cmd.OutOrStdout(), "tiercache", info.Main.Version, info.GoVersion)
+			fmt.Fprintln(cmd.OutOrStdout(), "tiercache", cmp.Or(version, info.Main.Version), info.GoVersion)
 			return nil
 		},
 	}

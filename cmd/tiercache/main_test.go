@@ -49,6 +49,12 @@ func runScripts(t *testing.T, dir string) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
+		Condition: func(name string) (bool, error) {
+			if name != "root" {
+				return false, fmt.Errorf("there is no condition %q", name)
+			}
+			return os.Geteuid() == 0, nil
+		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"listening": func(_ *testscript.TestScript, _ bool, args []string) {
 				kit.Eventually(t, "a server", func() bool { return kit.Listening(args[0]) })

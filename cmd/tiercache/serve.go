@@ -43,7 +43,7 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, c.Close()) }()
+	defer func() { err = errors.Join(err, c.Close(), handBack(cfg)) }()
 	node, err := front.New(c, front.Options{Logger: log, Load: flags.loadForUse})
 	if err != nil {
 		return usageError{err}

@@ -18,6 +18,7 @@ downloads() {
 dpkg -i "$old"
 systemd-analyze verify /usr/lib/systemd/system/tiercache.service
 sed -i "s|^origins:|&\n  files: {url: \"file://$files\"}|" $config
+/usr/bin/tiercache ls --config $config files # as root, which must not lock the service out
 [ "$(downloads)" = '"downloaded_bytes": 3000000' ]
 dpkg -i "$new"
 [ "$(downloads)" = '"downloaded_bytes": 0' ]

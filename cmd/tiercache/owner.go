@@ -1,0 +1,64 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"syscall"
+
+	"github.com/tiercache/tiercache/policies"
+)
+
+// handBack gives what root has made in another user's cache to that user, whose daemon could
+// not open it otherwise. It comes after the cache is closed.
+func handBack(cfg policies.Config) (err error) {
+	if os.Geteuid() != 0 {
+		return nil
+	}
+	for _, dir := range append([]string{cfg.MetadataDir}, cfg.Dirs...) {
+		root, openErr := os.OpenRoot(dir) // so that no link of the owner's leads out of it
+		if openErr != nil {
+			continue // it is not set, or its disk has failed
+		}
+		if failure := errors.Join(handBackBelow(root), root.Close()); failure != nil {
+			err = errors.Join(err, fmt.Errorf("give the files in %s to its owner: %w", dir, failure))
+		}
+	}
+	return err
+}
+
+func handBackBelow(root *os.Root) error {
+	top, err := statOf(root, ".")
+	if err != nil || top.Uid == 0 {
+		return err
+	}
+	return fs.WalkDir(root.FS(), ".", func(path string, entry fs.DirEntry, err error) error {
+		first, _, _ := strings.Cut(path, "/")
+		if path == "." {
+			return err
+		} else if first != "blocks" && !strings.HasPrefix(first, "tiercache") { // it is not the cache's
+			if entry.IsDir() {
+				return fs.SkipDir
+			}
+			return nil
+		} else if err != nil {
+			return err
+		}
+		stat, err := statOf(root, path)
+		if err != nil || stat.Uid != 0 || (!entry.IsDir() && stat.Nlink > 1) {
+			return err
+		}
+		return root.Lchown(path, int(top.Uid), int(top.Gid))
+	})
+}
+
+func statOf(root *os.Root, path string) (*syscall.Stat_t, error) {
+	info, err := root.Lstat(path)
+	if err != nil {
+		return nil, err
+	}
+	stat, _ := info.Sys().(*syscall.Stat_t)
+	return stat, nil
+}
