@@ -24,6 +24,10 @@ contents:
   - {src: dist/deb/tiercache.1.gz, dst: /usr/share/man/man1/tiercache.1.gz}
   - {src: README.md, dst: /usr/share/doc/tiercache/README.md}
   - {src: docs, dst: /usr/share/doc/tiercache/docs, type: tree}
+  - {src: deploy/*.service, dst: /usr/share/doc/tiercache/deploy/}
+  - {src: deploy/alerts.yaml, dst: /usr/share/doc/tiercache/deploy/alerts.yaml}
+  - {src: deploy/cluster, dst: /usr/share/doc/tiercache/deploy/cluster, type: tree}
+  - {src: deploy/replay, dst: /usr/share/doc/tiercache/deploy/replay, type: tree}
   - {src: policies/*.yaml, dst: /usr/share/doc/tiercache/policies/}
 scripts:
   postinstall: deploy/debian/postinst

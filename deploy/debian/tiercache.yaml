@@ -21,5 +21,6 @@ tier2:
 server:
   listen: 127.0.0.1:8480  # also the dashboard. Any address but loopback needs tokens
   # tokens: {read: {file: /etc/tiercache/read-token}}
+  # With tokens, s3 also needs keys, and xroot needs tls.
   # s3: {listen: "127.0.0.1:8482"}
   # xroot: {listen: "127.0.0.1:1094"}

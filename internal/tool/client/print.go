@@ -97,7 +97,7 @@ func PrintStats(out io.Writer, s stats.Stats) {
 	fmt.Fprintf(out, "\norigin     %d requests, %d errors; %s down, %s up; first byte in %.0f ms, p99 %.0f ms\n", o.Requests, o.Errors,
 		Size(o.DownloadedBytes), Size(o.UploadedBytes), 1000*o.Latency.P50Seconds, 1000*o.Latency.P99Seconds)
 	fmt.Fprintf(out, "prefetch   %s, of which %s used and %s wasted\n", Size(s.Prefetch.Bytes), Size(s.Prefetch.UsedBytes), Size(s.Prefetch.WastedBytes))
-	fmt.Fprintf(out, "catalog    %d hits, %d misses\n", s.Catalog.Hits, s.Catalog.Misses)
+	fmt.Fprintf(out, "catalog    %d hits, %d misses; hit rate %s\n", s.Catalog.Hits, s.Catalog.Misses, percent(s.Catalog.Hits, s.Catalog.Misses))
 	for _, name := range slices.Sorted(maps.Keys(s.Fronts)) {
 		f := s.Fronts[name]
 		fmt.Fprintf(out, "%-10s %d requests, %d refused, %d errors; %s sent, %s received\n", Text(name), f.Requests, f.Refusals, f.Errors, Size(f.SentBytes), Size(f.ReceivedBytes))
@@ -131,7 +131,7 @@ func PrintFile(out io.Writer, f tiercache.FileStatus) error {
 	}
 	t := newTable(out)
 	fmt.Fprintf(t, "file\t%s/%s\nsize\t%s (%d bytes)\n", Text(f.Origin), Text(f.Key), Size(f.Size), f.Size)
-	fmt.Fprintf(t, "version\t%s, modified %s\n", Text(strings.TrimSpace(f.ETag+" "+f.VersionID)), f.ModTime.Format(time.RFC3339))
+	fmt.Fprintf(t, "version\t%s, modified %s\n", Text(cmp.Or(strings.TrimSpace(f.ETag+" "+f.VersionID), "no ETag")), f.ModTime.Format(time.RFC3339))
 	fmt.Fprintf(t, "validated\t%s\npinned\t%t\ncommitted\t%t\n", f.Validated.Format(time.RFC3339), f.Pinned, f.Committed)
 	fmt.Fprintf(t, "blocks\t%d of %s: %d in tier1 (#), %d in tier2 (+), %d only at the origin (.)\n\n", total, Size(f.BlockSize), counts[1], counts[2], counts[3])
 
