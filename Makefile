@@ -39,6 +39,7 @@ bench: build bin/versitygw bin/rclone
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
 	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
+	cd examples && go test -run '^$$' -bench WarmSearch ./search && go run ./analytics
 	cd bench && go build -o ../bin/bench .
 	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
 

@@ -36,14 +36,11 @@ func handBackBelow(root *os.Root) error {
 	}
 	return fs.WalkDir(root.FS(), ".", func(path string, entry fs.DirEntry, err error) error {
 		first, _, _ := strings.Cut(path, "/")
-		if path == "." {
-			return err
-		} else if first != "blocks" && !strings.HasPrefix(first, "tiercache") { // it is not the cache's
-			if entry.IsDir() {
-				return fs.SkipDir
-			}
-			return nil
-		} else if err != nil {
+		ours := first == "blocks" || strings.HasPrefix(first, "tiercache")
+		switch {
+		case !ours && path != "." && entry.IsDir():
+			return fs.SkipDir
+		case !ours || err != nil:
 			return err
 		}
 		stat, err := statOf(root, path)
