@@ -181,6 +181,7 @@ func TestReadAheadShrinksWhenItIsEvictedUnread(t *testing.T) {
 		next := func() { r.read(f, off, block); off += block }
 		for range 32 {
 			next()
+			r.settle() // what still waits for the disk narrows the window
 		}
 		window := func() int { return int(r.stats().Tier3.DownloadedBytes) - off }
 		wide := window()
