@@ -27,6 +27,8 @@ test-plain: bin/versitygw
 test-examples:
 	cd examples && $(GOTEST) ./...
 
+# The linter caches findings by content, with their paths, so checkouts must not share its cache.
+lint: export GOLANGCI_LINT_CACHE = $(CURDIR)/bin/linter-cache
 lint: $(LINT)
 	for m in $(MODULES); do (cd $$m && $(CURDIR)/$(LINT) run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
