@@ -54,6 +54,7 @@ type Disk struct {
 	unit   int64         // in which files take space; fixed, since the books depend on it
 
 	lastID                 atomic.Uint64
+	picks                  atomic.Uint64 // the first disk's is that of its [Set]
 	dirSize, room          atomic.Int64
 	cached                 atomic.Int64
 	freedBytes, freedFiles atomic.Int64

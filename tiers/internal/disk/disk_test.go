@@ -96,3 +96,21 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 		kit.Check(t, f.Fill([]byte{0}, 0))
 	})
 }
+
+func TestEveryRunOfPicksFollowsTheRoom(t *testing.T) {
+	set, err := disk.Open(new(vfs.FS), []string{t.TempDir(), t.TempDir(), t.TempDir()}, 3, kit.Quiet)
+	kit.Check(t, err)
+	defer func() { kit.Check(t, set.Close()) }()
+	for i, room := range []int64{3 << 40, 0, 1 << 40} {
+		set[i].SetRoom(room)
+	}
+	for range 100 {
+		picks := map[*disk.Disk]int{}
+		for range 100 {
+			picks[set.Pick()]++
+		}
+		if large, small := picks[set[0]], picks[set[2]]; large < 72 || large > 78 || large+small != 100 {
+			t.Fatalf("of 100 files, three quarters of the room got %d, and one quarter %d", large, small)
+		}
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/bits"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -88,21 +89,33 @@ func (ds Set) Overhead() (total int64) {
 
 // Pick returns a disk for a new file, by the room that each has, or nil. A slow
 // one is picked only for want of another.
-func (ds Set) Pick() (picked *Disk) {
-	var total int64
+func (ds Set) Pick() *Disk {
+	var total uint64
+	weights := make([]uint64, 0, 16)
 	for _, d := range ds {
-		if !d.Usable() {
-			continue
-		}
-		weight := int64(1)
-		if d.Preferred() {
-			weight = d.room.Load() + 1<<20
-		}
-		if total += weight; rand.Int64N(total) < weight {
-			picked = d
-		}
+		weights = append(weights, d.weight())
+		total += weights[len(weights)-1]
 	}
-	return picked
+	// Steps of the golden ratio keep any run of picks close to the weights, which chance does not.
+	const golden = 0x9e3779b97f4a7c15
+	point, _ := bits.Mul64(ds[0].picks.Add(golden), total)
+	for i, weight := range weights {
+		if point < weight {
+			return ds[i]
+		}
+		point -= weight
+	}
+	return nil
+}
+
+func (d *Disk) weight() uint64 {
+	switch {
+	case !d.Usable():
+		return 0
+	case d.Slow():
+		return 1
+	}
+	return uint64(d.room.Load()) + 1<<20
 }
 
 // SetRoom says how much more should go on the disk, against the others.
