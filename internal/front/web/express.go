@@ -110,7 +110,7 @@ func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 	// Should these come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
-	in := requestReader{Reader: bufio.NewReader(conn), head: bufio.NewReader(nil)}
+	in := headReader{Reader: bufio.NewReader(conn)}
 	for {
 		if err := q.send(x.aborted, conn.TCPConn); err != nil {
 			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others
@@ -158,30 +158,6 @@ func (l *lastReply) WriteHeader(status int) {
 func (l *lastReply) Write(p []byte) (int, error) {
 	l.WriteHeader(http.StatusOK)
 	return l.conn.Write(p)
-}
-
-type requestReader struct {
-	*bufio.Reader
-	head   *bufio.Reader // over source
-	source bytes.Reader
-}
-
-// peek returns the next request and the size of its head, if all of that is in
-// the buffer and well-formed.
-func (in *requestReader) peek() (r *http.Request, size int) {
-	const blankLine = "\r\n\r\n"
-	buffered, _ := in.Peek(in.Buffered())
-	if size = bytes.Index(buffered, []byte(blankLine)); size < 0 {
-		return nil, 0
-	}
-	size += len(blankLine)
-	in.source.Reset(buffered[:size])
-	in.head.Reset(&in.source)
-	r, err := http.ReadRequest(in.head)
-	if err != nil || in.head.Buffered() > 0 {
-		return nil, 0
-	}
-	return r, size
 }
 
 // A rewindable is a connection that can take back what was read from it.
