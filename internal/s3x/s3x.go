@@ -58,4 +58,11 @@ func (e *Error) Error() string { return e.Code + ": " + e.Message }
 func Escape(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
 
 // EscapePath is [Escape], but leaves slashes.
-func EscapePath(s string) string { return strings.ReplaceAll(Escape(s), "%2F", "/") }
+func EscapePath(s string) string {
+	for part := range strings.SplitSeq(s, "/") {
+		if url.QueryEscape(part) != part {
+			return strings.ReplaceAll(Escape(s), "%2F", "/")
+		}
+	}
+	return s
+}

@@ -2,8 +2,9 @@ package sigv4
 
 import (
 	"bufio"
-	"encoding/hex"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"hash"
 	"io"
 	"net/http"
@@ -33,6 +34,8 @@ type chunks struct {
 	left  int64 // of the present chunk
 	begun bool
 }
+
+var emptySum = fmt.Sprintf("%x", sha256.Sum256(nil))
 
 var errFraming = bad("InvalidRequest", "the body is not well-formed aws-chunked")
 
@@ -98,7 +101,7 @@ func (c *chunks) next() error {
 func (c *chunks) verify() error {
 	if c.signer == nil {
 		return nil
-	} else if !c.signer.matches(c.signature, algorithm+"-PAYLOAD", c.previous+"\n"+hexSum(nil)+"\n"+hex.EncodeToString(c.sum.Sum(nil))) {
+	} else if !c.signer.matches(c.signature, algorithm+"-PAYLOAD", [sha256.Size]byte(c.sum.Sum(nil)), c.previous, emptySum) {
 		return errMismatch
 	}
 	c.previous = c.signature
@@ -127,7 +130,7 @@ func (c *chunks) readTrailer() error {
 			break
 		}
 	}
-	if c.signer != nil && signed != "" && !c.signer.matches(signature, algorithm+"-TRAILER", c.previous+"\n"+hexSum([]byte(signed))) {
+	if c.signer != nil && signed != "" && !c.signer.matches(signature, algorithm+"-TRAILER", sha256.Sum256([]byte(signed)), c.previous) {
 		return errMismatch
 	}
 	c.trailer = trailer

@@ -14,8 +14,6 @@ import (
 	"strings"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/tiercache/tiercache/internal/s3x"
 )
 
@@ -32,7 +30,7 @@ type Signature struct {
 
 	scope, stamp, headers, hex string
 	presigned                  bool
-	key                        []byte // set by Verify
+	key                        *key // set by Verify
 }
 
 func malformed(presigned bool, format string, args ...any) error {
@@ -87,11 +85,13 @@ func Parse(r *http.Request, query url.Values, now time.Time) (*Signature, error)
 }
 
 func (s *Signature) checkTime(age time.Duration, expires string) error {
+	if age < -maxSkew || (!s.presigned && age > maxSkew) {
+		return denied("RequestTimeTooSkewed", "the request's time is over %v from this server's", maxSkew)
+	} else if !s.presigned {
+		return nil
+	}
 	seconds, err := strconv.ParseUint(expires, 10, 31)
 	switch life := time.Duration(seconds) * time.Second; {
-	case age < -maxSkew || (!s.presigned && age > maxSkew):
-		return denied("RequestTimeTooSkewed", "the request's time is over %v from this server's", maxSkew)
-	case !s.presigned:
 	case err != nil || life > maxExpires:
 		return malformed(true, "X-Amz-Expires must be at most a week, in seconds")
 	case age > life:
@@ -117,12 +117,13 @@ func (s *Signature) Verify(r *http.Request, query url.Values, secret string) err
 			return denied("AccessDenied", "the header %s is not signed", name)
 		}
 	}
-	s.key = signingKey(secret, s.scope)
-	rest := "\n" + canonicalQuery(query) + "\n" + canonicalHeaders(r, signed) + "\n" + s.headers + "\n" + payload
+	s.key = keyOf(secret, s.scope)
 	// Some clients sign the path as they send it, and not as S3 would escape it.
 	sent, _, _ := strings.Cut(r.RequestURI, "?")
 	for _, path := range []string{s3x.EscapePath(r.URL.Path), sent} {
-		if s.matches(s.hex, algorithm, hexSum([]byte(r.Method+"\n"+path+rest))) {
+		text := appendLines(make([]byte, 0, 512), r.Method, path, canonicalQuery(query))
+		text = appendLines(appendHeaders(text, r, signed), "", s.headers)
+		if s.matches(s.hex, algorithm, sha256.Sum256(append(text, payload...))) {
 			return nil
 		}
 	}
@@ -131,39 +132,26 @@ func (s *Signature) Verify(r *http.Request, query url.Values, secret string) err
 
 var errMismatch = denied("SignatureDoesNotMatch", "the signature is not the one that this request has under its key's secret")
 
-// matches reports whether signature is that of a text of that kind.
-func (s *Signature) matches(signature, kind, text string) bool {
-	got, err := hex.DecodeString(signature)
-	return err == nil && hmac.Equal(got, mac(s.key, kind+"\n"+s.stamp+"\n"+s.scope+"\n"+text))
+// matches reports whether signature is that of a text of that kind, which ends in those lines and that sum.
+func (s *Signature) matches(signature, kind string, sum [sha256.Size]byte, lines ...string) bool {
+	m := s.key.Get().(*signer)
+	defer s.key.Put(m)
+	m.text = hex.AppendEncode(appendLines(appendLines(m.text[:0], kind, s.stamp, s.scope), lines...), sum[:])
+	got, err := hex.AppendDecode(make([]byte, 0, sha256.Size), []byte(signature))
+	return err == nil && hmac.Equal(got, m.sign())
 }
 
-func mac(key []byte, text string) []byte {
-	h := hmac.New(sha256.New, key)
-	h.Write([]byte(text))
-	return h.Sum(nil)
-}
-
-func hexSum(data []byte) string {
-	sum := sha256.Sum256(data)
-	return hex.EncodeToString(sum[:])
-}
-
-// signingKeys saves each request four of its five MACs.
-var signingKeys, _ = lru.New[[2]string, []byte](256)
-
-func signingKey(secret, scope string) []byte {
-	key, ok := signingKeys.Get([2]string{secret, scope})
-	if !ok {
-		key = []byte("AWS4" + secret)
-		for part := range strings.SplitSeq(scope, "/") {
-			key = mac(key, part)
-		}
-		signingKeys.Add([2]string{secret, strings.Clone(scope)}, key)
+func appendLines(text []byte, lines ...string) []byte {
+	for _, line := range lines {
+		text = append(append(text, line...), '\n')
 	}
-	return key
+	return text
 }
 
 func canonicalQuery(query url.Values) string {
+	if len(query) == 0 {
+		return ""
+	}
 	var pairs [][2]string
 	for name, values := range query {
 		for _, value := range values {
@@ -180,18 +168,25 @@ func canonicalQuery(query url.Values) string {
 	return strings.TrimPrefix(text.String(), "&")
 }
 
-func canonicalHeaders(r *http.Request, signed []string) string {
-	text := make([]byte, 0, 256)
+// valuesOf returns those of a header. The usual names are spelled out, since converting one allocates.
+func valuesOf(r *http.Request, name string) []string {
+	switch name {
+	case "host": // net/http takes these two out
+		return []string{r.Host}
+	case "transfer-encoding":
+		return r.TransferEncoding
+	case "x-amz-date":
+		name = "X-Amz-Date"
+	case "x-amz-content-sha256":
+		name = "X-Amz-Content-Sha256"
+	}
+	return r.Header.Values(name)
+}
+
+func appendHeaders(text []byte, r *http.Request, signed []string) []byte {
 	for _, name := range signed {
-		values := r.Header.Values(name)
-		switch name { // net/http takes these out
-		case "host":
-			values = []string{r.Host}
-		case "transfer-encoding":
-			values = r.TransferEncoding
-		}
 		text = append(append(text, name...), ':')
-		for i, value := range values {
+		for i, value := range valuesOf(r, name) {
 			if i > 0 {
 				text = append(text, ',')
 			}
@@ -202,5 +197,5 @@ func canonicalHeaders(r *http.Request, signed []string) string {
 		}
 		text = append(text, '\n')
 	}
-	return string(text)
+	return text
 }
