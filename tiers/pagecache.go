@@ -16,12 +16,16 @@ const (
 	maxBacklog = 256 << 20
 	// maxPending bounds each list of a hygiene. What does not fit is left to the kernel.
 	maxPending = 1 << 18
+	// A block leaves the page cache after so many seconds in tier1: if it took free room, and if it took another's.
+	briefStay, trialStay = 2, 60
 )
 
 // A hygiene keeps the kernel from holding what is of no use there.
 //
 //   - A block that tier1 has copied leaves the page cache after a second or two.
 //     It is read back in when another takes its place, or else at its next read.
+//     That waits for the disk, and brings small pages that are slower to read. So a
+//     block that displaced another, and may soon be displaced itself, gets a minute.
 //   - What streams have passed leaves it oldest first, once it takes more than
 //     the room that tier1 has and does not use. Pages can leave only once they are
 //     written, so a stream's stores wait for a disk that has fallen far behind.
@@ -29,13 +33,37 @@ type hygiene struct {
 	wake chan struct{}
 
 	mu          sync.Mutex
-	copied      [2][]cell // in this second, and in the last
+	seconds     int
+	copied      waitlist
+	onTrial     waitlist
 	passed      []extent
 	passedBytes int64
 	wanted      []extent
 	// backlog is the bytes that are being taken out, and cleared is closed when it falls.
 	backlog int64
 	cleared chan struct{}
+}
+
+// A waitlist has blocks, with the second in which each is due, earliest first.
+type waitlist []waiter
+
+type waiter struct {
+	cell
+	due int
+}
+
+func (l *waitlist) add(c cell, due int) {
+	if len(*l) < maxPending {
+		*l = append(*l, waiter{c, due})
+	}
+}
+
+func (l *waitlist) take(now int) (due []cell) {
+	for len(*l) > 0 && (*l)[0].due <= now {
+		due = append(due, (*l)[0].cell)
+		(*l)[0], *l = waiter{}, (*l)[1:]
+	}
+	return due
 }
 
 // An extent is a range of a local file.
@@ -51,12 +79,14 @@ func (h *hygiene) poke() {
 	}
 }
 
-func (c cell) copied() {
+func (c cell) copied(displaced bool) {
 	h := &c.entry.t.hygiene
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.copied[0]) < maxPending {
-		h.copied[0] = append(h.copied[0], c)
+	if displaced {
+		h.onTrial.add(c, h.seconds+trialStay)
+	} else {
+		h.copied.add(c, h.seconds+briefStay)
 	}
 }
 
@@ -117,7 +147,8 @@ func (t *Table) keepClean() {
 		case <-h.wake:
 		case <-ticker.C:
 			h.mu.Lock()
-			copied, h.copied = h.copied[1], [2][]cell{nil, h.copied[0]}
+			h.seconds++
+			copied = append(h.copied.take(h.seconds), h.onTrial.take(h.seconds)...)
 			h.mu.Unlock()
 		}
 		var unwanted []extent

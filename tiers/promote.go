@@ -50,12 +50,17 @@ func (c cell) promote(data []byte, evict bool) {
 		e.chargeLocked(Tier1, 1, charge)
 		return nil
 	}
-	if err = take(); err != nil && evict {
+	err = take()
+	displaces := err != nil && evict
+	if displaces {
 		err = t.makeRoom(Tier1, false, take)
 	}
 	if err != nil || !c.fill(w, data) {
 		c.leavePlace(w, err == nil)
 		return
+	}
+	if !w.OfFile() {
+		c.copied(displaces)
 	}
 	e.owner.Tier1.Entered.Add(c.len())
 	t.policy.Enter(c.block(), Tier1, Arrival{})

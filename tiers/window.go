@@ -55,12 +55,11 @@ func (c cell) fill(w *window, data []byte) bool {
 		return ok
 	}
 	w.Populate(c.pages())
-	if mem := c.pages()[:c.len()]; data != nil {
-		copy(mem, data)
-	} else if !c.readDisk(mem, 0) {
-		return false
+	mem := c.pages()[:c.len()]
+	if data == nil {
+		return c.readDisk(mem, 0)
 	}
-	c.copied()
+	copy(mem, data)
 	return true
 }
 

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 
@@ -95,6 +96,7 @@ func BenchmarkPromotion(b *testing.B) {
 	const blocks, turns = wideSpan / block, 100
 	on, with := wideFile(b, wideSpan, wideSpan/32)
 	_, without := wideFile(b, wideSpan, 0)
+	syscall.Sync() // or the kernel writes both files out during whichever load runs half a minute later
 	random := rand.New(rand.NewPCG(1, 1))
 	zipf, scattered := rand.NewZipf(random, 1.05, 1, blocks-1), random.Perm(blocks)
 	shifting := func(every int) func(int) int {

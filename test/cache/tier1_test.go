@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -177,5 +178,27 @@ func TestDataIsHeldOnce(t *testing.T) {
 		r.stream(r.open(name(r, "stream", 96*mib)), 128*kib)
 		time.Sleep(3 * time.Second)
 		atMost(r, "page cache after a stream", kit.PageCacheUse(r, r.dataDir()), 32*mib)
+	})
+}
+
+func TestABlockThatDisplacedAnotherKeepsItsPagesForAMinute(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	run(t, "tier1: {backing: copy, capacity: 1MiB, high: 100%}\n"+noRuns, func(r *rig) {
+		r.readFile(name(r, "old", mib))
+		time.Sleep(3 * time.Second)
+		f := r.open(name(r, "new", block))
+		r.check(f.Prefetch(r.Context(), 0, block))
+		v, err := f.View(r.Context(), 0, block)
+		r.check(err)
+		defer v.Release()
+		equal(r, "demotions", r.stats().Tier1.Evictions, 1)
+
+		// The block that it displaced is being read back in meanwhile, so only its own file counts.
+		own := r.TempDir()
+		r.check(os.Link(slices.Max(r.dataFiles()), filepath.Join(own, "link")))
+		time.Sleep(30 * time.Second)
+		equal(r, "page cache after half a minute", kit.PageCacheUse(r, own), block)
+		time.Sleep(32 * time.Second)
+		equal(r, "page cache after a minute", kit.PageCacheUse(r, own), 0)
 	})
 }
