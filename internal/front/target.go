@@ -76,7 +76,10 @@ func (t Target) OpenFirmly(ctx context.Context) (f *tiercache.File, err error) {
 	for range versions {
 		if f, err = t.Shard.OpenAt(ctx, t.Name, tiercache.Query, tiercache.Extent{Length: 1}); err != nil {
 			break
-		} else if err = inside.HandleOf(f).Confirm(ctx); err == nil {
+		}
+		h := inside.HandleOf(f)
+		h.Relay()
+		if err = h.Confirm(ctx); err == nil {
 			return f, nil
 		} else if _ = f.Close(); !errors.Is(err, tiercache.ErrChanged) {
 			break

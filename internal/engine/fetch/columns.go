@@ -84,7 +84,7 @@ func (h *File) goLoadFooter(ft *footer) {
 	if f.mu.closed || !h.entry.Reopen() {
 		return
 	}
-	own := &File{entry: h.entry, counters: h.counters, intent: h.intent, random: true, origin: h.origin, f: f}
+	own := &File{entry: h.entry, counters: h.counters, intent: h.intent, scan: h.scan, random: true, origin: h.origin, f: f}
 	f.mu.pending++
 	f.requests.Go(func() {
 		defer f.lessPending()

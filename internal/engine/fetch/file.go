@@ -12,15 +12,15 @@ import (
 
 // A File is an open handle on one version of a file. It is safe for concurrent use.
 type File struct {
-	entry              *tiers.Entry
-	detached           *remote.Object  // in place of entry, for a version that the table does not have
-	counters           *meter.Counters // of the shard that opened it
-	intent             tiers.Intent
-	state              atomic.Int32
-	sequential, random bool
-	vouched            bool // it is known not to change, though it may have no mark of its version
-	origin             *Origin
-	f                  *Fetcher
+	entry                    *tiers.Entry
+	detached                 *remote.Object  // in place of entry, for a version that the table does not have
+	counters                 *meter.Counters // of the shard that opened it
+	intent                   tiers.Intent    // for its reads alone; downloads go by scan
+	state                    atomic.Int32
+	scan, sequential, random bool
+	vouched                  bool // it is known not to change, though it may have no mark of its version
+	origin                   *Origin
+	f                        *Fetcher
 	// brought is what the open fetched for the first read, which counts it as missed.
 	brought span
 	// lingered is set once a flight that it began could not be stored.
@@ -98,12 +98,19 @@ func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
 func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
 	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
 	if intent == Scan || intent == Merge {
-		h.intent = tiers.Scan
+		h.intent, h.scan = tiers.Scan, true
 	}
 	if o.Config().Verify == "md5" && !e.Status().Sound {
 		h.state.Store(unverified)
 	}
 	return h
+}
+
+// Relay says that all of h's bytes go on to another process. It comes before the first read.
+func (h *File) Relay() {
+	if !h.scan {
+		h.intent = tiers.Relay
+	}
 }
 
 // Entry returns the version that h reads.

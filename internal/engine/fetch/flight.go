@@ -153,7 +153,7 @@ func (h *File) newDownload(why purpose, refusal error) *download {
 		return nil
 	}
 	d := &download{file: h, arrival: why.arrival, refusal: refusal}
-	d.arrival.Scan = h.intent == tiers.Scan
+	d.arrival.Scan = h.scan
 	if !why.arrival.Unread {
 		h.origin.gate.hurry(&d.priority)
 	}

@@ -68,7 +68,7 @@ func (h *File) newReader(ctx context.Context) reader {
 
 // mark returns the intent with which r reads the table.
 func (r *reader) mark() tiers.Intent {
-	if r.relayed && r.intent == tiers.Query {
+	if r.relayed && !r.scan {
 		return tiers.Relay
 	}
 	return r.intent

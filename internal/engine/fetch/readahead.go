@@ -147,7 +147,7 @@ func (h *File) window(s *stream, want int64) int64 {
 	if allowance < f.blockSize {
 		allowance = f.budget.Limit() / 2 // nothing is stored, so blocks wait in the buffer
 	}
-	if h.intent == tiers.Scan {
+	if h.scan {
 		want = min(want, allowance/4) // what a scan reads ahead is all that it displaces
 	}
 	others := max(f.table.Space(tiers.Tier2).Ahead+f.prefetching.Load()-max(s.ahead-s.pos, 0), 0)

@@ -45,7 +45,7 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	// A small view earns its place in a full tier1 as a read does.
 	room := h.f.table.Space(tiers.Tier1)
 	worthIt := 4*n >= min(room.BlockSize, h.size()) || room.Used+room.BlockSize <= room.Capacity
-	if h.intent == tiers.Query && worthIt && h.entry.Viewable(off, n) {
+	if !h.scan && worthIt && h.entry.Viewable(off, n) {
 		r.announce()
 		blocks, intent := h.f.blocks(s), tiers.Query
 		if h.entry.Where(blocks.from) == tiers.Tier3 && h.entry.Where(blocks.to-1) == tiers.Tier3 {
