@@ -66,14 +66,15 @@ func (f *cacheFlags) openBriefly() (c *tiercache.Cache, closeCache func() error,
 		}
 		f.dir = temporary
 	}
+	var closeOpened func() error
 	cfg, err := f.loadForUse()
 	if err == nil {
-		c, err = tiercache.Open(cfg, tiercache.WithLogger(newLogger()))
+		c, closeOpened, err = openCache(cfg, newLogger())
 	}
 	if err != nil {
 		return nil, nil, errors.Join(err, os.RemoveAll(temporary))
 	}
-	return c, func() error { return errors.Join(c.Close(), handBack(cfg), os.RemoveAll(temporary)) }, nil
+	return c, func() error { return errors.Join(closeOpened(), os.RemoveAll(temporary)) }, nil
 }
 
 func (f *cacheFlags) build() (cfg policies.Config, err error) {

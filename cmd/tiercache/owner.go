@@ -4,18 +4,29 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"strings"
 	"syscall"
 
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
 )
 
+// openCache is [tiercache.Open] for a command, which may be root's. Only closeCache may close it.
+func openCache(cfg policies.Config, log *slog.Logger) (c *tiercache.Cache, closeCache func() error, err error) {
+	if c, err = tiercache.Open(cfg, tiercache.WithLogger(log)); err != nil {
+		return nil, nil, handBack(cfg, err)
+	}
+	return c, func() error { return handBack(cfg, c.Close()) }, nil
+}
+
 // handBack gives what root has made in another user's cache to that user, whose daemon could
-// not open it otherwise. It comes after the cache is closed.
-func handBack(cfg policies.Config) (err error) {
-	if os.Geteuid() != 0 {
-		return nil
+// not open it otherwise. It comes after the cache was used, with the outcome err, which it passes on.
+func handBack(cfg policies.Config, err error) error {
+	if os.Geteuid() != 0 || errors.Is(err, vfs.ErrInUse) {
+		return err
 	}
 	for _, dir := range append([]string{cfg.MetadataDir}, cfg.Dirs...) {
 		root, openErr := os.OpenRoot(dir) // so that no link of the owner's leads out of it

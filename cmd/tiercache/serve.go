@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3"
 	"github.com/tiercache/tiercache/internal/front/server"
@@ -39,11 +38,11 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 		return err
 	}
 	log := newLogger()
-	c, err := tiercache.Open(cfg, tiercache.WithLogger(log))
+	c, closeCache, err := openCache(cfg, log)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, c.Close(), handBack(cfg)) }()
+	defer func() { err = errors.Join(err, closeCache()) }()
 	node, err := front.New(c, front.Options{Logger: log, Load: flags.loadForUse})
 	if err != nil {
 		return usageError{err}

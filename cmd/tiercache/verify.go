@@ -32,10 +32,7 @@ that it runs with. It exits with 1 if it finds damage that it did not repair.`,
 				return err
 			}
 			r, err := tiercache.Verify(cmd.Context(), cfg, repair, tiercache.WithLogger(newLogger()))
-			if err == nil {
-				err = handBack(cfg)
-			}
-			if err != nil {
+			if err = handBack(cfg, err); err != nil {
 				return err
 			}
 			out := cmd.OutOrStdout()
