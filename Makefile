@@ -59,9 +59,9 @@ dist-%: build bin/nfpm
 	$(if $(filter linux-%,$*),$(DEB))
 	rm -r dist/tiercache-$*
 
-DEB = mkdir -p dist/deb && cp dist/tiercache-$*/tiercache dist/deb && gzip -9n <deploy/debian/tiercache.1 >dist/deb/tiercache.1.gz && \
-	for shell in bash zsh fish; do bin/tiercache completion $$shell >dist/deb/$$shell || exit 1; done && \
-	ARCH=$(*:linux-%=%) VERSION=$(VERSION) bin/nfpm package -f deploy/debian/nfpm.yaml -p deb -t dist && rm -r dist/deb
+DEB = export STAGE=dist/tiercache-$* && gzip -9n <deploy/debian/tiercache.1 >$$STAGE/tiercache.1.gz && \
+	for shell in bash zsh fish; do bin/tiercache completion $$shell >$$STAGE/$$shell || exit 1; done && \
+	ARCH=$(*:linux-%=%) VERSION=$(VERSION) bin/nfpm package -f deploy/debian/nfpm.yaml -p deb -t dist
 
 bin/nfpm:
 	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0

@@ -1,4 +1,4 @@
-# The Debian package. "make dist" sets the variables, and puts the built files in dist/deb.
+# The Debian package. "make dist" sets the variables, and puts the built files in STAGE.
 name: tiercache
 arch: ${ARCH}
 version: ${VERSION}
@@ -14,14 +14,14 @@ depends: [passwd]
 recommends: [ca-certificates, fuse3]
 umask: 0o022
 contents:
-  - {src: dist/deb/tiercache, dst: /usr/bin/tiercache}
+  - {src: "${STAGE}/tiercache", dst: /usr/bin/tiercache, expand: true}
   - {src: ../bin/tiercache, dst: /usr/sbin/mount.tiercache, type: symlink}
   - {src: deploy/debian/tiercache.yaml, dst: /etc/tiercache/tiercache.yaml, type: config|noreplace}
   - {src: deploy/*.service, dst: /usr/lib/systemd/system/}
-  - {src: dist/deb/bash, dst: /usr/share/bash-completion/completions/tiercache}
-  - {src: dist/deb/zsh, dst: /usr/share/zsh/vendor-completions/_tiercache}
-  - {src: dist/deb/fish, dst: /usr/share/fish/vendor_completions.d/tiercache.fish}
-  - {src: dist/deb/tiercache.1.gz, dst: /usr/share/man/man1/tiercache.1.gz}
+  - {src: "${STAGE}/bash", dst: /usr/share/bash-completion/completions/tiercache, expand: true}
+  - {src: "${STAGE}/zsh", dst: /usr/share/zsh/vendor-completions/_tiercache, expand: true}
+  - {src: "${STAGE}/fish", dst: /usr/share/fish/vendor_completions.d/tiercache.fish, expand: true}
+  - {src: "${STAGE}/tiercache.1.gz", dst: /usr/share/man/man1/tiercache.1.gz, expand: true}
   - {src: README.md, dst: /usr/share/doc/tiercache/README.md}
   - {src: docs, dst: /usr/share/doc/tiercache/docs, type: tree}
   - {src: deploy/*.service, dst: /usr/share/doc/tiercache/deploy/}
