@@ -230,7 +230,7 @@ func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 		ps.add(key, "is not a URL")
 	case u.Scheme != "s3" && u.Scheme != "file" && !isHTTP(u.Scheme) && !isXroot(u.Scheme):
 		ps.add(key, "must start with s3://, http://, https://, root://, roots:// or file://")
-	case isXroot(u.Scheme) && (u.User != nil || strings.Contains(u.Host, ",") || !isPort(cmp.Or(u.Port(), "1094"))):
+	case isXroot(u.Scheme) && (u.User != nil || strings.Contains(u.Host, ",") || (u.Port() != "" && !isPort(u.Port()))):
 		ps.add(key, "must name one host, with a port of 1 to 65535 if any, and no user")
 	case u.User != nil:
 		ps.add(key, "must not hold a user or password: use access_key, bearer_token or headers")

@@ -227,16 +227,19 @@ func (t Tree) sight(ctx context.Context, key string) (s sighting, listed bool) {
 // list, any name that is no file may be a directory; see [Tree.Presumed].
 func (t Tree) Stat(ctx context.Context, key string, wasDir bool) (Entry, error) {
 	s, listed := t.sight(ctx, key)
-	if t.settles(s, key) {
-		if !listed { // which has counted as a miss
-			t.counters.CatalogHits.Add(1)
-		}
-		if !s.exists() {
-			return Entry{}, fs.ErrNotExist
-		}
+	settled := t.settles(s, key)
+	switch {
+	case listed: // which has been counted
+	case settled:
+		t.counters.CatalogHits.Add(1)
+	default:
+		t.counters.CatalogMisses.Add(1)
+	}
+	if settled && !s.exists() {
+		return Entry{}, fs.ErrNotExist
+	} else if settled {
 		return s.Entry, nil
 	}
-	t.counters.CatalogMisses.Add(1)
 	directory := Entry{Name: s.Name, Dir: true}
 	known := t.knows(key)
 	if s.IsDir() || (wasDir && !s.File) {
@@ -312,21 +315,31 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 		return p
 	}
 	fl, err := t.joinLocked(dir, hasFallback)
-	if t.mu.Unlock(); err == nil && hasFallback {
-		err = t.origin.Await(ctx, fl.Question, fl.probed)
+	if t.mu.Unlock(); err == nil {
+		err = t.awaitProbe(ctx, fl, hasFallback)
 	}
 	if err != nil {
 		return probe{err: err}
-	}
-	select {
-	case <-fl.probed:
-	case <-ctx.Done():
-		return probe{err: context.Cause(ctx)}
 	}
 	if p = fl.probe; hasFallback && p.err != nil && !p.unlistable() && !fetch.Definite(p.err) {
 		p.err = fetch.ErrNoAnswer
 	}
 	return p
+}
+
+// awaitProbe returns nil once fl.probe is set. A caller with a fallback waits only briefly.
+func (t Tree) awaitProbe(ctx context.Context, fl *flight, hasFallback bool) error {
+	if hasFallback {
+		if err := t.origin.Await(ctx, fl.Question, fl.probed); err != nil {
+			return err
+		}
+	}
+	select {
+	case <-fl.probed:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 // knows reports whether key was a directory when the cache last heard of it.
@@ -365,16 +378,11 @@ func (t Tree) Check(ctx context.Context, dir string) (known bool, err error) {
 	known = t.knows(dir)
 	t.mu.Lock()
 	fl, err := t.joinLocked(t.Name(dir), false)
-	if t.mu.Unlock(); err == nil && known {
-		err = t.origin.Await(ctx, fl.Question, fl.probed)
+	if t.mu.Unlock(); err == nil {
+		err = t.awaitProbe(ctx, fl, known)
 	}
 	if err != nil {
 		return known, err
-	}
-	select {
-	case <-fl.probed:
-	case <-ctx.Done():
-		return known, context.Cause(ctx)
 	}
 	if fl.probe.empty {
 		return known, fs.ErrNotExist

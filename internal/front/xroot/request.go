@@ -39,9 +39,7 @@ func (r *request) serve() {
 func (r *request) handle() error {
 	handler := handlers[r.Code]
 	switch err := r.lacks(r.set, front.Read); {
-	case r.Code == xrootx.Ping || r.Code == xrootx.EndSess: // the session that it names ended with its connection
-		return r.reply(nil)
-	case r.Code == xrootx.Sync: // nothing has been written
+	case r.Code == xrootx.Ping, r.Code == xrootx.Sync, r.Code == xrootx.EndSess: // nothing is written, and a session ends with its connection
 		return r.reply(nil)
 	case r.Code == xrootx.Protocol:
 		return r.reply(versionAnd(r.flags()))
