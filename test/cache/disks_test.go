@@ -2,12 +2,15 @@ package cache_test
 
 import (
 	"fmt"
+	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/tiercache/tiercache"
@@ -193,5 +196,30 @@ func TestAHungDiskDoesNotHoldUpClose(t *testing.T) {
 		time.Sleep(time.Minute)
 		r.start()
 		r.readFile("f")
+	})
+}
+
+func TestACloseThatGivesUpStillEndsTheReads(t *testing.T) {
+	run(t, "{tier2: {ttl: 1m}, origins: {o: {timeout: never}}}", func(r *rig) {
+		r.touch("old")
+		f, answers, read := r.open(name(r, "f", block)), make(chan struct{}), make(chan error, 1)
+		r.disk.on(vfs.OpRemove, func() error { <-answers; return nil })
+		time.Sleep(5 * time.Minute) // a lifecycle run hangs in removing it, and a shutdown first waits for that
+		r.origin.SetFault(func(_ http.ResponseWriter, req *http.Request, _ http.HandlerFunc) { <-req.Context().Done() })
+		go func() {
+			_, err := f.ReadAt(make([]byte, 1), 0)
+			read <- err
+		}()
+		synctest.Wait()
+		wantError(r, r.cache.Close(), os.ErrDeadlineExceeded, "disk")
+		synctest.Wait()
+		if len(read) == 0 {
+			r.Error("a read still waits for the origin")
+		} else {
+			wantError(r, <-read, fs.ErrClosed)
+		}
+		close(answers)
+		time.Sleep(time.Minute)
+		r.start()
 	})
 }

@@ -162,13 +162,7 @@ func TestADrainWaitsForOpenFilesOnly(t *testing.T) {
 	kit.Check(t, err)
 	go func() { _ = s.Serve() }()
 	idle, reader, drained := logIn(t, url), logIn(t, url), make(chan error)
-	asked, proceed := make(chan struct{}), make(chan struct{})
-	once := sync.OnceFunc(func() { close(asked) })
-	origin.SetFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
-		once()
-		<-proceed
-		serve(w, r)
-	})
+	asked, proceed := holdUp(origin)
 	reader.send(openF) // an open under way counts as well
 	<-asked
 	go func() { drained <- s.Shutdown(t.Context()) }()
@@ -184,6 +178,42 @@ func TestADrainWaitsForOpenFilesOnly(t *testing.T) {
 		t.Errorf("the connection ended with %v", err)
 	}
 	kit.Check(t, <-drained)
+}
+
+// Closing a socket that has unread requests would reset it, and the replies on their way.
+func TestADrainDeliversTheLastReplyPastALateRequest(t *testing.T) {
+	origin := new(kit.Origin)
+	origin.Put("f", data)
+	s := xroot.New(fronttest.Open(t, plain, nil, tiercache.WithStore("o", origin.Pipe(t))).Node)
+	url, err := s.Listen()
+	kit.Check(t, err)
+	go func() { _ = s.Serve() }()
+	idle, c, drained := logIn(t, url), logIn(t, url), make(chan error)
+	asked, proceed := holdUp(origin)
+	c.send(xrootx.Request{Stream: 1, Code: xrootx.Stat, Data: []byte("/o/f")})
+	<-asked
+	go func() { drained <- s.Shutdown(t.Context()) }()
+	_, _ = io.Copy(io.Discard, idle)
+	kit.Check(t, idle.Close())
+	c.send(xrootx.Request{Stream: 2, Code: xrootx.Ping})
+	close(proceed)
+	if replies, err := io.ReadAll(c); err != nil || !bytes.Contains(replies, fmt.Append(nil, len(data))) {
+		t.Errorf("the connection ended with %q, error %v", replies, err)
+	}
+	kit.Check(t, c.Close())
+	kit.Check(t, <-drained)
+}
+
+// holdUp has the origin close asked at its next request, and answer once proceed is closed.
+func holdUp(origin *kit.Origin) (asked, proceed chan struct{}) {
+	asked, proceed = make(chan struct{}), make(chan struct{})
+	once := sync.OnceFunc(func() { close(asked) })
+	origin.SetFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		once()
+		<-proceed
+		serve(w, r)
+	})
+	return asked, proceed
 }
 
 func TestOurOwnClientWithACertificateAndAToken(t *testing.T) {
