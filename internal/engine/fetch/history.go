@@ -13,6 +13,8 @@ const (
 	maxStreams   = 32
 	freshStreams = 8
 	maxHistories = 4096
+	// A history lapses when it has been unused for so many sweeps. Its version may have gone.
+	historySweeps = 300
 )
 
 // A history is what read-ahead has seen of one file. It belongs to the file and
@@ -27,11 +29,13 @@ type history struct {
 	strays  []span // the reads that were part of neither
 	// unfollowed counts the strides that were found since a read last followed one.
 	unfollowed int
+	used       int // histories.sweeps, then
 }
 
 type histories struct {
-	mu    sync.Mutex
-	files *simplelru.LRU[uint64, *history] // by entry id
+	mu     sync.Mutex
+	files  *simplelru.LRU[uint64, *history] // by entry id
+	sweeps int
 }
 
 func (t *histories) init() { t.files, _ = simplelru.NewLRU[uint64, *history](maxHistories, nil) }
@@ -42,7 +46,18 @@ func (t *histories) ofLocked(id uint64) *history {
 		h = new(history)
 		t.files.Add(id, h)
 	}
+	h.used = t.sweeps
 	return h
+}
+
+func (t *histories) sweep() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.sweeps++; ; t.files.RemoveOldest() {
+		if _, h, ok := t.files.GetOldest(); !ok || t.sweeps-h.used <= historySweeps {
+			return
+		}
+	}
 }
 
 // streamOf returns the stream that r continues or begins.

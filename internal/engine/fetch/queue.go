@@ -108,10 +108,11 @@ func (f *Fetcher) lessPendingLocked() {
 	f.changedLocked()
 }
 
-// Sweep frees the blocks that could not be stored, and the passes, that nobody came for.
+// Sweep is for once a second. It frees what nobody came for: blocks that could not be stored, passes and histories.
 func (f *Fetcher) Sweep() {
 	f.dropLingering(func(fl *flight) bool { return time.Since(fl.landedAt) > lingerFor })
 	f.dropPasses(lingerFor)
+	f.histories.sweep()
 }
 
 func (f *Fetcher) dropLingering(which func(*flight) bool) {
