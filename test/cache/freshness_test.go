@@ -1,11 +1,20 @@
 package cache_test
 
 import (
+	"context"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
 	"net/http"
 	"net/http/httptest"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/inside"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -92,4 +101,49 @@ func TestARuleRevalidatesAFewNames(t *testing.T) {
 		}
 		equal(r, "look-ups", r.origin.Heads.Load(), 5)
 	})
+}
+
+//  1. An open asks, and the origin's answer is slow on its way.
+//  2. The file is made, replaced or deleted.
+//  3. An open that insists asks again, and hears of that.
+//  4. The first answer arrives.
+func TestALateAnswerDoesNotUndoANewerOne(t *testing.T) {
+	const none = "none"
+	for _, change := range [][2]string{{"old", "newer"}, {"old", none}, {none, "new"}} {
+		run(t, "", func(r *rig) {
+			set := func(content string) {
+				if r.origin.Delete("f"); content != none {
+					r.origin.Put("f", []byte(content))
+				}
+			}
+			get := func(ctx context.Context) string {
+				f, err := r.shard.OpenAt(ctx, "f", tiercache.Query, tiercache.Extent{Length: 100})
+				if err != nil {
+					wantError(r, err, fs.ErrNotExist)
+					return none
+				}
+				defer f.Close()
+				content, _ := io.ReadAll(f)
+				return string(content)
+			}
+			var asked atomic.Bool
+			arrive, first := make(chan struct{}), make(chan string)
+			r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+				reply := httptest.NewRecorder()
+				if serve(reply, req); !asked.Swap(true) {
+					<-arrive
+				}
+				maps.Copy(w.Header(), reply.Header())
+				w.WriteHeader(reply.Code)
+				_, _ = reply.Body.WriteTo(w)
+			})
+			set(change[0])
+			go func() { first <- get(r.Context()) }()
+			synctest.Wait()
+			set(change[1])
+			insisted := get(inside.WithMaxAge(r.Context(), 0))
+			close(arrive)
+			equal(r, fmt.Sprint("the opens around ", change), [3]string{insisted, <-first, get(r.Context())}, [3]string{change[1], change[1], change[1]})
+		})
+	}
 }

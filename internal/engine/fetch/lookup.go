@@ -41,6 +41,8 @@ type lookup struct {
 	outdated atomic.Bool
 	// overtaken is set once it has been repeated because of a listing. Origin.changing guards it.
 	overtaken bool
+	// later is one that began after it, and has the origin's answer already. Origin.changing guards it.
+	later *lookup
 	// Set before done is closed.
 	entry *tiers.Entry // with a handle, which the last user closes
 	err   error
@@ -191,13 +193,21 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 
 	o.changing.Lock()
 	defer o.changing.Unlock()
-	if l.outdated.Swap(false) || (!fresh && o.overtakes(l, key, obj)) {
+	later := l.later
+	if l.later = nil; l.outdated.Swap(false) || (!fresh && o.overtakes(l, key, obj)) {
 		return false
 	}
+	answered := !fresh && (l.err == nil || errors.Is(l.err, fs.ErrNotExist))
 	switch {
 	case fresh:
 		known.Reopen()
 		l.entry = known
+	case later != nil && (later.err != nil || l.err != nil || !later.entry.Object().SameVersion(obj)):
+		// Others may have been given that answer, and must not get an older one next.
+		if later.err == nil && !later.entry.Reopen() {
+			return false
+		}
+		l.entry, l.err, answered = later.entry, later.err, false
 	case l.err == nil:
 		l.entry = f.table.Install(o.name, obj, counters.Account())
 		if l.entry.Amend(obj); op != nil { // before an open can trust the entry, and fetch the same blocks
@@ -218,15 +228,27 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 			known.Mark(func(m *tiers.Marks) { m.Validated = time.Now().Add(recheckAfter - revalidate) })
 		}
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if o.lookups[key] = slices.DeleteFunc(o.lookups[key], func(other *lookup) bool { return other == l }); len(o.lookups[key]) == 0 {
+	o.endLookup(l, key, answered)
+	return true
+}
+
+// endLookup takes l off the list. answered says that its outcome is the origin's word. The caller holds o.changing.
+func (o *Origin) endLookup(l *lookup, key string, answered bool) {
+	o.f.mu.Lock()
+	defer o.f.mu.Unlock()
+	under := o.lookups[key]
+	i := slices.Index(under, l)
+	if answered {
+		for _, earlier := range under[:i] {
+			earlier.later = l
+		}
+		if l.err != nil {
+			o.missing.Add(key, time.Now())
+		}
+	}
+	if o.lookups[key] = slices.Delete(under, i, i+1); len(under) == 1 {
 		delete(o.lookups, key)
 	}
-	if errors.Is(l.err, fs.ErrNotExist) {
-		o.missing.Add(key, time.Now())
-	}
-	return true
 }
 
 // overtakes reports whether a newer listing differs from l's answer. It does so once: the two may never agree.
