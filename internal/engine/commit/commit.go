@@ -42,9 +42,9 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 	for i, name := range names {
 		keys[i] = path.Join(s.prefix, name)
 	}
-	release, ok := s.origin.Claim(keys)
-	if !ok {
-		return nil, fmt.Errorf("%w: a client of the S3 front is changing one of the files", ErrConflict)
+	release, err := s.origin.Claim(keys)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrConflict, err)
 	}
 	defer release()
 	for range maxAttempts {

@@ -1,6 +1,8 @@
 package fetch
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -55,9 +57,17 @@ func (o *Origin) BeginChange(key string) bool {
 // EndChange ends a [Origin.BeginChange].
 func (o *Origin) EndChange(key string) { o.claims.add([]string{key}, -changer) }
 
-// Claim keeps changes from keys until release is called. It reports false if one is under way.
-func (o *Origin) Claim(keys []string) (release func(), ok bool) {
-	return func() { o.claims.add(keys, -committer) }, o.claims.take(keys, committer)
+// Claim keeps changes from keys until release is called. It fails if one is under way, or may yet take effect.
+func (o *Origin) Claim(keys []string) (release func(), err error) {
+	if !o.claims.take(keys, committer) {
+		return nil, errors.New("a client of the S3 front is changing one of the files")
+	}
+	release = func() { o.claims.add(keys, -committer) }
+	if i := slices.IndexFunc(keys, o.isUnsettled); i >= 0 { // second, since a change is marked before it ends
+		release()
+		return nil, fmt.Errorf("a change of %q through the S3 front had no clear outcome, and may take effect for %v after", keys[i], unsettledFor)
+	}
+	return release, nil
 }
 
 // claims counts, for each key, either the changes under way or the commits.

@@ -98,6 +98,11 @@ func TestAWriteWhoseOutcomeIsNotKnownIsSeenWhenItComes(t *testing.T) {
 	r.want(r.do("PUT", "/bucket/f", "bytes"), 200, "")
 	r.want(r.do("DELETE", "/bucket/f", ""), 500, "InternalError")
 	r.want(r.do("GET", "/bucket/f", ""), 200, "bytes")
+	shard, err := r.node.Cache.Shard("bucket", "")
+	kit.Check(t, err)
+	if _, err := shard.Commit(t.Context(), []string{"f"}); !errors.Is(err, tiercache.ErrCommitConflict) {
+		t.Errorf("a commit of the file meanwhile gave %v", err)
+	}
 	kit.Check(t, r.origin.Store.Delete(t.Context(), prefix+"f"))
 	r.want(r.do("GET", "/bucket/f", ""), 404, "NoSuchKey")
 }
