@@ -30,8 +30,10 @@ type conn struct {
 	serial uint16
 	// answered counts the calls that have been, which tells their order.
 	answered int
-	broken   error
-	unbind   func() bool
+	// waited is how long it has waited at the server's request, in all.
+	waited time.Duration
+	broken error
+	unbind func() bool
 
 	file *openFile   // may be nil
 	idle *time.Timer // set while it is in the pool
@@ -43,7 +45,8 @@ type call struct {
 	limit  int
 	status xrootx.Status
 	body   []byte
-	rank   int // among the answers; 0 until it has its own
+	waited time.Duration // the connection's, when it was sent
+	rank   int           // among the answers; 0 until it has its own
 }
 
 // bind has the connection break when ctx is done, until it is put back.
@@ -68,7 +71,7 @@ func (c *conn) start(r xrootx.Request, limit int, buffer []byte) *call {
 		c.serial++
 	}
 	r.Stream = c.serial
-	cl := &call{Request: r, limit: limit, body: buffer}
+	cl := &call{Request: r, limit: limit, body: buffer, waited: c.waited}
 	c.calls[r.Stream] = cl
 	if _, err := c.out.Write(r.Append(nil)); err != nil {
 		_ = c.fail(err)
@@ -108,8 +111,12 @@ func (c *conn) await(ctx context.Context, cl *call) (*call, error) {
 		case cl.status != xrootx.Wait:
 			return cl, c.fail(fmt.Errorf("%w: the status %d", xrootx.ErrMalformed, cl.status))
 		}
-		if err := sleep(ctx, max(time.Duration(number)*time.Second, 100*time.Millisecond)); err != nil {
-			return cl, err
+		// A busy server says so to every request under way, and one wait serves for all of them.
+		if left := max(time.Duration(number)*time.Second, 100*time.Millisecond) - (c.waited - cl.waited); left > 0 {
+			if err := sleep(ctx, left); err != nil {
+				return cl, err
+			}
+			c.waited += left
 		}
 		cl = c.start(cl.Request, cl.limit, cl.body[:0])
 	}

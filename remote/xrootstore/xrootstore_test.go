@@ -1,6 +1,7 @@
 package xrootstore_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -99,6 +100,26 @@ func TestWaitsAndLateAnswers(t *testing.T) {
 	}))
 	if n, err := readAll(t.Context(), s); n != version.Size || err != nil {
 		t.Errorf("%d bytes, %v", n, err)
+	}
+}
+
+// If each request of a window waited in its turn, this would take a minute.
+func TestOneWaitServesForEveryRequestUnderWay(t *testing.T) {
+	const size, underWay = 8 << 20, 64
+	var asked atomic.Int32
+	s := open(t, serve(t, "", func(r xrootx.Request) []byte {
+		if r.Code != xrootx.Open && asked.Add(1) <= underWay {
+			return frame(r.Stream, xrootx.Wait, xrootx.Numbered(1, "busy"))
+		}
+		return bytes.Replace(holder(r), []byte("1 300000 16"), []byte("1 8388608 0"), 1)
+	}))
+	ctx, cancel := context.WithTimeout(t.Context(), underWay/2*time.Second)
+	defer cancel()
+	body, err := s.Get(ctx, remote.Object{Key: "f", Size: size, ModTime: version.ModTime}, 0, size)
+	kit.Check(t, err)
+	defer body.Close()
+	if n, err := io.Copy(io.Discard, body); n != size || err != nil {
+		t.Errorf("read %d bytes, with error %v", n, err)
 	}
 }
 
