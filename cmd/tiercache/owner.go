@@ -25,22 +25,23 @@ func openCache(cfg policies.Config, log *slog.Logger) (c *tiercache.Cache, close
 // handBack gives what root has made in another user's cache to that user, whose daemon could
 // not open it otherwise. It comes after the cache was used, with the outcome err, which it passes on.
 func handBack(cfg policies.Config, err error) error {
-	if os.Geteuid() != 0 || errors.Is(err, vfs.ErrInUse) {
+	if os.Geteuid() != 0 {
 		return err
 	}
+	stored := !errors.Is(err, vfs.ErrInUse) // else only directories can have been set up
 	for _, dir := range append([]string{cfg.MetadataDir}, cfg.Dirs...) {
 		root, openErr := os.OpenRoot(dir) // so that no link of the owner's leads out of it
 		if openErr != nil {
 			continue // it is not set, or its disk has failed
 		}
-		if failure := errors.Join(handBackBelow(root), root.Close()); failure != nil {
+		if failure := errors.Join(handBackBelow(root, stored), root.Close()); failure != nil {
 			err = errors.Join(err, fmt.Errorf("give the files in %s to its owner: %w", dir, failure))
 		}
 	}
 	return err
 }
 
-func handBackBelow(root *os.Root) error {
+func handBackBelow(root *os.Root, stored bool) error {
 	top, err := statOf(root, ".")
 	if err != nil || top.Uid == 0 {
 		return err
@@ -51,15 +52,25 @@ func handBackBelow(root *os.Root) error {
 		switch {
 		case !ours && path != "." && entry.IsDir():
 			return fs.SkipDir
-		case !ours || err != nil:
-			return err
+		case ours && err == nil:
+			err = giveTo(top, root, path)
 		}
-		stat, err := statOf(root, path)
-		if err != nil || stat.Uid != 0 || (!entry.IsDir() && stat.Nlink > 1) {
-			return err
+		if errors.Is(err, fs.ErrNotExist) { // a daemon is at work there
+			return nil
+		} else if err == nil && path == "blocks" && !stored {
+			return fs.SkipDir
 		}
-		return root.Lchown(path, int(top.Uid), int(top.Gid))
+		return err
 	})
+}
+
+// giveTo changes the owner of path, if it is root's and no link to some other file.
+func giveTo(owner *syscall.Stat_t, root *os.Root, path string) error {
+	stat, err := statOf(root, path)
+	if err != nil || stat.Uid != 0 || (stat.Mode&syscall.S_IFMT != syscall.S_IFDIR && stat.Nlink > 1) {
+		return err
+	}
+	return root.Lchown(path, int(owner.Uid), int(owner.Gid))
 }
 
 func statOf(root *os.Root, path string) (*syscall.Stat_t, error) {
