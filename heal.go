@@ -48,7 +48,8 @@ func (s *Shard) Survey(ctx context.Context, name string) error {
 // Repair puts a whole copy of a damaged file in its place at the origin, which
 // must be writable, if it is still the same version there. S3 takes files of up
 // to 5 GiB this way. A file with no damage now is left alone. It refuses one
-// that a commit names, and one of which the origin and its fallback give different bytes.
+// that a commit names, one of which the origin and its fallback give different bytes,
+// and on S3 one that would not have the MD5 that its ETag gives.
 func (s *Shard) Repair(ctx context.Context, name string) error {
 	t, err := s.target(name)
 	if err != nil {
@@ -64,6 +65,9 @@ func (s *Shard) Repair(ctx context.Context, name string) error {
 	}
 	if f.h.Entry().Status().Committed {
 		return pathError("repair", name, invalid("a commit names this version; copy the file to a new name, and commit that"))
+	}
+	if err := f.h.Vet(ctx); err != nil {
+		return pathError("repair", name, err)
 	}
 	return pathError("repair", name, s.cache.uploader.Replace(ctx, t, f.Object(), func(w io.Writer) error {
 		_, err := f.WriteRange(ctx, w, 0, f.size)

@@ -52,7 +52,7 @@ It exits with 1 if any is left damaged.`,
 			case write:
 				err = apply(cmd, cmd.ErrOrStderr(), node, "repair", "repaired", damaged)
 			default:
-				err = fmt.Errorf("%s: %s damaged; --write repairs that", node.Node, english.Plural(len(files), "file is", "files are"))
+				err = fmt.Errorf("%s: %s damaged; --write repairs what the fallback has", node.Node, english.Plural(len(files), "file is", "files are"))
 			}
 			return errors.Join(scanErr, err)
 		})

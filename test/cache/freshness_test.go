@@ -103,6 +103,8 @@ func TestARuleRevalidatesAFewNames(t *testing.T) {
 	})
 }
 
+// The schedule is:
+//
 //  1. An open asks, and the origin's answer is slow on its way.
 //  2. The file is made, replaced or deleted.
 //  3. An open that insists asks again, and hears of that.

@@ -6,8 +6,12 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -15,6 +19,7 @@ import (
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/remote/dirstore"
 )
@@ -104,6 +109,47 @@ func TestRepairLeavesASoundOriginAlone(t *testing.T) {
 			equal(r, "whether it is the same file", os.SameFile(before, after), true)
 			equal(r, "whether it is still listed", len(r.cache.Damaged()) > 0, want != nil)
 		}, tiercache.WithStore("p", store))
+	}
+}
+
+func TestRepairRefusesAMixOfTwoFiles(t *testing.T) {
+	runScratched(t, "", func(r *rig, dir string) {
+		r.origin.Put("f", make([]byte, 10*block))
+		r.check(r.shard.Survey(r.Context(), "f"))
+		wantError(r, r.shard.Repair(r.Context(), "f"), tiercache.ErrCorrupt, "differ in block 0")
+		wantFile(r, os.DirFS(dir), "f", r.files["f"])
+	})
+}
+
+// The copies differ only in the damaged block, where they cannot be compared.
+func TestRepairOnS3MustGiveTheETagsMD5(t *testing.T) {
+	data := kit.Data(1, 3*block)
+	for flip, want := range map[byte]error{0: nil, 1: tiercache.ErrCorrupt} {
+		var origin kit.Origin
+		var puts atomic.Int32
+		origin.Put("bucket/f", data)
+		origin.SetFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+			switch {
+			case r.Method == http.MethodPut:
+				puts.Add(1)
+				_, _ = io.Copy(io.Discard, r.Body)
+			case r.Method == http.MethodGet && !strings.HasSuffix(r.Header.Get("Range"), fmt.Sprint(block-1)) && !strings.HasSuffix(r.Header.Get("Range"), fmt.Sprint(2*block-1)):
+				w.WriteHeader(http.StatusInternalServerError)
+			default:
+				serve(w, r)
+			}
+		})
+		server, archive := httptest.NewServer(&origin), t.TempDir()
+		defer server.Close()
+		copied := slices.Clone(data)
+		copied[2*block] ^= flip
+		kit.WriteSettled(t, filepath.Join(archive, "f"), copied, 1e9)
+		_, shard := openReal(t, policies.Origin{URL: "s3://bucket", Endpoint: server.URL, AccessKey: "a", SecretKey: "b", Writable: true, Fallback: "archive"},
+			func(cfg *policies.Config) { cfg.Origins["archive"] = policies.Origin{URL: "file://" + archive} })
+		kit.Check(t, shard.Survey(t.Context(), "f"))
+		if err := shard.Repair(t.Context(), "f"); !errors.Is(err, want) || (puts.Load() == 1) != (want == nil) {
+			t.Errorf("after %d writes, got %v, want %v", puts.Load(), err, want)
+		}
 	}
 }
 

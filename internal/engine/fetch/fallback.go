@@ -1,11 +1,9 @@
 package fetch
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"slices"
 	"time"
@@ -95,69 +93,4 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	spare := fallback.detached(obj, h.counters)
 	spare.vouched = true
 	return spare, nil
-}
-
-// Recheck asks the origin alone for each healed block, and unmarks those that it
-// delivers after all. If its bytes are not ours, nothing says which are right.
-func (h *File) Recheck(ctx context.Context) error {
-	for _, i := range h.entry.Status().Healed {
-		off := i * h.f.blockSize
-		theirs := make([]byte, h.entry.BlockLen(i))
-		if h.askOnce(ctx, theirs, off) != nil {
-			continue
-		}
-		var ours bytes.Buffer
-		if _, err := h.CopyTo(ctx, &ours, off, int64(len(theirs))); err != nil {
-			return err
-		}
-		if !bytes.Equal(ours.Bytes(), theirs) {
-			return fmt.Errorf("%w: the origin and its fallback differ in block %d; replace the wrong copy by hand", tiers.ErrCorrupt, i)
-		}
-		h.setHealed(i, false)
-	}
-	return ctx.Err()
-}
-
-func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
-	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
-	defer cancel()
-	for piece := range slices.Chunk(p, int(h.origin.maxRequest())) {
-		body, err := h.origin.Store().Get(ctx, h.entry.Object(), off, int64(len(piece)))
-		if err != nil {
-			return err
-		}
-		n, err := io.ReadFull(body, piece)
-		h.counters.DownloadedBytes.Add(int64(n))
-		if _ = body.Close(); err != nil {
-			return err
-		}
-		off += int64(n)
-	}
-	return nil
-}
-
-// Survey reads all of the file from the origin, past the cache, to find the
-// blocks that need the fallback. It then caches those.
-func (h *File) Survey(ctx context.Context) error {
-	if err := h.Prepare(ctx); err != nil {
-		return err
-	}
-	if err := h.Recheck(ctx); err != nil {
-		return err
-	}
-	r := reader{File: h, ctx: ctx}
-	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, h.size()))
-	for off := int64(0); off < h.size(); {
-		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
-		if err != nil {
-			return err
-		}
-		off += int64(n)
-	}
-	for _, i := range h.entry.Status().Healed {
-		if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -1,0 +1,121 @@
+package fetch
+
+import (
+	"bytes"
+	"context"
+	"crypto/md5"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tiercache/tiercache/tiers"
+)
+
+// Recheck asks the origin alone for each healed block, and unmarks those that it
+// delivers after all. If its bytes are not ours, nothing says which are right.
+func (h *File) Recheck(ctx context.Context) error {
+	for _, i := range h.entry.Status().Healed {
+		off := i * h.f.blockSize
+		theirs := make([]byte, h.entry.BlockLen(i))
+		if h.askOnce(ctx, theirs, off) != nil {
+			continue
+		}
+		if err := h.agree(ctx, theirs, off); err != nil {
+			return err
+		}
+		h.setHealed(i, false)
+	}
+	return ctx.Err()
+}
+
+// Vet fails with [tiers.ErrCorrupt] if the healed file is seen to mix two different ones. The
+// MD5 that S3 has of it decides. Without one, all that the fallback delivers must be our bytes.
+func (h *File) Vet(ctx context.Context) error {
+	obj := h.object()
+	if m := md5ETag.FindStringSubmatch(obj.ETag); m != nil && !obj.OpaqueETag && strings.HasPrefix(strings.ToLower(h.origin.Config().URL), "s3:") {
+		sum := md5.New()
+		_, err := h.CopyTo(ctx, sum, 0, obj.Size)
+		if err == nil && !strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), m[1]) {
+			err = fmt.Errorf("%w: with the fallback's blocks, the file's MD5 is not its ETag; %s", tiers.ErrCorrupt, byHand)
+		}
+		return err
+	}
+	fallback := h.origin.fallback.Load()
+	if fallback == nil {
+		return nil
+	}
+	spare, err := h.spare(ctx, fallback)
+	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, obj.Size))
+	for off := int64(0); err == nil && off < obj.Size; off += int64(len(buf)) {
+		theirs := buf[:min(int64(len(buf)), obj.Size-off)]
+		if spare.askOnce(ctx, theirs, off) != nil { // it may be damaged in other places
+			continue
+		} else if err := h.agree(ctx, theirs, off); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+const byHand = "replace the wrong copy by hand"
+
+// agree returns nil if theirs, which begins a block at off, is what h reads there.
+func (h *File) agree(ctx context.Context, theirs []byte, off int64) error {
+	ours := make([]byte, h.f.blockSize)
+	for block := range slices.Chunk(theirs, len(ours)) {
+		if _, err := h.ReadAt(ctx, ours[:len(block)], off); err != nil {
+			return err
+		} else if !bytes.Equal(ours[:len(block)], block) {
+			return fmt.Errorf("%w: the origin and its fallback differ in block %d; %s", tiers.ErrCorrupt, off/h.f.blockSize, byHand)
+		}
+		off += h.f.blockSize
+	}
+	return nil
+}
+
+func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
+	defer cancel()
+	for piece := range slices.Chunk(p, int(h.origin.maxRequest())) {
+		body, err := h.origin.Store().Get(ctx, h.object(), off, int64(len(piece)))
+		if err != nil {
+			return err
+		}
+		n, err := io.ReadFull(body, piece)
+		h.counters.DownloadedBytes.Add(int64(n))
+		if _ = body.Close(); err != nil {
+			return err
+		}
+		off += int64(n)
+	}
+	return nil
+}
+
+// Survey reads all of the file from the origin, past the cache, to find the
+// blocks that need the fallback. It then caches those.
+func (h *File) Survey(ctx context.Context) error {
+	if err := h.Prepare(ctx); err != nil {
+		return err
+	}
+	if err := h.Recheck(ctx); err != nil {
+		return err
+	}
+	r := reader{File: h, ctx: ctx}
+	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, h.size()))
+	for off := int64(0); off < h.size(); {
+		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
+		if err != nil {
+			return err
+		}
+		off += int64(n)
+	}
+	for _, i := range h.entry.Status().Healed {
+		if err := h.load(ctx, span{i, i + 1}, prefetch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
