@@ -2,11 +2,14 @@ package xroot
 
 import (
 	"bufio"
+	"context"
 	"crypto/rand"
 	"crypto/tls"
 	"encoding/binary"
 	"fmt"
 	"io"
+	"net/netip"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/xrootx"
@@ -33,6 +36,7 @@ func (c *conn) greet() error {
 			err = c.send(r.Stream, xrootx.OK, nil)
 		case r.Code == xrootx.Login && !c.secure && c.node.TLS() != nil:
 			c.turnAway(r, xrootx.Errorf(xrootx.TLSRequired, "this server needs TLS"))
+			err = c.standWatch(r)
 		case r.Code == xrootx.Login:
 			reply := make([]byte, xrootx.SessionSize)
 			if _, _ = rand.Read(reply); c.lacks(c.node.Settings(), front.Read) != nil {
@@ -52,6 +56,20 @@ func (c *conn) greet() error {
 		}
 	}
 	return err
+}
+
+// standWatch lets a cmsd on this machine keep the connection of its refused login, and then returns
+// an error. It cannot use TLS and asks nothing more, but takes the connection's end for the node's.
+func (c *conn) standWatch(login xrootx.Request) error {
+	peer, _ := netip.ParseAddrPort(c.socket.RemoteAddr().String())
+	if user := login.Params[4:12]; xrootx.Text(user) != "cmsd" || !peer.Addr().IsLoopback() || !c.watchers.TryAcquire(1) {
+		return nil
+	}
+	defer c.watchers.Release(1)
+	defer context.AfterFunc(c.draining, c.end)()
+	_ = c.socket.SetDeadline(time.Time{})
+	_, _ = c.in.ReadByte()
+	return io.EOF
 }
 
 // lacks returns nil if the client has that right.

@@ -25,6 +25,7 @@ const (
 	smallBatch, maxBatch, nodeMemory = 512 << 10, 8 << 20, 256 << 20
 
 	loginTimeout = 10 * time.Second
+	maxWatchers  = 4 // connections that are spared it
 )
 
 // A Server is the xroot front of one node. It implements [front.Service].
@@ -32,6 +33,7 @@ type Server struct {
 	node      *front.Node
 	ln        net.Listener
 	memory    *semaphore.Weighted
+	watchers  *semaphore.Weighted
 	checksums *lru.Cache[digest, string]
 	warming   chan string
 
@@ -43,7 +45,7 @@ type Server struct {
 
 // New returns the xroot front of node.
 func New(node *front.Node) *Server {
-	s := &Server{node: node, memory: semaphore.NewWeighted(nodeMemory), warming: make(chan string, maxWarming)}
+	s := &Server{node: node, memory: semaphore.NewWeighted(nodeMemory), watchers: semaphore.NewWeighted(maxWatchers), warming: make(chan string, maxWarming)}
 	s.checksums, _ = lru.New[digest, string](maxChecksums)
 	s.life, s.abort = context.WithCancel(context.Background())
 	s.draining, s.drain = context.WithCancel(s.life)

@@ -10,10 +10,13 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front/fronttest"
@@ -214,6 +217,52 @@ func holdUp(origin *kit.Origin) (asked, proceed chan struct{}) {
 		serve(w, r)
 	})
 	return asked, proceed
+}
+
+// from is a connection that comes from an address.
+type from struct {
+	net.Conn
+	ip string
+}
+
+func (c from) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.ParseIP(c.ip), Port: 1} }
+
+func TestOnlyALocalCmsdOutstaysItsRefusedLogin(t *testing.T) {
+	cert := kit.NewCert(t)
+	synctest.Test(t, func(t *testing.T) {
+		s := xroot.New(fronttest.Open(t, fmt.Sprintf(`server: {tls: {cert_file: %q, key_file: %q}}`, cert.CertFile, cert.KeyFile), nil).Node)
+		stays := func(user, ip string) (_ client, stays bool) {
+			ours, theirs := net.Pipe()
+			t.Cleanup(func() { _ = ours.Close() })
+			go s.ServeConn(from{theirs, ip})
+			c, login := client{t, ours}, xrootx.Request{Code: xrootx.Login}
+			copy(login.Params[4:], user)
+			_, _ = io.WriteString(c, xrootx.Handshake)
+			c.receive()
+			if _, errno := c.ask(login); errno != xrootx.TLSRequired {
+				t.Errorf("the login of %s gave the error %d", user, errno)
+			}
+			_ = c.SetReadDeadline(time.Now().Add(time.Minute))
+			_, err := c.Read(make([]byte, 1))
+			return c, errors.Is(err, os.ErrDeadlineExceeded)
+		}
+		var got []bool
+		var first client
+		for i, who := range [][2]string{{"cmsd", "::1"}, {"other", "::1"}, {"cmsd", "192.0.2.1"}, {"cmsd", "::1"}, {"cmsd", "::1"}, {"cmsd", "::1"}, {"cmsd", "::1"}} {
+			c, ok := stays(who[0], who[1])
+			if got = append(got, ok); i == 0 {
+				first = c
+			}
+		}
+		if fmt.Sprint(got) != "[true false false true true true false]" {
+			t.Errorf("who stayed: %v", got)
+		}
+		_ = first.SetReadDeadline(time.Time{})
+		first.send(openF)
+		if reply, _ := io.ReadAll(first); len(reply) > 0 {
+			t.Errorf("a request on such a connection got %q", reply)
+		}
+	})
 }
 
 func TestOurOwnClientWithACertificateAndAToken(t *testing.T) {
