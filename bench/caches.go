@@ -55,7 +55,7 @@ const (
 )
 
 const (
-	asXrootd     = `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -c $CONFIG"`
+	asXrootd     = `sh -c "chown -R xrootd {{.Dir}} {{.Run}} && exec setpriv --reuid=xrootd --regid=xrootd --clear-groups xrootd -s {{.Run}}/own.pid -c $CONFIG"`
 	xrootdConfig = `
 all.export /
 all.adminpath {{.Run}}
