@@ -29,7 +29,11 @@ func New(node *front.Node) *Server { return &Server{node: node} }
 
 // Listen opens the configured address, and returns its URL.
 func (s *Server) Listen() (url string, err error) {
-	return web.Listen(s.node, s.node.Settings().S3.Listen, s, s, &s.node.Traffic.S3)
+	set := s.node.Settings()
+	if len(set.Keys) > 0 && set.Refuse(front.Caller{}, front.Read) == nil && set.TLS.ClientCAFile == "" {
+		s.node.Logger.Warn("server.s3.keys guard the S3 port alone; the HTTP port needs no key to read, or to write a writable origin", "remedy", "set server.tokens")
+	}
+	return web.Listen(s.node, set.S3.Listen, s, s, &s.node.Traffic.S3)
 }
 
 // A call is one request.

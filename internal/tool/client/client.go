@@ -79,6 +79,9 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte) (io.R
 		if resp.StatusCode/100 == 3 {
 			return nil, fmt.Errorf("%w: a path has no empty, . or .. element", fs.ErrInvalid)
 		}
+		if bytes.HasPrefix(text, []byte("Client sent an HTTP request to an HTTPS server")) { // net/http's words
+			text = []byte("it serves TLS: write https:// before its address, or give --ca-file")
+		}
 		return nil, refusal{resp.StatusCode, fmt.Sprintf("%s: %s", c.Node, bytes.TrimSpace(text))}
 	}
 	return resp.Body, nil
