@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
+          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -88,6 +88,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/knobs
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/internal/paged
             - github.com/tiercache/tiercache/internal/vfs
@@ -99,6 +100,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/knobs
             - github.com/tiercache/tiercache/internal/vfs
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/tiers
@@ -140,6 +142,7 @@ linters:
             - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/internal/knobs
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/internal/testkit
             - github.com/tiercache/tiercache/lifecycle

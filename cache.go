@@ -124,9 +124,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 	c.table, err = tiers.Open(tiers.Options{
 		Dirs: cfg.Dirs, Existing: c.opts.existing, BlockSize: int64(cfg.BlockSize), Lock: cfg.Tier1.Lock,
 		ReadOnly: c.opts.readOnly, Mapped: cfg.Tier1.Backing == "mapped", Logger: log,
-		MaxDescriptors: c.opts.MaxDescriptors, MaxMappings: c.opts.MaxMappings, MaxRemembered: c.opts.MaxRemembered,
-		MaxChecksums: c.opts.MaxChecksums, Root: c.opts.Root,
-		Probe: c.opts.Probe, Fault: c.opts.Fault, Load: func(name tiers.Name) { c.keeper.Load(name) },
+		Probe: c.opts.Probe, Internal: c.opts.Knobs, Load: func(name tiers.Name) { c.keeper.Load(name) },
 		Saved: func(name tiers.Name, part uint32) ([]byte, error) { return c.keeper.Record(name, part) },
 	})
 	if err != nil {
@@ -137,7 +135,7 @@ func (c *Cache) assemble(given policies.Config, keepIndex bool) (summary working
 		home = []string{cfg.MetadataDir}
 	}
 	if err = c.resize(cfg); err == nil {
-		c.index, summary, err = workingset.Open(workingset.Options{Dirs: home, Keep: keepIndex, Logger: log, Fault: c.opts.Fault})
+		c.index, summary, err = workingset.Open(workingset.Options{Dirs: home, Keep: keepIndex, Logger: log, Internal: c.opts.Knobs})
 	}
 	if err != nil {
 		return summary, errors.Join(err, c.table.Close())

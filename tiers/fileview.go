@@ -98,7 +98,7 @@ func (v *fileView) add(e *Entry, i int64, intent Intent, fetch func(int64) error
 	for tries := 0; ; tries++ {
 		if c, ok := e.acquire(i); ok && c.verify() {
 			v.cells = append(v.cells, c)
-			if c.touch(c.word().Load(), intent, true); c.file() != v.cells[0].file() {
+			if c.touch(c.word().Load(), intent.marks(), true); c.file() != v.cells[0].file() {
 				return errScattered
 			}
 			return nil

@@ -6,22 +6,26 @@ import (
 )
 
 // Intent says whether a read counts toward a block's rank.
-type Intent uint64
+type Intent uint8
 
 // The intents.
 const (
 	// Query is an ordinary read.
-	Query Intent = wanted | seen | picked
+	Query Intent = iota
 	// Relay is a Query whose bytes go to a socket or a pipe. That gains nothing from huge pages.
-	Relay Intent = wanted | seen
+	Relay
 	// Scan is a read that neither raises a block's rank nor promotes it.
-	Scan Intent = seen
+	Scan
 )
+
+var marksOf = [4]uint64{Query: wanted | seen | picked, Relay: wanted | seen, Scan: seen}
+
+// marks returns what a read sets in its block's word.
+func (i Intent) marks() uint64 { return marksOf[i%4] }
 
 // touch notes a read of the block, whose word was w. It reports whether this is
 // news to read-ahead: the block's first read, or the first to go toEnd.
-func (c cell) touch(w uint64, intent Intent, toEnd bool) bool {
-	marks := uint64(intent)
+func (c cell) touch(w, marks uint64, toEnd bool) bool {
 	if toEnd {
 		marks |= finished
 	}

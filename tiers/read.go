@@ -48,7 +48,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 	} else if w&doomed == 0 { // else its file may be damaged
 		n = memory.CopyMapped(p, rest)
 	}
-	news = n > 0 && c.touch(w, intent, n == len(rest))
+	news = n > 0 && c.touch(w, intent.marks(), n == len(rest))
 	if seat.Store(0); n == 0 && len(p) > 0 {
 		e.faulted(int64(i))
 	}
@@ -77,7 +77,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	passingBy := w&(far|finished) == far && len(p) >= ChunkSize
 	if room, pages := t.Space(Tier1), memory.Pages(c.size()); intent != Scan && !passingBy && pages <= room.Capacity {
 		if t.policy.Admit(c.block(), len(p)) {
-			news = c.touch(w, intent, at+len(p) == c.len())
+			news = c.touch(w, intent.marks(), at+len(p) == c.len())
 			c.promote(nil, room.Used+pages > room.Capacity)
 			if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
 				return n, news
@@ -98,7 +98,7 @@ func (c cell) touchOnDisk(w uint64, intent Intent, toEnd bool) bool {
 	if toEnd && w&(finished|inMemory) == 0 && (w&(streamed|scanned) != 0) {
 		c.passed()
 	}
-	return c.touch(w, intent, toEnd)
+	return c.touch(w, intent.marks(), toEnd)
 }
 
 // Touch notes that a read of block i, served from elsewhere, got to offset end

@@ -70,7 +70,7 @@ type rig struct {
 func newRig(t *testing.T, opts tiers.Options) *rig {
 	opts.Dirs, opts.BlockSize, opts.Logger = []string{t.TempDir()}, block, kit.Quiet
 	r := &rig{T: t, opts: opts, saved: map[tiers.Name]map[uint32][]byte{}}
-	r.opts.MaxChecksums = 1 // so that leaves sleep whenever they can
+	r.opts.Internal.MaxChecksums = 1 // so that leaves sleep whenever they can
 	r.opts.Saved = func(name tiers.Name, part uint32) ([]byte, error) {
 		r.mu.Lock()
 		defer r.mu.Unlock()

@@ -13,11 +13,11 @@ type drowsy struct {
 	added  int // since the last pass
 }
 
-// openFactor is how many times Options.MaxChecksums the open files may take.
+// openFactor is how many times MaxChecksums the open files may take.
 const openFactor = 128
 
 func (t *Table) checksumBudget() int64 {
-	return cmp.Or(t.opts.MaxChecksums, 2<<20+t.capacity[Tier2].Load()/t.opts.BlockSize/2)
+	return cmp.Or(t.opts.Internal.MaxChecksums, 2<<20+t.capacity[Tier2].Load()/t.opts.BlockSize/2)
 }
 
 // weight is the memory that l takes with its checksums.
@@ -116,7 +116,7 @@ func (t *Table) forget() {
 func (t *Table) forgetOne() (more bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.mu.remembered <= t.opts.MaxRemembered {
+	if t.mu.remembered <= t.opts.Internal.MaxRemembered {
 		return false
 	}
 	t.mu.hand = (t.mu.hand + 1) % t.slots.files.Len()

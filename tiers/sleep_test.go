@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/knobs"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers"
@@ -148,7 +149,7 @@ func TestEarlyStoresKeepTheCapacityAfterACrash(t *testing.T) {
 					do()
 				}
 			}
-			r = newRig(t, tiers.Options{Fault: func(op, _ string) error { meddle(when == "punching" && op == vfs.OpPunch); return nil }})
+			r = newRig(t, tiers.Options{Internal: knobs.Knobs{Fault: func(op, _ string) error { meddle(when == "punching" && op == vfs.OpPunch); return nil }}})
 			r.SetCapacity(tiers.Tier2, capacity)
 			e := r.install("f", "1")
 			r.fill(e, 0, 18)

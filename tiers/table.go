@@ -14,6 +14,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/knobs"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
@@ -56,25 +57,10 @@ type Options struct {
 	// fail rather than wait long. Without it, all checksums stay in memory.
 	Saved  func(name Name, part uint32) ([]byte, error)
 	Logger *slog.Logger
-
-	// MaxDescriptors bounds the open local files. The default is a quarter of the process's limit, up to 1,024.
-	MaxDescriptors int
-	// MaxMappings bounds the memory mappings. The default is a quarter of what the system allows.
-	MaxMappings int
-	// MaxRemembered bounds the bytes of records that are kept of data that is no
-	// longer cached. The default is 64 MiB.
-	MaxRemembered int64
-	// MaxChecksums bounds the heap bytes spent on the checksums of closed files
-	// that were not read in the last second. The default is 2 MiB, and a byte for
-	// every two blocks that tier2 can hold. Open files may take 128 times as much.
-	MaxChecksums int64
-
 	// Probe answers for a disk's usage in place of its file system.
 	Probe func(dir string) (admission.Usage, error)
-	// Fault, for tests, runs before each operation on a local file, which fails with its error.
-	Fault func(op, path string) error
-	// Root, for tests, stands in for "/" when the cgroup's limits are read.
-	Root string
+	// Internal is for this module's tests.
+	Internal knobs.Knobs
 }
 
 // A Table is the set of entries, and the books of tier1 and tier2. It is safe for concurrent use.
@@ -143,9 +129,9 @@ type Table struct {
 // Open locks the directories, and returns an empty table with no capacity. One
 // of them that cannot be opened starts as failed, unless all do.
 func Open(opts Options) (_ *Table, err error) {
-	opts.BlockSize, opts.MaxRemembered = cmp.Or(opts.BlockSize, 256<<10), cmp.Or(opts.MaxRemembered, 64<<20)
+	opts.BlockSize, opts.Internal.MaxRemembered = cmp.Or(opts.BlockSize, 256<<10), cmp.Or(opts.Internal.MaxRemembered, 64<<20)
 	t := &Table{
-		opts: opts, pool: memory.NewPool(opts.Lock, opts.MaxMappings), cgroups: memory.OwnCgroups(cmp.Or(opts.Root, "/")),
+		opts: opts, pool: memory.NewPool(opts.Lock, opts.Internal.MaxMappings), cgroups: memory.OwnCgroups(cmp.Or(opts.Internal.Root, "/")),
 		policy: noPolicy{}, trails: new(checksum.Trails), nobody: new(meter.Counters), closing: make(chan struct{}),
 	}
 	if err := t.checkOptions(); err != nil {
@@ -158,14 +144,14 @@ func Open(opts Options) (_ *Table, err error) {
 	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*Entry][]*fileView{}
 	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
 	t.heedCgroups()
-	fsys := &vfs.FS{Fault: opts.Fault}
+	fsys := &vfs.FS{Fault: opts.Internal.Fault}
 	if opts.Probe != nil {
 		fsys.Probe = func(dir string) (vfs.Usage, error) {
 			u, err := opts.Probe(dir)
 			return vfs.Usage(u), err
 		}
 	}
-	descriptors := cmp.Or(opts.MaxDescriptors, min(max(vfs.DescriptorLimit()/4, 4), 1024))
+	descriptors := cmp.Or(opts.Internal.MaxDescriptors, min(max(vfs.DescriptorLimit()/4, 4), 1024))
 	if t.disks, err = disk.Open(fsys, opts.Dirs, descriptors, cmp.Or(opts.Logger, slog.Default())); err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/tiercache/tiercache/internal/knobs"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -121,7 +122,7 @@ func TestAStartSquaresTheRecordsWithTheDisk(t *testing.T) {
 
 func TestReadersGetRightBytesWhileBlocksComeAndGo(t *testing.T) {
 	for _, mapped := range []bool{false, true} {
-		churn(t, newRig(t, tiers.Options{MaxDescriptors: 1, Mapped: mapped, MaxRemembered: 1}))
+		churn(t, newRig(t, tiers.Options{Mapped: mapped, Internal: knobs.Knobs{MaxDescriptors: 1, MaxRemembered: 1}}))
 	}
 }
 

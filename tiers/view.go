@@ -24,7 +24,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		if promote && e.Where(i) == Tier2 {
 			if c, ok := e.acquire(i); ok {
 				// Noted first, since the read that brings a block to tier1 is no hit there.
-				news, intent = c.touch(c.word().Load(), intent, toEnd) || news, Scan
+				news, intent = c.touch(c.word().Load(), intent.marks(), toEnd) || news, Scan
 				c.promote(nil, true)
 				c.release()
 			}
@@ -34,7 +34,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 			e.releaseBlocks(first, i-1)
 			return nil, false
 		}
-		news = c.touch(c.word().Load(), intent, toEnd) || news
+		news = c.touch(c.word().Load(), intent.marks(), toEnd) || news
 	}
 	at := off - first*e.blockSize()
 	return unsafe.Slice(e.cellOf(first).place(), at+n)[at:], news

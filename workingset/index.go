@@ -15,6 +15,7 @@ import (
 	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/tiercache/tiercache/internal/codec"
+	"github.com/tiercache/tiercache/internal/knobs"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -56,8 +57,8 @@ type Options struct {
 	// Keep makes a damaged index an error that matches [ErrDamaged]. Otherwise it is cleared.
 	Keep   bool
 	Logger *slog.Logger
-	// Fault, for tests, runs before each write, which fails with its error.
-	Fault func(op, path string) error
+	// Internal is for this module's tests.
+	Internal knobs.Knobs
 }
 
 // Open opens or creates an index, and locks it.
@@ -69,7 +70,7 @@ func Open(opts Options) (x *Index, s Summary, err error) {
 		_, err := os.Stat(filepath.Join(dir, dirName))
 		return err == nil
 	}))
-	fsys := &vfs.FS{Fault: opts.Fault}
+	fsys := &vfs.FS{Fault: opts.Internal.Fault}
 	x = &Index{dir: filepath.Join(opts.Dirs[home], dirName), keep: opts.Keep, faults: fsys, log: cmp.Or(opts.Logger, slog.Default())}
 	if x.lock, err = fsys.LockDir(x.dir, lockName); err != nil {
 		return nil, s, err

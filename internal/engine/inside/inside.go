@@ -13,6 +13,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/knobs"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -36,11 +37,8 @@ type ShardParts struct {
 
 // Settings are those of [tiers.Options] that have no YAML key.
 type Settings struct {
-	Probe                       func(dir string) (admission.Usage, error)
-	Fault                       func(op, path string) error
-	MaxDescriptors, MaxMappings int
-	MaxRemembered, MaxChecksums int64
-	Root                        string
+	knobs.Knobs
+	Probe func(dir string) (admission.Usage, error)
 }
 
 var (
