@@ -103,49 +103,70 @@ func TestARuleRevalidatesAFewNames(t *testing.T) {
 	})
 }
 
-// The schedule is:
+// Two look-ups overlap, and either answer may arrive first:
 //
 //  1. An open asks, and the origin's answer is slow on its way.
 //  2. The file is made, replaced or deleted.
-//  3. An open that insists asks again, and hears of that.
-//  4. The first answer arrives.
-func TestALateAnswerDoesNotUndoANewerOne(t *testing.T) {
+//  3. An open that insists asks again.
+//  4. One answer arrives, another open comes, and then the other answer arrives.
+func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 	const none = "none"
-	for _, change := range [][2]string{{"old", "newer"}, {"old", none}, {none, "new"}} {
-		run(t, "", func(r *rig) {
-			set := func(content string) {
-				if r.origin.Delete("f"); content != none {
-					r.origin.Put("f", []byte(content))
+	unmarked := func(h http.Header) { h.Del("ETag"); h.Del("Last-Modified") }
+	for _, c := range []struct {
+		before, after string
+		edit          func(http.Header)
+	}{{"old", "newer", nil}, {"old", none, nil}, {none, "new", nil}, {"old", "new", unmarked}} {
+		for _, order := range [][2]int{{0, 1}, {1, 0}} {
+			run(t, "origins: {o: {missing_ttl: 0s}}", func(r *rig) {
+				var asked atomic.Int32
+				arrive := [2]chan struct{}{make(chan struct{}), make(chan struct{})}
+				r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+					reply := httptest.NewRecorder()
+					if serve(reply, req); c.edit != nil {
+						c.edit(reply.Header())
+					}
+					if i := asked.Add(1) - 1; i < 2 {
+						<-arrive[i]
+					}
+					maps.Copy(w.Header(), reply.Header())
+					w.WriteHeader(reply.Code)
+					_, _ = reply.Body.WriteTo(w)
+				})
+				get := func(ctx context.Context) <-chan string {
+					got := make(chan string, 1)
+					go func() {
+						content := []byte(none)
+						if f, err := r.shard.OpenAt(ctx, "f", tiercache.Query, tiercache.Extent{Length: 100}); err != nil {
+							wantError(r, err, fs.ErrNotExist)
+						} else {
+							content, _ = io.ReadAll(f)
+							_ = f.Close()
+						}
+						got <- string(content)
+					}()
+					synctest.Wait()
+					return got
 				}
-			}
-			get := func(ctx context.Context) string {
-				f, err := r.shard.OpenAt(ctx, "f", tiercache.Query, tiercache.Extent{Length: 100})
-				if err != nil {
-					wantError(r, err, fs.ErrNotExist)
-					return none
+				set := func(content string) {
+					if r.origin.Delete("f"); content != none {
+						r.origin.Put("f", []byte(content))
+					}
 				}
-				defer f.Close()
-				content, _ := io.ReadAll(f)
-				return string(content)
-			}
-			var asked atomic.Bool
-			arrive, first := make(chan struct{}), make(chan string)
-			r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
-				reply := httptest.NewRecorder()
-				if serve(reply, req); !asked.Swap(true) {
-					<-arrive
+				set(c.before)
+				first := get(r.Context())
+				set(c.after)
+				insisted := get(inside.WithMaxAge(r.Context(), 0))
+				close(arrive[order[0]])
+				synctest.Wait()
+				between := get(r.Context())
+				close(arrive[order[1]])
+				what := fmt.Sprint(c.before, " to ", c.after, ", answered in the order ", order)
+				equal(r, what, [2]string{<-first, <-insisted}, [2]string{c.before, c.after})
+				if got := <-between; order[0] == 1 {
+					equal(r, what+", between the answers", got, c.after)
 				}
-				maps.Copy(w.Header(), reply.Header())
-				w.WriteHeader(reply.Code)
-				_, _ = reply.Body.WriteTo(w)
+				equal(r, what+", afterwards", <-get(r.Context()), c.after)
 			})
-			set(change[0])
-			go func() { first <- get(r.Context()) }()
-			synctest.Wait()
-			set(change[1])
-			insisted := get(inside.WithMaxAge(r.Context(), 0))
-			close(arrive)
-			equal(r, fmt.Sprint("the opens around ", change), [3]string{insisted, <-first, get(r.Context())}, [3]string{change[1], change[1], change[1]})
-		})
+		}
 	}
 }

@@ -41,8 +41,9 @@ type lookup struct {
 	outdated atomic.Bool
 	// overtaken is set once it has been repeated because of a listing. Origin.changing guards it.
 	overtaken bool
-	// later is one that began after it, and has the origin's answer already. Origin.changing guards it.
-	later *lookup
+	// late is set, under both Origin.changing and Fetcher.mu, once one that began after it has been
+	// answered. Its own answer then serves those who wait for it, and nobody else trusts it.
+	late bool
 	// Set before done is closed.
 	entry *tiers.Entry // with a handle, which the last user closes
 	err   error
@@ -149,8 +150,9 @@ func (o *Origin) joinLookup(key string, who opener, trust trust, inVain bool) (l
 		return nil, false, ErrNoAnswer
 	}
 	// Where every open is to ask the origin, a look-up under way is already too old.
-	if under := o.lookups[key]; under != nil && trust.period != policies.Immediately {
-		l = under[0]
+	under := o.lookups[key]
+	if i := slices.IndexFunc(under, func(l *lookup) bool { return !l.late }); i >= 0 && trust.period != policies.Immediately {
+		l = under[i]
 	} else {
 		l, mine = &lookup{Question: NewQuestion(), opener: who, trust: trust, done: make(chan struct{})}, true
 		l.users.Store(1)
@@ -192,35 +194,37 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 	}
 
 	o.changing.Lock()
+	current := f.table.Lookup(o.nameOf(key)) // known, unless another look-up has ended meanwhile
+	if current != nil {
+		defer current.Close() // last, since freeing a large file must hold up no look-up
+	}
 	defer o.changing.Unlock()
-	later := l.later
-	if l.later = nil; l.outdated.Swap(false) || (!fresh && o.overtakes(l, key, obj)) {
+	if l.outdated.Swap(false) || (!fresh && o.overtakes(l, key, obj)) {
 		return false
 	}
-	answered := !fresh && (l.err == nil || errors.Is(l.err, fs.ErrNotExist))
 	switch {
 	case fresh:
 		known.Reopen()
 		l.entry = known
-	case later != nil && (later.err != nil || l.err != nil || !later.entry.Object().SameVersion(obj)):
-		// Others may have been given that answer, and must not get an older one next.
-		if later.err == nil && !later.entry.Reopen() {
-			return false
-		}
-		l.entry, l.err, answered = later.entry, later.err, false
 	case l.err == nil:
 		l.entry = f.table.Install(o.name, obj, counters.Account())
-		if l.entry.Amend(obj); op != nil { // before an open can trust the entry, and fetch the same blocks
+		if !l.late {
+			l.entry.Amend(obj)
+		}
+		if op != nil { // before an open can trust the entry, and fetch the same blocks
 			l.entry.Reopen()
 			l.opener.file = o.NewFile(l.entry, counters, l.opener.intent)
 			l.opener.file.adopt(op)
 			op = nil
 		}
-		l.entry.Mark(func(m *tiers.Marks) { m.Validated, m.Doubted, m.Bare = l.Began, false, false })
-		f.names.Found(o.name, obj)
+		if !l.late {
+			l.entry.Mark(func(m *tiers.Marks) { m.Validated, m.Doubted, m.Bare = l.Began, false, false })
+			f.names.Found(o.name, obj)
+		}
+	case l.late:
 	case errors.Is(l.err, fs.ErrNotExist):
-		if f.names.Gone(o.nameOf(key), known != nil); known != nil {
-			known.Retire()
+		if f.names.Gone(o.nameOf(key), known != nil || current != nil); current != nil {
+			current.Retire()
 		}
 	case known == nil:
 	case !Definite(l.err):
@@ -228,19 +232,19 @@ func (o *Origin) tryLookup(l *lookup, known *tiers.Entry, key string, counters *
 			known.Mark(func(m *tiers.Marks) { m.Validated = time.Now().Add(recheckAfter - revalidate) })
 		}
 	}
-	o.endLookup(l, key, answered)
+	o.endLookup(l, key, !fresh && !l.late && (l.err == nil || errors.Is(l.err, fs.ErrNotExist)))
 	return true
 }
 
-// endLookup takes l off the list. answered says that its outcome is the origin's word. The caller holds o.changing.
-func (o *Origin) endLookup(l *lookup, key string, answered bool) {
+// endLookup takes l off the list. newest says that its outcome is the origin's latest word. The caller holds o.changing.
+func (o *Origin) endLookup(l *lookup, key string, newest bool) {
 	o.f.mu.Lock()
 	defer o.f.mu.Unlock()
 	under := o.lookups[key]
 	i := slices.Index(under, l)
-	if answered {
+	if newest {
 		for _, earlier := range under[:i] {
-			earlier.later = l
+			earlier.late = true
 		}
 		if l.err != nil {
 			o.missing.Add(key, time.Now())
