@@ -113,12 +113,27 @@ func TestRepairLeavesASoundOriginAlone(t *testing.T) {
 }
 
 func TestRepairRefusesAMixOfTwoFiles(t *testing.T) {
-	runScratched(t, "", func(r *rig, dir string) {
-		r.origin.Put("f", make([]byte, 10*block))
-		r.check(r.shard.Survey(r.Context(), "f"))
-		wantError(r, r.shard.Repair(r.Context(), "f"), tiercache.ErrCorrupt, "differ in block 0")
-		wantFile(r, os.DirFS(dir), "f", r.files["f"])
-	})
+	for reason, then := range map[string]func(*rig){
+		"differ in block 0": func(*rig) {},
+		"another file":      func(r *rig) { r.origin.Put("f", make([]byte, 11*block)) },
+		"differ in block 1": func(r *rig) { // since its own first block is damaged
+			r.origin.OnGet(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
+				if asked := req.Header.Get("Range"); asked == "" || strings.HasPrefix(asked, "bytes=0-") {
+					w.WriteHeader(http.StatusInternalServerError)
+				} else {
+					serve(w, req)
+				}
+			})
+		},
+	} {
+		runScratched(t, "", func(r *rig, dir string) {
+			r.origin.Put("f", make([]byte, 10*block))
+			r.check(r.shard.Survey(r.Context(), "f"))
+			then(r)
+			wantError(r, r.shard.Repair(r.Context(), "f"), tiercache.ErrCorrupt, reason)
+			wantFile(r, os.DirFS(dir), "f", r.files["f"])
+		})
+	}
 }
 
 // The copies differ only in the damaged block, where they cannot be compared.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/md5"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -48,32 +49,50 @@ func (h *File) Vet(ctx context.Context) error {
 		return nil
 	}
 	spare, err := h.spare(ctx, fallback)
-	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, obj.Size))
-	for off := int64(0); err == nil && off < obj.Size; off += int64(len(buf)) {
-		theirs := buf[:min(int64(len(buf)), obj.Size-off)]
-		if spare.askOnce(ctx, theirs, off) != nil { // it may be damaged in other places
-			continue
-		} else if err := h.agree(ctx, theirs, off); err != nil {
-			return err
+	if errors.Is(err, errOtherSize) {
+		return fmt.Errorf("%w: at the fallback, %w; %s", tiers.ErrCorrupt, err, byHand)
+	} else if err != nil {
+		return ctx.Err()
+	}
+	return h.compare(ctx, spare)
+}
+
+// compare is agree for all that spare delivers. That may be damaged in other
+// places, so it is taken to be down only when a piece has no block to give.
+func (h *File) compare(ctx context.Context, spare *File) error {
+	buf := h.newPiece()
+	for off, up := int64(0), true; up && off < h.size(); {
+		piece := buf[:min(int64(len(buf)), h.size()-off)]
+		whole := spare.askOnce(ctx, piece, off) == nil
+		up = false
+		for block := range slices.Chunk(piece, int(h.f.blockSize)) {
+			if whole || spare.askOnce(ctx, block, off) == nil {
+				if err := h.agree(ctx, block, off); err != nil {
+					return err
+				}
+				up = true
+			}
+			off += int64(len(block))
 		}
 	}
 	return ctx.Err()
 }
 
+// newPiece returns room for as many whole blocks as are taken at a time.
+func (h *File) newPiece() []byte {
+	return make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, h.size()))
+}
+
 const byHand = "replace the wrong copy by hand"
 
-// agree returns nil if theirs, which begins a block at off, is what h reads there.
+// agree returns nil if theirs, the block at off, is what h reads there.
 func (h *File) agree(ctx context.Context, theirs []byte, off int64) error {
-	ours := make([]byte, h.f.blockSize)
-	for block := range slices.Chunk(theirs, len(ours)) {
-		if _, err := h.ReadAt(ctx, ours[:len(block)], off); err != nil {
-			return err
-		} else if !bytes.Equal(ours[:len(block)], block) {
-			return fmt.Errorf("%w: the origin and its fallback differ in block %d; %s", tiers.ErrCorrupt, off/h.f.blockSize, byHand)
-		}
-		off += h.f.blockSize
+	ours := make([]byte, len(theirs))
+	_, err := h.ReadAt(ctx, ours, off)
+	if err == nil && !bytes.Equal(ours, theirs) {
+		err = fmt.Errorf("%w: the origin and its fallback differ in block %d; %s", tiers.ErrCorrupt, off/h.f.blockSize, byHand)
 	}
-	return nil
+	return err
 }
 
 func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
@@ -104,7 +123,7 @@ func (h *File) Survey(ctx context.Context) error {
 		return err
 	}
 	r := reader{File: h, ctx: ctx}
-	buf := make([]byte, min(max(pieceSize/h.f.blockSize, 1)*h.f.blockSize, h.size()))
+	buf := h.newPiece()
 	for off := int64(0); off < h.size(); {
 		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
 		if err != nil {

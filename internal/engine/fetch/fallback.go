@@ -81,6 +81,8 @@ func curable(ctx context.Context, err error) bool {
 		!errors.Is(err, tiers.ErrUnchecked)
 }
 
+var errOtherSize = errors.New("it is another file")
+
 // spare returns a handle on the fallback's copy of the file, if the sizes agree.
 func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 	obj, err := fallback.Stat(ctx, h.entry.Name().Key, h.counters)
@@ -88,7 +90,7 @@ func (h *File) spare(ctx context.Context, fallback *Origin) (*File, error) {
 		return nil, err
 	}
 	if obj.Size != h.size() {
-		return nil, fmt.Errorf("its copy has %d bytes, not %d", obj.Size, h.size())
+		return nil, fmt.Errorf("its copy has %d bytes, not %d, so %w", obj.Size, h.size(), errOtherSize)
 	}
 	spare := fallback.detached(obj, h.counters)
 	spare.vouched = true
