@@ -82,7 +82,11 @@ func (c *call) send(req s3x.Request) (*http.Response, error) {
 }
 
 // A refusal is an error that the origin gave.
-type refusal struct{ error }
+type refusal struct {
+	error
+	// certain is set if the request has had no effect, and will have none.
+	certain bool
+}
 
 func (r refusal) Unwrap() error { return r.error }
 
@@ -91,10 +95,11 @@ func refusalOf(status int, body []byte) refusal {
 	_ = xml.Unmarshal(body, &said) // that of a HEAD is empty
 	// These are about our credentials and addresses, and a client would try to mend its own.
 	ours := []string{"AuthorizationHeaderMalformed", "ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "NoSuchBucket", "RequestTimeTooSkewed", "SignatureDoesNotMatch"}
+	certain := status < 500 || said.Code == "SlowDown"
 	if status < 400 || slices.Contains(ours, said.Code) {
-		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, said.Code)}
+		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, said.Code), certain}
 	}
-	return refusal{&s3x.Error{Status: status, Code: cmp.Or(said.Code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: said.Message}}
+	return refusal{&s3x.Error{Status: status, Code: cmp.Or(said.Code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: said.Message}, certain}
 }
 
 // exchange is send for a reply that is XML.

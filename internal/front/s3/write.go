@@ -16,6 +16,7 @@ import (
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // fileOf returns the key of the file that a store on a file system may take key for.
@@ -40,8 +41,8 @@ func (c *call) guard(key string) error {
 
 // changed has the next read or listing of keys ask the origin. outcome is that of the request that changed them.
 func (c *call) changed(outcome error, keys ...string) {
-	_, refused := errors.AsType[refusal](outcome)
-	settled := outcome == nil || (refused && asError(outcome).Status < 500)
+	refused, _ := errors.AsType[refusal](outcome)
+	settled := outcome == nil || refused.certain || errors.Is(outcome, remote.ErrUnreachable)
 	for i, key := range keys {
 		keys[i] = fileOf(key)
 	}

@@ -12,6 +12,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/tiercache/tiercache"
@@ -105,6 +106,24 @@ func TestAWriteWhoseOutcomeIsNotKnownIsSeenWhenItComes(t *testing.T) {
 	}
 	kit.Check(t, r.origin.Store.Delete(t.Context(), prefix+"f"))
 	r.want(r.do("GET", "/bucket/f", ""), 404, "NoSuchKey")
+}
+
+func TestAWriteThatWasThrottledKeepsNoCommitOut(t *testing.T) {
+	var throttled atomic.Bool
+	r := newRig(t, keyed, behind(t, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		if throttled.Swap(true) {
+			serve(w, r)
+			return
+		}
+		w.WriteHeader(http.StatusServiceUnavailable)
+		_, _ = io.WriteString(w, "<Error><Code>SlowDown</Code></Error>")
+	}))
+	r.want(r.do("PUT", "/bucket/f", ""), 503, "SlowDown")
+	r.want(r.do("PUT", "/bucket/f", ""), 200, "")
+	shard, err := r.node.Cache.Shard("bucket", "")
+	kit.Check(t, err)
+	_, err = shard.Commit(t.Context(), []string{"f"})
+	kit.Check(t, err)
 }
 
 func TestACopyThatFailsAfterItsStatus(t *testing.T) {
