@@ -57,7 +57,7 @@ func handBackBelow(root *os.Root, stored bool) error {
 		}
 		if errors.Is(err, fs.ErrNotExist) { // a daemon is at work there
 			return nil
-		} else if err == nil && path == "blocks" && !stored {
+		} else if err == nil && path == "blocks" && entry.IsDir() && !stored {
 			return fs.SkipDir
 		}
 		return err
