@@ -2,10 +2,13 @@ package cache_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"net/http"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -157,5 +160,21 @@ func TestAFileThatIsNotKeptIsStillFetchedOnce(t *testing.T) {
 		})
 		r.read(r.openAt(name(r, "f", 100*kib), 0, mib), 0, 100*kib)
 		equal(r, "requests", r.requests(), "0 HEAD, 1 GET")
+	})
+}
+
+// A HEAD and a GET would never agree on its size.
+func TestAFileThatIsMadeForEachRequestOpensEveryTime(t *testing.T) {
+	run(t, "origins: {o: {revalidate: 0s}}", func(r *rig) {
+		var made atomic.Int32
+		r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, _ http.HandlerFunc) {
+			http.ServeContent(w, req, "", time.Time{}, strings.NewReader(strings.Repeat("x", int(made.Add(1)))))
+		})
+		for _, want := range []string{"x", "xx", "xxx"} {
+			f := r.openAt("f", 0, mib)
+			got, err := io.ReadAll(f)
+			r.check(errors.Join(err, f.Close()))
+			equal(r, "the content", string(got), want)
+		}
 	})
 }

@@ -73,6 +73,9 @@ func (o *Origin) wantFor(first FirstRead, key string, known *tiers.Entry) (want 
 		return want, true
 	}
 	obj, status := known.Object(), known.Status()
+	if obj.Volatile { // nothing of it will be kept; one with a time can be opened only by a HEAD
+		return want, obj.ModTime.IsZero()
+	}
 	if obj.Size <= SmallFile && status.Missing == 0 {
 		want.Unless = &obj
 		return want, httpx.StrongETag(obj.ETag) && !status.Bare
@@ -83,7 +86,7 @@ func (o *Origin) wantFor(first FirstRead, key string, known *tiers.Entry) (want 
 			return want, false
 		}
 	}
-	return want, blocks.from < blocks.to && !obj.Volatile
+	return want, blocks.from < blocks.to
 }
 
 // wantedBlocks returns the blocks that lie whole within want.
