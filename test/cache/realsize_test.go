@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -31,6 +32,22 @@ func wideFile(b *testing.B, size int64, tier1 policies.Size) (*tiercache.Cache, 
 	kit.Check(b, err)
 	kit.Check(b, f.Prefetch(b.Context(), 0, size))
 	return c, f
+}
+
+// pageIn reads the local files of c into the page cache.
+func pageIn(b *testing.B, c *tiercache.Cache) {
+	kit.Check(b, filepath.WalkDir(filepath.Join(c.Config().Dirs[0], "blocks"), func(path string, d fs.DirEntry, err error) error {
+		if err != nil || d.IsDir() {
+			return err
+		}
+		f, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		_, err = io.Copy(io.Discard, f)
+		return err
+	}))
 }
 
 // plainFile returns a local file of size bytes, all in the page cache.
@@ -95,8 +112,10 @@ func BenchmarkWide(b *testing.B) {
 func BenchmarkPromotion(b *testing.B) {
 	const blocks, turns = wideSpan / block, 100
 	on, with := wideFile(b, wideSpan, wideSpan/32)
-	_, without := wideFile(b, wideSpan, 0)
+	off, without := wideFile(b, wideSpan, 0)
 	syscall.Sync() // or the kernel writes both files out during whichever load runs half a minute later
+	pageIn(b, on)  // a kernel that reclaims idle pages may have taken those of the older file
+	pageIn(b, off)
 	random := rand.New(rand.NewPCG(1, 1))
 	zipf, scattered := rand.NewZipf(random, 1.05, 1, blocks-1), random.Perm(blocks)
 	shifting := func(every int) func(int) int {
