@@ -1,4 +1,4 @@
-// Package api_test holds the exported names to their listing.
+// Package api_test checks what programs build on: the exported names, and the platforms.
 package api_test
 
 import (
