@@ -2,36 +2,47 @@ MODULES = . examples bench
 LINTER = 2.12.2
 LINT = bin/linter-$(LINTER)/bin/golangci-lint
 
-.PHONY: build test test-race test-plain test-examples lint api bench dist proto
+.PHONY: build test test-race test-plain test-examples lint linter tidy api bench dist proto
 
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
 
 GOTEST = AWS_EC2_METADATA_DISABLED=true go test -vet=off -timeout 15m
 
+# Compiling is most of a first run, so all that follows shares two builds: the release's, and the
+# race detector's. The tag spares the second a zstd in C, which the release does not have either.
+PLAIN = CGO_ENABLED=0
+RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
+
 test: test-race test-plain test-examples
 
-# These only count, on one goroutine, and would take minutes under the race detector.
-COUNTING = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings
+# These work on one goroutine, and would take minutes under the race detector.
+SERIAL = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform
 
-# The longest suites are named first, so that they start first. By default the detector clears
-# its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
+# By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
+test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
+
+# The longest suites are named first, so that they start first.
 test-race: bin/versitygw
-	GORACE='clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0' $(GOTEST) -race -skip '$(COUNTING)' ./test/cache ./test/failover ./...
+	$(RACE) $(GOTEST) -skip '$(SERIAL)' ./test/cache ./test/failover ./...
 
 test-plain: bin/versitygw
-	TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
-	$(GOTEST) -run '$(COUNTING)' ./test/cache
-	$(GOTEST) -run Simulation ./test/failover -seeds 200
+	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
+	$(PLAIN) $(GOTEST) -run '$(SERIAL)' ./test/cache ./test/api
+	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
 
 test-examples:
-	cd examples && $(GOTEST) ./...
+	cd examples && $(RACE) $(GOTEST) ./...
 
 # The linter caches findings by content, with their paths, so checkouts must not share its cache.
 lint: export GOLANGCI_LINT_CACHE = $(CURDIR)/bin/linter-cache
-lint: $(LINT)
-	for m in $(MODULES); do (cd $$m && $(CURDIR)/$(LINT) run ./... && go vet ./... && go mod tidy -diff) || exit 1; done
-	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
+lint: linter tidy
+	export $(RACE) && for m in $(MODULES); do (cd $$m && $(CURDIR)/$(LINT) run ./... && go vet ./...) || exit 1; done
+
+linter: $(LINT)
+
+tidy:
+	for m in $(MODULES); do go -C $$m mod tidy -diff || exit 1; done
 
 api:
 	go test -run APIIsAsListed ./test/api -add-to-api
@@ -67,7 +78,7 @@ bin/nfpm:
 	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 bin/versitygw: tools/go.mod
-	cd tools && go build -o ../$@ github.com/versity/versitygw/cmd/versitygw
+	cd tools && $(PLAIN) go build -ldflags=-s -o ../$@ github.com/versity/versitygw/cmd/versitygw
 
 # Building the linter takes minutes, so conda-forge's build is taken where micromamba can get it.
 $(LINT):
