@@ -19,14 +19,15 @@ func (d *download) run() {
 	}
 	for len(s.flights) > 0 {
 		err := h.deliver(f.ctx, s, end, &d.priority)
-		for first := true; err != nil && len(s.flights) > 0; first = false {
-			s.flights[0].untried = !first
-			f.fail(s.flights[0], err)
-			s.flights, s.at = s.flights[1:], 0
-			if errors.Is(err, tiers.ErrCorrupt) {
-				break // that says nothing of the blocks after it
-			}
+		if err == nil || len(s.flights) == 0 {
+			continue
 		}
+		failed := s.flights
+		if errors.Is(err, tiers.ErrCorrupt) {
+			failed = failed[:1] // that says nothing of the blocks after it
+		}
+		s.flights, s.at = s.flights[len(failed):], 0
+		f.fail(err, failed...)
 	}
 }
 
@@ -80,7 +81,7 @@ func (s *flightSink) filled(n int) error {
 		// Checksums appeared meanwhile. Readers may be in the buffer, so it
 		// cannot be filled again.
 		s.flights = s.flights[1:]
-		s.f.fail(fl, err)
+		s.f.fail(err, fl)
 		return nil
 	}
 	s.flights = s.flights[1:]

@@ -55,6 +55,26 @@ func TestAHerdSharesOneDownloadThatOutlivesItsFirstReader(t *testing.T) {
 	})
 }
 
+func TestAReadThatFollowsAFailureDoesNotInheritIt(t *testing.T) {
+	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
+		h, err := e.Origin.Open(t.Context(), "f", e.Counters, fetch.Random)
+		kit.Check(t, err)
+		defer h.Close()
+		p := make([]byte, len(data))
+		for range 200 { // nothing can hold a download between two of its blocks
+			origin.OnGet(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) { w.WriteHeader(http.StatusForbidden) })
+			if _, err := h.ReadAt(t.Context(), p, 0); !errors.Is(err, fs.ErrPermission) {
+				t.Fatalf("a refused read gave %v", err)
+			}
+			origin.SetFault(nil)
+			_, err := h.ReadAt(t.Context(), p[:1], int64(len(data)-1))
+			kit.Check(t, err)
+			synctest.Wait()
+			h.Entry().Discard(tiers.CauseManual)
+		}
+	})
+}
+
 func TestABrokenReplyIsResumedAtItsLastByte(t *testing.T) {
 	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
 		origin.OnGet(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {

@@ -346,7 +346,7 @@ func (t *transfer) keep(i int64, data []byte) {
 		s := &flightSink{f: f, flights: d.flights}
 		d.flights = nil
 		if err := s.filled(copy(s.space(), data)); err != nil {
-			f.fail(s.flights[0], err)
+			f.fail(err, s.flights[0])
 		}
 	}
 }

@@ -75,13 +75,19 @@ func (f *Fetcher) write(fl *flight) {
 	f.land(fl)
 }
 
-// fail ends fl with err.
-func (f *Fetcher) fail(fl *flight, err error) {
+// fail ends flights with err, which the first of them met. All are out of sight
+// before any reader hears of it, so that its next read joins none of them.
+func (f *Fetcher) fail(err error, flights ...*flight) {
 	f.mu.Lock()
-	f.removeLocked(fl) // first, so that a reader who hears of it can start anew
+	for _, fl := range flights {
+		f.removeLocked(fl)
+	}
 	f.mu.Unlock()
-	fl.publish(0, err)
-	f.land(fl)
+	for i, fl := range flights {
+		fl.untried = i > 0
+		fl.publish(0, err)
+		f.land(fl)
+	}
 }
 
 func (f *Fetcher) land(fl *flight) {
