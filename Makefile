@@ -7,28 +7,29 @@ LINT = bin/linter-$(LINTER)/bin/golangci-lint
 build:
 	CGO_ENABLED=0 go build -o bin/tiercache ./cmd/tiercache
 
-GOTEST = AWS_EC2_METADATA_DISABLED=true go test -vet=off -timeout 15m
+# Go's cache of results does not see what a test learns from other programs, such as go list.
+GOTEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -vet=off -timeout 15m
 
-# Compiling is most of a first run, so all that follows shares two builds: the release's, and the
+# Compiling is most of a first run, so the tests and the linter share two builds: the release's, and the
 # race detector's. The tag spares the second a zstd in C, which the release does not have either.
 PLAIN = CGO_ENABLED=0
 RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
 
 test: test-race test-plain test-examples
 
-# These work on one goroutine, and would take minutes under the race detector.
-SERIAL = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform
+# These only count or check types, and would take minutes under the race detector.
+UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform
 
 # By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
 
 # The longest suites are named first, so that they start first.
 test-race: bin/versitygw
-	$(RACE) $(GOTEST) -skip '$(SERIAL)' ./test/cache ./test/failover ./...
+	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./...
 
 test-plain: bin/versitygw
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
-	$(PLAIN) $(GOTEST) -run '$(SERIAL)' ./test/cache ./test/api
+	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
 
 test-examples:
