@@ -152,16 +152,19 @@ func TestAnOriginBehindARedirectorLosesAServer(t *testing.T) {
 	tree, data := newTree(t), kit.Data(1, 40*mib)
 	kit.WriteSettled(t, filepath.Join(tree, "long"), data, 1e9)
 	redirector, join := startRedirector(t, "")
-	var kill func()
-	for range 2 {
+	addServer := func(servers int) (kill func()) {
 		x := kit.NewXrootd(t, "all.role server\n%s\noss.localroot %s", join, tree)
 		x.Start(t, "cmsd")
 		kill = x.Start(t, "xrootd")
+		kit.Eventually(t, "a server to join", func() bool {
+			out, _ := try(t, nil, "xrdfs", redirector, "locate", "-r", "/long")
+			return strings.Count(out, "Server") == servers
+		})
+		return kill
 	}
-	kit.Eventually(t, "both servers to join", func() bool {
-		out, _ := try(t, nil, "xrdfs", redirector, "locate", "-r", "/long")
-		return strings.Count(out, "Server") == 2
-	})
+	// A server to avoid is named by its host. These share one, which the redirector takes for the first to join.
+	kill := addServer(1)
+	addServer(2)
 	node := fronttest.Open(t, `{server: {xroot: {listen: "127.0.0.1:0"}}, admission: {download_rate: 16MiB/s}}`, map[string]policies.Origin{"o": {URL: "root://" + redirector}})
 	url := node.Start(t, xroot.New(node.Node).Listen)
 	if names := run(t, nil, "xrdfs", url, "ls", "/o/d"); names != "/o/d/e\n" {
