@@ -180,6 +180,7 @@ linters:
             - github.com/tiercache/tiercache/internal/xrootx
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/remote/s3store
             - github.com/tiercache/tiercache/stats
         tools:
           list-mode: lax

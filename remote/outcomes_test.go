@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -86,7 +85,7 @@ func passes(op operation) outcome {
 
 func pauses(d time.Duration) outcome {
 	return func(t *testing.T, s remote.Store) {
-		if err := stat(t, s); retry.Final(err) || httpx.RefusalIn(err).RetryAfter != d {
+		if err := stat(t, s); retry.Final(err) || remote.RefusalIn(err).RetryAfter != d {
 			t.Errorf("got %v; want a pause of %v", err, d)
 		}
 	}

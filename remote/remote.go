@@ -25,7 +25,7 @@ type Store interface {
 
 	// Get returns bytes [off, off+n) of the version that obj describes, or
 	// [ErrChanged]. The range is not empty and lies within obj.Size. A body
-	// that ends early fails with an error other than [io.EOF].
+	// that ends early fails with an error other than [io.EOF]. It may be a [*Reply].
 	Get(ctx context.Context, obj Object, off, n int64) (io.ReadCloser, error)
 
 	// List returns a page of what is directly in dir, "" being the top. The
@@ -109,8 +109,8 @@ type Page struct {
 }
 
 // Opener is implemented by a [Store] that can describe an object and send some of
-// it in one request, which saves a cold read a round trip. A struct that embeds
-// one is not taken for one, since it may have a Get of its own.
+// it in one request, which saves a cold read a round trip. A wrapper that embeds
+// an Opener and replaces its Stat or Get must replace its Open too.
 type Opener interface {
 	// Open is Stat and Get in one. If it fails with anything but
 	// [io/fs.ErrNotExist], the cache calls those instead, so a reply that is
@@ -134,6 +134,15 @@ type Opening struct {
 	// If it ends early, it fails with an error other than [io.EOF].
 	Body       io.ReadCloser
 	Start, End int64
+}
+
+// A Reply is a body of [Store.Get] that also says what the origin sent. From it the cache
+// learns an object's headers, and that the origin ignores ranges.
+type Reply struct {
+	// ReadCloser has the bytes that were asked for.
+	io.ReadCloser
+	// Sent may have more than those. The cache reads and closes either its Body or ReadCloser.
+	Sent Opening
 }
 
 // Multipart is implemented by a [Store] that can take an object in parts. The

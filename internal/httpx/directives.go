@@ -1,7 +1,6 @@
 package httpx
 
 import (
-	"context"
 	"strings"
 )
 
@@ -20,13 +19,3 @@ func Directive(cacheControl, name string) (argument string, ok bool) {
 	}
 	return "", false
 }
-
-type noCacheKey struct{}
-
-// WithNoCache returns a context under which a look at an object asks the caches on its way to revalidate.
-func WithNoCache(ctx context.Context) context.Context {
-	return context.WithValue(ctx, noCacheKey{}, true)
-}
-
-// NoCache reports whether ctx comes from [WithNoCache].
-func NoCache(ctx context.Context) bool { return ctx.Value(noCacheKey{}) != nil }

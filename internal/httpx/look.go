@@ -24,7 +24,7 @@ const md5OfNothing = "d41d8cd98f00b204e9800998ecf8427e"
 
 // Look describes key from as few replies as can be believed. It begins with first,
 // a success in answer to Head, or nil if that was refused. ask returns the reply
-// to a question, with its body still to be closed, or a [Refusal].
+// to a question, with its body still to be closed, or a [remote.Refusal].
 func Look(key string, first *http.Response, ask func(Question) (*http.Response, error)) (remote.Object, error) {
 	if first == nil || !unpacked(first) {
 		// Some servers say 0 for any file.
@@ -43,7 +43,7 @@ func Look(key string, first *http.Response, ask func(Question) (*http.Response, 
 		if obj := version(key, resp, resp.ContentLength); obj.Size > 0 && obj.ContentEncoding == "gzip" {
 			return obj, nil
 		}
-	} else if RefusalIn(err).Kind == nil {
+	} else if remote.RefusalIn(err).Kind == nil {
 		return remote.Object{}, err
 	}
 	return remote.Object{}, fmt.Errorf("%w: the origin does not give the file's size", remote.ErrRejected)
@@ -59,7 +59,7 @@ func unpacked(resp *http.Response) bool {
 func firstByte(ask func(Question) (*http.Response, error)) (_ *http.Response, size int64, _ error) {
 	none := &http.Response{Header: http.Header{}}
 	resp, err := ask(FirstByte)
-	if r := RefusalIn(err); r.Status == http.StatusRequestedRangeNotSatisfiable && r.Size <= 0 {
+	if r := remote.RefusalIn(err); r.Status == http.StatusRequestedRangeNotSatisfiable && r.Size <= 0 {
 		return none, 0, nil
 	} else if err != nil {
 		return none, -1, err

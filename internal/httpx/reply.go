@@ -81,18 +81,8 @@ func contentRange(h http.Header) (start, end, size int64) {
 	return start, last + 1, size
 }
 
-// A Reply is the body of a GET, cut to the bytes that were asked for.
-type Reply struct {
-	io.ReadCloser
-	// Raw, which may be read in their place, is the body as it comes: bytes [Start, End) of the object.
-	Raw        io.ReadCloser
-	Start, End int64
-	// Object is what it says of the object.
-	Object remote.Object
-}
-
 // Body checks that resp is of the version obj and holds the byte at off, and returns
-// bytes [off, off+n) of the object from body, as a [*Reply]. It closes body on failure.
+// bytes [off, off+n) of the object from body, as a [*remote.Reply]. It closes body on failure.
 func Body(resp *http.Response, body io.ReadCloser, obj remote.Object, off, n int64) (io.ReadCloser, error) {
 	start, end, err := check(resp, obj, off)
 	if err != nil {
@@ -104,7 +94,8 @@ func Body(resp *http.Response, body io.ReadCloser, obj remote.Object, off, n int
 	}
 	said := Describe(obj.Key, resp)
 	said.Size = obj.Size
-	return &Reply{iox.Slice(body, off-start, n, end-start), body, start, end, said}, nil
+	sent := remote.Opening{Object: said, Body: body, Start: start, End: end}
+	return &remote.Reply{ReadCloser: iox.Slice(body, off-start, n, end-start), Sent: sent}, nil
 }
 
 // unsized is a whole object that came with no length. It withholds its last bytes if more follow.

@@ -9,8 +9,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-
-	"github.com/tiercache/tiercache/remote"
 )
 
 // The values of x-amz-content-sha256 for a body that is not signed.
@@ -37,9 +35,6 @@ type Request struct {
 	Body   io.Reader
 	Length int64
 }
-
-// BucketOf returns that of an S3 store, and nil for any other. Package s3store sets it.
-var BucketOf func(remote.Store) *Bucket
 
 // An Error is one that an S3 client is told of.
 type Error struct {

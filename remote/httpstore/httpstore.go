@@ -183,7 +183,7 @@ func (s *Store) look(ctx context.Context, key string) (remote.Object, error) {
 			header.Set("Accept-Encoding", "gzip")
 		default:
 		}
-		if httpx.NoCache(ctx) {
+		if remote.NoCache(ctx) {
 			header.Set("Cache-Control", "no-cache")
 		}
 		resp, err := s.do(ctx, method, key, header, nil)
@@ -194,7 +194,7 @@ func (s *Store) look(ctx context.Context, key string) (remote.Object, error) {
 		return resp, err
 	}
 	head, err := ask(httpx.Head)
-	switch status := httpx.RefusalIn(err).Status; {
+	switch status := remote.RefusalIn(err).Status; {
 	case err == nil:
 		discard(head)
 	case status == http.StatusForbidden || status == http.StatusMethodNotAllowed || status == http.StatusNotImplemented:
@@ -203,7 +203,7 @@ func (s *Store) look(ctx context.Context, key string) (remote.Object, error) {
 		return remote.Object{}, err
 	}
 	obj, err := httpx.Look(key, head, ask)
-	if httpx.RefusalIn(err).Status == http.StatusMethodNotAllowed && s.isCollection(ctx, key) {
+	if remote.RefusalIn(err).Status == http.StatusMethodNotAllowed && s.isCollection(ctx, key) {
 		err = errDirectory
 	}
 	return obj, err
@@ -246,7 +246,7 @@ func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.
 	if unless != "" {
 		header.Set("If-None-Match", unless)
 	}
-	if httpx.NoCache(ctx) {
+	if remote.NoCache(ctx) {
 		header.Set("Cache-Control", "no-cache")
 	}
 	resp, err := s.do(ctx, http.MethodGet, key, header, nil)
@@ -265,13 +265,13 @@ func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.
 // Put implements [remote.Store]. Whether an aborted Put leaves part of a file
 // is up to the server.
 func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
-	how, header := httpx.CreationOf(ctx), http.Header{}
-	if how != httpx.Strict { // many servers ignore If-None-Match on PUT, so look first
+	how, header := remote.CreationOf(ctx), http.Header{}
+	if how != remote.Strict { // many servers ignore If-None-Match on PUT, so look first
 		if _, err := s.Stat(ctx, key); !errors.Is(err, fs.ErrNotExist) {
 			return remote.Object{}, cmp.Or(err, fs.ErrExist)
 		}
 	}
-	if how != httpx.Unconditional {
+	if how != remote.Unconditional {
 		header.Set("If-None-Match", "*")
 	}
 	resp, err := s.exchange(ctx, http.MethodPut, key, header, body)
@@ -285,11 +285,11 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 		return remote.Object{}, err
 	case resp.StatusCode == http.StatusPreconditionFailed:
 		return remote.Object{}, fs.ErrExist
-	case resp.StatusCode == http.StatusNotImplemented && how == httpx.BestEffort:
-		return s.Put(httpx.WithCreation(ctx, httpx.Unconditional), key, body)
+	case resp.StatusCode == http.StatusNotImplemented && how == remote.BestEffort:
+		return s.Put(remote.WithCreation(ctx, remote.Unconditional), key, body)
 	case resp.StatusCode/100 != 2:
 		return remote.Object{}, httpx.Refused(resp)
-	case how == httpx.Strict && httpx.StrongETag(resp.Header.Get("ETag")):
+	case how == remote.Strict && httpx.StrongETag(resp.Header.Get("ETag")):
 		return remote.Object{Key: key, Size: body.Size(), ETag: resp.Header.Get("ETag")}, nil
 	}
 	return s.stat(ctx, key, true)

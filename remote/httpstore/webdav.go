@@ -39,7 +39,7 @@ func (s *Store) propfind(ctx context.Context, p, depth string) ([]resource, erro
 	switch resp.StatusCode {
 	case http.StatusMultiStatus:
 	case http.StatusOK, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented:
-		return nil, &httpx.Refusal{Status: resp.StatusCode, Kind: errors.ErrUnsupported, Detail: "listing needs a server that speaks WebDAV"}
+		return nil, &remote.Refusal{Status: resp.StatusCode, Kind: errors.ErrUnsupported, Detail: "listing needs a server that speaks WebDAV"}
 	default:
 		return nil, httpx.Refused(resp)
 	}

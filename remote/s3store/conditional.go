@@ -20,8 +20,8 @@ import (
 // none. GCS ignores If-None-Match and has a header of its own, which others
 // ignore, so both are sent until the store objects to one.
 func (s *Store) create(ctx context.Context, send func(ifNoneMatch *string, opts ...func(*s3.Options)) error) error {
-	how := httpx.CreationOf(ctx)
-	if how == httpx.Unconditional || (how == httpx.BestEffort && s.rejectsCondition.Load()) {
+	how := remote.CreationOf(ctx)
+	if how == remote.Unconditional || (how == remote.BestEffort && s.rejectsCondition.Load()) {
 		return translate(send(nil))
 	}
 	var opts []func(*s3.Options)
@@ -35,7 +35,7 @@ func (s *Store) create(ctx context.Context, send func(ifNoneMatch *string, opts 
 	case status == http.StatusBadRequest && opts != nil && strings.Contains(err.Error(), "x-goog"):
 		s.rejectsGoogleHeader.Store(true)
 		return s.create(ctx, send)
-	case status == http.StatusNotImplemented && how == httpx.BestEffort:
+	case status == http.StatusNotImplemented && how == remote.BestEffort:
 		err = send(nil)
 		s.rejectsCondition.Store(err == nil) // or else it was something else that the store lacks
 	}

@@ -85,7 +85,7 @@ func translate(err error) error {
 	return r
 }
 
-func cureFor(r *httpx.Refusal, resp *http.Response) string {
+func cureFor(r *remote.Refusal, resp *http.Response) string {
 	moved := r.Status == http.StatusMovedPermanently
 	region := resp.Header.Get("X-Amz-Bucket-Region")
 	if region != "" && (moved || r.Code == "AuthorizationHeaderMalformed" || r.Code == "IllegalLocationConstraintException") {

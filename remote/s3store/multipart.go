@@ -10,7 +10,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -59,7 +58,7 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 		}, opts...)
 		return err
 	})
-	if refusal := httpx.RefusalIn(err); refusal.Code == "ConditionalRequestConflict" {
+	if refusal := remote.RefusalIn(err); refusal.Code == "ConditionalRequestConflict" {
 		refusal.Kind = fs.ErrNotExist // S3 wants the upload begun again
 		err = &refusal
 	}

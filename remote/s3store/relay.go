@@ -21,13 +21,9 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
-func init() {
-	s3x.BucketOf = func(store remote.Store) *s3x.Bucket {
-		if s, ok := store.(*Store); ok {
-			return &s3x.Bucket{Name: *s.bucket, Prefix: s.prefix, Send: s.send}
-		}
-		return nil
-	}
+// Bucket returns the way in which the S3 front relays requests to the store's bucket.
+func (s *Store) Bucket() *s3x.Bucket {
+	return &s3x.Bucket{Name: *s.bucket, Prefix: s.prefix, Send: s.send}
 }
 
 // send is for requests that are passed on as they are, and so cannot go through the SDK's operations.

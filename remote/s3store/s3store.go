@@ -197,7 +197,7 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	if err != nil {
 		return remote.Object{}, err
 	}
-	if httpx.CreationOf(ctx) == httpx.Strict {
+	if remote.CreationOf(ctx) == remote.Strict {
 		return remote.Object{Key: key, Size: body.Size(), ETag: aws.ToString(out.ETag)}, nil
 	}
 	return s.created(ctx, key, out.ETag)

@@ -23,7 +23,7 @@ func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 	head, err := ask(httpx.Head)
 	// A HEAD that fails has no body to say why, so it is repeated as a GET. A 404 needs that only until
 	// the store is proven: it may also stand for a missing bucket or, with some servers, an unknown access key.
-	status := httpx.RefusalIn(err).Status
+	status := remote.RefusalIn(err).Status
 	if err != nil && status != http.StatusForbidden && status != http.StatusBadRequest && (status != http.StatusNotFound || s.proven.Load()) {
 		return remote.Object{}, err
 	}

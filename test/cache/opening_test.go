@@ -1,7 +1,6 @@
 package cache_test
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,8 +13,6 @@ import (
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
-	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/remote/httpstore"
 )
 
 func (r *rig) openAt(name string, off, n int) *tiercache.File {
@@ -118,27 +115,6 @@ func TestAFirstReplyThatGoesWrongFailsNoRead(t *testing.T) {
 			})
 		})
 	}
-}
-
-// A renaming store is one that was written before there was an Open to inherit.
-type renaming struct{ *httpstore.Store }
-
-func (s renaming) Stat(ctx context.Context, key string) (remote.Object, error) {
-	return s.Store.Stat(ctx, "real/"+key)
-}
-
-func (s renaming) Get(ctx context.Context, obj remote.Object, off, n int64) (io.ReadCloser, error) {
-	obj.Key = "real/" + obj.Key
-	return s.Store.Get(ctx, obj, off, n)
-}
-
-func TestAWrappedStoreIsNotGonePast(t *testing.T) {
-	run(t, "", func(r *rig) {
-		r.opts = append(r.opts, tiercache.WithStore("o", renaming{r.origin.Pipe(r)}))
-		r.restart()
-		r.files["f"] = r.put("real/f", kib)
-		r.read(r.openAt("f", 0, kib), 0, kib)
-	})
 }
 
 func TestASlowFirstReplyGivesWayToALookUp(t *testing.T) {

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -272,14 +271,14 @@ func (o *Origin) overtakes(l *lookup, key string, answer remote.Object) bool {
 func (o *Origin) ask(l *lookup, key string, known *tiers.Entry) (obj remote.Object, op *opening, err error) {
 	life, counters := o.f.ctx, l.opener.counters
 	if l.trust.insisted {
-		life = httpx.WithNoCache(life)
+		life = remote.WithNoCache(life)
 	}
 	want, get := o.wantFor(l.opener.first, key, known)
 	err = retry.Do(life, o.Config(), counters, func(ctx context.Context) error {
 		defer func() { get = false; o.attempted(l.Question, err) }()
 		if store := o.settings.Load().opener; store != nil && get && o.gate.tryEnter() {
 			obj, op, err = o.open(life, store, key, want, known != nil, counters)
-			if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrUnreachable) || httpx.RefusalIn(err).RetryAfter > 0 {
+			if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrUnreachable) || remote.RefusalIn(err).RetryAfter > 0 {
 				return err
 			} else if !retry.Final(err) && !errors.Is(err, remote.ErrBadRange) && !errors.Is(err, errSlow) {
 				counters.Errors.Add(1)

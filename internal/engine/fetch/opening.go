@@ -3,7 +3,6 @@ package fetch
 import (
 	"context"
 	"io"
-	"reflect"
 	"time"
 
 	"github.com/tiercache/tiercache/admission"
@@ -31,22 +30,6 @@ func (op *opening) close() {
 		op.body.close()
 		op.origin.gate.leave()
 	}
-}
-
-// openerOf returns nil for a store that embeds an Opener, whose Open would go past the wrapper's Get and Stat.
-func openerOf(store remote.Store) remote.Opener {
-	opener, ok := store.(remote.Opener)
-	if !ok {
-		return nil
-	}
-	if v := reflect.Indirect(reflect.ValueOf(store)); v.Kind() == reflect.Struct {
-		for f := range v.Type().Fields() {
-			if want := reflect.TypeFor[remote.Opener](); f.Anonymous && (f.Type.Implements(want) || reflect.PointerTo(f.Type).Implements(want)) {
-				return nil
-			}
-		}
-	}
-	return opener
 }
 
 // wantFor returns what a look-up should ask for along with the version. It

@@ -69,7 +69,8 @@ func (o *Origin) Store() remote.Store { return o.settings.Load().store }
 
 // Configure applies store and cfg, which has its defaults filled in, to later requests.
 func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
-	o.settings.Store(&settings{store: store, opener: openerOf(store), Origin: cfg, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
+	opener, _ := store.(remote.Opener)
+	o.settings.Store(&settings{store: store, opener: opener, Origin: cfg, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
 	o.gate.setSlots(cfg.Connections)
 }
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -212,7 +212,7 @@ var errTryAgain = errors.New("joined a download that failed")
 func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err error) {
 	began := time.Now()
 	waited, err = t.wait(ctx, n)
-	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) || httpx.RefusalIn(err).RetryAfter > 0 {
+	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) || remote.RefusalIn(err).RetryAfter > 0 {
 		return waited, err
 	}
 	if t.untried || time.Since(began) < time.Duration(h.origin.Config().RetryFor)/2 {

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -102,24 +101,24 @@ func (h *File) beImpatient(b *body) {
 // returns how many bytes will be skipped.
 func (h *File) place(b *body, s span) (skipped int64, err error) {
 	all := span{0, h.size()}
-	reply, known := b.r.(*httpx.Reply)
+	reply, known := b.r.(*remote.Reply)
 	if known {
-		h.dress(reply.Object)
+		h.dress(reply.Sent.Object)
 	}
 	if s == all || !known {
 		b.whole = b.keepWhole && s == all
 		return 0, nil
 	}
-	whole := span{reply.Start, reply.End} == all
+	whole := span{reply.Sent.Start, reply.Sent.End} == all
 	h.origin.doubtsRanges.Store(whole)
 	switch {
 	case whole && b.keepWhole:
-		b.r, b.whole = reply.Raw, true
+		b.r, b.whole = reply.Sent.Body, true
 		return 0, nil
 	case whole && all.to > h.f.blockSize:
 		return 0, errWhole
 	}
-	return s.from - reply.Start, nil
+	return s.from - reply.Sent.Start, nil
 }
 
 // read is [io.Reader.Read]. Only the time spent in it counts as silence.

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
 )
 
 const (
@@ -52,7 +52,7 @@ func (z *sizer) note(s span, size int64, err error) (smaller bool) {
 		z.origin.settings.Load().shrunk.Store(&shrunk{z.trial, time.Now()})
 		z.origin.f.log.Warn("the origin refuses large ranges; asking for less at a time", "origin", z.origin.name, "bytes", z.trial, "remedy", "set max_request")
 	}
-	switch r := httpx.RefusalIn(err); r.Status {
+	switch r := remote.RefusalIn(err); r.Status {
 	case http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusRequestedRangeNotSatisfiable, http.StatusUnprocessableEntity:
 		if n := s.to - s.from; n > minRequest && r.Kind != nil && (r.Size == 0 || r.Size == size) {
 			z.trial = 1 << (bits.Len64(uint64(n-1)) - 1)

@@ -11,7 +11,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -86,7 +85,7 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 		b.unreachable = time.Now()
 	}
 	b.failures++
-	pause := httpx.RefusalIn(err).RetryAfter
+	pause := remote.RefusalIn(err).RetryAfter
 	if time.Since(b.since) >= b.patience-pause || (!b.unreachable.IsZero() && time.Since(b.unreachable) >= unreachableFor) {
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			err = errors.New("origin closed the connection") // never to be taken for the end of the file

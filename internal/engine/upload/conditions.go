@@ -11,7 +11,6 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -32,7 +31,7 @@ func (u *Uploader) Prove(ctx context.Context, t Target) error {
 	}
 	var err error
 	for tries := 0; tries < 2 && err == nil; tries++ {
-		_, err = u.put(httpx.WithCreation(ctx, httpx.Strict), t, []byte(rand.Text()))
+		_, err = u.put(remote.WithCreation(ctx, remote.Strict), t, []byte(rand.Text()))
 	}
 	switch {
 	case errors.Is(err, errors.ErrUnsupported):
@@ -71,7 +70,7 @@ func (u *Uploader) Put(ctx context.Context, t Target, data []byte) (remote.Objec
 	refuses := u.mu.refuses[t.Origin]
 	u.mu.Unlock()
 	if refuses {
-		ctx = httpx.WithCreation(ctx, httpx.Strict)
+		ctx = remote.WithCreation(ctx, remote.Strict)
 	}
 	return u.put(ctx, t, data)
 }

@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -174,7 +173,7 @@ func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64
 	request func(context.Context, *io.SectionReader) (remote.Object, error),
 ) (obj remote.Object, err error) {
 	if unconditional(up.Origin) {
-		ctx = httpx.WithCreation(ctx, httpx.Unconditional)
+		ctx = remote.WithCreation(ctx, remote.Unconditional)
 	}
 	err = up.send(ctx, body, size, func(ctx context.Context, body *io.SectionReader) (err error) {
 		obj, err = request(ctx, body)

@@ -18,8 +18,8 @@ import (
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -154,7 +154,7 @@ func (u *Uploader) claim(ctx context.Context, t Target) error {
 		return nil
 	case err == nil:
 		err = fs.ErrExist
-	case httpx.RefusalIn(err).Code != "AccessDenied":
+	case remote.RefusalIn(err).Code != "AccessDenied":
 	case !unconditional(t.Origin):
 		return nil // S3 says so of a missing key to one who may not list; the upload's condition will tell
 	default:

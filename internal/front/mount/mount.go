@@ -19,7 +19,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache/internal/front"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -121,7 +120,7 @@ func (t *tree) check(ctx context.Context) error {
 
 // badCredentials tells those from a key that may only not list.
 func badCredentials(err error) bool {
-	r := httpx.RefusalIn(err)
+	r := remote.RefusalIn(err)
 	return errors.Is(err, fs.ErrPermission) && (r.Status == http.StatusUnauthorized || (r.Code != "" && r.Code != "AccessDenied"))
 }
 

@@ -11,8 +11,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/tiercache/tiercache/internal/front"
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote"
 )
 
 func invalid(format string, args ...any) error {
@@ -64,7 +64,7 @@ func asError(err error) s3x.Error {
 		return *e
 	}
 	e := codes[front.Classify(err)]
-	if r := httpx.RefusalIn(err); slices.Contains([]string{"InvalidObjectState", "InvalidRequest", "KeyTooLongError", "SlowDown"}, r.Code) {
+	if r := remote.RefusalIn(err); slices.Contains([]string{"InvalidObjectState", "InvalidRequest", "KeyTooLongError", "SlowDown"}, r.Code) {
 		e.Status, e.Code = r.Status, r.Code
 	}
 	e.Message = err.Error()
@@ -94,7 +94,7 @@ func (c *call) fail(err error) {
 			delete(h, name)
 		}
 	}
-	if pause := httpx.RefusalIn(err).RetryAfter; pause > 0 {
+	if pause := remote.RefusalIn(err).RetryAfter; pause > 0 {
 		h.Set("Retry-After", strconv.Itoa(int(pause.Seconds())))
 	}
 	reply := c.errorReply(e)

@@ -16,6 +16,7 @@ import (
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote/s3store"
 )
 
 // A Server is the S3 front of one node.
@@ -189,7 +190,9 @@ func (c *call) locate(need front.Right) (err error) {
 		}
 	}
 	c.ShardParts = inside.ShardOf(shard)
-	c.s3 = s3x.BucketOf(c.Origin.Store())
+	if store, ok := c.Origin.Store().(*s3store.Store); ok { // and not a wrapper, which a relayed call would go past
+		c.s3 = store.Bucket()
+	}
 	if need > front.Read && !c.Origin.Config().Writable {
 		return denied("the origin is read-only: set writable")
 	}

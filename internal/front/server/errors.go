@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/front"
-	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/remote"
 )
 
 func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
@@ -18,7 +18,7 @@ func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
 		s.node.Logger.Warn("request failed", "method", r.Method, "path", r.URL.Path, "status", status, "error", err)
 	}
 	clear(w.Header())
-	if pause := httpx.RefusalIn(err).RetryAfter; pause > 0 {
+	if pause := remote.RefusalIn(err).RetryAfter; pause > 0 {
 		w.Header().Set("Retry-After", strconv.Itoa(int(pause/time.Second)))
 	}
 	refuse(w, err.Error(), status)

@@ -1,9 +1,15 @@
-package httpx
+package remote
 
 import "context"
 
-// A Creation says how a store over HTTP is to create an object. It travels in
-// the context, so that it passes through a store that wraps another.
+// The options of a call travel in its context, so that they pass through a store that wraps another.
+type (
+	creationKey struct{}
+	noCacheKey  struct{}
+)
+
+// A Creation says how a [Store] is to create an object. A store that always creates
+// atomically, as a directory does, can ignore it.
 type Creation uint8
 
 // The ways to create an object.
@@ -18,8 +24,6 @@ const (
 	Unconditional
 )
 
-type creationKey struct{}
-
 // WithCreation returns a context under which objects are created as how says.
 func WithCreation(ctx context.Context, how Creation) context.Context {
 	return context.WithValue(ctx, creationKey{}, how)
@@ -30,3 +34,11 @@ func CreationOf(ctx context.Context) Creation {
 	how, _ := ctx.Value(creationKey{}).(Creation)
 	return how
 }
+
+// WithNoCache returns a context under which a look-up asks any caches between the store and its origin to revalidate.
+func WithNoCache(ctx context.Context) context.Context {
+	return context.WithValue(ctx, noCacheKey{}, true)
+}
+
+// NoCache reports whether ctx comes from [WithNoCache].
+func NoCache(ctx context.Context) bool { return ctx.Value(noCacheKey{}) != nil }
