@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
+          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/metrics/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -144,35 +144,37 @@ linters:
             - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/knobs
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/metrics
             - github.com/tiercache/tiercache/internal/testkit
-            - github.com/tiercache/tiercache/lifecycle
-            - github.com/tiercache/tiercache/policies
-            - github.com/tiercache/tiercache/remote$
-            - github.com/tiercache/tiercache/tiers
-            - github.com/tiercache/tiercache/workingset
-        root:
-          list-mode: lax
-          files: ["${config-path}/*.go", "!$test"]
-          deny: *module
-          allow:
-            - github.com/tiercache/tiercache/admission
-            - github.com/tiercache/tiercache/internal/engine
-            - github.com/tiercache/tiercache/internal/httpx
-            - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/lifecycle
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
             - github.com/tiercache/tiercache/workingset
-        fronts:
+        faces:
           list-mode: lax
-          files: ["${config-path}/httpapi/**", "${config-path}/internal/front/**", "!${config-path}/internal/front/fronttest/**", "!$test"]
+          files: ["${config-path}/*.go", "${config-path}/httpapi/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache$
-            - github.com/tiercache/tiercache/internal/engine/catalog
-            - github.com/tiercache/tiercache/internal/engine/inside
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine
+            - github.com/tiercache/tiercache/internal/front
+            - github.com/tiercache/tiercache/internal/iox
+            - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        fronts:
+          list-mode: lax
+          files: ["${config-path}/internal/front/**", "!${config-path}/internal/front/fronttest/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/meter
@@ -188,6 +190,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/engine$
             - github.com/tiercache/tiercache/internal/front/server
             - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/internal/tool

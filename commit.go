@@ -2,15 +2,9 @@ package tiercache
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
 	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/commit"
-	"github.com/tiercache/tiercache/internal/engine/retry"
-	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -44,13 +38,6 @@ type commitOptions struct{ metadata []byte }
 // WithMetadata stores up to 64 KiB of the caller's own with a commit.
 func WithMetadata(data []byte) CommitOption { return func(o *commitOptions) { o.metadata = data } }
 
-func (s *Shard) fail(op string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%s %s/%s: %w", op, s.name.origin, s.name.prefix, err)
-}
-
 // Commit stores the list of the named files, and their working set, at the origin
 // as the next generation. It names the version of each file that this node wrote,
 // recovered or read, and checks that the origin has those that are new in it.
@@ -65,17 +52,9 @@ func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption
 	for _, opt := range opts {
 		opt(&extra)
 	}
-	for _, name := range names {
-		if _, err := s.target(name); err != nil {
-			return Commit{}, pathError("commit", name, err)
-		}
-	}
-	if err := s.usable(); err != nil {
-		return Commit{}, s.fail("commit", err)
-	}
-	m, err := s.commits.Commit(ctx, names, extra.metadata)
+	m, err := s.engine().Commit(ctx, names, extra.metadata)
 	if err != nil {
-		return Commit{}, s.fail("commit", err)
+		return Commit{}, err
 	}
 	return newCommit(m), nil
 }
@@ -83,13 +62,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption
 // SaveWorkingSet stores which of the shard's blocks are cached, and how hot they
 // are, without a commit. [Shard.Recover] prefers it to the set in the commit
 // before it. It needs a writable origin.
-func (s *Shard) SaveWorkingSet(ctx context.Context) error {
-	err := s.usable()
-	if err == nil {
-		err = s.commits.SaveWorkingSet(ctx)
-	}
-	return s.fail("save the working set of", err)
-}
+func (s *Shard) SaveWorkingSet(ctx context.Context) error { return s.engine().SaveWorkingSet(ctx) }
 
 // Recover returns the shard's newest commit, whose files can then be opened
 // with no request to the origin. In the background it brings the working set
@@ -102,75 +75,23 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 // origin is down it returns the commit that this node has, or an error if the
 // node's last Commit may or may not have taken effect.
 func (s *Shard) Recover(ctx context.Context) (Commit, error) {
-	if err := s.usable(); err != nil {
-		return Commit{}, s.fail("recover", err)
-	}
-	m, err := s.commits.Recover(ctx)
+	m, err := s.engine().Recover(ctx)
 	if err != nil {
-		return Commit{}, s.fail("recover", err)
-	}
-	if s.usable() != nil { // it was closed too early to stop this one
-		s.commits.CancelWarming()
+		return Commit{}, err
 	}
 	return newCommit(m), nil
 }
 
 // WaitWarm waits for the background part of the latest [Shard.Recover]. It
 // returns an error if that was cancelled, or could not fetch some blocks.
-func (s *Shard) WaitWarm(ctx context.Context) error {
-	return s.fail("warm", s.commits.AwaitWarming(ctx))
-}
+func (s *Shard) WaitWarm(ctx context.Context) error { return s.engine().WaitWarm(ctx) }
 
 // CancelWarm stops the background part of [Shard.Recover].
-func (s *Shard) CancelWarm() { s.commits.CancelWarming() }
+func (s *Shard) CancelWarm() { s.engine().CancelWarm() }
 
 // StaleCommits is a dry run of tier3.stale_commit_retention with the given
 // value: it returns what that would delete now. Only the node that made the
 // newest commit deletes anything.
 func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (generations []int64, files []string, err error) {
-	if retention < 0 {
-		return nil, nil, invalid("negative retention %v", retention)
-	}
-	p, err := s.commits.Prune(ctx, policies.Duration(retention), true)
-	return p.Generations, p.Files, s.fail("find the stale commits of", err)
-}
-
-// prune runs the shard's retention, which [Shard.Close] cancels and waits for.
-func (s *Shard) prune(ctx context.Context, cfg policies.Tier3) (commit.Pruned, error) {
-	s.retaining.RLock()
-	defer s.retaining.RUnlock()
-	if err := s.usable(); err != nil {
-		return commit.Pruned{}, err
-	}
-	ctx, done := retry.Within(ctx, s.life)
-	defer done(nil)
-	return s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
-}
-
-// retain is the part of the lifecycle that works on the origins.
-func (c *Cache) retain(ctx context.Context) {
-	c.uploader.Sweep(ctx)
-	cfg := c.admission.Config().Tier3
-	if cfg.StaleCommitRetention == policies.Never {
-		return
-	}
-	for _, s := range c.Shards() {
-		p, err := s.prune(ctx, cfg)
-		if errors.Is(err, fs.ErrClosed) {
-			continue
-		}
-		outcome := fmt.Sprint(p, err)
-		if last := s.lastPruned.Swap(&outcome); ctx.Err() != nil || (last != nil && *last == outcome) {
-			continue
-		}
-		log := c.opts.log.With("origin", s.name.origin, "shard", s.name.prefix, "generations", p.Generations, "files", p.Files)
-		switch {
-		case err != nil:
-			log.Warn("cannot delete stale commits", "error", err)
-		case p.Generations != nil && cfg.DryRun:
-			log.Info("dry run: would delete stale commits")
-		case p.Generations != nil:
-			log.Info("deleted stale commits")
-		}
-	}
+	return s.engine().StaleCommits(ctx, retention)
 }

@@ -1,8 +1,6 @@
 package tiercache
 
 import (
-	"errors"
-	"fmt"
 	"io/fs"
 
 	"github.com/tiercache/tiercache/admission"
@@ -40,16 +38,3 @@ func pathError(op, path string, err error) error {
 	}
 	return &fs.PathError{Op: op, Path: path, Err: err}
 }
-
-func invalid(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", fs.ErrInvalid, fmt.Sprintf(format, args...))
-}
-
-// A kindError has its own text, but matches a well-known error.
-type kindError struct {
-	kind error
-	text string
-}
-
-func (e kindError) Error() string        { return e.text }
-func (e kindError) Is(target error) bool { return errors.Is(e.kind, target) }

@@ -2,26 +2,17 @@ package tiercache
 
 import (
 	"context"
-	"errors"
 	"io"
 	"io/fs"
-	"math"
-	"sync"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/remote"
 )
 
 // A File is an open handle on one version of a file. At its edges it behaves as
 // an [os.File] does. While it is idle it keeps nothing from being evicted.
-type File struct {
-	h    *fetch.File
-	size int64
-	name string
-
-	mu  sync.Mutex // held for the whole of a Read, Seek or WriteTo
-	pos int64
-}
+type File engine.File
 
 var _ interface {
 	fs.File
@@ -30,143 +21,55 @@ var _ interface {
 	io.WriterTo
 } = (*File)(nil)
 
+func (f *File) engine() *engine.File { return (*engine.File)(f) }
+
 // Name returns the name by which the file was opened.
-func (f *File) Name() string { return f.name }
+func (f *File) Name() string { return f.engine().Name() }
 
 // Size returns the length of the file.
-func (f *File) Size() int64 { return f.size }
+func (f *File) Size() int64 { return f.engine().Size() }
 
 // Object returns the version of the file, as the origin described it. A listing gives
 // no headers, so for a file that is known from one alone it first asks the origin for them.
-func (f *File) Object() remote.Object {
-	_ = f.h.Describe(context.Background()) // a read would fail too
-	return f.h.Entry().Object()
-}
+func (f *File) Object() remote.Object { return f.engine().Object() }
 
 // Stat implements [fs.File].
 func (f *File) Stat() (fs.FileInfo, error) {
-	if f.h.Closed() {
-		return nil, pathError("stat", f.name, fs.ErrClosed)
+	h := f.engine().Handle()
+	if h.Closed() {
+		return nil, pathError("stat", f.Name(), fs.ErrClosed)
 	}
-	return fileInfo{obj: f.h.Entry().Object(), file: f}, nil
+	return fileInfo{obj: h.Entry().Object(), file: f}, nil
 }
 
 // Close releases the handle. Views of the file stay valid.
-func (f *File) Close() error { return pathError("close", f.name, f.h.Close()) }
+func (f *File) Close() error { return f.engine().Close() }
 
 // ReadAt implements [io.ReaderAt].
 func (f *File) ReadAt(p []byte, off int64) (int, error) {
-	return f.ReadAtContext(context.Background(), p, off)
+	return f.engine().ReadAtContext(context.Background(), p, off)
 }
 
 // ReadAtContext is [File.ReadAt], but stops waiting for the origin when ctx is
 // done. The download goes on for whoever else needs it.
 func (f *File) ReadAtContext(ctx context.Context, p []byte, off int64) (int, error) {
-	if len(p) == 0 || off < 0 || int64(len(p)) > f.size-off {
-		return f.readAtEdge(ctx, p, off)
-	}
-	n, err := f.h.ReadAt(ctx, p, off)
-	if err != nil {
-		return n, pathError("read", f.name, err)
-	}
-	return n, nil
-}
-
-func (f *File) readAtEdge(ctx context.Context, p []byte, off int64) (n int, err error) {
-	have, err := f.clip(ctx, off, int64(len(p)))
-	if err == nil && have > 0 {
-		n, err = f.h.ReadAt(ctx, p[:have], off)
-	}
-	if err == nil && n < len(p) {
-		return n, io.EOF
-	}
-	return n, pathError("read", f.name, err)
-}
-
-// clip returns how many of the n bytes from off the file has, once it may be read.
-func (f *File) clip(ctx context.Context, off, n int64) (int64, error) {
-	switch {
-	case off < 0:
-		return 0, invalid("negative offset %d", off)
-	case n < 0:
-		return 0, invalid("negative length %d", n)
-	}
-	return max(min(n, f.size-off), 0), f.h.Prepare(ctx)
-}
-
-// within returns nil if the file has all n bytes from off, and may be read.
-func (f *File) within(ctx context.Context, off, n int64) error {
-	have, err := f.clip(ctx, off, n)
-	if err == nil && off > f.size {
-		err = invalid("offset %d is past the end of the file, at %d", off, f.size)
-	} else if err == nil && have < n {
-		err = invalid("%d bytes from offset %d go past the end of the file, at %d", n, off, f.size)
-	}
-	return err
+	return f.engine().ReadAtContext(ctx, p, off)
 }
 
 // Read implements [io.Reader].
-func (f *File) Read(p []byte) (int, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	n, err := f.ReadAt(p, f.pos)
-	f.pos += int64(n)
-	if n > 0 && errors.Is(err, io.EOF) {
-		err = nil
-	}
-	return n, err
-}
+func (f *File) Read(p []byte) (int, error) { return f.engine().Read(p) }
 
 // Seek implements [io.Seeker].
-func (f *File) Seek(offset int64, whence int) (int64, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.h.Closed() {
-		return 0, pathError("seek", f.name, fs.ErrClosed)
-	}
-	pos, err := seek(f.pos, f.size, offset, whence)
-	if err != nil {
-		return 0, pathError("seek", f.name, err)
-	}
-	f.pos = pos
-	return pos, nil
-}
-
-func seek(pos, size, offset int64, whence int) (int64, error) {
-	switch whence {
-	case io.SeekStart:
-		pos = 0
-	case io.SeekCurrent:
-	case io.SeekEnd:
-		pos = size
-	default:
-		return 0, invalid("whence %d", whence)
-	}
-	if offset < -pos || offset > math.MaxInt64-pos {
-		return 0, invalid("offset %d from %d is outside any file", offset, pos)
-	}
-	return pos + offset, nil
-}
+func (f *File) Seek(offset int64, whence int) (int64, error) { return f.engine().Seek(offset, whence) }
 
 // WriteTo implements [io.WriterTo]: it is [File.WriteRange] for the rest of the file.
-func (f *File) WriteTo(w io.Writer) (int64, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	off := min(f.pos, f.size)
-	n, err := f.WriteRange(context.Background(), w, off, f.size-off)
-	f.pos += n
-	return n, err
-}
+func (f *File) WriteTo(w io.Writer) (int64, error) { return f.engine().WriteTo(w) }
 
 // WriteRange writes the n bytes from off to w. It is the fastest way to read a
 // long range: downloads run in parallel from the start, and w gets the bytes of
 // tier1 without a copy. A range past the end is [fs.ErrInvalid].
 func (f *File) WriteRange(ctx context.Context, w io.Writer, off, n int64) (int64, error) {
-	if err := f.within(ctx, off, n); err != nil {
-		return 0, pathError("read", f.name, err)
-	}
-	n, err := f.h.CopyTo(ctx, w, off, n)
-	return n, pathError("copy", f.name, err)
+	return f.engine().WriteRange(ctx, w, off, n)
 }
 
 // A Range is one part of a vector read.
@@ -181,23 +84,17 @@ type Range struct {
 // adjacent blocks together. They may overlap, and come in any order. If the
 // file ends before some do, it fills what it can and returns [io.EOF].
 func (f *File) ReadRanges(ctx context.Context, ranges []Range) error {
-	parts := make([]fetch.Range, 0, len(ranges))
+	parts := make([]fetch.Range, len(ranges))
 	for i, r := range ranges {
-		ranges[i].N = 0
-		n, err := f.clip(ctx, r.Offset, int64(len(r.Data)))
-		if err != nil {
-			return pathError("read", f.name, err)
-		}
-		if n > 0 {
-			parts = append(parts, fetch.Range{Data: r.Data[:n], Off: r.Offset})
-		}
+		ranges[i].N, parts[i] = 0, fetch.Range{Data: r.Data, Off: r.Offset}
 	}
-	err := pathError("read", f.name, f.h.ReadRanges(ctx, parts))
+	err := f.engine().ReadRanges(ctx, parts)
 	if err != nil {
 		return err
 	}
 	for i, r := range ranges {
-		if ranges[i].N = int(max(min(int64(len(r.Data)), f.size-r.Offset), 0)); ranges[i].N < len(r.Data) {
+		ranges[i].N = int(max(min(int64(len(r.Data)), f.Size()-r.Offset), 0))
+		if ranges[i].N < len(r.Data) {
 			err = io.EOF
 		}
 	}
@@ -208,12 +105,5 @@ func (f *File) ReadRanges(ctx context.Context, ranges []Range) error {
 // returns once they are there. Run it in a goroutine to use it as a hint. A
 // length that goes past the end of the file stops there.
 func (f *File) Prefetch(ctx context.Context, off, n int64) error {
-	n, err := f.clip(ctx, off, n)
-	if err == nil {
-		err = f.within(ctx, off, n)
-	}
-	if err == nil && n > 0 {
-		err = f.h.Prefetch(ctx, off, n)
-	}
-	return pathError("prefetch", f.name, err)
+	return f.engine().Prefetch(ctx, off, n)
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -31,7 +32,7 @@ func (s *Shard) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error)
 	var entries []fs.DirEntry
 	for e := range listing.All() {
 		if e.IsDir() {
-			entries = append(entries, dirInfo(path.Join(s.name.prefix, name, e.Name)))
+			entries = append(entries, dirInfo(path.Join(s.Prefix(), name, e.Name)))
 		} else {
 			entries = append(entries, fileInfo{obj: e.Version})
 		}
@@ -63,14 +64,14 @@ func (s *Shard) List(ctx context.Context) (names []string, err error) {
 }
 
 func (s *Shard) list(ctx context.Context, name string, how func(catalog.Tree, context.Context, string) (*catalog.Listing, error)) (*catalog.Listing, error) {
-	dir, err := s.name.prefix, s.usable()
+	dir, err := s.Prefix(), s.engine().Usable()
 	if name != "." {
-		dir, err = s.key(name)
+		dir, err = s.engine().Key(name)
 	}
 	if err != nil {
 		return nil, err
 	}
-	listing, err := how(s.tree(), ctx, dir)
+	listing, err := how(s.engine().Tree(), ctx, dir)
 	if name == "." && errors.Is(err, fs.ErrNotExist) {
 		return new(catalog.Listing), nil // a shard with no files yet
 	}
@@ -79,11 +80,11 @@ func (s *Shard) list(ctx context.Context, name string, how func(catalog.Tree, co
 
 type shardFS struct{ s *Shard }
 
-func (sf shardFS) Open(name string) (fs.File, error) { return sf.open(name, sf.s.OpenAt) }
+func (sf shardFS) Open(name string) (fs.File, error) { return sf.open(name, sf.s.engine().Open) }
 
 // Stat sets off no prefetch or mirroring, as an open would.
 func (sf shardFS) Stat(name string) (fs.FileInfo, error) {
-	f, err := sf.open(name, sf.s.open)
+	f, err := sf.open(name, sf.s.engine().Lookup)
 	if err != nil {
 		return nil, err
 	}
@@ -91,27 +92,27 @@ func (sf shardFS) Stat(name string) (fs.FileInfo, error) {
 	return f.Stat()
 }
 
-func (sf shardFS) open(name string, openFile func(context.Context, string, Intent, Extent) (*File, error)) (fs.File, error) {
+func (sf shardFS) open(name string, openFile func(context.Context, string, engine.OpenOptions) (*engine.File, error)) (fs.File, error) {
 	ctx := context.Background()
 	if name == "." {
 		return &dir{s: sf.s, name: name}, nil
 	}
-	f, err := openFile(ctx, name, Query, Extent{})
+	f, err := openFile(ctx, name, engine.OpenOptions{})
 	switch {
-	case err == nil && f.size > 0:
-		return f, nil
+	case err == nil && f.Size() > 0:
+		return (*File)(f), nil
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return nil, err
 	}
-	key, _ := sf.s.key(name)
-	switch dirErr := sf.s.tree().IsDir(ctx, key, err == nil); {
+	key, _ := sf.s.engine().Key(name)
+	switch dirErr := sf.s.engine().Tree().IsDir(ctx, key, err == nil); {
 	case dirErr == nil:
 		if f != nil {
 			_ = f.Close()
 		}
 		return &dir{s: sf.s, name: name}, nil
 	case err == nil:
-		return f, nil
+		return (*File)(f), nil
 	case errors.Is(dirErr, errors.ErrUnsupported), errors.Is(dirErr, fs.ErrPermission):
 		return nil, err // as far as this origin will say
 	default:

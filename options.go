@@ -1,64 +1,35 @@
 package tiercache
 
 import (
-	"io"
 	"log/slog"
 
 	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // An Option gives [Open] something that YAML cannot hold.
-type Option func(*options)
+type Option func(*engine.Options)
 
-type options struct {
-	stores  map[string]remote.Store
-	log     *slog.Logger
-	orders  [2]func() lifecycle.Order
-	wanted  func(origin string, file remote.Object) bool
-	predict fetch.Predict
-	// existing refuses a directory that no cache has used.
-	existing, readOnly bool
-	inside.Settings
-}
-
-func defaultOptions() options {
-	return options{stores: map[string]remote.Store{}, log: slog.Default()}
-}
-
-func init() {
-	inside.Option = func(change func(*inside.Settings)) any { return Option(func(o *options) { change(&o.Settings) }) }
-	inside.Visit = func(cache io.Closer, path string) (io.Closer, string, func(), error) {
-		return cache.(*Cache).visit(path)
+func combine(opts []Option) engine.Options {
+	all := engine.Options{Stores: map[string]remote.Store{}}
+	for _, opt := range opts {
+		opt(&all)
 	}
-	inside.ShardOf = func(shard io.Closer) inside.ShardParts {
-		s := shard.(*Shard)
-		return inside.ShardParts{Origin: s.origin, Tree: s.tree(), Counters: &s.counters}
-	}
-	inside.HandleOf = func(file io.Closer) *fetch.File { return file.(*File).h }
-	inside.PartsOf = func(cache io.Closer) inside.Parts {
-		c := cache.(*Cache)
-		return inside.Parts{Table: c.table, Admission: c.admission, Keeper: c.keeper, Fetcher: c.fetcher, Uploader: c.uploader, Fronts: &c.fronts}
-	}
+	return all
 }
 
 // WithStore makes store the origin called name. The origin takes its other
 // settings from the configuration, if it is there. The cache does not close store.
 func WithStore(name string, store remote.Store) Option {
-	return func(o *options) { o.stores[name] = store }
+	return func(o *engine.Options) { o.Stores[name] = store }
 }
 
 // WithLogger sets where the cache logs. The default is [slog.Default].
 func WithLogger(log *slog.Logger) Option {
-	return func(o *options) {
-		if log != nil {
-			o.log = log
-		}
-	}
+	return func(o *engine.Options) { o.Logger = log }
 }
 
 // An Order decides which block leaves a tier next. It knows no locks and no
@@ -91,9 +62,9 @@ func WithTier2Order(newOrder func() Order) Option {
 }
 
 func withOrder(tier tiers.Tier, newOrder func() Order) Option {
-	return func(o *options) {
-		if o.orders[tier] = nil; newOrder != nil {
-			o.orders[tier] = func() lifecycle.Order { return newOrder() }
+	return func(o *engine.Options) {
+		if o.Orders[tier] = nil; newOrder != nil {
+			o.Orders[tier] = func() lifecycle.Order { return newOrder() }
 		}
 	}
 }
@@ -106,9 +77,9 @@ type Decider interface {
 
 // WithDecider passes through the files that d does not want cached.
 func WithDecider(d Decider) Option {
-	return func(o *options) {
-		if o.wanted = nil; d != nil {
-			o.wanted = d.ShouldCache
+	return func(o *engine.Options) {
+		if o.Wanted = nil; d != nil {
+			o.Wanted = d.ShouldCache
 		}
 	}
 }
@@ -125,8 +96,8 @@ type Predictor interface {
 
 // WithPredictor prefetches what p predicts, beside the cache's own read-ahead.
 func WithPredictor(p Predictor) Option {
-	return func(o *options) {
-		o.predict = func(e *tiers.Entry, off, n int64, fetch func(off, n int64)) {
+	return func(o *engine.Options) {
+		o.Predict = func(e *tiers.Entry, off, n int64, fetch func(off, n int64)) {
 			for _, x := range p.Predict(e.Name().Origin, e.Object(), Extent{off, n}) {
 				fetch(x.Offset, x.Length)
 			}
@@ -144,7 +115,7 @@ type DiskUsage struct {
 // WithDiskProbe has the watermarks checked against probe instead of the file
 // system: for a quota that statfs does not show, or for tests.
 func WithDiskProbe(probe func(dir string) (DiskUsage, error)) Option {
-	return func(o *options) {
+	return func(o *engine.Options) {
 		o.Probe = func(dir string) (admission.Usage, error) {
 			u, err := probe(dir)
 			return admission.Usage{Used: u.UsedBytes, Free: u.FreeBytes, Inodes: u.Inodes, FreeInodes: u.FreeInodes}, err

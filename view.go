@@ -35,15 +35,12 @@ var leases = sync.Pool{New: func() any { return new(lease) }}
 // changes too, or faults. Where there can be no such file, a copy may be as large as
 // admission.buffer, and a larger view is [errors.ErrUnsupported].
 func (f *File) View(ctx context.Context, off, n int64) (View, error) {
-	if n <= 0 || off < 0 || n > f.size-off {
-		return View{}, pathError("view", f.name, f.within(ctx, off, n))
-	}
-	v, err := f.h.View(ctx, off, n)
+	v, err := f.engine().View(ctx, off, n)
 	if !v.Held && v.Unmap == nil {
-		return View{data: v.Data}, pathError("view", f.name, err)
+		return View{data: v.Data}, err
 	}
 	l := leases.Get().(*lease)
-	l.entry, l.off, l.unmap = f.h.Entry(), off, v.Unmap
+	l.entry, l.off, l.unmap = f.engine().Handle().Entry(), off, v.Unmap
 	return View{v.Data, l, l.turn.Load()}, nil
 }
 

@@ -7,8 +7,8 @@ import (
 	"io/fs"
 	"sync"
 
-	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/iox"
 )
 
 // A WriteOption changes how [Shard.Create] or [Shard.Adopt] treats a file.
@@ -27,14 +27,6 @@ func keepLocal(opts []WriteOption) bool {
 	return !o.noLocalCopy
 }
 
-func (s *Shard) target(name string) (upload.Target, error) {
-	key, err := s.key(name)
-	if err == nil && commit.Reserved(key) {
-		err = invalid("the name %s is reserved for commits", commit.Dir)
-	}
-	return upload.Target{Origin: s.origin, Key: key, Counters: &s.counters}, err
-}
-
 // A Writer is a new file, staged on local disk. Nobody else sees it until
 // [Writer.Close] succeeds. Gaps read as zeros.
 type Writer struct {
@@ -50,16 +42,9 @@ type Writer struct {
 //
 // The caller must end the Writer with a Close that succeeds, or with Abort.
 func (s *Shard) Create(ctx context.Context, name string, opts ...WriteOption) (*Writer, error) {
-	t, err := s.target(name)
+	w, err := s.engine().Create(ctx, name, keepLocal(opts))
 	if err != nil {
-		return nil, pathError("create", name, err)
-	}
-	w, err := s.cache.uploader.Create(ctx, t, keepLocal(opts))
-	if err != nil {
-		return nil, pathError("create", name, err)
-	}
-	if err := s.usable(); err != nil { // it was closed too early to abort this one
-		return nil, pathError("create", name, errors.Join(err, w.Abort()))
+		return nil, err
 	}
 	return &Writer{w: w, name: name}, nil
 }
@@ -96,7 +81,7 @@ func (w *Writer) ReadAt(p []byte, off int64) (int, error) {
 func (w *Writer) Seek(offset int64, whence int) (int64, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	pos, err := seek(w.pos, w.Size(), offset, whence)
+	pos, err := iox.Seek(w.pos, w.Size(), offset, whence)
 	if !w.w.Open() {
 		err = fs.ErrClosed
 	}
@@ -126,11 +111,7 @@ func (w *Writer) Abort() error { return pathError("abort", w.name, w.w.Abort()) 
 // other link. The caller must not write to it again. If Adopt fails, the local
 // file is untouched.
 func (s *Shard) Adopt(ctx context.Context, name, path string, opts ...WriteOption) error {
-	t, err := s.target(name)
-	if err == nil {
-		err = s.cache.uploader.Adopt(ctx, t, path, keepLocal(opts))
-	}
-	return pathError("adopt", name, err)
+	return s.engine().Adopt(ctx, name, path, keepLocal(opts))
 }
 
 // Remove deletes a file at the origin and in the cache. Open handles go on
@@ -142,9 +123,5 @@ func (s *Shard) Adopt(ctx context.Context, name, path string, opts ...WriteOptio
 // with [ErrCommitConflict]. If it is this node's, a recovery will lack the file:
 // commit without it first.
 func (s *Shard) Remove(ctx context.Context, name string) error {
-	_, err := s.target(name)
-	if err == nil {
-		err = s.commits.Remove(ctx, name)
-	}
-	return pathError("remove", name, err)
+	return s.engine().Remove(ctx, name)
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/policies"
@@ -27,7 +28,7 @@ type Options struct {
 // configuration, as they are now and after each of its own reloads. Listening
 // and TLS are the caller's.
 func New(c *tiercache.Cache, opts Options) (http.Handler, error) {
-	node, err := front.New(c, front.Options(opts))
+	node, err := front.New((*engine.Engine)(c), front.Options(opts))
 	if err != nil {
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 )
 
 func catCommand() *cobra.Command {
@@ -63,15 +64,16 @@ that a daemon is using cannot be shared: give another --dir.`,
 }
 
 func cat(ctx context.Context, c *tiercache.Cache, w io.Writer, path string, offset int64, length *int64) error {
-	shard, name, err := c.Locate(path)
+	at, err := (*engine.Engine)(c).Locate(path)
 	if err != nil {
 		return err
 	}
+	defer at.Done()
 	first := tiercache.Extent{Offset: offset, Length: math.MaxInt64}
 	if length != nil {
 		first.Length = *length
 	}
-	f, err := shard.OpenAt(ctx, name, tiercache.Query, first)
+	f, err := (*tiercache.Shard)(at.Shard).OpenAt(ctx, at.Name, tiercache.Query, first)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/tool/demo"
 	"github.com/tiercache/tiercache/policies"
@@ -33,7 +34,7 @@ read it through each tier, and print what each did and how fast.`,
 			if err := d.Run(cmd.Context()); err != nil || !serve {
 				return err
 			}
-			node, err := front.New(d.Cache, front.Options{Logger: log})
+			node, err := front.New((*engine.Engine)(d.Cache), front.Options{Logger: log})
 			if err != nil {
 				return err
 			}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3"
 	"github.com/tiercache/tiercache/internal/front/server"
@@ -43,7 +44,7 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, closeCache()) }()
-	node, err := front.New(c, front.Options{Logger: log, Load: flags.loadForUse})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: log, Load: flags.loadForUse})
 	if err != nil {
 		return usageError{err}
 	}

@@ -6,7 +6,8 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/commit"
 )
 
 // A Class is what a client needs to know of an error. Each front has a code for each.
@@ -34,13 +35,13 @@ func Classify(err error) Class {
 		return Invalid
 	case errors.Is(err, fs.ErrNotExist):
 		return NotFound
-	case errors.Is(err, fs.ErrExist), errors.Is(err, tiercache.ErrCommitConflict):
+	case errors.Is(err, fs.ErrExist), errors.Is(err, commit.ErrConflict):
 		return Conflict
 	case errors.Is(err, fs.ErrPermission):
 		return Denied
-	case errors.Is(err, tiercache.ErrWriteBlocked):
+	case errors.Is(err, admission.ErrWriteBlocked):
 		return NoSpace
-	case errors.Is(err, fs.ErrClosed), errors.Is(err, tiercache.ErrReadBlocked):
+	case errors.Is(err, fs.ErrClosed), errors.Is(err, admission.ErrReadBlocked):
 		return Unavailable
 	case errors.Is(err, errors.ErrUnsupported):
 		return Unsupported

@@ -13,8 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -29,7 +28,7 @@ type Options struct {
 // A Node is one cache as its fronts share it. They count against one limit,
 // reload together, and drain together.
 type Node struct {
-	Cache   *tiercache.Cache
+	Engine  *engine.Engine
 	Logger  *slog.Logger
 	Traffic *meter.Fronts
 
@@ -52,13 +51,13 @@ type Settings struct {
 	slots  chan struct{}
 }
 
-// New returns the node of c, under c's configuration.
-func New(c *tiercache.Cache, opts Options) (*Node, error) {
-	set, err := loadSettings(c.Config().Server)
+// New returns the node of en, under en's configuration.
+func New(en *engine.Engine, opts Options) (*Node, error) {
+	set, err := loadSettings(en.Config().Server)
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Cache: c, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: inside.PartsOf(c).Fronts, load: opts.Load}
+	n := &Node{Engine: en, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: en.Traffic(), load: opts.Load}
 	n.settings.Store(set)
 	return n, nil
 }
@@ -108,7 +107,7 @@ func (n *Node) Reload() error {
 	if len(n.Settings().Keys) > 0 && len(set.Keys) == 0 && set.S3.Listen != "" {
 		return fmt.Errorf("%w: removing the last of server.s3.keys would let anyone in, and needs a restart", fs.ErrInvalid)
 	}
-	if err := n.Cache.Reload(cfg); err != nil {
+	if err := n.Engine.Reload(cfg); err != nil {
 		return err
 	}
 	if old := n.Settings(); old.MaxRequests == set.MaxRequests {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -24,7 +25,7 @@ func newNode(t *testing.T, yaml string) (*front.Node, *policies.Config) {
 	c, err := tiercache.Open(cfg, tiercache.WithLogger(kit.Quiet))
 	kit.Check(t, err)
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
-	node, err := front.New(c, front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return cfg, nil }})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return cfg, nil }})
 	kit.Check(t, err)
 	return node, &cfg
 }
@@ -73,7 +74,7 @@ func TestTheLimitOnRequestsOutlastsAReload(t *testing.T) {
 			t.Error("a waiting request did not get the slot that was freed")
 		}
 		cfg.Server.MaxRequests, cfg.Server.Tokens.Read.File = 9, "/no/such/file"
-		if node.Reload() == nil || node.Settings().MaxRequests != 1 || node.Cache.Config().Server.MaxRequests != 1 {
+		if node.Reload() == nil || node.Settings().MaxRequests != 1 || node.Engine.Config().Server.MaxRequests != 1 {
 			t.Error("part of a bad reload took effect")
 		}
 	})

@@ -6,59 +6,44 @@ import (
 	"path"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/xrootx"
-	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 )
 
 // A Target is the file that a request names.
-type Target struct {
-	Shard *tiercache.Shard
-	Name  string
-	leave func()
-}
+type Target struct{ engine.Location }
 
-// Locate returns the file at origin/key, in the shard that its stats go to. The caller must call [Target.Done].
+// Locate returns the file at origin/key, in the shard that its stats go to. The caller must call Done.
 func (n *Node) Locate(path string) (Target, error) {
-	shard, name, leave, err := inside.Visit(n.Cache, path)
-	if err != nil {
-		return Target{}, err
-	}
-	return Target{shard.(*tiercache.Shard), name, leave}, nil
-}
-
-// Done ends the request, so that one that came to nothing leaves no shard behind.
-func (t Target) Done() {
-	if t.leave != nil {
-		t.leave()
-	}
+	l, err := n.Engine.Locate(path)
+	return Target{l}, err
 }
 
 // Tree returns the catalog of the file's origin, and the file's key in that.
 func (t Target) Tree() (tree catalog.Tree, key string) {
-	return inside.ShardOf(t.Shard).Tree, path.Join(t.Shard.Prefix(), t.Name)
+	return t.Shard.Tree(), path.Join(t.Shard.Prefix(), t.Name)
 }
 
 // Directory returns the catalog that has origin/prefix, which may end in a slash, and the prefix.
 func (n *Node) Directory(path string) (tree catalog.Tree, dir string, err error) {
 	origin, dir, _ := strings.Cut(strings.TrimSuffix(path, "/"), "/")
-	top, err := n.Cache.Shard(origin, "")
+	top, err := n.Engine.Shard(origin, "")
 	if err == nil && (dir != "" || strings.HasSuffix(path, "//")) {
 		err = remote.CheckKey(dir)
 	}
 	if err != nil {
 		return tree, "", err
 	}
-	return inside.ShardOf(top).Tree, dir, nil
+	return top.Tree(), dir, nil
 }
 
 // Describe returns f's version with its headers, which a listing does not give.
 // If all of f is about to be read, the reply to that brings them.
-func Describe(ctx context.Context, f *tiercache.File, whole bool) (remote.Object, error) {
-	h := inside.HandleOf(f)
+func Describe(ctx context.Context, f *engine.File, whole bool) (remote.Object, error) {
+	h := f.Handle()
 	var err error
 	if whole && h.Bare() {
 		err = h.Confirm(ctx)
@@ -71,31 +56,26 @@ func Describe(ctx context.Context, f *tiercache.File, whole bool) (remote.Object
 
 // OpenFirmly returns the current version, once it is sure that this can be read. It
 // is for a client that cannot be told to open the file again.
-func (t Target) OpenFirmly(ctx context.Context) (f *tiercache.File, err error) {
+func (t Target) OpenFirmly(ctx context.Context) (f *engine.File, err error) {
 	const versions = 5
 	for range versions {
-		if f, err = t.Shard.OpenAt(ctx, t.Name, tiercache.Query, tiercache.Extent{Length: 1}); err != nil {
+		if f, err = t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: fetch.FirstRead{Length: 1}}); err != nil {
 			break
 		}
-		h := inside.HandleOf(f)
+		h := f.Handle()
 		h.Relay()
 		if err = h.Confirm(ctx); err == nil {
 			return f, nil
-		} else if _ = f.Close(); !errors.Is(err, tiercache.ErrChanged) {
+		} else if _ = f.Close(); !errors.Is(err, remote.ErrChanged) {
 			break
 		}
 	}
 	return nil, err
 }
 
-// Origins returns those that are configured. The caller must not change them.
-func (n *Node) Origins() map[string]policies.Origin {
-	return inside.PartsOf(n.Cache).Admission.Config().Origins
-}
-
 // Cached returns the file, open, if the cache knows it and enough says that it
 // has what is wanted of it. Otherwise it returns nil. It makes no request.
-func (t Target) Cached(enough func(*tiercache.File) bool) *tiercache.File {
+func (t Target) Cached(enough func(*engine.File) bool) *engine.File {
 	f, err := t.Shard.OpenCached(t.Name)
 	if err != nil {
 		return nil
@@ -109,8 +89,8 @@ func (t Target) Cached(enough func(*tiercache.File) bool) *tiercache.File {
 
 // Shed returns where to send a reader whose bytes are not cached, if the node
 // would rather not fetch them. Otherwise it returns "". A reader speaks xroot, or else HTTP.
-func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func(*tiercache.File) bool) string {
-	cfg := inside.ShardOf(t.Shard).Origin.Config()
+func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func(*engine.File) bool) string {
+	cfg := t.Shard.Source().Config()
 	if scheme, _, _ := strings.Cut(cfg.URL, ":"); !cfg.Redirect || xrootx.IsScheme(strings.ToLower(scheme)) != xroot {
 		return ""
 	}
@@ -124,7 +104,7 @@ func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func
 // Remove deletes the file. A client means the name, whichever version this node had seen.
 func (t Target) Remove(ctx context.Context) error {
 	err := t.Shard.Remove(ctx, t.Name)
-	if errors.Is(err, tiercache.ErrChanged) {
+	if errors.Is(err, remote.ErrChanged) {
 		err = t.Shard.Remove(ctx, t.Name)
 	}
 	return err

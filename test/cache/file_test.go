@@ -252,9 +252,10 @@ func TestLocateSplitsAtShardDepth(t *testing.T) {
 		for path, want := range map[string][2]string{
 			"o/a/b/c/d": {"a/b", "c/d"}, "o/a/b/b": {"a/b", "b"}, "o/a/b": {"a", "b"}, "o/a": {"", "a"},
 		} {
-			s, name, err := r.cache.Locate(path)
+			at, err := engineOf(r.cache).Locate(path)
 			r.check(err)
-			equal(r, path, [2]string{s.Prefix(), name}, want)
+			equal(r, path, [2]string{at.Shard.Prefix(), at.Name}, want)
+			at.Done()
 		}
 	})
 }
@@ -267,7 +268,7 @@ func TestKnownFilesAndDropKeepToTheirDirectory(t *testing.T) {
 			r.check(err)
 			r.check(shard.Pin(r.Context(), rest))
 		}
-		known := func(dir string) string { return strings.Join(r.cache.KnownFiles(dir), " ") }
+		known := func(dir string) string { return strings.Join(engineOf(r.cache).KnownFiles(dir), " ") }
 		equal(r, "files in a", known("o/a"), "o/a/f o/a/g/h")
 		equal(r, "files in another origin", known("p"), "")
 		shard, err := r.cache.Shard("o", "a")

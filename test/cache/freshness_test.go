@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -155,7 +155,7 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 				set(c.before)
 				first := get(r.Context())
 				set(c.after)
-				insisted := get(inside.WithMaxAge(r.Context(), 0))
+				insisted := get(fetch.WithMaxAge(r.Context(), 0))
 				close(arrive[order[0]])
 				synctest.Wait()
 				between := get(r.Context())

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
@@ -93,7 +93,7 @@ func TestRememberedChecksumsAreBounded(t *testing.T) {
 		}
 		r.check(r.cache.Sync(r.Context()))
 		atMost(r, "files known", r.stats().Tier3.Files, 15)
-	}, with(func(s *inside.Settings) { s.MaxRemembered = 10_000 }))
+	}, func(s *engine.Options) { s.MaxRemembered = 10_000 })
 }
 
 const verifyMD5 = "origins: {o: {verify: md5}}\n"

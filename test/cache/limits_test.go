@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
@@ -113,7 +113,7 @@ func TestDescriptorsAreBounded(t *testing.T) {
 		open := descriptorsIn(r, r.dataDir())
 		atMost(r, "descriptors", len(open), 3)
 		equal(r, "a descriptor of a deleted file", strings.Contains(strings.Join(open, ""), "(deleted)"), false)
-	}, with(func(s *inside.Settings) { s.MaxDescriptors = 3 }))
+	}, func(s *engine.Options) { s.MaxDescriptors = 3 })
 }
 
 func TestMoreBlocksThanLinuxAllowsMappings(t *testing.T) {

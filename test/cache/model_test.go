@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
@@ -58,7 +58,7 @@ func TestModel(t *testing.T) {
 		t.Run(fmt.Sprint("TIERCACHE_SEED=", seed), func(t *testing.T) {
 			runWritable(t, "block_size: 32KiB\ntier2: {capacity: 1MiB}", func(r *rig, _ string) {
 				if seed%2 == 1 { // so that checksums leave memory whenever they can
-					r.opts = append(r.opts, with(func(s *inside.Settings) { s.MaxChecksums = 1 }))
+					r.opts = append(r.opts, func(s *engine.Options) { s.MaxChecksums = 1 })
 					r.restart()
 				}
 				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 0)), versions: map[string][]byte{}, written: map[string][]byte{}}

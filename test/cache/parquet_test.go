@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
@@ -25,10 +26,10 @@ func TestParquetIsFetchedByColumn(t *testing.T) {
 		const groups, padding = 7, 3 * block
 		putParquet(r, groups, append(kit.ParquetFooter(groups, columns, chunk), make([]byte, padding)...))
 		f := r.open("f")
-		here := func(group, column int) bool { return f.Cached(int64(chunkAt(group, column)), chunk) }
+		here := func(group, column int) bool { return (*engine.File)(f).Cached(int64(chunkAt(group, column)), chunk) }
 		read := func(off, n int) int { return r.fetched(func() { r.read(f, off, n) }) / block }
 		read(int(f.Size())-8, 8)
-		equal(r, "the footer is here", f.Cached(int64(chunkAt(groups, 0)), mib), true)
+		equal(r, "the footer is here", (*engine.File)(f).Cached(int64(chunkAt(groups, 0)), mib), true)
 
 		equal(r, "blocks for a chunk's first bytes", read(chunkAt(0, 1), kib), 10)
 		equal(r, "the chunk and the next are here", here(0, 1) && here(1, 1), true)
@@ -52,7 +53,7 @@ func TestABadFooterFailsNoRead(t *testing.T) {
 		r.settle()
 		r.read(f, block, block)
 		r.settle()
-		equal(r, "it is read ahead as any file", f.Cached(2*block, block), true)
+		equal(r, "it is read ahead as any file", (*engine.File)(f).Cached(2*block, block), true)
 		r.stream(f, 100*kib)
 	})
 }

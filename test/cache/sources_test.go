@@ -42,7 +42,7 @@ func TestStartWithoutAnOriginKeepsItsFiles(t *testing.T) {
 				delete(r.cfg.Origins, "p")
 				r.restart()
 				time.Sleep(c.away)
-				equal(r, "files listed", len(r.cache.KnownFiles("")), 0)
+				equal(r, "files listed", len(engineOf(r.cache).KnownFiles("")), 0)
 				r.restart()
 
 				r.cfg.Origins["p"] = origins[c.backAs]

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -134,7 +134,7 @@ func TestViewThatFitsNowhereIsBoundedOrRefused(t *testing.T) {
 
 func TestSmallFilesShareTheirMappings(t *testing.T) {
 	const files = 17_000
-	c, shard := openReal(t, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: 100}), with(func(s *inside.Settings) { s.MaxMappings = 8 }))
+	c, shard := openReal(t, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: 100}), func(s *engine.Options) { s.MaxMappings = 8 })
 	together(4, func(worker int) {
 		for i := worker; i < files; i += 4 {
 			f, err := shard.Open(t.Context(), numbered(i))
@@ -165,7 +165,7 @@ func TestTier1GivesWayInACgroup(t *testing.T) {
 		time.Sleep(2 * time.Minute)
 		equal(r, "bytes in tier1 once the group is over its limit", r.stats().Tier1.UsedBytes, 0)
 		equal(r, "bytes fetched", r.fetched(func() { r.readFile("f") }), 0)
-	}, with(func(s *inside.Settings) { s.Root = root }))
+	}, func(s *engine.Options) { s.Root = root })
 }
 
 func TestDataIsHeldOnce(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -42,7 +43,7 @@ func try(t testing.TB, yaml string, store remote.Store) (*rig, error) {
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
 	r.shard, err = c.Shard("o", "")
 	kit.Check(t, err)
-	node, err := front.New(c, front.Options{Logger: kit.Quiet})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: kit.Quiet})
 	kit.Check(t, err)
 
 	mounted, ended := make(chan struct{}), make(chan error, 1)

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount"
 	"github.com/tiercache/tiercache/internal/front/s3"
@@ -61,7 +62,7 @@ func daemon(encoded string) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, c.Close()) }()
-	node, err := front.New(c, front.Options{Logger: kit.Quiet})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: kit.Quiet})
 	if err != nil {
 		return err
 	}

@@ -6,22 +6,14 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/tiercache/tiercache/stats"
 	"github.com/tiercache/tiercache/tiers"
 )
-
-// Report is tiercache.VerifyReport.
-type Report struct {
-	Files     int64
-	Blocks    int64
-	Bytes     int64
-	Problems  []string
-	Leftovers []string
-}
 
 // Verify loads the table, which is otherwise unused, and checks it against the
 // disk. crashed says that the cache was not stopped cleanly. With repair set it
 // drops what is wrong; without, the table is read-only.
-func (k *Keeper) Verify(ctx context.Context, crashed, repair bool) (r Report, err error) {
+func (k *Keeper) Verify(ctx context.Context, crashed, repair bool) (r stats.VerifyReport, err error) {
 	note := func(expected bool, format string, args ...any) {
 		list := &r.Problems
 		if expected {

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -16,6 +17,7 @@ import (
 // A Node is a cache on a new directory, with its fronts' node.
 type Node struct {
 	*front.Node
+	Cache *tiercache.Cache
 	// Next is what a reload reads.
 	Next atomic.Pointer[policies.Config]
 }
@@ -33,9 +35,9 @@ func Open(t testing.TB, yaml string, origins map[string]policies.Origin, opts ..
 	}, opts...)...)
 	kit.Check(t, err)
 	t.Cleanup(func() { kit.Check(t, c.Close()) })
-	n := new(Node)
+	n := &Node{Cache: c}
 	n.Next.Store(&cfg)
-	n.Node, err = front.New(c, front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return *n.Next.Load(), nil }})
+	n.Node, err = front.New((*engine.Engine)(c), front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return *n.Next.Load(), nil }})
 	kit.Check(t, err)
 	return n
 }

@@ -9,7 +9,7 @@ import (
 	fusefs "github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -54,7 +54,7 @@ func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, u
 	return &handle{open, f}, fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH, 0
 }
 
-func (f *file) open(ctx context.Context) (*tiercache.File, error) {
+func (f *file) open(ctx context.Context) (*engine.File, error) {
 	target, err := f.node.Locate(f.origin + "/" + f.version.Key)
 	if err != nil {
 		return nil, err
@@ -64,7 +64,7 @@ func (f *file) open(ctx context.Context) (*tiercache.File, error) {
 }
 
 type handle struct {
-	open *tiercache.File
+	open *engine.File
 	file *file
 }
 

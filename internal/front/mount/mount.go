@@ -97,7 +97,7 @@ func (t *tree) check(ctx context.Context) error {
 	patience, cancel := context.WithTimeoutCause(ctx, checkFor, os.ErrDeadlineExceeded)
 	defer cancel()
 	cached, err := t.names.Check(patience, t.root.key)
-	url := t.node.Cache.Config().Origins[t.origin].URL
+	url := t.node.Engine.Config().Origins[t.origin].URL
 	url, _, _ = strings.Cut(url, "?") // it may hold a signature
 	log := t.node.Logger.With("origin", t.Source, "url", url)
 	switch {

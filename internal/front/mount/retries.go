@@ -7,8 +7,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -19,7 +18,7 @@ const retryWithin = 3 * time.Second
 // kernel looks the name up and opens it again, but only once, so that try must not fail.
 type retries struct {
 	mu   sync.Mutex
-	open map[retry]*tiercache.File
+	open map[retry]*engine.File
 }
 
 type retry struct {
@@ -32,14 +31,14 @@ func retryOf(request context.Context, key string) retry {
 	return retry{caller.Pid, key}
 }
 
-func versionOfOpen(f *tiercache.File) remote.Object { return inside.HandleOf(f).Entry().Object() }
+func versionOfOpen(f *engine.File) remote.Object { return f.Handle().Entry().Object() }
 
 // keep takes over f.
-func (r *retries) keep(id retry, f *tiercache.File) {
+func (r *retries) keep(id retry, f *engine.File) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.open == nil {
-		r.open = map[retry]*tiercache.File{}
+		r.open = map[retry]*engine.File{}
 	}
 	if old := r.open[id]; old != nil {
 		_ = old.Close()
@@ -65,7 +64,7 @@ func (r *retries) version(id retry) (version remote.Object, ok bool) {
 }
 
 // take returns nil if nothing is kept.
-func (r *retries) take(id retry) *tiercache.File {
+func (r *retries) take(id retry) *engine.File {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	defer delete(r.open, id)

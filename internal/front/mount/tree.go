@@ -110,7 +110,7 @@ func (t *tree) describe(out *fuse.Attr, version *remote.Object) {
 
 // Statfs gives tier2's figures, since an origin has none.
 func (t *tree) Statfs(_ context.Context, out *fuse.StatfsOut) syscall.Errno {
-	space := t.node.Cache.Stats().Tier2
+	space := t.node.Engine.Stats().Tier2
 	out.Blocks, out.Bfree = uint64(max(space.CapacityBytes/blockSize, 1)), uint64(max(space.CapacityBytes-space.UsedBytes, 0)/blockSize)
 	out.Bavail, out.Bsize, out.Frsize, out.NameLen = out.Bfree, blockSize, blockSize, maxName
 	return 0

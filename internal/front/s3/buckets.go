@@ -17,7 +17,7 @@ func (c *call) listBuckets() error {
 	}
 	buckets, last := branch("Buckets"), ""
 	reply := document("ListAllMyBucketsResult", branch("Owner", leaf("ID", "tiercache"), leaf("DisplayName", "tiercache")))
-	for _, name := range slices.Sorted(maps.Keys(c.node.Origins())) {
+	for _, name := range slices.Sorted(maps.Keys(c.node.Engine.Origins())) {
 		if !c.sees(name) || !strings.HasPrefix(name, c.query.Get("prefix")) || name <= c.query.Get("continuation-token") {
 			continue
 		} else if len(buckets.Children) == max(most, 1) {

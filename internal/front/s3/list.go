@@ -93,7 +93,7 @@ type page struct {
 
 // walk adds what lies below dir, which is empty or ends in a slash, in the order of whole keys.
 func (p *page) walk(dir string) error {
-	l, err := p.Tree.List(p.r.Context(), strings.TrimSuffix(dir, "/"))
+	l, err := p.shard.Tree().List(p.r.Context(), strings.TrimSuffix(dir, "/"))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
@@ -196,7 +196,7 @@ func (c *call) relayListing(marker string) error {
 			objects = append(objects, remote.Object{Key: key, Size: size, ETag: e.field("ETag")})
 		}
 	}
-	c.Origin.Sighted(objects) // before the client can ask for one
+	c.shard.Source().Sighted(objects) // before the client can ask for one
 	if err := c.localize(&reply); err != nil {
 		return err
 	}

@@ -9,8 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
 	"github.com/tiercache/tiercache/remote"
@@ -36,10 +35,10 @@ func (c *call) getObject() error {
 		return c.relayRead()
 	}
 	err := c.sendObject(web.AsFreshAsAsked(c.r))
-	if errors.Is(err, tiercache.ErrChanged) || errors.Is(err, errPrecondition) || errors.Is(err, errRange) {
+	if errors.Is(err, remote.ErrChanged) || errors.Is(err, errPrecondition) || errors.Is(err, errRange) {
 		// The client may know of a newer version than we do.
 		clear(c.w.Header())
-		err = c.sendObject(inside.WithMaxAge(c.r.Context(), 0))
+		err = c.sendObject(fetch.WithMaxAge(c.r.Context(), 0))
 	}
 	return err
 }

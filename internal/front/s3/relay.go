@@ -51,7 +51,7 @@ func (w *watched) Close() error {
 // send makes one request. Clients retry, and only they can send a body again.
 // If the origin refuses, the error is a [refusal].
 func (c *call) send(req s3x.Request) (*http.Response, error) {
-	patience := min(time.Duration(c.Origin.Config().Timeout), 10_000*time.Hour)
+	patience := min(time.Duration(c.shard.Source().Config().Timeout), 10_000*time.Hour)
 	if req.Method != http.MethodGet && req.Method != http.MethodHead {
 		patience = max(patience, slowWrite)
 	}
@@ -61,11 +61,11 @@ func (c *call) send(req s3x.Request) (*http.Response, error) {
 	if up, ok := req.Body.(*upload); ok {
 		up.progress = func() { watchdog.Reset(patience) }
 	}
-	c.Counters.Requests.Add(1)
+	c.shard.Counters().Requests.Add(1)
 	resp, err := c.s3.Send(ctx, req)
 	if err != nil {
 		err = cmp.Or(context.Cause(ctx), err)
-		c.Counters.Errors.Add(1)
+		c.shard.Counters().Errors.Add(1)
 		cancel(nil)
 		return nil, err
 	}
@@ -76,7 +76,7 @@ func (c *call) send(req s3x.Request) (*http.Response, error) {
 	defer resp.Body.Close()
 	data, _ := readAll(resp.Body, maxRequestXML)
 	if resp.StatusCode >= 500 {
-		c.Counters.Errors.Add(1)
+		c.shard.Counters().Errors.Add(1)
 	}
 	return nil, refusalOf(resp.StatusCode, data)
 }
@@ -152,8 +152,8 @@ func (c *call) relayRead() error {
 	}
 	body := &web.Body{ResponseWriter: c.w, Status: resp.StatusCode}
 	n, err := io.Copy(body, resp.Body)
-	c.Counters.DownloadedBytes.Add(n)
-	c.Counters.BypassedBytes.Add(n)
+	c.shard.Counters().DownloadedBytes.Add(n)
+	c.shard.Counters().BypassedBytes.Add(n)
 	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
 }
 

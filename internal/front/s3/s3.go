@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/front/web"
@@ -51,7 +51,7 @@ type call struct {
 	caller    *front.Key
 
 	// Set once the caller is known to have the right.
-	inside.ShardParts
+	shard  *engine.Shard
 	target front.Target // if key can name a cached file
 	s3     *s3x.Bucket  // nil unless the origin is one
 	// changing has the files that it has begun to change.
@@ -96,7 +96,7 @@ func (c *call) serve() error {
 
 func (c *call) end() {
 	for _, key := range c.changing {
-		c.Origin.EndChange(key)
+		c.shard.Source().EndChange(key)
 	}
 	c.target.Done()
 }
@@ -183,17 +183,17 @@ func (c *call) locate(need front.Right) (err error) {
 	c.target, _ = c.node.Locate(c.bucket + "/" + c.key) // S3 has keys that no file can have
 	shard := c.target.Shard
 	if shard == nil {
-		if shard, err = c.node.Cache.Shard(c.bucket, ""); err != nil && front.Classify(err) != front.Unavailable {
+		if shard, err = c.node.Engine.Shard(c.bucket, ""); err != nil && front.Classify(err) != front.Unavailable {
 			return s3x.Errorf(http.StatusNotFound, "NoSuchBucket", "no origin is called %q; a bucket in the host name needs server.s3.domain", c.bucket)
 		} else if err != nil {
 			return err
 		}
 	}
-	c.ShardParts = inside.ShardOf(shard)
-	if store, ok := c.Origin.Store().(*s3store.Store); ok { // and not a wrapper, which a relayed call would go past
+	c.shard = shard
+	if store, ok := c.shard.Source().Store().(*s3store.Store); ok { // and not a wrapper, which a relayed call would go past
 		c.s3 = store.Bucket()
 	}
-	if need > front.Read && !c.Origin.Config().Writable {
+	if need > front.Read && !c.shard.Source().Config().Writable {
 		return denied("the origin is read-only: set writable")
 	}
 	return nil

@@ -35,7 +35,7 @@ type upload struct {
 
 // newUpload makes body that of req.
 func (c *call) newUpload(body *sigv4.Body, req *s3x.Request) *upload {
-	up := &upload{body: body, sent: &c.Counters.UploadedBytes, left: body.Length}
+	up := &upload{body: body, sent: &c.shard.Counters().UploadedBytes, left: body.Length}
 	req.Body, req.Length = up, body.Length
 	if sum := c.r.Header.Get("X-Amz-Content-Sha256"); len(sum) == 2*sha256.Size { // so that the origin checks it too
 		req.Header.Set("X-Amz-Content-Sha256", sum)

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/s3x"
@@ -29,9 +29,9 @@ func (c *call) guard(key string) error {
 		return err
 	case file == "":
 		return invalid("the key is empty")
-	case inside.Reserved(file):
+	case commit.Reserved(file):
 		return denied("the key belongs to a shard's commits")
-	case !c.Origin.BeginChange(file):
+	case !c.shard.Source().BeginChange(file):
 		return denied("a commit names this file")
 	default:
 		c.changing = append(c.changing, file)
@@ -46,9 +46,9 @@ func (c *call) changed(outcome error, keys ...string) {
 	for i, key := range keys {
 		keys[i] = fileOf(key)
 	}
-	inside.PartsOf(c.node.Cache).Uploader.Changed(c.Origin, keys, settled)
+	c.shard.Changed(keys, settled)
 	for _, key := range keys { // last, since a look-up from before the change may have edited a listing
-		c.Tree.Changed(c.Tree.Name(key))
+		c.shard.Tree().Changed(c.shard.Tree().Name(key))
 	}
 }
 

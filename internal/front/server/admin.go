@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"net/http"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 )
 
@@ -48,7 +48,7 @@ func (s *Server) routeAdmin() {
 			w.WriteHeader(http.StatusNoContent)
 		})
 	}
-	simple("POST /admin/lifecycle", s.cache.RunLifecycle)
+	simple("POST /admin/lifecycle", s.engine.RunLifecycle)
 	simple("POST /admin/reload", func(context.Context) error {
 		err := s.node.Reload()
 		if err != nil && !errors.Is(err, front.ErrNoReload) {
@@ -57,33 +57,33 @@ func (s *Server) routeAdmin() {
 		return err
 	})
 	s.mux.HandleFunc("GET /admin/inspect/{path...}", s.serveInspect)
-	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.cache.Damaged()) })
+	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.engine.Damaged()) })
 	s.mux.HandleFunc("GET /admin/list/{path...}", func(w http.ResponseWriter, r *http.Request) { s.serveListing(w, r, r.PathValue("path")) })
 	s.routeSelection("names", (*bulk).fillNames)
-	s.routeBulk("scan", true, whole((*tiercache.Shard).Survey))
-	s.routeBulk("repair", true, whole((*tiercache.Shard).Repair))
+	s.routeBulk("scan", true, whole((*engine.Shard).Survey))
+	s.routeBulk("repair", true, whole((*engine.Shard).Repair))
 	s.routeBulk("warm", true, warm)
-	s.routeBulk("pin", true, whole((*tiercache.Shard).Pin))
-	s.routeBulk("unpin", false, func(_ context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+	s.routeBulk("pin", true, whole((*engine.Shard).Pin))
+	s.routeBulk("unpin", false, func(_ context.Context, shard *engine.Shard, name string, _ func(int64)) error {
 		return shard.Unpin(name)
 	})
-	s.routeBulk("evict", false, func(_ context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+	s.routeBulk("evict", false, func(_ context.Context, shard *engine.Shard, name string, _ func(int64)) error {
 		return shard.Evict(name)
 	})
 }
 
 // An action works on one file. It may report the bytes that it has done so far.
-type action func(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error
+type action func(ctx context.Context, shard *engine.Shard, name string, done func(int64)) error
 
 // whole makes an action of one that reports no progress.
-func whole(do func(*tiercache.Shard, context.Context, string) error) action {
-	return func(ctx context.Context, shard *tiercache.Shard, name string, _ func(int64)) error {
+func whole(do func(*engine.Shard, context.Context, string) error) action {
+	return func(ctx context.Context, shard *engine.Shard, name string, _ func(int64)) error {
 		return do(shard, ctx, name)
 	}
 }
 
-func warm(ctx context.Context, shard *tiercache.Shard, name string, done func(int64)) error {
-	f, err := shard.Open(ctx, name)
+func warm(ctx context.Context, shard *engine.Shard, name string, done func(int64)) error {
+	f, err := shard.Open(ctx, name, engine.OpenOptions{})
 	if err != nil {
 		return err
 	}

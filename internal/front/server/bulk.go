@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"maps"
 	"net/http"
-	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -17,7 +16,9 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // routeBulk adds a route that applies do to the selected files: those at the
@@ -98,7 +99,7 @@ var errNotCached = fmt.Errorf("%w in the cache", fs.ErrNotExist)
 func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 	var known []string
 	if !atOrigin {
-		known = b.cache.KnownFiles("")
+		known = b.engine.KnownFiles("")
 	}
 	b.each(sel.Keys, func(key string) {
 		t, err := b.node.Locate(key)
@@ -107,9 +108,10 @@ func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 		if _, has := slices.BinarySearch(known, key); err == nil && !atOrigin && !has {
 			err = errNotCached
 		} else if err == nil && atOrigin {
-			var info fs.FileInfo
-			if info, err = t.Shard.Stat(b.ctx, t.Name); err == nil {
-				size = info.Size()
+			var f *engine.File
+			if f, err = t.Shard.Lookup(b.ctx, t.Name, engine.OpenOptions{}); err == nil {
+				size = f.Size()
+				_ = f.Close()
 			}
 		}
 		if err != nil {
@@ -147,7 +149,7 @@ func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 
 // walk lists dir, which is origin/prefix, and those below it that glob can reach.
 func (b *bulk) walk(dir, glob string, found func(path string, size int64)) error {
-	origin, prefix, _ := strings.Cut(dir, "/")
+	origin, key, _ := strings.Cut(dir, "/")
 	if origin == "." {
 		return fmt.Errorf("%w: a glob must start with an origin's name", fs.ErrInvalid)
 	}
@@ -156,21 +158,29 @@ func (b *bulk) walk(dir, glob string, found func(path string, size int64)) error
 		return err
 	}
 	defer top.Done()
-	entries, err := top.Shard.ReadDir(b.ctx, path.Join(".", prefix))
-	for _, entry := range entries {
-		child := dir + "/" + entry.Name()
+	if err := remote.CheckKey(key); key != "" && err != nil {
+		return err
+	}
+	listing, err := top.Shard.Tree().List(b.ctx, key)
+	if key == "" && errors.Is(err, fs.ErrNotExist) {
+		return nil // an origin with no files yet
+	} else if err != nil {
+		return err
+	}
+	for e := range listing.All() {
+		child := dir + "/" + e.Name
 		switch {
-		case err != nil:
 		case len(b.sizes) >= maxSelection:
 			return fmt.Errorf("%w: over a million files match", fs.ErrInvalid)
-		case !entry.IsDir() && doublestar.MatchUnvalidated(glob, child):
-			info, _ := entry.Info()
-			found(child, info.Size())
-		case entry.IsDir() && (strings.Contains(glob, "**") || strings.Count(child, "/") < strings.Count(glob, "/")):
-			err = b.walk(child, glob, found)
+		case !e.IsDir() && doublestar.MatchUnvalidated(glob, child):
+			found(child, e.Version.Size)
+		case e.IsDir() && (strings.Contains(glob, "**") || strings.Count(child, "/") < strings.Count(glob, "/")):
+			if err := b.walk(child, glob, found); err != nil {
+				return err
+			}
 		}
 	}
-	return err
+	return nil
 }
 
 func (b *bulk) each(paths []string, do func(string)) {

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/remote"
@@ -55,7 +55,7 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	case err != nil:
 	case r.Method == http.MethodGet || r.Method == http.MethodHead:
 		// Nothing has been sent of the old version, so the client can have the new.
-		if err = s.serveFile(w, r, t); errors.Is(err, tiercache.ErrChanged) {
+		if err = s.serveFile(w, r, t); errors.Is(err, remote.ErrChanged) {
 			clear(w.Header())
 			err = s.serveFile(w, r, t)
 		}
@@ -82,7 +82,7 @@ func enter(w http.ResponseWriter, r *http.Request, set *front.Settings) bool {
 	return ok
 }
 
-func open(r *http.Request, t front.Target) (*tiercache.File, remote.Object, error) {
+func open(r *http.Request, t front.Target) (*engine.File, remote.Object, error) {
 	if !onlyIfCached(r) {
 		return web.Open(web.AsFreshAsAsked(r), r, t)
 	} else if f := t.Cached(cachedFor(r)); f != nil {
@@ -121,7 +121,7 @@ func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Targe
 
 type contextReader struct {
 	ctx  context.Context
-	file *tiercache.File
+	file *engine.File
 }
 
 func (c contextReader) ReadAt(p []byte, off int64) (int, error) {
@@ -133,7 +133,7 @@ func (c contextReader) ReadAt(p []byte, off int64) (int, error) {
 type reply struct {
 	web.Body
 	ctx      context.Context
-	file     *tiercache.File
+	file     *engine.File
 	encoding string
 	err      error
 }

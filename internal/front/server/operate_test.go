@@ -163,9 +163,9 @@ func TestDashboardInChromium(t *testing.T) {
 	}
 	zipf, began := rand.NewZipf(random, 1.3, 6, 255), time.Now()
 	for i := 0; i < 40 || (*screenshots != "" && time.Since(began) < 50*time.Second); i++ {
-		s, name, err := c.Locate("o/" + shards[min(random.IntN(5), i)%4] + "/_0.cfs")
+		s, err := c.Shard("o", shards[min(random.IntN(5), i)%4])
 		kit.Check(t, err)
-		f, err := s.Open(t.Context(), name)
+		f, err := s.Open(t.Context(), "_0.cfs")
 		kit.Check(t, err)
 		_, err = f.ReadAt(make([]byte, 4096), int64(zipf.Uint64()*101%256)*block+8192)
 		kit.Check(t, errors.Join(err, f.Close()))

@@ -26,7 +26,7 @@ func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
 		return nil
 	}
-	file, err := t.Shard.Create(r.Context(), t.Name)
+	file, err := t.Shard.Create(r.Context(), t.Name, true)
 	if err != nil {
 		return err
 	}
@@ -36,13 +36,13 @@ func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 	if want != "" {
 		body = io.TeeReader(body, digest)
 	}
-	if _, err := io.CopyBuffer(file, body, make([]byte, 256<<10)); err != nil {
+	if _, err := io.CopyBuffer(io.NewOffsetWriter(file, 0), body, make([]byte, 256<<10)); err != nil {
 		return err
 	}
 	if want != "" && want != base64.StdEncoding.EncodeToString(digest.Sum(nil)) {
 		return fmt.Errorf("%w: the body does not match its Content-MD5", fs.ErrInvalid)
 	}
-	if err := file.CloseContext(r.Context()); err != nil {
+	if err := file.Close(r.Context()); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusCreated)

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/meter"
@@ -16,14 +16,14 @@ import (
 // A Server has the routes of one cache.
 type Server struct {
 	node        *front.Node
-	cache       *tiercache.Cache
+	engine      *engine.Engine
 	mux         http.ServeMux
 	crossOrigin http.CrossOriginProtection
 }
 
 // New returns the HTTP front of node.
 func New(node *front.Node) *Server {
-	s := &Server{node: node, cache: node.Cache}
+	s := &Server{node: node, engine: node.Engine}
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	s.mux.HandleFunc("GET /readyz", s.serveReady)
 	s.routeStats()
@@ -69,7 +69,7 @@ func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
 	switch {
 	case s.node.Draining():
 		http.Error(w, "draining", http.StatusServiceUnavailable)
-	case !s.cache.Ready():
+	case !s.engine.Ready():
 		http.Error(w, "loading the index", http.StatusServiceUnavailable)
 	default:
 		fmt.Fprintln(w, "ok")

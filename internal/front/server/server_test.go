@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/server"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -48,7 +49,7 @@ func openCache(t *testing.T, yaml string, origin *kit.Origin, more ...tiercache.
 }
 
 func newNode(t *testing.T, c *tiercache.Cache) *front.Node {
-	node, err := front.New(c, front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: kit.Quiet, Load: func() (policies.Config, error) { return c.Config(), nil }})
 	kit.Check(t, err)
 	return node
 }

@@ -4,14 +4,14 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 )
 
 // cachedFor returns a test of whether all that r asks of a file is cached.
-func cachedFor(r *http.Request) func(*tiercache.File) bool {
-	return func(f *tiercache.File) bool { return r.Method == http.MethodHead || coversRanges(r, f) }
+func cachedFor(r *http.Request) func(*engine.File) bool {
+	return func(f *engine.File) bool { return r.Method == http.MethodHead || coversRanges(r, f) }
 }
 
 // shed redirects a read of uncached data to the origin if the node would rather
@@ -31,7 +31,7 @@ func shed(w http.ResponseWriter, r *http.Request, t front.Target, set *front.Set
 
 // coversRanges reports whether all that r asks of f is cached. It takes a Range
 // that it does not understand, or that may not apply, for the whole file.
-func coversRanges(r *http.Request, f *tiercache.File) bool {
+func coversRanges(r *http.Request, f *engine.File) bool {
 	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
 	if !ok || r.Header.Get("If-Range") != "" {
 		return f.Cached(0, f.Size())

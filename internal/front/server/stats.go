@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/stats"
 )
 
@@ -23,22 +23,22 @@ type Health struct {
 	Timeline []stats.Sample `json:"timeline"`
 }
 
-func shardStats(s *tiercache.Shard) stats.Shard {
+func shardStats(s *engine.Shard) stats.Shard {
 	return stats.Shard{Origin: s.Origin(), Prefix: s.Prefix(), Stats: s.Stats()}
 }
 
 func (s *Server) routeStats() {
-	s.mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.cache.Stats()) })
+	s.mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.engine.Stats()) })
 	s.mux.HandleFunc("GET /stats/shards", func(w http.ResponseWriter, _ *http.Request) {
 		all := []stats.Shard{}
-		for _, shard := range s.cache.Shards() {
+		for _, shard := range s.engine.Shards() {
 			all = append(all, shardStats(shard))
 		}
 		writeJSON(w, all)
 	})
 	s.mux.HandleFunc("GET /stats/shards/{path...}", func(w http.ResponseWriter, r *http.Request) {
 		origin, prefix, _ := strings.Cut(strings.TrimSuffix(r.PathValue("path"), "/"), "/")
-		for _, shard := range s.cache.Shards() {
+		for _, shard := range s.engine.Shards() {
 			if shard.Origin() == origin && shard.Prefix() == prefix {
 				writeJSON(w, shardStats(shard))
 				return
@@ -48,18 +48,18 @@ func (s *Server) routeStats() {
 	})
 	s.mux.HandleFunc("GET /stats/files/{path...}", s.serveInspect)
 	s.mux.HandleFunc("GET /stats/health", func(w http.ResponseWriter, _ *http.Request) {
-		timeline := s.cache.Timeline()
-		writeJSON(w, Health{advise(s.cache.Stats(), timeline), timeline})
+		timeline := s.engine.Timeline()
+		writeJSON(w, Health{advise(s.engine.Stats(), timeline), timeline})
 	})
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(s.cache.Collector(), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(s.engine.Collector(), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 }
 
 func (s *Server) serveInspect(w http.ResponseWriter, r *http.Request) {
 	t, err := s.node.Locate(r.PathValue("path"))
 	defer t.Done()
-	var status tiercache.FileStatus
+	var status stats.FileStatus
 	if err == nil {
 		status, err = t.Shard.Inspect(r.Context(), t.Name)
 	}

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
@@ -32,22 +32,23 @@ func AsFreshAsAsked(r *http.Request) context.Context {
 		maxAge = "0"
 	}
 	if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
-		return inside.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
+		return fetch.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
 	}
 	return r.Context()
 }
 
 // Open returns the version that r is to have, with its headers. Unless r is a HEAD,
 // which must set off no download, it also returns the file, for the caller to close.
-func Open(ctx context.Context, r *http.Request, t front.Target) (*tiercache.File, remote.Object, error) {
+func Open(ctx context.Context, r *http.Request, t front.Target) (*engine.File, remote.Object, error) {
 	if r.Method == http.MethodHead {
-		info, err := t.Shard.Stat(ctx, t.Name)
+		f, err := t.Shard.Lookup(ctx, t.Name, engine.OpenOptions{})
 		if err != nil {
 			return nil, remote.Object{}, err
 		}
-		return nil, info.Sys().(remote.Object), nil
+		defer f.Close()
+		return nil, f.Object(), nil
 	}
-	f, err := t.Shard.OpenAt(ctx, t.Name, tiercache.Query, firstRead(r))
+	f, err := t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: firstRead(r)})
 	if err != nil {
 		return nil, remote.Object{}, err
 	}

@@ -11,8 +11,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
@@ -26,7 +25,7 @@ type quickReply struct {
 	// These are set, and the first three held, from prepare until done.
 	set    *front.Settings
 	target front.Target
-	file   *tiercache.File
+	file   *engine.File
 	off, n int64
 	head   []byte // empty once it is sent
 
@@ -78,13 +77,13 @@ func (q *quickReply) prepare(r *http.Request) (ok bool) {
 	var err error
 	q.set, q.file = set, nil
 	if q.target, err = q.node.Locate(path); err == nil {
-		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name)
+		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{})
 	}
 	asked := r.Header.Get("Range")
 	if err == nil {
 		q.off, q.n, ok = oneRange(asked, q.file.Size())
 	}
-	if ok = ok && q.file.Cached(q.off, q.n) && !inside.HandleOf(q.file).Bare(); ok {
+	if ok = ok && q.file.Cached(q.off, q.n) && !q.file.Handle().Bare(); ok {
 		q.refresh(q.file.Object())
 		match := r.Header["If-Match"]
 		ok = match == nil || (match[0] == q.etag && httpx.StrongETag(q.etag))

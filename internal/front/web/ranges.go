@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 )
 
 // ParseRange returns the part of a file that spec, such as "0-99", stands for.
@@ -40,19 +40,19 @@ func oneRange(header string, size int64) (off, n int64, ok bool) {
 }
 
 // firstRead returns the bytes that r will be sent first, as far as that can be told without the file.
-func firstRead(r *http.Request) tiercache.Extent {
+func firstRead(r *http.Request) fetch.FirstRead {
 	const huge = 1 << 60
 	for name := range r.Header {
 		if strings.HasPrefix(name, "If-") && name != "If-Match" && name != "If-Unmodified-Since" { // which seldom fail
-			return tiercache.Extent{}
+			return fetch.FirstRead{}
 		}
 	}
 	header, _, _ := strings.Cut(r.Header.Get("Range"), ",")
 	off, n, ok := oneRange(header, huge)
 	if !ok {
-		return tiercache.Extent{}
+		return fetch.FirstRead{}
 	} else if strings.HasPrefix(header, "bytes=-") {
 		off = -1
 	}
-	return tiercache.Extent{Offset: off, Length: n}
+	return fetch.FirstRead{Offset: off, Length: n}
 }

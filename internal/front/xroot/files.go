@@ -7,14 +7,14 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
 // A file is one version, open on one connection.
 type file struct {
-	*tiercache.File
+	*engine.File
 	info  xrootx.Info
 	users sync.WaitGroup // added to under files.mu, while it is in there
 }
@@ -108,21 +108,21 @@ func (r *request) open() error {
 	if options&xrootx.OpenWrites != 0 {
 		return errReadOnly
 	} else if options&xrootx.OpenRefresh != 0 {
-		ctx = inside.WithMaxAge(ctx, 0)
+		ctx = fetch.WithMaxAge(ctx, 0)
 	}
 	path, t, err := r.target(xrootx.Text(r.Data))
 	if err != nil {
 		return err
 	}
 	defer t.Done()
-	if url := t.Shed(ctx, r.set, true, func(f *tiercache.File) bool { return f.Cached(0, f.Size()) }); url != "" {
+	if url := t.Shed(ctx, r.set, true, func(f *engine.File) bool { return f.Cached(0, f.Size()) }); url != "" {
 		return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
 	}
 	opened, err := t.OpenFirmly(ctx)
 	if err != nil {
 		return r.orDirectory(path, err)
 	}
-	f := &file{File: opened, info: fileInfo(path, inside.HandleOf(opened).Entry().Object())}
+	f := &file{File: opened, info: fileInfo(path, opened.Handle().Entry().Object())}
 	h, err := r.files.add(f)
 	if err != nil {
 		_ = f.Close()

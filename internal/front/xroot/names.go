@@ -45,7 +45,7 @@ func (s *Server) resolve(path string) (string, error) {
 // within returns the origin/key of a path at site, in the origin that is nearest to it, or "".
 func (s *Server) within(site *url.URL, path string) (resolved string) {
 	wanted, _ := xrootx.Place(site)
-	origins, shortest := s.node.Origins(), len(path)+2
+	origins, shortest := s.node.Engine.Origins(), len(path)+2
 	for _, name := range slices.Sorted(maps.Keys(origins)) {
 		u, err := url.Parse(origins[name].URL)
 		if err != nil || (u.Scheme != site.Scheme && (!xrootx.IsScheme(u.Scheme) || !xrootx.IsScheme(site.Scheme))) {
@@ -63,7 +63,7 @@ func (s *Server) within(site *url.URL, path string) (resolved string) {
 func (s *Server) target(raw string) (path string, t front.Target, err error) {
 	if path, err = s.resolve(raw); err != nil {
 		return "", t, err
-	} else if _, isOrigin := s.node.Origins()[path]; isOrigin || path == "" {
+	} else if _, isOrigin := s.node.Engine.Origins()[path]; isOrigin || path == "" {
 		return "", t, errIsDirectory
 	}
 	t, err = s.node.Locate(path)
@@ -137,7 +137,7 @@ func (r *request) locate() error {
 func (r *request) entries(path string) (iter.Seq[catalog.Entry], error) {
 	if path == "" {
 		var origins []catalog.Entry
-		for _, name := range slices.Sorted(maps.Keys(r.node.Origins())) {
+		for _, name := range slices.Sorted(maps.Keys(r.node.Engine.Origins())) {
 			origins = append(origins, catalog.Entry{Name: name, Dir: true})
 		}
 		return slices.Values(origins), nil

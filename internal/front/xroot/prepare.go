@@ -6,7 +6,8 @@ import (
 	"io/fs"
 	"strings"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
@@ -71,7 +72,7 @@ func (s *Server) fetch(path string) error {
 		return err
 	}
 	defer t.Done()
-	f, err := t.Shard.OpenFor(s.draining, t.Name, tiercache.Random)
+	f, err := t.Shard.Open(s.draining, t.Name, engine.OpenOptions{Intent: fetch.Random})
 	if err != nil {
 		return err
 	}

@@ -12,10 +12,11 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache"
-	"github.com/tiercache/tiercache/internal/engine/inside"
+	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/xrootx"
+	"github.com/tiercache/tiercache/remote"
 )
 
 const maxChecksums = 1 << 16
@@ -68,7 +69,7 @@ func (r *request) checksum() error {
 	}
 	defer t.Done()
 	sum, err := r.sum(t, kind)
-	if errors.Is(err, tiercache.ErrChanged) {
+	if errors.Is(err, remote.ErrChanged) {
 		sum, err = r.sum(t, kind)
 	}
 	if err != nil {
@@ -78,12 +79,12 @@ func (r *request) checksum() error {
 }
 
 func (r *request) sum(t front.Target, kind string) (string, error) {
-	f, err := t.Shard.OpenFor(r.ctx, t.Name, tiercache.Merge)
+	f, err := t.Shard.Open(r.ctx, t.Name, engine.OpenOptions{Intent: fetch.Merge})
 	if err != nil {
 		return "", err
 	}
 	defer f.Close()
-	name := digest{kind, inside.HandleOf(f).Entry().ID()}
+	name := digest{kind, f.Handle().Entry().ID()}
 	sum, known := r.checksums.Get(name)
 	if !known {
 		h := hashes[kind]()

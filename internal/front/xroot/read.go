@@ -4,7 +4,7 @@ import (
 	"math/bits"
 	"sync"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
@@ -108,12 +108,12 @@ func (r *request) readBatch(elements []xrootx.Extent, size int64, last bool) err
 	}
 	defer buffers[class].Put(buffer)
 
-	reply, ranges := (*buffer)[:0], map[xrootx.Handle][]tiercache.Range{}
+	reply, ranges := (*buffer)[:0], map[xrootx.Handle][]fetch.Range{}
 	for _, e := range elements {
 		reply = e.AppendElement(reply)
 		from := len(reply)
 		reply = reply[:from+int(e.Length)]
-		ranges[e.Handle] = append(ranges[e.Handle], tiercache.Range{Offset: e.Offset, Data: reply[from:]})
+		ranges[e.Handle] = append(ranges[e.Handle], fetch.Range{Off: e.Offset, Data: reply[from:]})
 	}
 	for h, ranges := range ranges {
 		if err := r.borrowed[h].ReadRanges(r.ctx, ranges); err != nil {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 )
 
 // A Target is the cache under test.
@@ -30,11 +31,12 @@ type Embedded struct {
 
 // Open implements [Target].
 func (e Embedded) Open(ctx context.Context, key string) (File, error) {
-	shard, name, err := e.Cache.Locate(e.Origin + "/" + key)
+	at, err := (*engine.Engine)(e.Cache).Locate(e.Origin + "/" + key)
 	if err != nil {
 		return nil, err
 	}
-	return shard.Open(ctx, name)
+	defer at.Done()
+	return at.Shard.Open(ctx, at.Name, engine.OpenOptions{})
 }
 
 // HTTP is any cache that serves keys below a URL. Each read is one ranged GET,

@@ -1,4 +1,4 @@
-package tiercache
+package engine
 
 import (
 	"context"
@@ -27,47 +27,47 @@ func sourceOf(o policies.Origin, store remote.Store) uint32 {
 	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
 }
 
-func (c *Cache) source(origin string) uint32 {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.mu.sources[origin]
+func (en *Engine) source(origin string) uint32 {
+	en.mu.RLock()
+	defer en.mu.RUnlock()
+	return en.mu.sources[origin]
 }
 
 // owner returns whom to charge for a file that the index names, unless it came
 // from another source. The files of an origin that is not configured are kept,
 // so that one start with the wrong flags does not empty the cache.
-func (c *Cache) owner(shard tiers.Name, source uint32) (charge tiers.Account, configured, ok bool) {
+func (en *Engine) owner(shard tiers.Name, source uint32) (charge tiers.Account, configured, ok bool) {
 	origin, prefix := shard.Origin, shard.Key
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if known, ok := c.mu.sources[origin]; ok && known != source {
+	en.mu.Lock()
+	defer en.mu.Unlock()
+	if known, ok := en.mu.sources[origin]; ok && known != source {
 		return charge, false, false
 	}
-	c.mu.sources[origin] = source
+	en.mu.sources[origin] = source
 	name := shardName{origin, prefix}
-	if s := c.shardLocked(name); s != nil {
+	if s := en.shardLocked(name); s != nil {
 		return s.counters.Account(), true, true
 	}
-	if c.mu.dormant[name] == nil {
-		c.mu.dormant[name] = c.newShardStateLocked(name)
+	if en.mu.dormant[name] == nil {
+		en.mu.dormant[name] = en.newShardStateLocked(name)
 	}
-	return c.mu.dormant[name].counters.Account(), false, true
+	return en.mu.dormant[name].counters.Account(), false, true
 }
 
 // checkSources comes before a reload. It drops the kept files of an origin that
 // is being added, if its name now stands for another store.
-func (c *Cache) checkSources(cfg *policies.Config, stores map[string]remote.Store) error {
-	if err := c.table.AwaitReady(context.Background()); err != nil {
+func (en *Engine) checkSources(cfg *policies.Config, stores map[string]remote.Store) error {
+	if err := en.table.AwaitReady(context.Background()); err != nil {
 		return err
 	}
 	var dropped []*tiers.Entry
 	for name, o := range cfg.Origins {
 		switch {
-		case sourceOf(o, stores[name]) == c.source(name):
-		case c.origin(name) != nil:
+		case sourceOf(o, stores[name]) == en.source(name):
+		case en.origin(name) != nil:
 			return invalid("changing origins.%s.endpoint, here through the AWS environment, needs a restart", name)
 		default:
-			dropped = append(dropped, c.table.Within(tiers.Name{Origin: name})...)
+			dropped = append(dropped, en.table.Within(tiers.Name{Origin: name})...)
 		}
 	}
 	if dropped == nil {
@@ -79,7 +79,7 @@ func (c *Cache) checkSources(cfg *policies.Config, stores map[string]remote.Stor
 			e.Close()
 		}
 	}
-	_ = c.keeper.Sync() // if it fails, the index is not used again without the change
+	_ = en.keeper.Sync() // if it fails, the index is not used again without the change
 	return nil
 }
 

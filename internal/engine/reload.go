@@ -1,4 +1,4 @@
-package tiercache
+package engine
 
 import (
 	"context"
@@ -18,41 +18,41 @@ import (
 )
 
 // Config returns the configuration in force, with its defaults filled in.
-func (c *Cache) Config() policies.Config { return c.admission.Config().Clone() }
+func (en *Engine) Config() policies.Config { return en.admission.Config().Clone() }
 
-// Reload puts cfg in force, and makes a lifecycle run, so that a smaller
-// capacity holds when it returns. It also reads the origins' certificates and
-// credentials again. If cfg is not valid, or changes a key that needs a
-// restart, the error names the keys and nothing changes.
-func (c *Cache) Reload(cfg policies.Config) error {
-	if err := c.reload(cfg); err != nil {
+// Origins returns those that are configured. The caller must not change them.
+func (en *Engine) Origins() map[string]policies.Origin { return en.admission.Config().Origins }
+
+// Reload puts cfg in force, and makes a lifecycle run, so that a smaller capacity holds when it returns.
+func (en *Engine) Reload(cfg policies.Config) error {
+	if err := en.reload(cfg); err != nil {
 		return fmt.Errorf("reload: %w", err)
 	}
-	c.opts.log.Info("configuration reloaded")
+	en.opts.Logger.Info("configuration reloaded")
 	return nil
 }
 
-func (c *Cache) reload(cfg policies.Config) error {
-	c.reloading.Lock()
-	defer c.reloading.Unlock()
-	if c.closed.Load() {
+func (en *Engine) reload(cfg policies.Config) error {
+	en.reloading.Lock()
+	defer en.reloading.Unlock()
+	if en.closed.Load() {
 		return fs.ErrClosed
 	}
-	next, stores, err := c.prepare(cfg)
+	next, stores, err := en.prepare(cfg)
 	if err != nil {
 		return err
 	}
-	if keys := needRestart(c.admission.Config(), next); keys != nil {
+	if keys := needRestart(en.admission.Config(), next); keys != nil {
 		return invalid("changing %s needs a restart", strings.Join(keys, ", "))
 	}
-	if err := c.checkSources(next, stores); err != nil {
+	if err := en.checkSources(next, stores); err != nil {
 		return err
 	}
-	if err := c.resize(next); err != nil {
+	if err := en.resize(next); err != nil {
 		return err
 	}
-	c.apply(next, stores)
-	return c.lifecycle.Run(context.Background())
+	en.apply(next, stores)
+	return en.lifecycle.Run(context.Background())
 }
 
 func needRestart(old, next *policies.Config) (keys []string) {
@@ -82,9 +82,10 @@ func needRestart(old, next *policies.Config) (keys []string) {
 
 // prepare does all that can fail of putting cfg in force. It returns a copy of
 // cfg with every origin and its defaults in it, and the origins' stores.
-func (c *Cache) prepare(cfg policies.Config) (*policies.Config, map[string]remote.Store, error) {
+func (en *Engine) prepare(cfg policies.Config) (*policies.Config, map[string]remote.Store, error) {
 	cfg = cfg.Clone()
-	stores := maps.Clone(c.opts.stores)
+	stores := map[string]remote.Store{}
+	maps.Copy(stores, en.opts.Stores)
 	for name := range stores {
 		cfg.Origins[name] = cfg.Origins[name].WithDefaults()
 	}
@@ -104,18 +105,18 @@ func (c *Cache) prepare(cfg policies.Config) (*policies.Config, map[string]remot
 	return &cfg, stores, nil
 }
 
-func (c *Cache) resize(cfg *policies.Config) error {
+func (en *Engine) resize(cfg *policies.Config) error {
 	var total int64
 	var errs []error
-	for _, d := range c.table.Disks() {
+	for _, d := range en.table.Disks() {
 		usage, err := d.Usage()
 		total, errs = total+usage.Used+usage.Free, append(errs, err)
 	}
 	if total == 0 && cfg.Tier2.Capacity.Percent > 0 {
 		return fmt.Errorf("tier2.capacity is a share of disks whose size is unknown: %w", errors.Join(errs...))
 	}
-	c.table.SetCapacity(tiers.Tier1, cfg.Tier1.Capacity.Of(usableMemory()))
-	c.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(total))
+	en.table.SetCapacity(tiers.Tier1, cfg.Tier1.Capacity.Of(usableMemory()))
+	en.table.SetCapacity(tiers.Tier2, cfg.Tier2.Capacity.Of(total))
 	return nil
 }
 
@@ -128,50 +129,50 @@ func usableMemory() int64 {
 	return int64(total)
 }
 
-func (c *Cache) apply(cfg *policies.Config, stores map[string]remote.Store) {
+func (en *Engine) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	sources := map[string]uint32{}
 	for name, settings := range cfg.Origins {
 		sources[name] = sourceOf(settings, stores[name])
 	}
-	c.catalog.Configure(int64(cfg.Tier3.Listings), sources)
-	c.mu.Lock()
+	en.catalog.Configure(int64(cfg.Tier3.Listings), sources)
+	en.mu.Lock()
 	for name, settings := range cfg.Origins {
-		if o := c.mu.origins[name]; o == nil {
-			c.mu.origins[name] = c.fetcher.NewOrigin(name, stores[name], settings)
-			c.mu.sources[name] = sources[name]
+		if o := en.mu.origins[name]; o == nil {
+			en.mu.origins[name] = en.fetcher.NewOrigin(name, stores[name], settings)
+			en.mu.sources[name] = sources[name]
 		} else {
-			defer c.closeStore(name, o.Store())
+			defer en.closeStore(name, o.Store())
 			o.Configure(stores[name], settings)
 		}
 	}
 	for name, settings := range cfg.Origins {
-		c.mu.origins[name].SetFallback(c.mu.origins[settings.Fallback])
+		en.mu.origins[name].SetFallback(en.mu.origins[settings.Fallback])
 	}
-	for name := range c.mu.dormant {
-		c.shardLocked(name)
+	for name := range en.mu.dormant {
+		en.shardLocked(name)
 	}
-	c.mu.Unlock()
-	c.admission.Configure(cfg)
-	c.lifecycle.Configure(cfg)
+	en.mu.Unlock()
+	en.admission.Configure(cfg)
+	en.lifecycle.Configure(cfg)
 	for _, r := range cfg.Rules {
-		c.warnIfUnmatchable(cfg, r.Match)
+		en.warnIfUnmatchable(cfg, r.Match)
 	}
 	for _, q := range cfg.Quotas {
-		c.warnIfUnmatchable(cfg, q.Match)
+		en.warnIfUnmatchable(cfg, q.Match)
 	}
 }
 
 // warnIfUnmatchable gives no error, since one file may serve nodes with different origins.
-func (c *Cache) warnIfUnmatchable(cfg *policies.Config, glob string) {
+func (en *Engine) warnIfUnmatchable(cfg *policies.Config, glob string) {
 	origin, _, _ := strings.Cut(glob, "/")
 	if _, known := cfg.Origins[origin]; !known && !strings.ContainsAny(origin, `*?[{\`) {
-		c.opts.log.Warn("a rule or quota can match no file: it does not begin with an origin's name", "match", glob)
+		en.opts.Logger.Warn("a rule or quota can match no file: it does not begin with an origin's name", "match", glob)
 	}
 }
 
 // closeStore drops the idle connections of a store that the cache made.
-func (c *Cache) closeStore(name string, store remote.Store) {
-	if closer, ok := store.(io.Closer); ok && c.opts.stores[name] == nil {
+func (en *Engine) closeStore(name string, store remote.Store) {
+	if closer, ok := store.(io.Closer); ok && en.opts.Stores[name] == nil {
 		_ = closer.Close()
 	}
 }

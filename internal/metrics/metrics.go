@@ -1,4 +1,5 @@
-package meter
+// Package metrics turns snapshots of the stats into Prometheus series.
+package metrics
 
 import (
 	"maps"

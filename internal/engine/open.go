@@ -1,0 +1,54 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+)
+
+// OpenOptions says what a file is opened for. The zero value is an ordinary open.
+type OpenOptions struct {
+	Intent fetch.Intent
+	// First is what the caller will read first. If the origin has to be asked, those bytes come with its answer.
+	First fetch.FirstRead
+}
+
+// Open opens the current version of a file, and starts what the rules and a run of opens would have fetched.
+func (s *Shard) Open(ctx context.Context, name string, opts OpenOptions) (*File, error) {
+	f, err := s.Lookup(ctx, name, opts)
+	if err != nil {
+		return nil, err
+	}
+	e := f.h.Entry()
+	if cfg := s.engine.admission.Config(); len(cfg.Rules) > 0 {
+		p := admission.Treat(cfg, e.Name().String()).Prefetch
+		f.h.Hint(0, int64(p.Head))
+		f.h.Hint(max(f.size-int64(p.Tail), 0), int64(p.Tail))
+	}
+	s.engine.lifecycle.Known(e)
+	if opts.Intent != fetch.Random {
+		s.Tree().Opened(e, f.size)
+	}
+	return f, nil
+}
+
+// Lookup is [Shard.Open] for a caller that may not read the file. It sets off no prefetch or mirroring.
+func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*File, error) {
+	key, err := s.Key(name)
+	switch {
+	case err != nil:
+	case opts.Intent > fetch.Random:
+		err = invalid("unknown intent %d", opts.Intent)
+	case opts.First.Length < 0:
+		err = invalid("negative length %d", opts.First.Length)
+	}
+	if err != nil {
+		return nil, pathError("open", name, err)
+	}
+	h, err := s.origin.OpenToRead(ctx, key, &s.counters, opts.Intent, opts.First)
+	if err != nil {
+		return nil, pathError("open", name, err)
+	}
+	return newFile(h, name), nil
+}

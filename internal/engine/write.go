@@ -1,0 +1,57 @@
+package engine
+
+import (
+	"context"
+	"errors"
+
+	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/upload"
+)
+
+func (s *Shard) target(name string) (upload.Target, error) {
+	key, err := s.Key(name)
+	if err == nil && commit.Reserved(key) {
+		err = invalid("the name %s is reserved for commits", commit.Dir)
+	}
+	return upload.Target{Origin: s.origin, Key: key, Counters: &s.counters}, err
+}
+
+// Create begins a new file. With keep set, it stays in tier2 after its upload.
+func (s *Shard) Create(ctx context.Context, name string, keep bool) (*upload.Writer, error) {
+	t, err := s.target(name)
+	if err != nil {
+		return nil, pathError("create", name, err)
+	}
+	w, err := s.engine.uploader.Create(ctx, t, keep)
+	if err != nil {
+		return nil, pathError("create", name, err)
+	}
+	if err := s.Usable(); err != nil { // it was closed too early to abort this one
+		return nil, pathError("create", name, errors.Join(err, w.Abort()))
+	}
+	return w, nil
+}
+
+// Adopt uploads the finished local file at path, and takes it over.
+func (s *Shard) Adopt(ctx context.Context, name, path string, keep bool) error {
+	t, err := s.target(name)
+	if err == nil {
+		err = s.engine.uploader.Adopt(ctx, t, path, keep)
+	}
+	return pathError("adopt", name, err)
+}
+
+// Remove deletes the version of a file that this node has written or read.
+func (s *Shard) Remove(ctx context.Context, name string) error {
+	_, err := s.target(name)
+	if err == nil {
+		err = s.commits.Remove(ctx, name)
+	}
+	return pathError("remove", name, err)
+}
+
+// Changed takes in that a front has written or removed keys past the cache. Unless
+// that is settled, the origin may be yet to do it.
+func (s *Shard) Changed(keys []string, settled bool) {
+	s.engine.uploader.Changed(s.origin, keys, settled)
+}
