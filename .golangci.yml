@@ -124,7 +124,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache/admission
-            - github.com/tiercache/tiercache/internal/engine/fetch/parquet
+            - github.com/tiercache/tiercache/internal/engine/readahead/parquet
             - github.com/tiercache/tiercache/internal/engine/retry
             - github.com/tiercache/tiercache/internal/httpx
             - github.com/tiercache/tiercache/internal/iox

@@ -22,7 +22,7 @@ func (s *Shard) FS() fs.FS { return shardFS{s} }
 // ReadDir lists a directory, sorted by name; "." is the top of the shard. Where a
 // file and a directory have one name, it lists the file, unless that is empty.
 //
-// A listing is trusted for the origin's list_ttl, and beyond that while the origin does
+// A listing is trusted for the origin's list_ttl, and within stale_if_error while the origin does
 // not answer. What this cache has written or removed shows at once.
 func (s *Shard) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error) {
 	listing, err := s.list(ctx, name, catalog.Tree.List)

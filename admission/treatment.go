@@ -12,8 +12,8 @@ type Treatment struct {
 	Prefetch           policies.Prefetch
 	// MaxAge is [policies.Never] if there is none.
 	MaxAge policies.Duration
-	// Revalidate is 0 if the origin's own applies.
-	Revalidate policies.Duration
+	// Revalidate and StaleIfError are 0 if the origin's own apply.
+	Revalidate, StaleIfError policies.Duration
 	// Quota is the index of the file's quota, or len(Quotas) if it has none.
 	Quota int
 }
@@ -25,7 +25,8 @@ func Treat(c *policies.Config, path string) Treatment {
 		if !doublestar.MatchUnvalidated(r.Match, path) {
 			continue
 		}
-		t.Cache, t.Pin, t.Prefetch, t.Revalidate = r.Cache == nil || *r.Cache, r.Pin, r.Prefetch, r.Revalidate
+		t.Cache, t.Pin, t.Prefetch = r.Cache == nil || *r.Cache, r.Pin, r.Prefetch
+		t.Revalidate, t.StaleIfError = r.Revalidate, r.StaleIfError
 		if r.Mirror != nil {
 			t.Mirror = *r.Mirror
 		}

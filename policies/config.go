@@ -71,12 +71,16 @@ type Origin struct {
 	Writable bool `yaml:"writable"`
 	// ConditionalWrites is "auto", or "off" to send no conditions: the operator vouches for one writer of each shard.
 	ConditionalWrites string `yaml:"conditional_writes" kind:"choice"`
-	// Revalidate is how long a file's version is trusted by later opens.
-	Revalidate Duration `yaml:"revalidate"`
-	// ListTTL is how long a directory's listing is trusted, and MissingTTL how long "not found" is.
-	ListTTL    Duration `yaml:"list_ttl"`
-	MissingTTL Duration `yaml:"missing_ttl"`
-	// CacheControl is "honor", to obey an HTTP origin's no-store and no-cache, or "ignore".
+	// Revalidate is how long a file's version is trusted by later opens. If it is not set,
+	// each open asks the origin, unless an HTTP origin has given the file a lifetime.
+	Revalidate Duration `yaml:"revalidate,omitempty"`
+	// StaleIfError is how old a version, a listing or "not found" may be while the origin cannot answer.
+	StaleIfError Duration `yaml:"stale_if_error"`
+	// ListTTL is how long a directory's listing is trusted.
+	ListTTL Duration `yaml:"list_ttl"`
+	// MissingTTL is how long "not found" is trusted. If it is not set, that is Revalidate, up to a second.
+	MissingTTL Duration `yaml:"missing_ttl,omitempty"`
+	// CacheControl is "honor", to obey an HTTP origin's Cache-Control, Expires and Vary, or "ignore".
 	// Left empty it is "honor" for an http(s) URL, except for files that are never revalidated.
 	CacheControl string `yaml:"cache_control,omitempty" kind:"choice"`
 	// MaxRequest is the largest range that is asked for.
@@ -191,10 +195,11 @@ func Default() Config {
 	}
 }
 
-// WithDefaults returns o with the defaults in place of its zero fields.
+// WithDefaults returns o with the defaults in place of its zero fields. Revalidate and
+// MissingTTL stay zero, since their defaults depend on the file.
 func (o Origin) WithDefaults() Origin {
-	o.Revalidate = cmp.Or(o.Revalidate, Duration(time.Minute))
-	o.ListTTL, o.MissingTTL = cmp.Or(o.ListTTL, Duration(time.Second)), cmp.Or(o.MissingTTL, Duration(time.Second))
+	o.StaleIfError = cmp.Or(o.StaleIfError, Immediately)
+	o.ListTTL = cmp.Or(o.ListTTL, Duration(time.Second))
 	o.ConditionalWrites = cmp.Or(o.ConditionalWrites, "auto")
 	o.MaxRequest = cmp.Or(o.MaxRequest, 8*MiB)
 	o.Verify = cmp.Or(o.Verify, "none")

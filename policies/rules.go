@@ -21,8 +21,9 @@ type Rule struct {
 	Prefetch Prefetch `yaml:"prefetch,omitempty"`
 	// MaxAge, if set, evicts a whole file that long after it was first cached.
 	MaxAge Duration `yaml:"max_age,omitempty"`
-	// Revalidate, if set, overrides [Origin.Revalidate].
-	Revalidate Duration `yaml:"revalidate,omitempty"`
+	// Revalidate and StaleIfError, if set, override those of the [Origin].
+	Revalidate   Duration `yaml:"revalidate,omitempty"`
+	StaleIfError Duration `yaml:"stale_if_error,omitempty"`
 }
 
 // Prefetch is an amount from either end of a file, and the format to read ahead by.
@@ -69,7 +70,7 @@ func (ps *problems) rules(c Config) {
 		if r.Pin && r.MaxAge != 0 && r.MaxAge != Never {
 			ps.add(key+".max_age", "contradicts pin")
 		}
-		if r.MaxAge < 0 || r.Revalidate < 0 || r.Prefetch.Head < 0 || r.Prefetch.Tail < 0 {
+		if r.MaxAge < 0 || r.Revalidate < 0 || r.StaleIfError < 0 || r.Prefetch.Head < 0 || r.Prefetch.Tail < 0 {
 			ps.add(key, "has a negative value")
 		}
 	}

@@ -203,9 +203,10 @@ func (ps *problems) origin(name string, o Origin) {
 	if o.Timeout == Immediately {
 		ps.add(key+".timeout", "0s would fail every request: write never to wait without limit")
 	}
-	ps.positive(key+".revalidate", o.Revalidate)
+	ps.positive(key+".revalidate", cmp.Or(o.Revalidate, Immediately))
+	ps.positive(key+".stale_if_error", o.StaleIfError)
 	ps.positive(key+".list_ttl", o.ListTTL)
-	ps.positive(key+".missing_ttl", o.MissingTTL)
+	ps.positive(key+".missing_ttl", cmp.Or(o.MissingTTL, Immediately))
 	ps.positive(key+".timeout", o.Timeout)
 	ps.positive(key+".retry_for", o.RetryFor)
 }

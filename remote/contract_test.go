@@ -366,7 +366,6 @@ func (c contract) open(t *testing.T) {
 	obj := c.put(t, "opened", data)
 	for want, sent := range map[remote.Want][2]int64{
 		{Offset: 10, Length: 5}: {10, 15}, {Length: 5000}: {0, 1000}, {Offset: -1, Length: 8}: {992, 1000}, {Offset: -1, Length: 5000}: {0, 1000},
-		{Length: 1000, Unless: &remote.Object{ETag: `"other"`}}: {0, 1000},
 	} {
 		got, err := opener.Open(t.Context(), "opened", want)
 		kit.Check(t, err)
@@ -375,9 +374,6 @@ func (c contract) open(t *testing.T) {
 		if !got.Object.SameVersion(obj) || [2]int64{got.Start, got.End} != sent || !bytes.Equal(body, data[sent[0]:sent[1]]) {
 			t.Errorf("for %+v: %+v", want, got)
 		}
-	}
-	if got, err := opener.Open(t.Context(), "opened", remote.Want{Length: 1000, Unless: &obj}); err != nil || got.Body != nil || got.Object != obj {
-		t.Errorf("unchanged: %+v, %v", got, err)
 	}
 	if _, err := opener.Open(t.Context(), "never there", remote.Want{Length: 1}); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("missing: %v", err)

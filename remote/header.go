@@ -15,7 +15,9 @@ type Header struct {
 }
 
 var (
-	storedFields   = []string{"Cache-Control", "Content-Disposition", "Content-Language", "Expires", "X-Amz-Storage-Class", "X-Amz-Website-Redirect-Location"}
+	storedFields = []string{
+		"Age", "Cache-Control", "Content-Disposition", "Content-Language", "Expires", "Vary", "X-Amz-Storage-Class", "X-Amz-Website-Redirect-Location",
+	}
 	storedPrefixes = []string{"X-Amz-Meta-", "X-Goog-Meta-", "X-Amz-Server-Side-Encryption"}
 )
 
@@ -26,6 +28,7 @@ func NewHeader(fields map[string][]string) Header {
 	for name, values := range fields {
 		name = textproto.CanonicalMIMEHeaderKey(name)
 		stored := slices.Contains(storedFields, name) || slices.ContainsFunc(storedPrefixes, func(p string) bool { return strings.HasPrefix(name, p) })
+		stored = stored || (name == "Date" && fields["Expires"] != nil) // which is counted from it
 		if value := strings.Join(values, ", "); stored && !strings.ContainsAny(name, ":\r\n") && !strings.ContainsAny(value, "\r\n") {
 			lines = append(lines, name+":"+value+"\n")
 		}

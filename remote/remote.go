@@ -61,6 +61,8 @@ type Object struct {
 	Key     string
 	Size    int64
 	ModTime time.Time
+	// ChangeTime is a file system's ctime. Unlike ModTime it cannot be set back, but a chown moves it too.
+	ChangeTime time.Time
 	// ETag is in the form of the HTTP header, quotes included.
 	ETag string
 	// OpaqueETag is set where the ETag may look like an MD5 but is none.
@@ -82,11 +84,13 @@ func (o Object) Versioned() bool {
 	return !o.Volatile && (o.ETag != "" || o.VersionID != "" || !o.ModTime.IsZero())
 }
 
-// SameVersion reports whether o and p agree in size and in the best mark of a
+// SameVersion reports whether o and p agree in size, in their change times and in the best other mark of a
 // version that both have. A weak ETag may outlast a change, so it can only differ.
 func (o Object) SameVersion(p Object) bool {
 	switch {
 	case o.Size != p.Size:
+		return false
+	case !o.ChangeTime.IsZero() && !p.ChangeTime.IsZero() && !o.ChangeTime.Equal(p.ChangeTime):
 		return false
 	case o.ETag != "" && p.ETag != "" && (o.ETag != p.ETag || !strings.HasPrefix(o.ETag, "W/")):
 		return o.ETag == p.ETag
@@ -123,8 +127,6 @@ type Want struct {
 	// Length bytes from Offset are wanted, as far as the object has them. A
 	// negative Offset stands for the last Length bytes.
 	Offset, Length int64
-	// Unless, if not nil, is a version of which no bytes are wanted.
-	Unless *Object
 }
 
 // An Opening is the current version of an object, and some of its bytes.

@@ -12,6 +12,7 @@ type Stats struct {
 	Tier3     Origin    `json:"tier3"`
 	Prefetch  Prefetch  `json:"prefetch"`
 	Catalog   Catalog   `json:"catalog"`
+	Freshness Freshness `json:"freshness"`
 	Admission Admission `json:"admission"`
 	Lifecycle Lifecycle `json:"lifecycle"`
 	Recovery  Recovery  `json:"recovery"`
@@ -20,6 +21,18 @@ type Stats struct {
 	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
 	// Fronts is the node's alone. It has those of "http", "s3", "xroot" and "mount" that have had a request.
 	Fronts map[string]Front `json:"fronts,omitempty"`
+}
+
+// Freshness describes what keeping reads current costs.
+type Freshness struct {
+	// Confirmations counts the opens that waited for the origin to say whether a known version
+	// is current, and Changes those that found another version, or none.
+	Confirmations int64 `json:"confirmations"`
+	Changes       int64 `json:"changes"`
+	// ConfirmationSeconds is the sum of those waits.
+	ConfirmationSeconds float64 `json:"confirmation_seconds"`
+	// StaleAnswers counts the opens and listings that were answered under stale_if_error.
+	StaleAnswers int64 `json:"stale_answers"`
 }
 
 // Front describes the requests for data that came by one protocol.

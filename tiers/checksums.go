@@ -151,7 +151,7 @@ func (e *Entry) afterLoss(li int64) {
 		}
 		b.discard(CauseDamaged)
 	}
-	if e.flags.Load()&unvouched != 0 && e.Reopen() {
+	if e.flags.Load()&unvouched != 0 && e.Ref() {
 		e.Retire() // so that the next open verifies it afresh
 		e.Close()
 	}

@@ -112,6 +112,18 @@ func (t *Table) Install(origin string, obj remote.Object, owner Account) *Entry 
 	return e
 }
 
+// InstallRetired returns an entry for obj that no look-up will find, with a handle on it.
+func (t *Table) InstallRetired(origin string, obj remote.Object, owner Account) *Entry {
+	e := t.newEntry(origin, obj, meter.Of(owner))
+	e.state.Store(retired)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mu.serial++
+	e.serial = t.mu.serial
+	t.slots.addEntry(e)
+	return e
+}
+
 func (t *Table) newEntry(origin string, obj remote.Object, owner *meter.Counters) *Entry {
 	e := &Entry{t: t, version: pack(origin, obj), owner: cmp.Or(owner, t.nobody), handles: 1}
 	e.stubs = make([]stub, min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
@@ -142,8 +154,8 @@ func (e *Entry) leaveLocked(s *stripe, hash uint64, state uint32) {
 	e.owner.Files.Add(-1)
 }
 
-// Reopen takes another handle. It fails if the entry has left the table.
-func (e *Entry) Reopen() bool {
+// Ref takes another handle. It fails if the entry has left the table.
+func (e *Entry) Ref() bool {
 	s, _ := e.t.names.lock(e.Name())
 	defer s.Unlock()
 	if e.state.Load() == gone {

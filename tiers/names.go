@@ -3,7 +3,6 @@ package tiers
 import (
 	"hash/maphash"
 	"iter"
-	"strings"
 	"sync"
 
 	"github.com/tiercache/tiercache/remote"
@@ -79,24 +78,14 @@ func (t *Table) Within(dir Name) (entries []*Entry) {
 	return entries
 }
 
-// In yields each name directly in dir: a file's with its current version, and with
-// nil that of a directory that has any below it. It takes no handles.
-func (t *Table) In(dir Name) iter.Seq2[string, *Entry] {
-	return func(yield func(string, *Entry) bool) {
+// From yields, by key, the current version of every file of start's origin from start on. It takes no handles.
+func (t *Table) From(start Name) iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
 		t.mu.Lock()
 		sorted := t.mu.sorted.Copy()
 		t.mu.Unlock()
-		prefix := dir.keyPrefix()
-		it := sorted.Iter()
-		defer it.Release()
-		seek := func(key string) bool { return it.Seek(&Entry{version: pack(dir.Origin, remote.Object{Key: key})}) }
-		for more := seek(prefix); more && it.Item().Name().Within(dir); {
-			switch name, _, deeper := strings.Cut(it.Item().Name().Key[len(prefix):], "/"); {
-			case deeper:
-				more = yield(name, nil) && seek(prefix+name+string('/'+1))
-			default:
-				more = yield(name, it.Item()) && it.Next()
-			}
-		}
+		sorted.Ascend(&Entry{version: pack(start.Origin, remote.Object{Key: start.Key})}, func(e *Entry) bool {
+			return e.Name().Origin == start.Origin && yield(e)
+		})
 	}
 }

@@ -46,7 +46,7 @@ func (f *savedFile) encode(w *codec.Writer) {
 	w.Object(f.obj)
 	w.Int(f.blockSize)
 	w.Time(f.marks.Validated)
-	w.Flags(f.marks.Sound, f.marks.Committed, f.marks.Doubted, f.marks.Bare)
+	w.Flags(f.marks.Sound, f.marks.Committed, f.marks.Outdated, f.marks.NoHeaders)
 	w.Int(int64(len(f.marks.Healed)))
 	for _, block := range f.marks.Healed {
 		w.Int(block)
@@ -58,7 +58,10 @@ func decodeFile(key string, data []byte) (f savedFile, err error) {
 	r := codec.NewReader(data)
 	f.source, f.shard, f.obj = r.Uint32(), r.String(), r.Object(key)
 	f.blockSize, f.marks.Validated = r.Int(1<<30), r.Time()
-	r.Flags(&f.marks.Sound, &f.marks.Committed, &f.marks.Doubted, &f.marks.Bare)
+	r.Flags(&f.marks.Sound, &f.marks.Committed, &f.marks.Outdated, &f.marks.NoHeaders)
+	if f.marks.Validated.Unix() == 0 && !f.marks.Committed { // up to format 2, that time stood for Outdated
+		f.marks.Outdated = true
+	}
 	for range r.Count(math.MaxUint32) {
 		f.marks.Healed = append(f.marks.Healed, r.Int(math.MaxUint32))
 	}

@@ -25,7 +25,7 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 	}
 	e := t.newEntry(name.Origin, saved.obj, meter.Of(charge))
 	defer e.Close()
-	marks := Marks{Validated: saved.marks.Validated, Committed: saved.marks.Committed && inUse, Doubted: saved.marks.Doubted, Bare: saved.marks.Bare}
+	marks := Marks{Validated: saved.marks.Validated, Committed: saved.marks.Committed && inUse, Outdated: saved.marks.Outdated, NoHeaders: saved.marks.NoHeaders}
 	if inUse && saved.blockSize == e.blockSize() {
 		marks.Healed = saved.marks.Healed
 	}

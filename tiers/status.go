@@ -11,10 +11,10 @@ type Marks struct {
 	Validated time.Time
 	// Committed is set if a commit names it. It is then never forgotten.
 	Committed bool
-	// Doubted is set if there has since been word of another version, or of none.
-	Doubted bool
-	// Bare is set if only a listing has described it, which gives no headers.
-	Bare bool
+	// Outdated is set if it must not be opened until the origin confirms it again.
+	Outdated bool
+	// NoHeaders is set if only a listing has described it, which gives no headers.
+	NoHeaders bool
 	// Sound or Rotten is set once the whole file has been checked against the
 	// origin's digest. They lapse when checksums are forgotten, which never
 	// happens while the entry has a handle.
@@ -37,13 +37,13 @@ type Status struct {
 
 const (
 	committed = 1 << iota
-	doubted
-	bare
+	outdated
+	noHeaders
 	sound
 	rotten
 	healed    // it has an element of Table.mu.healed
 	unvouched // it was sound, and open, when checksums of it were lost
-	opened    // since the hand of forget last passed
+	opened    // it has been opened since the sweep that forgets idle entries last came by
 	amended   // it has an element of Table.amended
 	sealed    // no more blocks may join its home
 )
@@ -69,7 +69,7 @@ func (e *Entry) Status() Status {
 func (e *Entry) plainMarks() Marks {
 	flags := e.flags.Load()
 	return Marks{
-		Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Doubted: flags&doubted != 0, Bare: flags&bare != 0,
+		Validated: time.Unix(0, e.validated.Load()), Committed: flags&committed != 0, Outdated: flags&outdated != 0, NoHeaders: flags&noHeaders != 0,
 		Sound: flags&sound != 0, Rotten: flags&rotten != 0,
 	}
 }
@@ -83,7 +83,7 @@ func (e *Entry) Mark(change func(*Marks)) {
 	m := was
 	change(&m)
 	e.setMarksLocked(m)
-	if m.Committed != was.Committed || m.Doubted != was.Doubted || m.Bare != was.Bare || m.Sound != was.Sound ||
+	if m.Committed != was.Committed || m.Outdated != was.Outdated || m.NoHeaders != was.NoHeaders || m.Sound != was.Sound ||
 		!m.Validated.Equal(was.Validated) || !slices.Equal(m.Healed, was.Healed) {
 		e.changedLocked()
 	}
@@ -92,8 +92,8 @@ func (e *Entry) Mark(change func(*Marks)) {
 func (e *Entry) setMarksLocked(m Marks) {
 	defer e.reweighLocked()()
 	e.setFlag(committed, m.Committed)
-	e.setFlag(doubted, m.Doubted)
-	e.setFlag(bare, m.Bare)
+	e.setFlag(outdated, m.Outdated)
+	e.setFlag(noHeaders, m.NoHeaders)
 	e.setFlag(sound, m.Sound)
 	e.setFlag(rotten, m.Rotten)
 	e.validated.Store(m.Validated.UnixNano())

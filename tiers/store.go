@@ -14,8 +14,8 @@ type Arrival struct {
 	Unread bool
 	// Stream is set if a sequential reader is in it, or is on its way there.
 	Stream bool
-	// Glance is set if that reader wants only part of it, and so is done with it at its first read.
-	Glance bool
+	// Partial is set if that reader wants only part of it, and so is done with it at its first read.
+	Partial bool
 	// Far is set if that reader has come so far that it is unlikely to return.
 	// The block then goes to tier2 alone, until it is read again.
 	Far bool
@@ -37,7 +37,7 @@ func (a Arrival) word() (w uint64) {
 	if a.Stream {
 		w |= streamed
 	}
-	if a.Glance {
+	if a.Partial {
 		w |= finished
 	}
 	if a.Far {

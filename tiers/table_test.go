@@ -77,7 +77,7 @@ func TestAReplacedVersionLastsAsLongAsItsHandles(t *testing.T) {
 	if !r.read(old, 0, block) || r.read(e, 0, block) || old.Status().Current {
 		t.Error("the versions are mixed up")
 	}
-	if old.Close(); old.Reopen() || len(r.localFiles()) != 0 {
+	if old.Close(); old.Ref() || len(r.localFiles()) != 0 {
 		t.Error("the old version is still there")
 	}
 }

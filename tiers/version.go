@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"encoding/binary"
 	"time"
 	"unique"
 
@@ -9,7 +10,7 @@ import (
 
 // A version is an origin's name and a [remote.Object], in half the memory.
 type version struct {
-	text    string // the key, the ETag and the version id
+	text    string // the key, the ETag, the version id, and the change time if the kind has one
 	size    int64
 	seconds int64 // of ModTime
 	kind    unique.Handle[kind]
@@ -23,15 +24,19 @@ type version struct {
 type kind struct {
 	origin, contentType, contentEncoding string
 	header                               remote.Header
-	opaqueETag, volatile                 bool
+	opaqueETag, volatile, hasChangeTime  bool
 	zone                                 *time.Location
 }
 
 func pack(origin string, obj remote.Object) version {
+	var changed []byte
+	if !obj.ChangeTime.IsZero() {
+		changed = binary.LittleEndian.AppendUint64(make([]byte, 0, 8), uint64(obj.ChangeTime.UnixNano()))
+	}
 	return version{
-		text: obj.Key + obj.ETag + obj.VersionID, keyEnd: uint32(len(obj.Key)), tagEnd: uint32(len(obj.Key) + len(obj.ETag)),
+		text: obj.Key + obj.ETag + obj.VersionID + string(changed), keyEnd: uint32(len(obj.Key)), tagEnd: uint32(len(obj.Key) + len(obj.ETag)),
 		size: obj.Size, seconds: obj.ModTime.Unix(), nanos: uint32(obj.ModTime.Nanosecond()),
-		kind: unique.Make(kind{origin, obj.ContentType, obj.ContentEncoding, obj.Header, obj.OpaqueETag, obj.Volatile, obj.ModTime.Location()}),
+		kind: unique.Make(kind{origin, obj.ContentType, obj.ContentEncoding, obj.Header, obj.OpaqueETag, obj.Volatile, changed != nil, obj.ModTime.Location()}),
 	}
 }
 
@@ -46,8 +51,14 @@ func (e *Entry) Object() remote.Object {
 		}
 	}
 	k := e.kind.Value()
+	id := e.text[e.tagEnd:]
+	var changed time.Time
+	if k.hasChangeTime {
+		at := len(id) - 8
+		id, changed = id[:at], time.Unix(0, int64(binary.LittleEndian.Uint64([]byte(id[at:]))))
+	}
 	return remote.Object{
-		Key: e.text[:e.keyEnd], ETag: e.text[e.keyEnd:e.tagEnd], VersionID: e.text[e.tagEnd:],
+		Key: e.text[:e.keyEnd], ETag: e.text[e.keyEnd:e.tagEnd], VersionID: id, ChangeTime: changed,
 		Size: e.size, ModTime: time.Unix(e.seconds, int64(e.nanos)).In(k.zone),
 		OpaqueETag: k.opaqueETag, ContentType: k.contentType, ContentEncoding: k.contentEncoding, Header: k.header, Volatile: k.volatile,
 	}
@@ -58,6 +69,9 @@ func (e *Entry) Amend(obj remote.Object) {
 	was := e.Object()
 	if was.ModTime.Equal(obj.ModTime) {
 		was.ModTime = obj.ModTime
+	}
+	if was.ChangeTime.Equal(obj.ChangeTime) {
+		was.ChangeTime = obj.ChangeTime
 	}
 	if was == obj || was.Key != obj.Key || !was.SameVersion(obj) {
 		return

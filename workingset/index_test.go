@@ -63,6 +63,7 @@ func TestPinsUploadsAndCommitsOutliveAStop(t *testing.T) {
 		}
 	})
 	want := workingset.Summary{Crashed: true, Pins: []tiers.Name{name("p")}, Uploads: []workingset.Upload{upload}, Written: []tiers.Name{name("s")}}
+	want.Committed = want.Written
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("%+v", got)
 	}

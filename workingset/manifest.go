@@ -9,6 +9,8 @@ import (
 	"io/fs"
 	"math"
 	"math/bits"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/codec"
@@ -92,7 +94,7 @@ func (m *Manifest) Encode() ([]byte, error) {
 	w.Int(int64(len(m.Files)))
 	for _, f := range m.Files {
 		w.String(f.Key)
-		w.Object(f.Object)
+		w.Object(Portable(f.Object))
 		w.Int(int64(len(f.Blocks)))
 		// The gaps go together, and then the heats: each packs better with its like.
 		var next uint32
@@ -169,4 +171,19 @@ func decodeRecords(version int, data []byte) (*Manifest, error) {
 		m.Files = append(m.Files, f)
 	}
 	return m, r.Close()
+}
+
+// Portable returns obj as a manifest names it. Its change time is left out, so that a commit outlasts a chown.
+func Portable(obj remote.Object) remote.Object {
+	obj.ChangeTime = time.Time{}
+	return obj
+}
+
+// Find returns the version that files, which are sorted, have for name.
+func Find(files []File, name string) (remote.Object, bool) {
+	i, ok := slices.BinarySearchFunc(files, name, func(f File, name string) int { return strings.Compare(f.Key, name) })
+	if !ok {
+		return remote.Object{}, false
+	}
+	return files[i].Object, true
 }

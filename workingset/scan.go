@@ -33,8 +33,8 @@ type Summary struct {
 	Room    int64
 	Pins    []tiers.Name
 	Uploads []Upload
-	// Written names the shards whose newest commit this node made.
-	Written []tiers.Name
+	// Committed names the shards of which this node knows a commit, and Written those whose newest it made.
+	Committed, Written []tiers.Name
 }
 
 func (d *database) readSummary() (Summary, error) {
@@ -53,6 +53,7 @@ func (d *database) readSummary() (Summary, error) {
 		case kindUpload:
 			s.Uploads = append(s.Uploads, Upload{Name: name, Token: string(rest), ID: string(value)})
 		case kindCommit:
+			s.Committed = append(s.Committed, name)
 			if decodeHead(name, value).Own {
 				s.Written = append(s.Written, name)
 			}

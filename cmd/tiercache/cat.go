@@ -58,6 +58,7 @@ that a daemon is using cannot be shared: give another --dir.`,
 		},
 	}
 	flags.register(cmd)
+	flags.registerRevalidate(cmd)
 	cmd.Flags().Int64Var(&offset, "offset", 0, "the first byte to write")
 	cmd.Flags().Int64Var(&length, "length", 0, "how many bytes to write (default: to the end)")
 	return cmd

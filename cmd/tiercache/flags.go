@@ -21,6 +21,7 @@ type cacheFlags struct {
 	origins               []string
 	dir                   string
 	listen                string
+	revalidate            string
 	s3Listen, xrootListen string
 }
 
@@ -32,6 +33,11 @@ func (f *cacheFlags) register(cmd *cobra.Command) {
 func (f *cacheFlags) registerOverrides(cmd *cobra.Command) {
 	cmd.Flags().StringArrayVar(&f.origins, "origin", nil, "an origin as `NAME=URL` or NAME=DIR; may be repeated")
 	cmd.Flags().StringVar(&f.dir, "dir", "", "the cache `DIR`, in place of the configured one")
+}
+
+func (f *cacheFlags) registerRevalidate(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.revalidate, "revalidate", "",
+		"trust a file's version for this `DURATION`, such as 1m or never, on every origin; by default each open asks the origin")
 }
 
 func (f *cacheFlags) registerListen(cmd *cobra.Command) {
@@ -110,10 +116,18 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
 	}
+	var revalidate policies.Duration
+	if f.revalidate != "" {
+		if err := revalidate.UnmarshalText([]byte(f.revalidate)); err != nil {
+			return cfg, fmt.Errorf("--revalidate: %w", err)
+		}
+	}
 	for name, o := range cfg.Origins {
 		if o.URL == "" {
 			return cfg, fmt.Errorf("origins.%s: has no url", name)
 		}
+		o.Revalidate = cmp.Or(revalidate, o.Revalidate)
+		cfg.Origins[name] = o
 	}
 	return cfg, cfg.Validate()
 }

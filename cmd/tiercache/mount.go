@@ -57,6 +57,7 @@ serves the routes of serve, so stats and warm work on it.`,
 		},
 	}
 	flags.register(cmd)
+	flags.registerRevalidate(cmd)
 	flags.registerListen(cmd)
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		if !slices.Equal(commandLine(), os.Args[1:]) {

@@ -130,7 +130,7 @@ func withEmbedded(config, url string, play func(replay.Target) error) error {
 	if config == "" {
 		cfg.Dirs = []string{os.TempDir()}
 	}
-	cfg.MetadataDir, cfg.Origins = "", map[string]policies.Origin{"source": {URL: url}}
+	cfg.MetadataDir, cfg.Origins = "", map[string]policies.Origin{"source": {URL: url, Revalidate: policies.Never}}
 	for i, parent := range cfg.Dirs {
 		if err := os.MkdirAll(parent, 0o700); err != nil {
 			return err

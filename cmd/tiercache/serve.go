@@ -28,6 +28,7 @@ func serveCommand() *cobra.Command {
 		},
 	}
 	flags.register(cmd)
+	flags.registerRevalidate(cmd)
 	flags.registerListen(cmd)
 	return cmd
 }

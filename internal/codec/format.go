@@ -18,7 +18,7 @@ type Format struct {
 // The formats.
 var (
 	Data     = Format{"data directory", 1}
-	Index    = Format{"index", 2}
+	Index    = Format{"index", 3}
 	Manifest = Format{"commit manifest", 2}
 )
 

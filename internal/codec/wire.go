@@ -140,7 +140,10 @@ func (w *Writer) Object(o remote.Object) {
 	w.Int(o.Size)
 	w.Time(o.ModTime)
 	fields := maps.Collect(o.Header.All())
-	w.Flags(o.OpaqueETag, o.Volatile, len(fields) > 0)
+	w.Flags(o.OpaqueETag, o.Volatile, len(fields) > 0, !o.ChangeTime.IsZero())
+	if !o.ChangeTime.IsZero() {
+		w.Time(o.ChangeTime)
+	}
 	for _, s := range []string{o.ETag, o.VersionID, o.ContentType, o.ContentEncoding} {
 		w.String(s)
 	}
@@ -156,8 +159,11 @@ func (w *Writer) Object(o remote.Object) {
 // Object reads what [Writer.Object] wrote.
 func (r *Reader) Object(key string) remote.Object {
 	o := remote.Object{Key: key, Size: r.Int(1 << 60), ModTime: r.Time()}
-	var hasHeader bool
-	r.Flags(&o.OpaqueETag, &o.Volatile, &hasHeader)
+	var hasHeader, hasChangeTime bool
+	r.Flags(&o.OpaqueETag, &o.Volatile, &hasHeader, &hasChangeTime)
+	if hasChangeTime {
+		o.ChangeTime = r.Time()
+	}
 	o.ETag, o.VersionID, o.ContentType, o.ContentEncoding = r.String(), r.String(), r.String(), r.String()
 	if hasHeader {
 		fields := map[string][]string{}

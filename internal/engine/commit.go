@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -86,7 +88,7 @@ func (s *Shard) prune(ctx context.Context, cfg policies.Tier3) (commit.Pruned, e
 	if err := s.Usable(); err != nil {
 		return commit.Pruned{}, err
 	}
-	ctx, done := retry.Within(ctx, s.life)
+	ctx, done := retry.WithOwner(ctx, s.life)
 	defer done(nil)
 	return s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
 }
@@ -117,4 +119,15 @@ func (en *Engine) retain(ctx context.Context) {
 			log.Info("deleted stale commits")
 		}
 	}
+}
+
+// restoreHolds tells each origin that is now configured of the commits that the index has for it.
+func (en *Engine) restoreHolds() {
+	en.unheld = slices.DeleteFunc(en.unheld, func(shard tiers.Name) bool {
+		o := en.origin(shard.Origin)
+		if o != nil {
+			en.commits.RestoreHold(o, shard.Key)
+		}
+		return o != nil
+	})
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/policies"
@@ -37,12 +38,16 @@ type Engine struct {
 	admission *admission.Controller // also holds the configuration in force
 	fetcher   *fetch.Fetcher
 	catalog   *catalog.Catalog
-	index     *workingset.Index
-	keeper    *keeper.Keeper
-	uploader  *upload.Uploader
-	commits   *commit.Node
-	roster    meter.Roster
-	fronts    meter.Fronts
+	versions  *versions.Registry
+	pins      pins
+	// unheld names the shards with a commit in the index whose origin has not been configured yet. reloading guards it.
+	unheld   []tiers.Name
+	index    *workingset.Index
+	keeper   *keeper.Keeper
+	uploader *upload.Uploader
+	commits  *commit.Node
+	roster   meter.Roster
+	fronts   meter.Fronts
 
 	closed     atomic.Bool
 	stop       context.CancelFunc
@@ -52,7 +57,7 @@ type Engine struct {
 
 	mu struct {
 		sync.RWMutex
-		origins map[string]*fetch.Origin
+		origins map[string]*versions.Origin
 		shards  map[shardName]*Shard
 		// dormant has the shards that the index names but whose origin is not
 		// configured, and sources has their origins too.
@@ -90,11 +95,12 @@ func Open(cfg policies.Config, opts Options) (*Engine, error) {
 func newEngine(opts Options) *Engine {
 	opts.Logger = cmp.Or(opts.Logger, slog.Default())
 	en := &Engine{opts: opts}
+	en.pins.pending = map[tiers.Name]*pendingPin{}
 	en.mu.shards = map[shardName]*Shard{}
 	en.mu.dormant = map[shardName]*shardState{}
 	en.mu.dropped = map[shardName]*shardState{}
 	en.mu.sources = map[string]uint32{}
-	en.mu.origins = map[string]*fetch.Origin{}
+	en.mu.origins = map[string]*versions.Origin{}
 	return en
 }
 
@@ -137,14 +143,15 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	})
 	listings, _ := en.index.Listings() // if the index is damaged, loading the files will say so
 	en.catalog = catalog.New(catalog.Options{Table: en.table, Edit: en.keeper.Edit, Reserved: commit.Reserved, Logger: log}, listings)
-	en.fetcher.SetNames(en.catalog)
+	en.versions = versions.New(versions.Options{Table: en.table, Fetcher: en.fetcher, Admission: en.admission, Listings: en.catalog, Logger: log})
 	en.uploader = upload.New(upload.Options{
 		Table: en.table, Admission: en.admission, Journal: en.keeper, Origin: en.origin, Known: en.lifecycle.Known,
 		Room: en.unpinnedCapacity, Logger: log,
 	}, summary.Uploads)
 	en.commits = &commit.Node{
-		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Logger: log,
+		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog, Logger: log,
 	}
+	en.unheld = summary.Committed
 	en.apply(cfg, stores)
 	for _, shard := range summary.Written {
 		_, _ = en.Shard(shard.Origin, shard.Key) // so that its retention goes on
@@ -152,7 +159,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	return summary, nil
 }
 
-func (en *Engine) origin(name string) *fetch.Origin {
+func (en *Engine) origin(name string) *versions.Origin {
 	en.mu.RLock()
 	defer en.mu.RUnlock()
 	return en.mu.origins[name]
@@ -160,7 +167,7 @@ func (en *Engine) origin(name string) *fetch.Origin {
 
 // download brings all of e into tier2.
 func (en *Engine) download(ctx context.Context, e *tiers.Entry) error {
-	h, err := en.origin(e.Name().Origin).Reopen(e)
+	h, err := en.origin(e.Name().Origin).OpenKnown(e, meter.Of(e.Owner()), fetch.Query)
 	if err != nil {
 		return err
 	}
@@ -182,6 +189,7 @@ func (en *Engine) upkeep(ctx context.Context) {
 			en.lifecycle.Tick()
 			en.admission.Check()
 			en.fetcher.Sweep()
+			en.versions.Sweep()
 			en.reap()
 		}
 	}
@@ -208,6 +216,7 @@ func (en *Engine) Close() error {
 			en.uploader.Stop()
 			en.catalog.Stop()
 			en.fetcher.Stop()
+			en.versions.Stop()
 			return fmt.Errorf("close cache: a disk has not answered for %v: %w", waited, os.ErrDeadlineExceeded)
 		}
 	}
@@ -227,6 +236,8 @@ func (en *Engine) shutDown() error {
 	}
 	en.uploader.Close()
 	en.catalog.Close()
+	en.fetcher.Stop()
+	en.versions.Close()
 	en.fetcher.Close()
 	en.background.Wait()
 	en.keeper.Close()

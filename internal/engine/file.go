@@ -15,16 +15,19 @@ import (
 // A File is an open handle on one version of a file. At its edges it behaves as
 // an [os.File] does. While it is idle it keeps nothing from being evicted.
 type File struct {
-	h    *fetch.File
-	size int64
-	name string
+	h     *fetch.File
+	size  int64
+	name  string
+	shard *Shard
+	// confirmed is set if the origin vouched for the version during the open.
+	confirmed bool
 
 	mu  sync.Mutex // held for the whole of a Read, Seek or WriteTo
 	pos int64
 }
 
-func newFile(h *fetch.File, name string) *File {
-	return &File{h: h, name: name, size: h.Entry().Object().Size}
+func (s *Shard) newFile(h *fetch.File, name string, confirmed bool) *File {
+	return &File{h: h, name: name, size: h.Entry().Object().Size, shard: s, confirmed: confirmed}
 }
 
 // Handle returns the part of f that reads blocks.
@@ -38,8 +41,8 @@ func (f *File) Size() int64 { return f.size }
 
 // Object returns the version of the file, as the origin described it.
 func (f *File) Object() remote.Object {
-	_ = f.h.Describe(context.Background()) // a read would fail too
-	return f.h.Entry().Object()
+	obj, _ := f.Describe(context.Background()) // a read would fail too
+	return obj
 }
 
 // Close releases the handle. Views of the file stay valid.
@@ -136,6 +139,11 @@ func (f *File) WriteTo(w io.Writer) (int64, error) {
 func (f *File) WriteRange(ctx context.Context, w io.Writer, off, n int64) (int64, error) {
 	if err := f.within(ctx, off, n); err != nil {
 		return 0, pathError("read", f.name, err)
+	}
+	if f.Cached(off, 1) { // otherwise the first read is the probe
+		if err := f.Probe(ctx, off, n); err != nil {
+			return 0, err
+		}
 	}
 	n, err := f.h.CopyTo(ctx, w, off, n)
 	return n, pathError("copy", f.name, err)

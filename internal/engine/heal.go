@@ -52,13 +52,18 @@ func (s *Shard) Repair(ctx context.Context, name string) error {
 	if err := f.h.Recheck(ctx); err != nil || f.h.Entry().Status().Healed == nil {
 		return pathError("repair", name, err)
 	}
-	if f.h.Entry().Status().Committed {
+	release, err := s.origin.Guard(t.Key)
+	if err != nil {
 		return pathError("repair", name, invalid("a commit names this version; copy the file to a new name, and commit that"))
 	}
-	if err := f.h.Vet(ctx); err != nil {
+	defer release()
+	if _, err := f.Describe(ctx); err != nil {
 		return pathError("repair", name, err)
 	}
-	return pathError("repair", name, s.engine.uploader.Replace(ctx, t, f.Object(), func(w io.Writer) error {
+	if err := f.h.CheckHealed(ctx); err != nil {
+		return pathError("repair", name, err)
+	}
+	return pathError("repair", name, s.engine.uploader.Replace(ctx, t, f.h.Entry(), func(w io.Writer) error {
 		_, err := f.WriteRange(ctx, w, 0, f.size)
 		return err
 	}))
@@ -83,6 +88,7 @@ func Verify(ctx context.Context, cfg policies.Config, repair bool, opts Options)
 	}
 	r, err := en.keeper.Verify(ctx, summary.Crashed, repair)
 	r.Problems = append(problems, r.Problems...)
+	en.versions.Close()
 	en.fetcher.Close()
 	return r, errors.Join(err, en.release())
 }

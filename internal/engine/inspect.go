@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/stats"
@@ -25,7 +26,7 @@ func (s *Shard) Inspect(ctx context.Context, name string) (stats.FileStatus, err
 		}
 		defer f.Close()
 		e = f.h.Entry()
-		e.Reopen()
+		e.Ref()
 	}
 	defer e.Close()
 	obj, marks, blockSize := e.Object(), e.Status().Marks, en.table.Space(tiers.Tier2).BlockSize
@@ -34,6 +35,9 @@ func (s *Shard) Inspect(ctx context.Context, name string) (stats.FileStatus, err
 		Validated: marks.Validated, Committed: marks.Committed, BlockSize: blockSize,
 		Pinned: en.lifecycle.HasPin(full) || admission.Treat(en.admission.Config(), full.String()).Pin,
 		Blocks: []stats.BlockRun{}, History: []stats.Activity{},
+	}
+	if marks.Validated.Unix() == 0 { // it never was
+		status.Validated = time.Time{}
 	}
 	for _, a := range en.lifecycle.History(e) {
 		status.History = append(status.History, stats.Activity(a))

@@ -5,6 +5,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 )
 
 // OpenOptions says what a file is opened for. The zero value is an ordinary open.
@@ -12,6 +13,7 @@ type OpenOptions struct {
 	Intent fetch.Intent
 	// First is what the caller will read first. If the origin has to be asked, those bytes come with its answer.
 	First fetch.FirstRead
+	versions.Freshness
 }
 
 // Open opens the current version of a file, and starts what the rules and a run of opens would have fetched.
@@ -46,9 +48,9 @@ func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*Fil
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	h, err := s.origin.OpenToRead(ctx, key, &s.counters, opts.Intent, opts.First)
+	h, asked, err := s.origin.Open(ctx, versions.Request{Key: key, Freshness: opts.Freshness, Counters: &s.counters, Intent: opts.Intent, First: opts.First})
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	return newFile(h, name), nil
+	return s.newFile(h, name, asked), nil
 }

@@ -1,11 +1,16 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"net/http"
 	"net/url"
+	"path"
+	"path/filepath"
+	"reflect"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/httpx"
@@ -25,6 +30,34 @@ func sourceOf(o policies.Origin, store remote.Store) uint32 {
 		o.Endpoint = s3.Endpoint() // it may come from the environment
 	}
 	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
+}
+
+// locationOf says where an origin's keys lie, in a form that does not depend on how they are reached.
+// Two origins have one object if their locations, followed by its keys, are the same.
+func locationOf(name string, o policies.Origin, store remote.Store) string {
+	u, err := url.Parse(o.URL)
+	switch s3, isS3 := store.(*s3store.Store); {
+	case isS3:
+		bucket := s3.Bucket()
+		return path.Join(hostOf(s3.Endpoint()), bucket.Name, bucket.Prefix) + "/"
+	case o.URL == "" && reflect.ValueOf(store).Kind() == reflect.Pointer:
+		return fmt.Sprintf("store %p/", store)
+	case o.URL == "" || err != nil:
+		return "origin " + name + "/"
+	case u.Scheme == "file":
+		dir, _ := filepath.EvalSymlinks(u.Path)
+		return path.Join("file:", cmp.Or(dir, u.Path)) + "/"
+	}
+	return path.Join(hostOf(o.URL), u.Path) + "/"
+}
+
+// hostOf returns the host and port of an endpoint, with one name for the loopback address.
+func hostOf(endpoint string) string {
+	u, err := url.Parse(strings.ToLower(endpoint))
+	if err != nil {
+		return endpoint
+	}
+	return strings.Replace(u.Host, "localhost", "127.0.0.1", 1)
 }
 
 func (en *Engine) source(origin string) uint32 {
@@ -74,7 +107,7 @@ func (en *Engine) checkSources(cfg *policies.Config, stores map[string]remote.St
 		return nil
 	}
 	for _, e := range dropped {
-		if e.Reopen() {
+		if e.Ref() {
 			e.Retire()
 			e.Close()
 		}

@@ -2,8 +2,11 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"sync"
 
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -16,21 +19,37 @@ func (s *Shard) cacheName(op, name string) (tiers.Name, error) {
 
 // Pin downloads a file, and keeps it and its later versions from being evicted until [Shard.Unpin].
 func (s *Shard) Pin(ctx context.Context, name string) error {
+	full, err := s.cacheName("pin", name)
+	if err != nil {
+		return err
+	}
+	end := s.engine.beginPin(full)
+	// An eviction or a write may take the version away while it is being downloaded.
+	for range maxPinTries {
+		if err = s.download(ctx, name); !errors.Is(err, remote.ErrChanged) {
+			break
+		}
+	}
+	end(err == nil)
+	return err
+}
+
+const maxPinTries = 5
+
+// download brings the current version of a pinned file into tier2.
+func (s *Shard) download(ctx context.Context, name string) error {
 	f, err := s.Lookup(ctx, name, OpenOptions{})
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	e, manager := f.h.Entry(), s.engine.lifecycle
-	was := manager.HasPin(e.Name())
-	s.engine.setPin(e.Name(), true)
-	if room := s.engine.unpinnedCapacity(); e.Status().Missing > room {
-		err = pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
-	} else {
-		err = f.Prefetch(ctx, 0, f.size)
+	e := f.h.Entry()
+	if e.Status().Missing > s.engine.unpinnedCapacity() {
+		return pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
 	}
-	if err != nil && !was {
-		s.engine.setPin(e.Name(), false)
+	err = f.Prefetch(ctx, 0, f.size)
+	if err == nil && !e.Status().Current && e.Object().Versioned() {
+		return pathError("pin", name, remote.ErrChanged)
 	}
 	return err
 }
@@ -39,7 +58,7 @@ func (s *Shard) Pin(ctx context.Context, name string) error {
 func (s *Shard) Unpin(name string) error {
 	full, err := s.cacheName("unpin", name)
 	if err == nil {
-		s.engine.setPin(full, false)
+		s.engine.unpin(full)
 	}
 	return err
 }
@@ -58,15 +77,58 @@ func (en *Engine) unpinnedCapacity() int64 {
 }
 
 func (en *Engine) evict(name tiers.Name) {
-	en.catalog.Doubt(name)
-	if e := en.table.Lookup(name); e != nil {
+	e := en.table.Lookup(name)
+	en.origin(name.Origin).Forget(name.Key)
+	if e != nil {
 		e.Discard(tiers.CauseManual)
-		e.Retire()
 		e.Close()
 	}
 }
 
-func (en *Engine) setPin(name tiers.Name, pin bool) {
-	en.lifecycle.SetPin(name, pin)
-	en.keeper.Edit(func(b *workingset.Batch) { b.Pins[name] = en.lifecycle.HasPin(name) })
+// pins has the names that calls of Pin are working on. Each is pinned meanwhile, so that its blocks stay.
+type pins struct {
+	mu      sync.Mutex
+	pending map[tiers.Name]*pendingPin
+}
+
+type pendingPin struct {
+	calls int
+	// stays is set if the pin outlasts those calls: it was there before, or one has succeeded since the last Unpin.
+	stays bool
+}
+
+// beginPin pins name until end is called, and beyond that if that call or another has succeeded.
+func (en *Engine) beginPin(name tiers.Name) (end func(succeeded bool)) {
+	en.pins.mu.Lock()
+	defer en.pins.mu.Unlock()
+	p := en.pins.pending[name]
+	if p == nil {
+		p = &pendingPin{stays: en.lifecycle.HasPin(name)}
+		en.pins.pending[name] = p
+	}
+	p.calls++
+	en.lifecycle.SetPin(name, true)
+	return func(succeeded bool) {
+		en.pins.mu.Lock()
+		defer en.pins.mu.Unlock()
+		p.calls, p.stays = p.calls-1, p.stays || succeeded
+		if p.calls == 0 {
+			delete(en.pins.pending, name)
+		}
+		en.savePinLocked(name, p.stays)
+	}
+}
+
+func (en *Engine) unpin(name tiers.Name) {
+	en.pins.mu.Lock()
+	defer en.pins.mu.Unlock()
+	if p := en.pins.pending[name]; p != nil {
+		p.stays = false
+	}
+	en.savePinLocked(name, false)
+}
+
+func (en *Engine) savePinLocked(name tiers.Name, pinned bool) {
+	en.lifecycle.SetPin(name, pinned || en.pins.pending[name] != nil)
+	en.keeper.Edit(func(b *workingset.Batch) { b.Pins[name] = pinned })
 }

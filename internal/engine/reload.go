@@ -12,6 +12,7 @@ import (
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -138,7 +139,7 @@ func (en *Engine) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	en.mu.Lock()
 	for name, settings := range cfg.Origins {
 		if o := en.mu.origins[name]; o == nil {
-			en.mu.origins[name] = en.fetcher.NewOrigin(name, stores[name], settings)
+			en.mu.origins[name] = en.versions.NewOrigin(name, locationOf(name, settings, stores[name]), stores[name], settings)
 			en.mu.sources[name] = sources[name]
 		} else {
 			defer en.closeStore(name, o.Store())
@@ -146,12 +147,17 @@ func (en *Engine) apply(cfg *policies.Config, stores map[string]remote.Store) {
 		}
 	}
 	for name, settings := range cfg.Origins {
-		en.mu.origins[name].SetFallback(en.mu.origins[settings.Fallback])
+		var fallback *origin.Origin
+		if o := en.mu.origins[settings.Fallback]; o != nil {
+			fallback = o.Origin
+		}
+		en.mu.origins[name].SetFallback(fallback)
 	}
 	for name := range en.mu.dormant {
 		en.shardLocked(name)
 	}
 	en.mu.Unlock()
+	en.restoreHolds()
 	en.admission.Configure(cfg)
 	en.lifecycle.Configure(cfg)
 	for _, r := range cfg.Rules {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/commit"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -43,7 +43,7 @@ type shardState struct {
 	counters   meter.Counters // first, to keep its stripes aligned
 	engine     *Engine
 	name       shardName
-	origin     *fetch.Origin
+	origin     *versions.Origin
 	commits    *commit.Shard
 	lastPruned atomic.Pointer[string] // what was logged, so that it is logged once
 	// onTrial is set while only requests that have left no file have asked for the
@@ -59,7 +59,7 @@ func (s *Shard) Origin() string { return s.name.origin }
 func (s *Shard) Prefix() string { return s.name.prefix }
 
 // Source returns the shard's origin, for a front that sends it requests of its own.
-func (s *Shard) Source() *fetch.Origin { return s.origin }
+func (s *Shard) Source() *versions.Origin { return s.origin }
 
 // Counters returns what the shard's work is counted in.
 func (s *Shard) Counters() *meter.Counters { return &s.counters }
@@ -121,7 +121,7 @@ func (s *Shard) Drop(ctx context.Context) error {
 		if e := en.table.Lookup(name); e != nil {
 			e.Close() // another shard's
 		} else if name.Within(dir) {
-			en.setPin(name, false)
+			en.unpin(name)
 		}
 	}
 	defer en.unlist(s.shardState)

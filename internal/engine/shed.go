@@ -20,7 +20,12 @@ func (s *Shard) OpenCached(name string) (*File, error) {
 	if e == nil {
 		return nil, pathError("open", name, fs.ErrNotExist)
 	}
-	return newFile(s.origin.NewFile(e, &s.counters, fetch.Random), name), nil
+	defer e.Close()
+	h, err := s.origin.OpenKnown(e, &s.counters, fetch.Random)
+	if err != nil {
+		return nil, pathError("open", name, err)
+	}
+	return s.newFile(h, name, false), nil
 }
 
 // Cached reports whether the n bytes from off, as far as the file has them, can

@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/internal/metrics"
 	"github.com/tiercache/tiercache/stats"
@@ -68,3 +69,6 @@ func (en *Engine) sample() {
 
 // Traffic returns the counters of the fronts.
 func (en *Engine) Traffic() *meter.Fronts { return &en.fronts }
+
+// Unchanging returns the prefixes whose confirmations have cost time and never found a change, the dearest first.
+func (en *Engine) Unchanging() []versions.Prefix { return en.versions.Unchanging() }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/commit"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 )
 
 // A Class is what a client needs to know of an error. Each front has a code for each.
@@ -35,7 +36,7 @@ func Classify(err error) Class {
 		return Invalid
 	case errors.Is(err, fs.ErrNotExist):
 		return NotFound
-	case errors.Is(err, fs.ErrExist), errors.Is(err, commit.ErrConflict):
+	case errors.Is(err, fs.ErrExist), errors.Is(err, commit.ErrConflict), errors.Is(err, versions.ErrCommitted):
 		return Conflict
 	case errors.Is(err, fs.ErrPermission):
 		return Denied

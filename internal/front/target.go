@@ -3,12 +3,14 @@ package front
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"path"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -43,30 +45,31 @@ func (n *Node) Directory(path string) (tree catalog.Tree, dir string, err error)
 // Describe returns f's version with its headers, which a listing does not give.
 // If all of f is about to be read, the reply to that brings them.
 func Describe(ctx context.Context, f *engine.File, whole bool) (remote.Object, error) {
-	h := f.Handle()
-	var err error
-	if whole && h.Bare() {
-		err = h.Confirm(ctx)
+	if whole && !f.HasHeaders() {
+		if err := f.Validate(ctx); err != nil {
+			return remote.Object{}, err
+		}
 	}
-	if err == nil {
-		err = h.Describe(ctx)
-	}
-	return h.Entry().Object(), err
+	return f.Describe(ctx)
 }
 
-// OpenFirmly returns the current version, once it is sure that this can be read. It
+// MaxVersions is how many versions of a file one request tries, if each is gone before its first byte is sent.
+const MaxVersions = 5
+
+// OpenValidated returns the current version, once it is sure that this can be read. It
 // is for a client that cannot be told to open the file again.
-func (t Target) OpenFirmly(ctx context.Context) (f *engine.File, err error) {
-	const versions = 5
-	for range versions {
-		if f, err = t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: fetch.FirstRead{Length: 1}}); err != nil {
+func (t Target) OpenValidated(ctx context.Context, fresh versions.Freshness) (f *engine.File, err error) {
+	for range MaxVersions {
+		f, err = t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: fetch.FirstRead{Length: 1}, Freshness: fresh})
+		if err != nil {
 			break
 		}
-		h := f.Handle()
-		h.Relay()
-		if err = h.Confirm(ctx); err == nil {
+		f.Handle().Relay()
+		if err = f.Validate(ctx); err == nil {
 			return f, nil
-		} else if _ = f.Close(); !errors.Is(err, remote.ErrChanged) {
+		}
+		_ = f.Close()
+		if !errors.Is(err, remote.ErrChanged) {
 			break
 		}
 	}
@@ -101,9 +104,24 @@ func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func
 	return t.Shard.RedirectURL(ctx, t.Name, set.Busy())
 }
 
+// Guard fails if a commit names the file. Otherwise none can until release is called.
+func (t Target) Guard() (release func(), err error) {
+	_, key := t.Tree()
+	release, err = t.Shard.Source().Guard(key)
+	if err != nil {
+		return nil, &fs.PathError{Op: "change", Path: t.Name, Err: err}
+	}
+	return release, nil
+}
+
 // Remove deletes the file. A client means the name, whichever version this node had seen.
 func (t Target) Remove(ctx context.Context) error {
-	err := t.Shard.Remove(ctx, t.Name)
+	release, err := t.Guard()
+	if err != nil {
+		return err
+	}
+	defer release()
+	err = t.Shard.Remove(ctx, t.Name)
 	if errors.Is(err, remote.ErrChanged) {
 		err = t.Shard.Remove(ctx, t.Name)
 	}

@@ -13,33 +13,12 @@ import (
 // ErrOdd means that a reply cannot stand in for a look-up.
 var ErrOdd = fmt.Errorf("%w: the reply does not describe the file", errors.ErrUnsupported)
 
-// OpeningFields returns the Range and the If-None-Match, which may be empty, of a GET for want.
-func OpeningFields(want remote.Want) (ranges, unless string) {
-	if want.Unless != nil && StrongETag(want.Unless.ETag) {
-		unless = want.Unless.ETag
-	}
+// WantedRange returns the Range header of a GET for want.
+func WantedRange(want remote.Want) string {
 	if want.Offset < 0 {
-		return fmt.Sprintf("bytes=-%d", want.Length), unless
+		return fmt.Sprintf("bytes=-%d", want.Length)
 	}
-	return fmt.Sprintf("bytes=%d-%d", want.Offset, want.Offset+want.Length-1), unless
-}
-
-// Unchanged returns what a 304 comes to. That need not repeat the object's
-// fields, so if one that it does give has changed, the rest may have too.
-func Unchanged(resp *http.Response, want remote.Want) (remote.Opening, error) {
-	if want.Unless == nil {
-		return remote.Opening{}, ErrOdd
-	}
-	known, said := *want.Unless, Describe("", resp)
-	same := (said.ETag == "" || said.ETag == known.ETag) && (said.VersionID == "" || said.VersionID == known.VersionID) &&
-		(said.ModTime.IsZero() || said.ModTime.Equal(known.ModTime)) && said.Header.Get("Cache-Control") == known.Header.Get("Cache-Control")
-	for name, value := range said.Header.All() {
-		same = same && known.Header.Get(name) == value
-	}
-	if !same {
-		return remote.Opening{}, ErrOdd
-	}
-	return remote.Opening{Object: known}, nil
+	return fmt.Sprintf("bytes=%d-%d", want.Offset, want.Offset+want.Length-1)
 }
 
 // Opened returns what a 200 or a 206 comes to. It closes body unless the result has it.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"regexp"
 	"strconv"
@@ -151,3 +152,7 @@ func check(resp *http.Response, obj remote.Object, off int64) (start, end int64,
 	}
 	return start, end, nil
 }
+
+// ErrOtherETag means that an object, just after it was written, has another ETag than the reply to the
+// write gave. It may have been overwritten at once, or the store may not keep to one ETag.
+var ErrOtherETag = fmt.Errorf("%w (it has another ETag than its upload was given)", fs.ErrExist)

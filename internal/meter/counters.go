@@ -54,6 +54,9 @@ type Counters struct {
 
 	CatalogHits, CatalogMisses atomic.Int64
 
+	Confirmations struct{ Count, Changes, Nanos atomic.Int64 }
+	StaleAnswers  atomic.Int64
+
 	Recovery struct{ Running, TotalBytes, DoneBytes, FailedBytes atomic.Int64 }
 
 	ChecksumFailures, OriginMismatches, Unverified, DiskErrors atomic.Int64

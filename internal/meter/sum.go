@@ -50,6 +50,11 @@ func addShard(s *stats.Stats, c *Counters) {
 	s.Catalog.Hits += c.CatalogHits.Load()
 	s.Catalog.Misses += c.CatalogMisses.Load()
 
+	s.Freshness.Confirmations += c.Confirmations.Count.Load()
+	s.Freshness.Changes += c.Confirmations.Changes.Load()
+	s.Freshness.ConfirmationSeconds += time.Duration(c.Confirmations.Nanos.Load()).Seconds()
+	s.Freshness.StaleAnswers += c.StaleAnswers.Load()
+
 	s.Recovery.Running += c.Recovery.Running.Load()
 	s.Recovery.TotalBytes += c.Recovery.TotalBytes.Load()
 	s.Recovery.DoneBytes += c.Recovery.DoneBytes.Load()

@@ -108,6 +108,11 @@ func (e emit) node(s stats.Stats) {
 	e.count("catalog_hits_total", "Listings and look-ups that the catalog answered.", s.Catalog.Hits)
 	e.count("catalog_misses_total", "Listings and look-ups that it could not answer.", s.Catalog.Misses)
 
+	e.count("confirmations_total", "Opens that waited for the origin to say whether a known version is current.", s.Freshness.Confirmations)
+	e.count("confirmation_changes_total", "Confirmations that found another version, or none.", s.Freshness.Changes)
+	e.value("confirmation_seconds_total", "Time that opens waited for confirmations.", s.Freshness.ConfirmationSeconds)
+	e.count("stale_answers_total", "Opens and listings that were answered under stale_if_error.", s.Freshness.StaleAnswers)
+
 	for name, f := range s.Fronts {
 		e.count("front_requests_total", "Requests for data that came by a protocol.", f.Requests, "front", name)
 		e.count("front_refusals_total", "Requests that were the client's fault, or for a missing file.", f.Refusals, "front", name)

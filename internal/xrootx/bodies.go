@@ -2,6 +2,7 @@ package xrootx
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -98,8 +99,8 @@ const (
 // Info is a stat line.
 type Info struct {
 	ID, Size, Flags int64
-	// Modified is in Unix seconds.
-	Modified int64
+	// Modified and Changed are in Unix seconds. Changed is the ctime, or 0 if that is not known.
+	Modified, Changed int64
 }
 
 // Append appends the line in its long form, as a stock server gives it.
@@ -108,7 +109,7 @@ func (i Info) Append(b []byte) []byte {
 	if i.Flags&Directory != 0 {
 		mode = "0555"
 	}
-	return fmt.Appendf(b, "%d %d %d %d %[4]d %[4]d %s tiercache tiercache", i.ID, i.Size, i.Flags, i.Modified, mode)
+	return fmt.Appendf(b, "%d %d %d %d %d %[4]d %[6]s tiercache tiercache", i.ID, i.Size, i.Flags, i.Modified, cmp.Or(i.Changed, i.Modified), mode)
 }
 
 // ParseInfo reads a line of either form, but for its id.
@@ -121,6 +122,9 @@ func ParseInfo(line string) (i Info, err error) {
 	}
 	if err != nil || len(fields) < 4 || i.Size < 0 {
 		return i, fmt.Errorf("%w: the stat line %.100q", ErrMalformed, line)
+	}
+	if len(fields) > 4 {
+		i.Changed, _ = strconv.ParseInt(fields[4], 10, 64)
 	}
 	return i, nil
 }

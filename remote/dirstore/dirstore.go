@@ -1,7 +1,7 @@
 // Package dirstore is a [remote.Store] on a directory, such as a network mount.
 //
 // No key leads out of the directory, not even through a symbolic link. A
-// version is a file's inode, size and modification time.
+// version is a file's inode, size, modification time and change time.
 package dirstore
 
 import (
@@ -12,6 +12,7 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/remote"
@@ -56,11 +57,12 @@ func translate(err error) error {
 
 func describe(key string, info fs.FileInfo) remote.Object {
 	var inode uint64
+	var changed time.Time
 	if st, ok := info.Sys().(*syscall.Stat_t); ok {
-		inode = st.Ino
+		inode, changed = st.Ino, changeTime(st)
 	}
 	return remote.Object{
-		Key: key, Size: info.Size(), ModTime: info.ModTime(),
+		Key: key, Size: info.Size(), ModTime: info.ModTime(), ChangeTime: changed,
 		ETag: fmt.Sprintf(`"%x-%x-%x"`, inode, info.Size(), info.ModTime().UnixNano()),
 	}
 }
@@ -93,6 +95,9 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 		return nil, err
 	}
 	defer root.Close()
+	if err := awaitTick(ctx, obj.ChangeTime); err != nil {
+		return nil, err
+	}
 	f, err := root.OpenFile(obj.Key, os.O_RDONLY|syscall.O_NONBLOCK, 0) // it may have become a FIFO
 	if err = translate(err); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: it was deleted", remote.ErrChanged)
@@ -105,6 +110,25 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 		return nil, err
 	}
 	return iox.Slice(b, 0, n, n), nil
+}
+
+// awaitTick waits until the file system's clock has moved on from a file's change time.
+// Until then, another write would leave that time as it is.
+func awaitTick(ctx context.Context, changed time.Time) error {
+	tick := 10 * time.Millisecond // Linux stamps files by its timer interrupt
+	if changed.Nanosecond() == 0 {
+		tick += time.Second
+	}
+	left := time.Until(changed.Add(tick))
+	if left <= 0 || left > 2*tick { // the latter is by another machine's clock
+		return nil
+	}
+	select {
+	case <-time.After(left):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // A body checks the version after every read, since a file, unlike an object,

@@ -46,7 +46,7 @@ func (s *Store) write(ctx context.Context, key string, body *io.SectionReader, n
 	return obj, err
 }
 
-// put describes the file before it has its name, which may be another's a moment later.
+// put describes the file by its descriptor, since its name may be another's a moment later.
 func put(root *os.Root, key string, body io.Reader, name publish) (obj remote.Object, err error) {
 	dir := path.Dir(key)
 	if err := root.MkdirAll(dir, 0o777); err != nil {
@@ -57,19 +57,18 @@ func put(root *os.Root, key string, body io.Reader, name publish) (obj remote.Ob
 	if err != nil {
 		return obj, err
 	}
-	defer func() { _ = root.Remove(temp) }()
+	defer f.Close()
 	_, err = io.Copy(f, body)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return obj, err
-	}
-	info, err := root.Stat(temp)
+	err = errors.Join(err, f.Sync())
 	if err == nil {
 		err = name(root, temp)
 	}
-	if err == nil {
-		err = syncUpward(root, dir)
-	}
+	_ = root.Remove(temp) // before the description, since this moves the change time
 	if err != nil {
+		return obj, err
+	}
+	info, err := f.Stat()
+	if err := errors.Join(err, syncUpward(root, dir)); err != nil {
 		return obj, err
 	}
 	return describe(key, info), nil

@@ -241,11 +241,7 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 
 // Open implements [remote.Opener].
 func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.Opening, error) {
-	ranges, unless := httpx.OpeningFields(want)
-	header := http.Header{"Range": {ranges}}
-	if unless != "" {
-		header.Set("If-None-Match", unless)
-	}
+	header := http.Header{"Range": {httpx.WantedRange(want)}}
 	if remote.NoCache(ctx) {
 		header.Set("Cache-Control", "no-cache")
 	}
@@ -256,9 +252,7 @@ func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.
 	if resp.StatusCode == http.StatusOK || resp.StatusCode == http.StatusPartialContent {
 		return httpx.Opened(key, resp, resp.Body, want)
 	}
-	if discard(resp); resp.StatusCode == http.StatusNotModified {
-		return httpx.Unchanged(resp, want)
-	}
+	discard(resp)
 	return remote.Opening{}, httpx.Refused(resp)
 }
 
@@ -292,7 +286,16 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	case how == remote.Strict && httpx.StrongETag(resp.Header.Get("ETag")):
 		return remote.Object{Key: key, Size: body.Size(), ETag: resp.Header.Get("ETag")}, nil
 	}
-	return s.stat(ctx, key, true)
+	return s.written(ctx, key, resp)
+}
+
+// written describes the file that a PUT has just made. The reply to that gives at most an ETag.
+func (s *Store) written(ctx context.Context, key string, put *http.Response) (remote.Object, error) {
+	obj, err := s.stat(ctx, key, true)
+	if etag := put.Header.Get("ETag"); err == nil && httpx.StrongETag(etag) && httpx.StrongETag(obj.ETag) && etag != obj.ETag {
+		return obj, httpx.ErrOtherETag
+	}
+	return obj, err
 }
 
 // Delete implements [remote.Store].
@@ -350,5 +353,5 @@ func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.Section
 	if resp.StatusCode/100 != 2 {
 		return remote.Object{}, httpx.Refused(resp)
 	}
-	return s.stat(ctx, old.Key, true)
+	return s.written(ctx, old.Key, resp)
 }

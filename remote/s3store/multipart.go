@@ -51,8 +51,9 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 			completed[i].ChecksumCRC32 = &p.Checksum
 		}
 	}
-	err := s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) error {
-		_, err := s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
+	var out *s3.CompleteMultipartUploadOutput
+	err := s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) (err error) {
+		out, err = s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
 			Bucket: s.bucket, Key: aws.String(s.prefix + key), UploadId: &id, IfNoneMatch: ifNoneMatch,
 			MultipartUpload: &types.CompletedMultipartUpload{Parts: completed},
 		}, opts...)
@@ -65,7 +66,7 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 	if err != nil {
 		return remote.Object{}, err
 	}
-	return s.Stat(ctx, key) // some stores give another ETag here than in the reply above
+	return s.created(ctx, key, out.ETag)
 }
 
 // AbortUpload implements [remote.Multipart].

@@ -54,6 +54,8 @@ type Options struct {
 	RequesterPays bool
 	// TLS holds the trusted roots and a client certificate.
 	TLS *tls.Config
+	// Transport, if set, carries the requests, and TLS is not used.
+	Transport *http.Transport
 }
 
 // Store reads and writes the objects below one prefix of a bucket.
@@ -85,7 +87,7 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 	if c, ok := cfg.HTTPClient.(*awshttp.BuildableClient); ok && opts.TLS == nil {
 		opts.TLS = c.GetTransport().TLSClientConfig // has the roots of AWS_CA_BUNDLE
 	}
-	s := &Store{transport: httpx.NewTransport(opts.TLS), bucket: &opts.Bucket, requesterPays: opts.RequesterPays}
+	s := &Store{transport: cmp.Or(opts.Transport, httpx.NewTransport(opts.TLS)), bucket: &opts.Bucket, requesterPays: opts.RequesterPays}
 	if opts.UploadChecksums {
 		s.checksum = types.ChecksumAlgorithmCrc32
 	}
@@ -207,7 +209,7 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 func (s *Store) created(ctx context.Context, key string, etag *string) (remote.Object, error) {
 	obj, err := s.Stat(ctx, key)
 	if err == nil && etag != nil && strings.Trim(*etag, `"`) != strings.Trim(obj.ETag, `"`) {
-		err = fmt.Errorf("%w (it was overwritten at once)", fs.ErrExist)
+		err = httpx.ErrOtherETag
 	}
 	return obj, err
 }
@@ -226,7 +228,9 @@ func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.Section
 	}
 	var keep []func(*middleware.Stack) error
 	for name, value := range old.Header.All() {
-		keep = append(keep, smithyhttp.SetHeaderValue(name, value))
+		if !httpx.OfTheReply(name) {
+			keep = append(keep, smithyhttp.SetHeaderValue(name, value))
+		}
 	}
 	out, err := s.client.PutObject(ctx, in, s3.WithAPIOptions(keep...))
 	if bare := strings.Trim(old.ETag, `"`); statusOf(err) == http.StatusPreconditionFailed && bare != old.ETag {

@@ -60,16 +60,8 @@ func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.
 	if err != nil {
 		return remote.Opening{}, err
 	}
-	ranges, unless := httpx.OpeningFields(want)
-	in := &s3.GetObjectInput{Bucket: s.bucket, Key: full, Range: &ranges}
-	if unless != "" {
-		in.IfNoneMatch = &unless
-	}
-	out, err := s.client.GetObject(ctx, in)
-	switch {
-	case statusOf(err) == http.StatusNotModified:
-		return httpx.Unchanged(replyOf(err), want)
-	case err != nil:
+	out, err := s.client.GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: full, Range: aws.String(httpx.WantedRange(want))})
+	if err != nil {
 		return remote.Opening{}, translate(err)
 	}
 	s.proven.Store(true)

@@ -31,7 +31,9 @@ func (s *Store) List(ctx context.Context, dir, _ string) (page remote.Page, err 
 	seen, found := map[string]bool{}, false
 	for _, server := range servers {
 		c, err := s.route(ctx, server, xrootx.Request{Code: xrootx.Dirlist, Params: xrootx.Params{15: xrootx.ListStat}}, p,
-			func(_ *conn, _ string, reply []byte) error { return addEntries(&page, seen, dir, xrootx.Text(reply)) })
+			func(c *conn, _ string, reply []byte) error {
+				return s.addEntries(c.address, &page, seen, dir, xrootx.Text(reply))
+			})
 		s.pool.put(c)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return remote.Page{}, err
@@ -88,7 +90,7 @@ func plainAddress(address string) string {
 	return address
 }
 
-func addEntries(page *remote.Page, seen map[string]bool, dir, text string) error {
+func (s *Store) addEntries(server string, page *remote.Page, seen map[string]bool, dir, text string) error {
 	text, withStat := strings.CutPrefix(text, xrootx.StatListing)
 	if text = strings.Trim(text, "\n"); text == "" {
 		return nil
@@ -103,7 +105,7 @@ func addEntries(page *remote.Page, seen map[string]bool, dir, text string) error
 		if err != nil {
 			return err
 		}
-		switch obj, err := describe(key, info); {
+		switch obj, err := s.describe(server, key, info); {
 		case seen[name]:
 		case remote.CheckKey(name) != nil || strings.ContainsAny(name, "/?") || info.Flags&xrootx.Special != 0:
 			page.Omitted = append(page.Omitted, strings.TrimPrefix(dir+"/"+name, "/"))

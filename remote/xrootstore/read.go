@@ -35,11 +35,6 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	if err = cmp.Or(err, context.Cause(ctx)); err != nil {
 		return nil, err
 	}
-	if left := unsettled(obj); left > 0 {
-		if err := sleep(ctx, left); err != nil {
-			return nil, err
-		}
-	}
 	if c := s.pool.take(ctx, func(c *conn) bool {
 		return c.file != nil && c.file.version.Key == obj.Key && c.file.version.SameVersion(obj)
 	}); c != nil {
@@ -55,7 +50,7 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 		}
 		c.closeFile()
 		c.file = &openFile{obj, xrootx.Handle(binary.BigEndian.Uint32(reply)), target, time.Now()}
-		err := c.file.check(reply[beforeStat:])
+		err := s.check(c, reply[beforeStat:])
 		if err != nil {
 			c.closeFile()
 		}
@@ -67,9 +62,10 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	return s.begin(ctx, c, off, n)
 }
 
-func (f *openFile) check(statLine []byte) error {
-	now, err := parseObject(f.version.Key, statLine)
-	if err == nil && !now.SameVersion(f.version) {
+// check compares a stat line with the version of the file that c has open.
+func (s *Store) check(c *conn, statLine []byte) error {
+	now, err := s.parseObject(c.address, c.file.version.Key, statLine)
+	if err == nil && !now.SameVersion(c.file.version) {
 		return remote.ErrChanged
 	}
 	return err
@@ -101,7 +97,14 @@ var buffers = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 // begin takes over c, and returns once the first piece has come.
 func (s *Store) begin(ctx context.Context, c *conn, off, n int64) (io.ReadCloser, error) {
 	b := &body{store: s, ctx: ctx, conn: c, next: off, end: off + n, buffer: buffers.Get().(*[pieceSize]byte)}
-	if b.err = changed(b.fill()); b.err != nil {
+	// Bytes that are read within the second of the last write may be followed by others under the same time.
+	if left := s.clocks.unsettled(c.address, markOf(c.file.version)); left > 0 {
+		b.err = sleep(ctx, left)
+	}
+	if b.err == nil {
+		b.err = changed(b.fill())
+	}
+	if b.err != nil {
 		_ = b.Close()
 		return nil, b.err
 	}
@@ -139,7 +142,7 @@ func (b *body) fill() error {
 		stat, err = c.await(b.ctx, c.start(xrootx.Request{Code: xrootx.Stat, Params: xrootx.Params{}.With32(12, uint32(c.file.handle))}, maxReply, nil))
 	}
 	if err == nil {
-		err = c.file.check(stat.body)
+		err = b.store.check(c, stat.body)
 	}
 	if err == nil && len(read.body) < read.limit {
 		err = io.ErrUnexpectedEOF

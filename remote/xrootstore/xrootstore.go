@@ -1,10 +1,11 @@
 // Package xrootstore is a read-only [remote.Store] on an XRootD server or redirector.
 //
-// The protocol has no tag of a version and no conditional read. A version is a size and a
-// modification time, in seconds, and the file is looked at again after each piece that is read.
+// The protocol has no tag of a version and no conditional read. A version is a size and the
+// file's times, in seconds, and the file is looked at again after each piece that is read.
 package xrootstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -36,6 +37,7 @@ type Store struct {
 	opts         Options
 	pool         pool
 	failures     failures
+	clocks       clocks
 }
 
 // New returns the store at baseURL, such as root://host:1094//store. It makes no request.
@@ -65,26 +67,36 @@ func (s *Store) path(key string) (string, error) {
 	return path.Join(s.dir, key), remote.CheckKey(key)
 }
 
-func describe(key string, info xrootx.Info) (remote.Object, error) {
+// describe returns the version in a stat line from the server at that address. The change time
+// counts only without a redirection, since it differs between the replicas of one file.
+func (s *Store) describe(server, key string, info xrootx.Info) (remote.Object, error) {
 	if info.Flags&(xrootx.Directory|xrootx.Special) != 0 {
 		return remote.Object{}, fmt.Errorf("%w (it is a directory or a special file)", fs.ErrNotExist)
 	}
-	return remote.Object{Key: key, Size: info.Size, ModTime: time.Unix(info.Modified, 0).UTC()}, nil
+	obj := remote.Object{Key: key, Size: info.Size, ModTime: time.Unix(info.Modified, 0).UTC()}
+	if server == s.address && info.Changed > 0 {
+		obj.ChangeTime = time.Unix(info.Changed, 0).UTC()
+	}
+	s.clocks.unsettled(server, markOf(obj))
+	return obj, nil
 }
 
-func parseObject(key string, line []byte) (remote.Object, error) {
+// markOf returns the time that the next write of obj would move.
+func markOf(obj remote.Object) time.Time { return cmp.Or(obj.ChangeTime, obj.ModTime) }
+
+func (s *Store) parseObject(server, key string, line []byte) (remote.Object, error) {
 	info, err := xrootx.ParseInfo(xrootx.Text(line))
 	if err != nil {
 		return remote.Object{}, err
 	}
-	return describe(key, info)
+	return s.describe(server, key, info)
 }
 
 // Stat implements [remote.Store]. A file that has changed in the present second is
-// looked at again once that is over, since another write would leave its time as it is.
+// looked at again once that is over, since it may still be growing.
 func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 	obj, err := s.stat(ctx, key)
-	if left := unsettled(obj); err == nil && left > 0 {
+	if left := time.Until(obj.ModTime.Add(time.Second + tickLag)); err == nil && left > 0 && left <= 2*time.Second {
 		if err = sleep(ctx, left); err == nil {
 			obj, err = s.stat(ctx, key)
 		}
@@ -92,22 +104,13 @@ func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 	return obj, err
 }
 
-// unsettled returns for how long a write could still leave obj's time as it is.
-func unsettled(obj remote.Object) time.Duration {
-	const lag = 20 * time.Millisecond // of a file system's clock
-	if left := time.Until(obj.ModTime.Add(time.Second + lag)); left > 0 && left <= 2*time.Second {
-		return left
-	}
-	return 0
-}
-
 func (s *Store) stat(ctx context.Context, key string) (obj remote.Object, err error) {
 	p, err := s.path(key)
 	if err != nil {
 		return obj, err
 	}
-	c, err := s.route(ctx, s.address, xrootx.Request{Code: xrootx.Stat}, p, func(_ *conn, _ string, reply []byte) (err error) {
-		obj, err = parseObject(key, reply)
+	c, err := s.route(ctx, s.address, xrootx.Request{Code: xrootx.Stat}, p, func(c *conn, _ string, reply []byte) (err error) {
+		obj, err = s.parseObject(c.address, key, reply)
 		return err
 	})
 	s.pool.put(c)

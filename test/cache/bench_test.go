@@ -32,7 +32,7 @@ const hotSpan = 16 * mib
 func warmFile(b *testing.B, tier1 policies.Size) (*tiercache.File, *os.File) {
 	dir := b.TempDir()
 	kit.WriteFile(b, filepath.Join(dir, "f"), kit.Data(1, hotSpan))
-	_, shard := openReal(b, policies.Origin{URL: "file://" + dir}, func(cfg *policies.Config) {
+	_, shard := openReal(b, policies.Origin{URL: "file://" + dir, Revalidate: policies.Never}, func(cfg *policies.Config) {
 		cfg.Tier1.Capacity = policies.Amount{Bytes: tier1}
 	})
 	f, err := shard.Open(b.Context(), "f")
@@ -186,7 +186,7 @@ func BenchmarkCloseAfterWriting(b *testing.B) {
 	store, err := s3store.New(b.Context(), s3.Options())
 	kit.Check(b, err)
 	server := &completionTimer{Store: store}
-	_, shard := openReal(b, policies.Origin{Writable: true}, nil, tiercache.WithStore("o", server))
+	_, shard := openReal(b, policies.Origin{Writable: true, Revalidate: policies.Never}, nil, tiercache.WithStore("o", server))
 	for b.Loop() {
 		path := filepath.Join(b.TempDir(), "finished")
 		kit.WriteFile(b, path, bytes.Repeat(chunk, 1024))

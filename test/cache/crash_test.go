@@ -37,7 +37,9 @@ const crashCapacity = 12 * mib
 func (v victimSpec) open() (*tiercache.Cache, *tiercache.Shard, error) {
 	cfg := policies.Default()
 	cfg.Dirs, cfg.Tier1.Backing = []string{v.Dir}, backing
-	cfg.Origins["o"] = writable((&kit.S3{Endpoint: v.Endpoint}).Origin())
+	origin := writable((&kit.S3{Endpoint: v.Endpoint}).Origin())
+	origin.StaleIfError = policies.Never
+	cfg.Origins["o"] = origin
 	cfg.Tier2.Capacity.Bytes = crashCapacity
 	c, err := tiercache.Open(cfg, withFS(&newDisk().FS), tiercache.WithLogger(kit.Quiet))
 	if err != nil {

@@ -21,7 +21,7 @@ import (
 var objectStore = kit.Throttle(20*time.Millisecond, 100e6)
 
 func TestHerdDownloadsAFileOnce(t *testing.T) {
-	run(t, "", func(r *rig) {
+	run(t, "origins: {o: {revalidate: 1m}}", func(r *rig) {
 		data := r.put("f", 8*mib)
 		r.origin.SetFault(objectStore)
 		together(64, func(i int) {

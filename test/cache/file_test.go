@@ -280,7 +280,7 @@ func TestKnownFilesAndDropKeepToTheirDirectory(t *testing.T) {
 }
 
 func TestContextThatIsDoneKeepsCallsFromTheOrigin(t *testing.T) {
-	run(t, "", func(r *rig) {
+	run(t, "origins: {o: {revalidate: 1m}}", func(r *rig) {
 		r.read(r.open(name(r, "f", 9*block)), 0, 10)
 		requests := r.stats().Tier3.Requests
 		done, cancel := context.WithCancel(r.Context())

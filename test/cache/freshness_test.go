@@ -1,7 +1,6 @@
 package cache_test
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"io/fs"
@@ -13,8 +12,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -30,7 +30,7 @@ func sending(fields ...string) kit.Fault {
 }
 
 func TestRevalidationTakesNewMetadataAndKeepsTheBytes(t *testing.T) {
-	run(t, "", func(r *rig) {
+	run(t, "origins: {o: {revalidate: 1m}}", func(r *rig) {
 		r.origin.SetFault(sending("X-Amz-Meta-Owner", "old"))
 		r.readFile(name(r, "f", 2*block))
 		time.Sleep(2 * time.Minute)
@@ -56,8 +56,8 @@ func TestCacheControlOfAnHTTPOrigin(t *testing.T) {
 	}{
 		{"private, no-store", policies.Origin{}, 3, 300},
 		{"No-Cache", policies.Origin{}, 3, 100},
-		{`no-cache="Set-Cookie, no-store"`, policies.Origin{}, 1, 100},
-		{"no-store", policies.Origin{CacheControl: "ignore"}, 1, 100},
+		{`no-cache="Set-Cookie, no-store", max-age=60`, policies.Origin{}, 1, 100},
+		{"no-store", policies.Origin{CacheControl: "ignore"}, 3, 100},
 		{"no-store", policies.Origin{Revalidate: policies.Never}, 1, 100},
 		{"no-cache", policies.Origin{Revalidate: policies.Never, CacheControl: "honor"}, 3, 100},
 	} {
@@ -78,7 +78,7 @@ func TestCacheControlOfAnHTTPOrigin(t *testing.T) {
 }
 
 func TestWhatMustBeRevalidatedIsNotServedStale(t *testing.T) {
-	run(t, "origins: {o: {cache_control: honor}}", func(r *rig) {
+	run(t, "origins: {o: {cache_control: honor, stale_if_error: never}}", func(r *rig) {
 		r.readFile(name(r, "f", block))
 		r.origin.SetFault(sending("Cache-Control", "no-store"))
 		time.Sleep(2 * time.Minute)
@@ -117,7 +117,7 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 		edit          func(http.Header)
 	}{{"old", "newer", nil}, {"old", none, nil}, {none, "new", nil}, {"old", "new", unmarked}} {
 		for _, order := range [][2]int{{0, 1}, {1, 0}} {
-			run(t, "origins: {o: {missing_ttl: 0s}}", func(r *rig) {
+			run(t, "origins: {o: {revalidate: 1m, missing_ttl: 0s}}", func(r *rig) {
 				var asked atomic.Int32
 				arrive := [2]chan struct{}{make(chan struct{}), make(chan struct{})}
 				r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
@@ -132,11 +132,11 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 					w.WriteHeader(reply.Code)
 					_, _ = reply.Body.WriteTo(w)
 				})
-				get := func(ctx context.Context) <-chan string {
+				get := func(fresh versions.Freshness) <-chan string {
 					got := make(chan string, 1)
 					go func() {
 						content := []byte(none)
-						if f, err := r.shard.OpenAt(ctx, "f", tiercache.Query, tiercache.Extent{Length: 100}); err != nil {
+						if f, err := (*engine.Shard)(r.shard).Open(r.Context(), "f", engine.OpenOptions{First: fetch.FirstRead{Length: 100}, Freshness: fresh}); err != nil {
 							wantError(r, err, fs.ErrNotExist)
 						} else {
 							content, _ = io.ReadAll(f)
@@ -144,7 +144,7 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 						}
 						got <- string(content)
 					}()
-					synctest.Wait()
+					time.Sleep(20 * time.Millisecond) // its request may wait for others to share it
 					return got
 				}
 				set := func(content string) {
@@ -153,19 +153,19 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 					}
 				}
 				set(c.before)
-				first := get(r.Context())
+				first := get(versions.Freshness{})
 				set(c.after)
-				insisted := get(fetch.WithMaxAge(r.Context(), 0))
+				insisted := get(versions.Current)
 				close(arrive[order[0]])
 				synctest.Wait()
-				between := get(r.Context())
+				between := get(versions.Freshness{})
 				close(arrive[order[1]])
 				what := fmt.Sprint(c.before, " to ", c.after, ", answered in the order ", order)
 				equal(r, what, [2]string{<-first, <-insisted}, [2]string{c.before, c.after})
 				if got := <-between; order[0] == 1 {
 					equal(r, what+", between the answers", got, c.after)
 				}
-				equal(r, what+", afterwards", <-get(r.Context()), c.after)
+				equal(r, what+", afterwards", <-get(versions.Freshness{}), c.after)
 			})
 		}
 	}

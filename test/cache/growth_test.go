@@ -175,7 +175,7 @@ func mustOpen(b *testing.B, c *tiercache.Cache, prefix, name string) *tiercache.
 func BenchmarkGrowthInShards(b *testing.B) {
 	for _, shards := range []int{1000, 10_000} {
 		b.Run(fmt.Sprint(shards), func(b *testing.B) {
-			c, _ := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: 4096}))
+			c, _ := openReal(b, policies.Origin{Revalidate: policies.Never}, nil, tiercache.WithStore("o", kit.Zeros{Size: 4096}))
 			heap := heapInUse()
 			each := func(unit string, runs int, work func()) {
 				var times []float64
@@ -223,7 +223,7 @@ func BenchmarkGrowthInReaders(b *testing.B) {
 		b.Run(fmt.Sprint(readers), func(b *testing.B) {
 			var misses, hot []float64
 			for range 5 {
-				c, shard := openReal(b, policies.Origin{}, nil, tiercache.WithStore("o", kit.Zeros{Size: blocks * block}))
+				c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, nil, tiercache.WithStore("o", kit.Zeros{Size: blocks * block}))
 				f, err := shard.OpenFor(b.Context(), "f", tiercache.Random)
 				kit.Check(b, err)
 				share := func(reads int, offset func(i int) int) float64 {

@@ -51,7 +51,7 @@ func TestListIsFreshAndHasEveryFile(t *testing.T) {
 }
 
 func TestAFileThatWasOnlyListedStillGivesItsHeaders(t *testing.T) {
-	onObjects(t, "", []string{"f", "g"}, func(r *rig, store *kit.Objects) {
+	onObjects(t, "origins: {o: {revalidate: 1m}}", []string{"f", "g"}, func(r *rig, store *kit.Objects) {
 		r.entries(".")
 		r.readFile("f")
 		info, err := r.shard.Stat(r.Context(), "g")
@@ -100,7 +100,9 @@ func TestAReplyBringsTheHeadersOfAListedFile(t *testing.T) {
 	want, err := s3.Store.Stat(t.Context(), "f")
 	kit.Check(t, err)
 	cfg := policies.Default()
-	cfg.Dirs, cfg.Origins["o"] = []string{t.TempDir()}, s3.Origin()
+	origin := s3.Origin()
+	origin.Revalidate = policies.Never
+	cfg.Dirs, cfg.Origins["o"] = []string{t.TempDir()}, origin
 	c, err := tiercache.Open(cfg, tiercache.WithLogger(kit.Quiet))
 	kit.Check(t, err)
 	defer c.Close()

@@ -62,7 +62,7 @@ func TestOpenAtWhereThereIsNothing(t *testing.T) {
 	})
 }
 
-func TestAStaleSmallFileIsOneConditionalRequest(t *testing.T) {
+func TestAConfirmationCostsOneRequestAndNoBytes(t *testing.T) {
 	run(t, "origins: {o: {revalidate: 1s}}", func(r *rig) {
 		r.readFile(name(r, "f", 10*kib))
 		r.requests()
@@ -71,7 +71,7 @@ func TestAStaleSmallFileIsOneConditionalRequest(t *testing.T) {
 				r.put("f", changed)
 			}
 			equal(r, "bytes", r.fetched(func() { r.read(r.openAt("f", 0, mib), 0, len(r.files["f"])) }), changed)
-			equal(r, "requests", r.requests(), "0 HEAD, 1 GET")
+			equal(r, "requests", r.requests(), fmt.Sprintf("1 HEAD, %d GET", min(changed, 1)))
 		}
 	})
 }

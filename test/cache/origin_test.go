@@ -262,7 +262,7 @@ func TestCachedDataIsServedWhileTheOriginIsDown(t *testing.T) {
 		"stalling": func(o *kit.Origin) { o.SetFault(stall) },
 	} {
 		t.Run(what, func(t *testing.T) {
-			run(t, "", func(r *rig) {
+			run(t, "origins: {o: {stale_if_error: 1h}}", func(r *rig) {
 				r.read(r.open(name(r, "f", 2*block)), 0, 10)
 				r.settle()
 				takeDown(r.origin)
@@ -319,7 +319,7 @@ func TestFileDeletedAtTheOriginGoesAfterRevalidate(t *testing.T) {
 }
 
 func TestMissingNameCostsOneRequest(t *testing.T) {
-	run(t, "", func(r *rig) {
+	run(t, "origins: {o: {revalidate: 1m}}", func(r *rig) {
 		together(100, func(int) {
 			_, err := r.shard.Open(r.Context(), "f")
 			wantError(r, err, fs.ErrNotExist)

@@ -31,7 +31,7 @@ func TestPatternsAreReadAhead(t *testing.T) {
 		"up and down":             {160, block, func(i int) int { return []int{size/2 - 30*mib + i/2*block, size/2 - 31*mib - i/2*block}[i%2] }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			run(t, "tier1: {capacity: 0}", func(r *rig) {
+			run(t, "{tier1: {capacity: 0}, origins: {o: {revalidate: never}}}", func(r *rig) {
 				sparse(r, "f", size)
 				touched, began := map[int]bool{}, time.Now()
 				fetched := r.fetched(func() {

@@ -26,7 +26,7 @@ const wideSpan = 2048 * mib
 
 // wideFile returns a cached file of size bytes, and its cache.
 func wideFile(b *testing.B, size int64, tier1 policies.Size) (*tiercache.Cache, *tiercache.File) {
-	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: tier1} },
+	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: tier1} },
 		tiercache.WithStore("o", kit.Zeros{Size: size}), withFS(newDisk().withoutFaults()))
 	f, err := shard.Open(b.Context(), "f")
 	kit.Check(b, err)
@@ -220,7 +220,7 @@ func BenchmarkHeldOnce(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(kit.AnonymousMemory(b)-before+kit.PageCacheUse(b, blocks))/hot, "memory-to-data")
 
-	c, shard := openReal(b, policies.Origin{}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: 64 * mib} },
+	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: 64 * mib} },
 		tiercache.WithStore("o", kit.Zeros{Size: 4 * hot}))
 	stream, err := shard.Open(b.Context(), "f")
 	kit.Check(b, err)

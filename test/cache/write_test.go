@@ -310,7 +310,7 @@ func TestWrittenFileIsInTier2UnlessItShouldNotBe(t *testing.T) {
 		s := r.stats()
 		equal(r, "blocks, files and staging files", [3]int64{s.Tier2.Blocks, s.Tier3.Files, int64(staged(r.cache))}, [3]int64{4, 4, 0})
 		wantFile(r, r.shard.FS(), "kept", kit.Data(1, 3*block+1))
-		equal(r, "requests", r.stats().Tier3.Requests, 0)
+		equal(r, "bytes downloaded", r.stats().Tier3.DownloadedBytes, 0)
 		wantFile(r, r.shard.FS(), "large", kit.Data(4, 3*mib))
 	})
 }
@@ -389,7 +389,7 @@ func TestLookupUnderWayDoesNotReviveARemovedFile(t *testing.T) {
 	kit.WriteFile(t, filepath.Join(dir, "f"), []byte("x"))
 	synctest.Test(t, func(t *testing.T) {
 		store := &lateStat{Store: dirstore.New(dir), deliver: make(chan struct{})}
-		_, shard := openReal(t, policies.Origin{Writable: true}, nil, tiercache.WithStore("o", store))
+		_, shard := openReal(t, policies.Origin{Writable: true, Revalidate: policies.Never}, nil, tiercache.WithStore("o", store))
 		stat := func() error {
 			_, err := shard.Stat(t.Context(), "f")
 			return err
@@ -397,7 +397,7 @@ func TestLookupUnderWayDoesNotReviveARemovedFile(t *testing.T) {
 		early := start(stat)
 		kit.Check(t, shard.Remove(t.Context(), "f"))
 		close(store.deliver)
-		wantError(t, early(), fs.ErrNotExist)
+		kit.Check(t, early()) // the file was there when that began
 		wantError(t, stat(), fs.ErrNotExist)
 	})
 }

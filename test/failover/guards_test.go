@@ -21,7 +21,7 @@ type guard struct{ name, file, with, without string }
 var guards = []guard{
 	{"a new file's version is checked", "commit/files.go", "!obj.SameVersion(*c.Object)", "false"},
 	{"a pruned version is remembered", "commit/prune.go", "s.notePruned(files)", ""},
-	{"a written version is remembered", "commit/files.go", "s.fileName(name)); ok {", "s.fileName(name)); ok && false {"},
+	{"a written version is remembered", "commit/files.go", "s.target(name).Key); ok {", "s.target(name).Key); ok && false {"},
 	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj)", "return false"},
 	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.id()", "err != nil"},
 	{"the parent is looked for after that", "commit/commit.go", "err != nil || still.Manifest == nil", "err != nil || (still.Manifest == nil && false)"},
@@ -42,7 +42,7 @@ var guards = []guard{
 	{"Remove spares the newest commit", "commit/remove.go", "has(newest.files(), obj) &&", "false &&"},
 	{"Remove means one version", "commit/remove.go", "known && !obj.SameVersion(meant)", "known && !obj.SameVersion(meant) && false"},
 	{"retention spares what is named again", "commit/prune.go", "return s.ledger.files[f.Key].generation > last", "return f.Size < 0"},
-	{"a delete is conditional", "fetch/origin.go", "store.(remote.VersionDeleter); ok {", "store.(remote.VersionDeleter); ok && false {"},
+	{"a delete is conditional", "origin/calls.go", "store.(remote.VersionDeleter); ok {", "store.(remote.VersionDeleter); ok && false {"},
 }
 
 var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)

@@ -61,7 +61,7 @@ func (e Env) Node(capacity int64, rules ...policies.Rule) (Node, error) {
 	cfg.Tier2.Capacity = policies.Amount{Bytes: policies.Size(capacity)}
 	spare := policies.Amount{Bytes: 64 * policies.MiB} // an example may run on a disk that is nearly full
 	cfg.Admission.Watermarks = policies.Watermarks{Low: spare, High: spare, Flood: spare}
-	e.Origin.Writable = true
+	e.Origin.Writable, e.Origin.Revalidate = true, policies.Never // the examples never change a file
 	cfg.Origins["s3"] = e.Origin
 	c, err := tiercache.Open(cfg)
 	if err != nil {

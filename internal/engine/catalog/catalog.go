@@ -2,7 +2,7 @@
 //
 //	listing.go  a directory's entries, packed
 //	record.go   what is kept of a directory, and its form in the index
-//	news.go     takes in what the miss path learns of a name
+//	edits.go    takes in what the registry of versions learns of a name
 //	tree.go     answers for a name or a directory
 //	flight.go   lists one at the origin
 //	walk.go     lists ahead of a walk
@@ -64,7 +64,6 @@ type Catalog struct {
 		unsaved  map[tiers.Name]bool
 		probes   *simplelru.LRU[tiers.Name, probe]
 		flights  map[tiers.Name][]*flight
-		serial   int64
 		walks    []*walk
 		reported map[tiers.Name]bool
 		watchers map[*func(tiers.Name)]bool

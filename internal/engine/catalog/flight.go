@@ -13,7 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/origin"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -22,14 +23,14 @@ import (
 // A flight is one listing at the origin. A shared one belongs to the catalog, so
 // no caller's cancellation touches another.
 type flight struct {
-	fetch.Question
-	dir    tiers.Name
-	serial int64
+	origin.Question
+	dir   tiers.Name
+	began versions.Stamp
 
 	// Guarded by Catalog.mu. Unless it is wanted whole, it ends after its first page.
-	shared, wanted, outdated bool
-	overtaken                bool // by a change that it may not show
-	news                     []news
+	shared, wanted, distrusted bool
+	overtaken                  bool // by a change that it may not show
+	edits                      []pendingEdit
 	// pages counts those that have come.
 	pages atomic.Int64
 
@@ -40,8 +41,8 @@ type flight struct {
 	err          error
 }
 
-// news is an edit that the origin's answer may be too old to show.
-type news struct {
+// A pendingEdit is one that the origin's answer may be too old to show.
+type pendingEdit struct {
 	name string
 	edit func(*Entry)
 }
@@ -58,17 +59,16 @@ func (p probe) unlistable() bool {
 	return errors.Is(p.err, errors.ErrUnsupported) || errors.Is(p.err, fs.ErrPermission)
 }
 
-func (c *Catalog) newFlightLocked(dir tiers.Name, shared bool) *flight {
-	c.mu.serial++
+func (t Tree) newFlightLocked(dir tiers.Name, shared bool) *flight {
 	fl := &flight{
-		Question: fetch.NewQuestion(), dir: dir, serial: c.mu.serial, shared: shared, wanted: !shared,
+		Question: origin.NewQuestion(), dir: dir, began: t.origin.Now(), shared: shared, wanted: !shared,
 		probed: make(chan struct{}), done: make(chan struct{}),
 	}
-	c.mu.flights[dir] = append(c.mu.flights[dir], fl)
+	t.mu.flights[dir] = append(t.mu.flights[dir], fl)
 	return fl
 }
 
-// joinLocked returns a shared flight for dir. A caller with a fallback gets [fetch.ErrNoAnswer] if one would be in vain.
+// joinLocked returns a shared flight for dir. A caller with a fallback gets [origin.ErrNoAnswer] if one would be in vain.
 func (t Tree) joinLocked(dir tiers.Name, hasFallback bool) (*flight, error) {
 	// Where no listing is trusted, one under way is already too old.
 	if i := slices.IndexFunc(t.mu.flights[dir], func(fl *flight) bool { return fl.shared }); i >= 0 && t.origin.Config().ListTTL != policies.Immediately {
@@ -77,8 +77,8 @@ func (t Tree) joinLocked(dir tiers.Name, hasFallback bool) (*flight, error) {
 	if t.ctx.Err() != nil {
 		return nil, fs.ErrClosed
 	}
-	if hasFallback && t.origin.Down() && len(t.mu.flights) >= fetch.MaxWhileDown {
-		return nil, fetch.ErrNoAnswer
+	if hasFallback && t.origin.Down() && len(t.mu.flights) >= origin.MaxWhileDown {
+		return nil, origin.ErrNoAnswer
 	}
 	fl := t.newFlightLocked(dir, true)
 	t.goLocked(func() { t.fly(t.ctx, fl) })
@@ -110,41 +110,39 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 		result = t.installLocked(fl, listing)
 	} else if result.unlistable() {
 		t.mu.probes.Add(fl.dir, result)
+		t.relistLocked(fl.dir) // a denial stands until the origin allows again
 	}
 	if fl.listing != nil && !t.Table.Ready() {
-		t.goLocked(func() { t.reconcileOnceWhole(fl.dir) })
+		t.goLocked(func() { t.reconcileOnceWhole(fl) })
 	}
-	if t.mu.Unlock(); fl.listing != nil {
-		t.reconcile(fl.listing)
+	t.mu.Unlock()
+	if fl.listing != nil {
+		t.reconcile(fl.listing, fl.began)
 	}
-	fl.settle(result)
+	fl.answerProbe(result)
 }
 
-func (t Tree) reconcile(l *Listing) {
-	t.origin.Reconcile(l.dir, func(name string) (*remote.Object, bool) {
-		e := l.Find(name)
-		if !e.File {
-			return nil, e.Dir
-		}
-		return &e.Version, e.Dir
+// reconcile shows l to the registry of versions.
+func (t Tree) reconcile(l *Listing, began versions.Stamp) {
+	prefix := strings.TrimPrefix(l.dir+"/", "/")
+	t.origin.ObserveListing(versions.Listing{
+		Stamp: began, Prefix: prefix, Delimiter: "/",
+		File: func(key string) (remote.Object, bool) {
+			e := l.Find(key[len(prefix):])
+			return e.Version, e.File
+		},
+		HasGroup: func(group string) bool { return l.Find(group[len(prefix) : len(group)-1]).Dir },
 	})
 }
 
 // reconcileOnceWhole is for the files that a start has yet to put back.
-func (t Tree) reconcileOnceWhole(dir tiers.Name) {
-	if t.Table.AwaitReady(t.ctx) != nil {
-		return
+func (t Tree) reconcileOnceWhole(fl *flight) {
+	if t.Table.AwaitReady(t.ctx) == nil {
+		t.reconcile(fl.listing, fl.began)
 	}
-	listing := &Listing{dir: dir.Key}
-	t.mu.Lock()
-	if r := t.recordLocked(dir); r != nil {
-		listing = t.listingLocked(r)
-	}
-	t.mu.Unlock()
-	t.reconcile(listing)
 }
 
-func (fl *flight) settle(p probe) {
+func (fl *flight) answerProbe(p probe) {
 	if fl.probe.at.IsZero() {
 		fl.probe = p
 		close(fl.probed)
@@ -153,7 +151,7 @@ func (fl *flight) settle(p probe) {
 
 func (c *Catalog) addPage(l *Listing, dir tiers.Name, page remote.Page) error {
 	for _, obj := range page.Objects {
-		if !fetch.PossibleSize(obj.Size) {
+		if !origin.PossibleSize(obj.Size) {
 			return fmt.Errorf("origin gave an impossible size for %q", obj.Key)
 		}
 		l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})
@@ -178,7 +176,7 @@ func (c *Catalog) goOn(fl *flight) bool {
 	defer c.mu.Unlock()
 	if fl.probe.at.IsZero() {
 		c.existsLocked(fl.dir)
-		fl.settle(probe{at: time.Now()})
+		fl.answerProbe(probe{at: time.Now()})
 		c.mu.probes.Add(fl.dir, fl.probe)
 	}
 	if !fl.wanted {
@@ -199,9 +197,10 @@ func (c *Catalog) installLocked(fl *flight, listed *Listing) probe {
 		listed = &Listing{dir: fl.dir.Key}
 	}
 	r := &record{
-		dir: fl.dir, source: c.mu.sources[fl.dir.Origin], serial: fl.serial, began: fl.Began, ended: time.Now(), outdated: fl.outdated, base: listed,
+		dir: fl.dir, source: c.mu.sources[fl.dir.Origin], began: fl.began, ended: time.Now(), distrusted: fl.distrusted, base: listed,
 	}
-	for _, n := range fl.news {
+	listed.ended = r.ended
+	for _, n := range fl.edits {
 		r.apply(n.name, n.edit)
 	}
 	r.fold()
@@ -209,7 +208,7 @@ func (c *Catalog) installLocked(fl *flight, listed *Listing) probe {
 		fl.err = nil // this node has written there meanwhile
 	}
 	result := probe{r.ended, fl.err, fl.err == nil && r.count == 0}
-	if old := c.recordLocked(fl.dir); fl.overtaken || (old != nil && old.serial > fl.serial) {
+	if old := c.recordLocked(fl.dir); fl.overtaken || (old != nil && old.began.After(fl.began)) {
 		return result
 	}
 	if c.mu.probes.Add(fl.dir, result); fl.err != nil {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sort"
 	"strings"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/codec"
 	"github.com/tiercache/tiercache/remote"
@@ -20,7 +21,7 @@ type Entry struct {
 	File, Dir bool
 	// Version is the file's.
 	Version remote.Object
-	doubted bool
+	unsure  bool
 }
 
 // IsDir reports whether a file system shows e as a directory. An empty object of its name only marks it.
@@ -31,7 +32,8 @@ func (e Entry) exists() bool { return e.File || e.Dir }
 // A Listing is a directory at one moment, sorted by name. It never changes, and holds
 // no pointer for an entry, so it can be large and be kept for as long as it is being read.
 type Listing struct {
-	dir string
+	dir   string
+	ended time.Time
 	// data has for each entry its name and then the rest, each after its length.
 	data    []byte
 	offsets []uint32
@@ -40,6 +42,9 @@ type Listing struct {
 
 // maxListing keeps offsets within their type.
 const maxListing = 1 << 31
+
+// Ended returns when the origin finished giving it.
+func (l *Listing) Ended() time.Time { return l.ended }
 
 // Len returns the number of entries.
 func (l *Listing) Len() int { return len(l.offsets) }
@@ -98,7 +103,7 @@ func (l *Listing) decode(at uint32) Entry {
 	e := Entry{Name: string(l.name(at))}
 	_, details := l.raw(at)
 	r := codec.NewReader(details)
-	if r.Flags(&e.File, &e.Dir, &e.doubted); e.File {
+	if r.Flags(&e.File, &e.Dir, &e.unsure); e.File {
 		e.Version = r.Object(strings.TrimPrefix(l.dir+"/"+e.Name, "/"))
 	}
 	return e
@@ -107,7 +112,7 @@ func (l *Listing) decode(at uint32) Entry {
 // add appends e. The listing is out of order until [Listing.sorted].
 func (l *Listing) add(e Entry) {
 	details := make(codec.Writer, 0, 96)
-	if details.Flags(e.File, e.Dir, e.doubted); e.File {
+	if details.Flags(e.File, e.Dir, e.unsure); e.File {
 		details.Object(e.Version)
 	}
 	at, w := uint32(len(l.data)), codec.Writer(l.data)
@@ -134,7 +139,7 @@ func (l *Listing) index(at uint32, details []byte) {
 }
 
 func (l *Listing) emptyLike() *Listing {
-	return &Listing{dir: l.dir, data: make([]byte, 0, len(l.data)), offsets: make([]uint32, 0, len(l.offsets))}
+	return &Listing{dir: l.dir, ended: l.ended, data: make([]byte, 0, len(l.data)), offsets: make([]uint32, 0, len(l.offsets))}
 }
 
 // sorted returns l in order, with the entries of one name merged.

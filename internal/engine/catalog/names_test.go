@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/enginetest"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
@@ -132,7 +133,8 @@ func TestAKnownTreeCostsOneWaitWhileTheOriginIsDown(t *testing.T) {
 				r.restart()
 				cost := r.requests(func() { r.atMost("milliseconds", milliseconds(func() { r.walk("", read) }), 1000) })
 				r.atMost("requests", cost[0]+cost[2], 250)
-				r.want("an unknown name is an error", strings.HasPrefix(r.stat("unknown"), "error"), true)
+				r.want("a name that the listing lacks", r.stat("unknown"), "missing")
+				r.want("one in a directory that was never listed is an error", strings.HasPrefix(r.stat("unknown/f"), "error"), true)
 
 				r.answerAfter(latency)
 				r.store.Set("d000/e/g", "g")
@@ -196,10 +198,10 @@ func TestAnOpenMakesSureOfAFileThatIsCachedInPart(t *testing.T) {
 		kit.Check(r, err)
 		r.store.Set("f", "2")
 		time.Sleep(time.Second)
-		h, err := r.Origin.Open(r.Context(), "f", r.Counters, fetch.Query)
+		h, err := r.Shard.Open(r.Context(), "f", engine.OpenOptions{})
 		kit.Check(r, err)
 		defer h.Close()
-		r.want("confirming", h.Confirm(r.Context()), remote.ErrChanged)
+		r.want("confirming", h.Validate(r.Context()), remote.ErrChanged)
 		r.want("the next open", r.cat("f"), 2)
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/codec"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -23,13 +24,13 @@ const (
 type record struct {
 	dir    tiers.Name
 	source uint32
-	serial int64 // of the flight that brought it
-	// Trust runs from when the listing ended, or a large one would never have any.
-	began, ended time.Time
-	// doubtful is set if it is known to need listing again.
-	doubtful bool
-	// outdated is set if it is to vouch for no file.
-	outdated bool
+	// The versions in it are as old as began. list_ttl runs from ended, or a large listing would never be within it.
+	began versions.Stamp
+	ended time.Time
+	// needsListing is set if it is known to need listing again.
+	needsListing bool
+	// distrusted is set if it is to vouch for no file.
+	distrusted bool
 
 	base    *Listing
 	sum     uint32 // of base's data, as last saved
@@ -60,7 +61,7 @@ func (r *record) apply(name string, edit func(*Entry)) (was, now Entry) {
 	if r.changes == nil {
 		r.changes = map[string]Entry{}
 	}
-	r.changes[name], r.doubtful = now, r.doubtful || now.doubted
+	r.changes[name], r.needsListing = now, r.needsListing || now.unsure
 	if was.exists() {
 		r.count--
 	}
@@ -70,15 +71,15 @@ func (r *record) apply(name string, edit func(*Entry)) (was, now Entry) {
 	return was, now
 }
 
-// occupied reports whether r has an entry that is not in doubt.
+// occupied reports whether r has an entry that is sure to be there.
 func (r *record) occupied() bool {
 	for _, e := range r.changes {
-		if e.exists() && !e.doubted {
+		if e.exists() && !e.unsure {
 			return true
 		}
 	}
 	for _, at := range r.base.offsets {
-		if _, changed := r.changes[string(r.base.name(at))]; !changed && !r.base.decode(at).doubted {
+		if _, changed := r.changes[string(r.base.name(at))]; !changed && !r.base.decode(at).unsure {
 			return true
 		}
 	}
@@ -220,9 +221,9 @@ func (r *record) summary() []byte {
 	var w codec.Writer
 	w.Uint32(r.source)
 	w.Uint32(r.sum)
-	w.Time(r.began)
+	w.Time(r.began.Time)
 	w.Time(r.ended)
-	w.Flags(r.doubtful, r.outdated)
+	w.Flags(r.needsListing, r.distrusted)
 	var changes Listing
 	for _, e := range r.changes {
 		changes.add(e)
@@ -233,13 +234,13 @@ func (r *record) summary() []byte {
 // decodeRecord returns nil for one that is damaged.
 func decodeRecord(saved workingset.Listing) *record {
 	in := codec.NewReader(saved.Summary)
-	r := &record{dir: saved.Dir, source: in.Uint32(), sum: in.Uint32(), began: in.Time(), ended: in.Time(), base: parseListing(saved.Dir.Key, saved.Names)}
-	in.Flags(&r.doubtful, &r.outdated)
+	r := &record{dir: saved.Dir, source: in.Uint32(), sum: in.Uint32(), began: versions.Stamp{Time: in.Time()}, ended: in.Time(), base: parseListing(saved.Dir.Key, saved.Names)}
+	in.Flags(&r.needsListing, &r.distrusted)
 	changes := parseListing(saved.Dir.Key, in.Rest())
 	if !in.OK() || r.base == nil || changes == nil || r.sum != crc32.ChecksumIEEE(saved.Names) {
 		return nil
 	}
-	r.count = r.base.Len()
+	r.count, r.base.ended = r.base.Len(), r.ended
 	for change := range changes.All() {
 		r.apply(change.Name, func(e *Entry) { *e = change })
 	}

@@ -10,8 +10,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/enginetest"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -43,7 +44,9 @@ func run(t *testing.T, listTTL time.Duration, keys []string, test func(*rig)) {
 
 func (r *rig) start() {
 	r.Engine = enginetest.Open(r.T, r.dir, r.store)
-	r.Origin.Configure(r.store, policies.Origin{Writable: true, ListTTL: policies.Duration(r.ttl)}.WithDefaults())
+	r.Origin.Configure(r.store, policies.Origin{
+		Writable: true, ListTTL: policies.Duration(r.ttl), Revalidate: policies.Duration(time.Minute), StaleIfError: policies.Never,
+	}.WithDefaults())
 }
 
 func (r *rig) restart() {
@@ -112,7 +115,7 @@ func (r *rig) ls(dir string) string {
 }
 
 func (r *rig) stat(key string) string {
-	switch e, err := r.Tree.Stat(r.Context(), key, false); {
+	switch e, _, err := r.Tree.Stat(r.Context(), key, catalog.StatOptions{}); {
 	case err != nil:
 		return outcome(err)
 	case e.IsDir():
@@ -124,15 +127,14 @@ func (r *rig) stat(key string) string {
 
 // cat opens a file as the mount does.
 func (r *rig) cat(key string) string {
-	h, err := r.Origin.Open(r.Context(), key, r.Counters, fetch.Query)
+	h, err := r.Shard.Open(r.Context(), key, engine.OpenOptions{})
 	if err != nil {
 		return outcome(err)
 	}
 	defer h.Close()
-	p := make([]byte, h.Entry().Object().Size)
-	r.Tree.Opened(h.Entry(), int64(len(p)))
-	if err = h.Confirm(r.Context()); err == nil {
-		_, err = h.ReadAt(r.Context(), p, 0)
+	p := make([]byte, h.Size())
+	if err = h.Validate(r.Context()); err == nil {
+		_, err = h.ReadAt(p, 0)
 	}
 	if err != nil {
 		return outcome(err)

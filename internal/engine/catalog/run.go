@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -26,6 +27,10 @@ type run struct {
 // Opened takes in that a reader has opened e, and fetches the small files that it will open next.
 func (t Tree) Opened(e *tiers.Entry, size int64) {
 	if size > fetch.SmallFile || (e.Status().Missing == 0 && !t.running()) {
+		return
+	}
+	// Where each open asks the origin, the reply to that brings a small file, and fetching ahead would only add requests.
+	if t.origin.Revalidate(e.Name().Key) <= policies.Immediately {
 		return
 	}
 	room := min(maxLeadBytes, t.Table.Space(tiers.Tier2).Capacity/8)

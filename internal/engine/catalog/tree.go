@@ -5,12 +5,14 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/origin"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -27,12 +29,12 @@ const (
 // A Tree is the catalog of one origin, as one shard uses it. It takes whole keys, with "" for the top.
 type Tree struct {
 	*Catalog
-	origin   *fetch.Origin
+	origin   *versions.Origin
 	counters *meter.Counters
 }
 
 // Tree returns that of origin. Its requests are charged to counters.
-func (c *Catalog) Tree(origin *fetch.Origin, counters *meter.Counters) Tree {
+func (c *Catalog) Tree(origin *versions.Origin, counters *meter.Counters) Tree {
 	return Tree{c, origin, counters}
 }
 
@@ -42,15 +44,23 @@ func (t Tree) Name(key string) tiers.Name { return tiers.Name{Origin: t.origin.N
 // ListTTL returns how long a listing is trusted.
 func (t Tree) ListTTL() time.Duration { return time.Duration(t.origin.Config().ListTTL) }
 
+// TrustedFor returns how long after it was learnt [Tree.Stat] may give e for key.
+func (t Tree) TrustedFor(key string, e Entry) time.Duration {
+	if e.IsDir() {
+		return t.ListTTL()
+	}
+	return max(t.ListTTL(), time.Duration(t.origin.Revalidate(key)))
+}
+
 // List returns the listing of dir, from the origin unless one is within list_ttl.
-// If the origin does not answer, it returns the last that it has.
+// If the origin does not answer, it returns the last that it has, within stale_if_error.
 func (t Tree) List(ctx context.Context, dir string) (*Listing, error) {
 	defer t.foresee(t.Name(dir))()
 	return t.list(ctx, t.Name(dir))
 }
 
 func (t Tree) freshLocked(r *record) bool {
-	return r != nil && !r.doubtful && fetch.Within(t.origin.Config().ListTTL, r.ended)
+	return r != nil && !r.needsListing && versions.Within(t.origin.Config().ListTTL, r.ended)
 }
 
 func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
@@ -62,52 +72,65 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 		return t.listingLocked(r), nil
 	}
 	t.counters.CatalogMisses.Add(1)
-	fl, err := t.joinLocked(dir, r != nil)
+	hasFallback := t.staleLocked(dir) != nil
+	fl, err := t.joinLocked(dir, hasFallback)
 	if err == nil {
 		fl.wanted = true
 	}
 	t.mu.Unlock()
-	if err == nil {
-		if err = t.awaitListing(ctx, fl, r != nil); err == nil {
-			return fl.listing, nil
+	if err == nil && hasFallback {
+		err = t.awaitPages(ctx, fl)
+	}
+	if hasFallback && err != nil && ctx.Err() == nil && !versions.Definite(err) {
+		if stale := t.stale(dir); stale != nil {
+			return stale, nil
 		}
 	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	} else if r == nil || fetch.Definite(err) {
+	if fl == nil {
 		return nil, err
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if now := t.recordLocked(dir); now != nil {
-		return t.listingLocked(now), nil
+	select {
+	case <-fl.done:
+		if fl.err != nil {
+			return nil, fl.err
+		}
+		return fl.listing, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
 	}
-	return r.base.with(r.changes), nil
 }
 
-// awaitListing waits for all of fl. A caller with a fallback does so only while pages keep coming.
-func (t Tree) awaitListing(ctx context.Context, fl *flight, hasFallback bool) error {
-	var shaky <-chan struct{}
-	var tick <-chan time.Time
-	if hasFallback {
-		if err := t.origin.Await(ctx, fl.Question, fl.probed); err != nil {
+// staleLocked returns the record of dir, if that may be used while the origin cannot answer.
+func (t Tree) staleLocked(dir tiers.Name) *record {
+	r := t.recordLocked(dir)
+	if r == nil || r.needsListing || !versions.Within(t.origin.StaleIfError(dir.Key+"/"), r.began.Time) {
+		return nil
+	}
+	return r
+}
+
+func (t Tree) stale(dir tiers.Name) *Listing {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.staleLocked(dir)
+	if r == nil {
+		return nil
+	}
+	t.counters.StaleAnswers.Add(1)
+	return t.listingLocked(r)
+}
+
+// awaitPages waits for all of fl, for a caller that has a fallback, and so only while pages keep coming.
+func (t Tree) awaitPages(ctx context.Context, fl *flight) error {
+	for {
+		pages := fl.pages.Load()
+		err := t.origin.Await(ctx, fl.Question, fl.done)
+		if err == nil {
+			return fl.err
+		} else if pages == fl.pages.Load() || ctx.Err() != nil {
 			return err
 		}
-		shaky, tick = fl.Shaky(), time.Tick(fetch.StaleAfter)
 	}
-	for pages := int64(-1); pages != fl.pages.Load(); {
-		pages = fl.pages.Load()
-		select {
-		case <-fl.done:
-			return fl.err
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-shaky:
-			return fetch.ErrNoAnswer
-		case <-tick:
-		}
-	}
-	return fetch.ErrNoAnswer
 }
 
 // Refresh lists dir at the origin, whatever the catalog has.
@@ -165,33 +188,35 @@ func (t Tree) Fill(ctx context.Context, dir string, each func(dir string, l *Lis
 	return context.Cause(ctx)
 }
 
-// A sighting is what its directory's listing has of a name, and since when.
-type sighting struct {
+// A listedName is what its directory's listing has of a name, and since when.
+type listedName struct {
 	Entry
-	listed bool
-	at     time.Time
+	listed       bool
+	began, ended time.Time // of the listing
 }
 
-func (t Tree) sightLocked(name tiers.Name) sighting {
+func (t Tree) listedLocked(name tiers.Name) listedName {
 	dir, base := split(name)
 	r := t.useLocked(dir)
 	if r == nil {
-		return sighting{Entry: Entry{Name: base}}
+		return listedName{Entry: Entry{Name: base}}
 	}
 	e := r.find(base)
-	e.doubted = e.doubted || (r.doubtful && !e.exists())
-	return sighting{e, true, r.ended}
+	e.unsure = e.unsure || (r.needsListing && !e.exists())
+	return listedName{e, true, r.began.Time, r.ended}
 }
 
-// settles reports whether s is recent enough to say what key is. A listing revalidates its files.
-func (t Tree) settles(s sighting, key string) bool {
-	period := t.origin.Config().ListTTL
-	if !s.exists() {
-		period = t.absenceTrust(key)
-	} else if !s.IsDir() {
-		period = max(period, t.origin.Revalidate(key))
+// answers reports whether s is recent enough to say what key is. With current set, only what would do for an open is.
+func (t Tree) answers(s listedName, key string, current bool) bool {
+	switch {
+	case !s.listed || s.unsure:
+		return false
+	case !s.exists():
+		return versions.Within(t.absenceTrust(key), s.ended)
+	case !s.IsDir() && versions.Within(t.origin.Revalidate(key), s.began):
+		return true
 	}
-	return s.listed && !s.doubted && fetch.Within(period, s.at)
+	return (s.IsDir() || !current) && versions.Within(t.origin.Config().ListTTL, s.ended)
 }
 
 // absenceTrust returns how long a listing that lacks key says that it is missing. One that
@@ -203,90 +228,108 @@ func (t Tree) absenceTrust(key string) policies.Duration {
 	return policies.Immediately
 }
 
-// sight returns what the listing of key's directory has. It first lists that again,
+// listed returns what the listing of key's directory has. It first lists that again,
 // if this is cheaper than going on with a look-up for each of its files.
-func (t Tree) sight(ctx context.Context, key string) (s sighting, listed bool) {
+func (t Tree) listed(ctx context.Context, key string, current bool) (s listedName, relisted bool) {
 	dir, _ := split(t.Name(key))
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	s = t.sightLocked(t.Name(key))
-	if r := t.recordLocked(dir); s.exists() && !t.settles(s, key) {
+	s = t.listedLocked(t.Name(key))
+	if r := t.recordLocked(dir); s.exists() && !t.answers(s, key, current) && (!current || t.origin.Revalidate(key) > policies.Immediately) {
 		if r.misses++; r.misses > minMisses+r.count/entriesPerMiss {
 			r.misses = 0
 			t.mu.Unlock()
 			_, _ = t.list(ctx, dir) // the look-up will fail too
 			t.mu.Lock()
-			return t.sightLocked(t.Name(key)), true
+			return t.listedLocked(t.Name(key)), true
 		}
 	}
 	return s, false
 }
 
-// Stat returns what a file system shows at key: the version that an open would
-// give, or a directory. wasDir says which to look for first. Where the origin cannot
-// list, any name that is no file may be a directory; see [Tree.Presumed].
-func (t Tree) Stat(ctx context.Context, key string, wasDir bool) (Entry, error) {
-	s, listed := t.sight(ctx, key)
-	settled := t.settles(s, key)
+// StatOptions says how [Tree.Stat] looks.
+type StatOptions struct {
+	// WasDir has it look for a directory first.
+	WasDir bool
+	// Current asks for the version that an open would give now. Otherwise one within list_ttl will do.
+	Current bool
+}
+
+// Stat returns what a file system shows at key, a file or a directory, and when that was learnt. Where
+// the origin cannot list, any name that is no file may be a directory; see [Tree.Presumed].
+func (t Tree) Stat(ctx context.Context, key string, opts StatOptions) (Entry, time.Time, error) {
+	s, relisted := t.listed(ctx, key, opts.Current)
+	answered := t.answers(s, key, opts.Current)
 	switch {
-	case listed: // which has been counted
-	case settled:
+	case relisted: // which has been counted
+	case answered:
 		t.counters.CatalogHits.Add(1)
 	default:
 		t.counters.CatalogMisses.Add(1)
 	}
-	if settled && !s.exists() {
-		return Entry{}, fs.ErrNotExist
-	} else if settled {
-		return s.Entry, nil
+	if answered && !s.exists() {
+		return Entry{}, s.ended, fs.ErrNotExist
+	} else if answered {
+		return s.Entry, s.ended, nil
 	}
-	directory := Entry{Name: s.Name, Dir: true}
-	known := t.knows(key)
-	if s.IsDir() || (wasDir && !s.File) {
-		if p := t.probe(ctx, key, known); p.err == nil || (known && p.unlistable()) {
-			return directory, nil
+	return t.statAtOrigin(ctx, key, s, opts)
+}
+
+func (t Tree) statAtOrigin(ctx context.Context, key string, s listedName, opts StatOptions) (_ Entry, asOf time.Time, _ error) {
+	directory, asOf := Entry{Name: s.Name, Dir: true}, time.Now()
+	known, limit := t.knows(key), t.origin.StaleIfError(key)
+	staleDir, staleFile := known && limit > policies.Immediately, s.File && !s.unsure && versions.Within(limit, s.began)
+	if s.IsDir() || (opts.WasDir && !s.File) {
+		if p := t.probe(ctx, key, staleDir); p.err == nil || (known && p.unlistable()) {
+			return directory, asOf, nil
 		} else if !p.unlistable() && !errors.Is(p.err, fs.ErrNotExist) {
-			return Entry{}, p.err
+			return Entry{}, asOf, p.err
 		}
 	}
-	version, err := t.origin.Version(ctx, key, t.counters, s.File || known)
-	file := Entry{Name: s.Name, File: true, Version: version}
-	switch {
-	case errors.Is(err, fetch.ErrNoAnswer) && s.File:
-		return s.Entry, nil
-	case errors.Is(err, fetch.ErrNoAnswer):
-		return directory, nil
-	case err == nil:
-		file.Dir = version.Size == 0 && t.IsDir(ctx, key, true) == nil
-		return file, nil
-	case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission):
-		return Entry{}, err
+	req := versions.Request{Key: key, Counters: t.counters, HasFallback: staleFile || (staleDir && !s.File)}
+	if !opts.Current {
+		req.Tolerate = min(t.origin.Config().ListTTL, policies.Duration(time.Second))
 	}
-	switch p := t.probe(ctx, key, known); {
-	case p.err == nil || p.unlistable():
-		return directory, nil
-	case errors.Is(p.err, fs.ErrNotExist):
-		return Entry{}, err
+	version, confirmed, err := t.origin.Version(ctx, req)
+	switch {
+	case errors.Is(err, origin.ErrNoAnswer) && staleFile:
+		return s.Entry, s.began, nil
+	case errors.Is(err, origin.ErrNoAnswer):
+		return directory, asOf, nil
+	case err == nil:
+		isDir := version.Size == 0 && t.IsDir(ctx, key, true) == nil
+		return Entry{Name: s.Name, File: true, Dir: isDir, Version: version}, confirmed, nil
+	case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission):
+		return Entry{}, asOf, err
+	}
+	switch p := t.ask(ctx, key, limit > policies.Immediately); {
+	case p.err == nil || p.unlistable() || (staleDir && errors.Is(p.err, origin.ErrNoAnswer)):
+		return directory, asOf, nil
+	case errors.Is(p.err, fs.ErrNotExist) || errors.Is(p.err, origin.ErrNoAnswer):
+		return Entry{}, asOf, err
 	default:
-		return Entry{}, p.err
+		return Entry{}, asOf, p.err
 	}
 }
 
-// IsDir returns nil if key is a directory, and else why not. With isFile set the caller
-// has another answer, and so does not wait long for the origin.
+// IsDir returns nil if key is a directory, and else why not. The caller has looked for a file of
+// that name. With isFile set it has found one, and so does not wait long for the origin.
 func (t Tree) IsDir(ctx context.Context, key string, isFile bool) error {
-	known := t.knows(key)
-	p := t.ask(ctx, key, known || isFile)
-	if known && errors.Is(p.err, fetch.ErrNoAnswer) {
+	mayBeStale := t.origin.StaleIfError(key) > policies.Immediately
+	p := t.ask(ctx, key, mayBeStale || isFile)
+	switch {
+	case !mayBeStale || !errors.Is(p.err, origin.ErrNoAnswer):
+		return p.err
+	case t.knows(key):
 		return nil
 	}
-	return p.err
+	return fs.ErrNotExist
 }
 
-// probe is IsDir for a name that is no file. known is what [Tree.knows] said.
-func (t Tree) probe(ctx context.Context, key string, known bool) probe {
-	p := t.ask(ctx, key, known)
-	if errors.Is(p.err, fetch.ErrNoAnswer) {
+// probe is IsDir for a name that is no file. With stale set, it is taken for a directory if the origin does not answer.
+func (t Tree) probe(ctx context.Context, key string, stale bool) probe {
+	p := t.ask(ctx, key, stale)
+	if errors.Is(p.err, origin.ErrNoAnswer) {
 		p.err = nil
 	}
 	return p
@@ -296,18 +339,18 @@ func (t Tree) probe(ctx context.Context, key string, known bool) probe {
 func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 	dir, cfg := t.Name(key), t.origin.Config()
 	t.mu.Lock()
-	s := t.sightLocked(dir)
+	s := t.listedLocked(dir)
 	p, probed := t.mu.probes.Get(dir)
 	period := cfg.ListTTL
 	if p.err != nil {
 		period = t.origin.MissingFor(key)
 	}
 	// A probe edits the listing above it, so where the two differ, the listing is newer.
-	probed = probed && fetch.Within(period, p.at) && (!s.listed || s.Dir == (p.err == nil))
-	switch listed := s.listed && !s.doubted && fetch.Within(cfg.ListTTL, s.at); {
+	probed = probed && versions.Within(period, p.at) && (!s.listed || s.Dir == (p.err == nil))
+	switch listed := s.listed && !s.unsure && versions.Within(cfg.ListTTL, s.ended); {
 	case t.freshLocked(t.useLocked(dir)) || (listed && s.Dir):
 		p, probed = probe{}, true
-	case listed && fetch.Within(t.absenceTrust(key), s.at) && !t.Reserved(dir.Key):
+	case listed && versions.Within(t.absenceTrust(key), s.ended) && !t.Reserved(dir.Key):
 		p, probed = probe{err: fs.ErrNotExist}, true
 	}
 	if probed {
@@ -321,8 +364,8 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 	if err != nil {
 		return probe{err: err}
 	}
-	if p = fl.probe; hasFallback && p.err != nil && !p.unlistable() && !fetch.Definite(p.err) {
-		p.err = fetch.ErrNoAnswer
+	if p = fl.probe; hasFallback && p.err != nil && !p.unlistable() && !versions.Definite(p.err) {
+		p.err = origin.ErrNoAnswer
 	}
 	return p
 }
@@ -347,11 +390,11 @@ func (t Tree) knows(key string) bool {
 	dir := t.Name(key)
 	t.mu.Lock()
 	p, probed := t.mu.probes.Peek(dir)
-	known := t.recordLocked(dir) != nil || (key != "" && t.sightLocked(dir).Dir) || (probed && p.err == nil)
+	known := t.recordLocked(dir) != nil || (key != "" && t.listedLocked(dir).Dir) || (probed && p.err == nil)
 	t.mu.Unlock()
 	if !known {
-		for range t.Table.In(dir) {
-			return true
+		for e := range t.Table.From(t.Name(strings.TrimPrefix(key+"/", "/"))) {
+			return e.Name().Within(dir)
 		}
 	}
 	return known
@@ -393,7 +436,10 @@ func (t Tree) Check(ctx context.Context, dir string) (known bool, err error) {
 // Disagree takes in that an open gave another version than [Tree.Stat] had. If the listing
 // still differs, as it may for a file that a commit names, Stat no longer goes by it.
 func (t Tree) Disagree(opened remote.Object) {
-	if l, ok := t.Listed(t.Name(opened.Key)); ok && !l.Version.SameVersion(opened) {
-		t.Doubt(t.Name(opened.Key))
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	name := t.Name(opened.Key)
+	if s := t.listedLocked(name); s.File && !s.Version.SameVersion(opened) {
+		t.unsureLocked(name)
 	}
 }

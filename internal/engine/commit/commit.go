@@ -42,11 +42,11 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 	for i, name := range names {
 		keys[i] = path.Join(s.prefix, name)
 	}
-	release, err := s.origin.Claim(keys)
+	release, err := s.origin.Reserve(keys)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConflict, err)
 	}
-	defer release()
+	s.reservations = append(s.reservations, release)
 	for range maxAttempts {
 		if m, err = s.attempt(ctx, names, slices.Clone(metadata)); !errors.Is(err, errObstructed) {
 			break
@@ -72,7 +72,7 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	l.Follow(head.Manifest)
 	var claims []claim
 	l.Metadata = metadata
-	l.Files, claims = s.versions(head, names)
+	l.Files, claims = s.versionsOf(head, names)
 	if err := s.vet(ctx, before, head, claims); err != nil {
 		return nil, err
 	}

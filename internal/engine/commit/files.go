@@ -39,12 +39,12 @@ func claimsOf(l, parent link) []claim {
 	return claims
 }
 
-// versions returns the named files as this node wrote, recovered or read them,
+// versionsOf returns the named files as this node wrote, recovered or read them,
 // and a claim on each.
-func (s *Shard) versions(head link, names []string) (files []workingset.File, claims []claim) {
+func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, claims []claim) {
 	files = make([]workingset.File, len(names))
 	for i, name := range names {
-		obj, known := find(head.files(), name)
+		obj, known := workingset.Find(head.files(), name)
 		carried, presumed := false, s.tenure().own && !s.inRun
 		if e := s.open(name); e != nil {
 			presumed = false
@@ -53,7 +53,7 @@ func (s *Shard) versions(head link, names []string) (files []workingset.File, cl
 			}
 			e.Close()
 		}
-		if receipt, ok := s.Uploader.Written(s.fileName(name)); ok {
+		if receipt, ok := s.origin.Receipt(s.target(name).Key); ok {
 			obj, known, carried, presumed = receipt.Object, true, false, false
 		}
 		if !known {
@@ -61,7 +61,7 @@ func (s *Shard) versions(head link, names []string) (files []workingset.File, cl
 			presumed = false
 		}
 		obj.Key = name
-		files[i].Object = obj
+		files[i].Object = workingset.Portable(obj)
 		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})
 	}
 	return files, claims

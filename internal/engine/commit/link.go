@@ -62,13 +62,16 @@ func (l link) bare() link {
 }
 
 func (s *Shard) stat(ctx context.Context, name string) (remote.Object, error) {
-	return s.origin.Stat(ctx, path.Join(s.prefix, name), s.counters)
+	obj, err := s.origin.Stat(ctx, path.Join(s.prefix, name), s.counters)
+	return workingset.Portable(obj), err
 }
 
 // list returns the objects in one of the shard's directories, sorted by key.
 func (s *Shard) list(ctx context.Context, dir string) (objects []remote.Object, err error) {
 	err = s.origin.List(ctx, path.Join(s.prefix, dir), s.counters, func(page remote.Page) bool {
-		objects = append(objects, page.Objects...)
+		for _, obj := range page.Objects {
+			objects = append(objects, workingset.Portable(obj))
+		}
 		return true
 	})
 	if errors.Is(err, fs.ErrNotExist) {

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -34,8 +34,8 @@ type notice struct {
 // threatens reports whether a delete under n could take obj. S3 compares only the
 // ETag, so one that is on its way would also take the same bytes uploaded again.
 func (n notice) threatens(obj remote.Object) bool {
-	doomed, ok := find(n.files, obj.Key)
-	return ok && (fetch.SameUpload(doomed, obj) || (doomed.SameVersion(obj) && time.Since(n.posted) < landsWithin))
+	doomed, ok := workingset.Find(n.files, obj.Key)
+	return ok && (origin.SameUpload(doomed, obj) || (doomed.SameVersion(obj) && time.Since(n.posted) < landsWithin))
 }
 
 // readNotices returns those of b's notices that are still there.
@@ -150,7 +150,7 @@ func (s *Shard) sweep(ctx context.Context, b board) {
 
 func (s *Shard) allGone(ctx context.Context, files []workingset.File) bool {
 	for _, f := range slices.Backward(files) { // the last goes last
-		if obj, err := s.stat(ctx, f.Key); !gone(err) && (err != nil || fetch.SameUpload(obj, f.Object)) {
+		if obj, err := s.stat(ctx, f.Key); !gone(err) && (err != nil || origin.SameUpload(obj, f.Object)) {
 			return false
 		}
 	}

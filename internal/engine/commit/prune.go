@@ -11,7 +11,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
@@ -150,7 +150,7 @@ func (s *Shard) due(ctx context.Context, files []workingset.File, shards map[str
 		} else if shared {
 			continue
 		}
-		if obj, err := s.stat(ctx, f.Key); err == nil && fetch.SameUpload(obj, f.Object) {
+		if obj, err := s.stat(ctx, f.Key); err == nil && origin.SameUpload(obj, f.Object) {
 			due = append(due, f)
 		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err

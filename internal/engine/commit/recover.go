@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"time"
 
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -45,9 +44,9 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		s.advance(newest, id == s.doubt && newest.Manifest != nil)
 	}
 	s.setDoubt(workingset.ID{})
-	s.origin.Outdate(s.prefix) // names may have been used again, and Remove goes by what is confirmed from now on
+	s.Catalog.Distrust(s.name()) // names may have been used again, and Remove goes by what is confirmed from now on
 	s.update(func(t *tenure) {
-		t.head.stored, t.recovered, t.uploads = newest.stored, time.Now(), s.Uploader.Uploads()
+		t.head.stored, t.recovered = newest.stored, s.origin.Now()
 	})
 	if s.warmed.commit != newest.id() && s.writable() {
 		s.tidy(ctx, b, newest)

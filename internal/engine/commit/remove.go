@@ -32,7 +32,7 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		return err
 	case known && !obj.SameVersion(meant):
 		if !tenure.engaged { // there is no recovery to wait for
-			s.Uploader.Forget(t)
+			s.Uploader.Changed(s.origin, []string{t.Key}, true)
 		}
 		return fmt.Errorf("%w: it is not the version that this node wrote, recovered or read, and has been left alone", remote.ErrChanged)
 	}
@@ -69,7 +69,7 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 // meant returns the version that this node has written or read since it last
 // recovered. Whoever recovers takes over the shard as it is.
 func (s *Shard) meant(name string, t tenure) (version remote.Object, known bool) {
-	if receipt, ok := s.Uploader.Written(s.fileName(name)); ok && receipt.Number > t.uploads {
+	if receipt, ok := s.origin.Receipt(s.target(name).Key); ok && receipt.Stamp.After(t.recovered) {
 		return receipt.Object, true
 	}
 	e := s.open(name)
@@ -77,5 +77,5 @@ func (s *Shard) meant(name string, t tenure) (version remote.Object, known bool)
 		return version, false
 	}
 	defer e.Close()
-	return e.Object(), e.Status().Validated.After(t.recovered)
+	return e.Object(), e.Status().Validated.After(t.recovered.Time)
 }

@@ -112,12 +112,8 @@ func (s *Shard) savedSet(ctx context.Context, name string, generation int64) *wo
 		s.Logger.Warn("cannot read the saved working set", "shard", s.name().String(), "error", err)
 	}
 	for _, f := range set.files() {
-		e := s.open(f.Key)
-		if e == nil {
-			f.Key = path.Join(s.prefix, f.Key)
-			e = s.origin.Hear(f.Object, s.counters)
-		}
-		e.Close()
+		f.Key = path.Join(s.prefix, f.Key)
+		s.origin.Suggest(f.Object, s.counters)
 	}
 	return set.Manifest
 }

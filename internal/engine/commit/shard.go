@@ -18,14 +18,14 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/keeper"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/remote"
@@ -51,13 +51,14 @@ type Node struct {
 	Admission *admission.Controller
 	Keeper    *keeper.Keeper
 	Uploader  *upload.Uploader
+	Catalog   *catalog.Catalog
 	Logger    *slog.Logger
 }
 
 // A Shard is the commits of one shard, as this node knows them.
 type Shard struct {
 	*Node
-	origin       *fetch.Origin
+	origin       *versions.Origin
 	prefix       string
 	counters     *meter.Counters
 	load, untidy sync.Once
@@ -70,6 +71,8 @@ type Shard struct {
 	// inRun is set while the head is this process's, and no commit has failed since.
 	inRun  bool
 	warmed warmth
+	// reservations end the hold on the files of the commits that this node has tried since it was last certain.
+	reservations []func()
 
 	// pruning is held throughout a pruning, and guards ledger.
 	pruning chan struct{}
@@ -92,14 +95,12 @@ type tenure struct {
 	head link // without its blocks and data
 	own  bool // this node made head
 	// engaged is set once the shard has a head here, or has been asked for one.
-	engaged bool
-	// The time of the last recovery, and the number of uploads by then.
-	recovered time.Time
-	uploads   int64
+	engaged   bool
+	recovered versions.Stamp // when it last was
 }
 
 // NewShard returns the commits of the shard that counters belongs to.
-func (n *Node) NewShard(origin *fetch.Origin, counters *meter.Counters) *Shard {
+func (n *Node) NewShard(origin *versions.Origin, counters *meter.Counters) *Shard {
 	return &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
 }
 
@@ -160,6 +161,9 @@ func (s *Shard) enter(ctx context.Context, turn chan struct{}) (_ context.Contex
 	}
 	s.tenure()
 	return ctx, func() {
+		if turn == s.turn {
+			s.releaseIfCertain()
+		}
 		<-turn
 		done()
 	}, nil
@@ -174,33 +178,29 @@ func (s *Shard) setDoubt(id workingset.ID) {
 	}
 }
 
+// releaseIfCertain lets fronts change the files of past attempts again, unless one of those may yet prove to stand.
+func (s *Shard) releaseIfCertain() {
+	if s.doubt != (workingset.ID{}) {
+		return
+	}
+	for _, release := range s.reservations {
+		release()
+	}
+	s.reservations = nil
+}
+
+// RestoreHold keeps fronts from the files of the commit that the index has for the shard at prefix.
+func (n *Node) RestoreHold(origin *versions.Origin, prefix string) {
+	head, _, _ := (&Shard{Node: n, origin: origin, prefix: prefix}).saved()
+	origin.RestoreHold(prefix, head.bare().files())
+}
+
 // advance makes l the head, and ends any doubt. Its files become the shard's
 // committed ones, with no request to the origin.
 func (s *Shard) advance(l link, own bool) {
-	for _, f := range s.tenure().head.files() {
-		if _, still := find(l.files(), f.Key); still {
-			continue
-		}
-		if !own {
-			s.origin.Doubt(s.target(f.Key).Key)
-		}
-		if e := s.open(f.Key); e != nil {
-			e.Mark(func(m *tiers.Marks) { m.Committed = false })
-			if !own { // its name may be another file's by now
-				e.Mark(func(m *tiers.Marks) { m.Validated = time.Unix(0, 0) })
-			}
-			e.Close()
-		}
-	}
-	for _, f := range l.files() {
-		s.Uploader.DropReceipt(s.fileName(f.Key))
-		f.Key = path.Join(s.prefix, f.Key)
-		e := s.origin.Learn(f.Object, s.counters)
-		e.Mark(func(m *tiers.Marks) { m.Committed = true })
-		s.Lifecycle.Known(e)
-		e.Close()
-	}
-	s.update(func(t *tenure) { t.head, t.own = l.bare(), own })
+	kept := l.bare()
+	s.origin.Hold(s.prefix, kept.files(), own, s.counters, s.Lifecycle.Known)
+	s.update(func(t *tenure) { t.head, t.own = kept, own })
 	s.doubt, s.inRun = workingset.ID{}, false
 	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
 	s.Keeper.Edit(func(b *workingset.Batch) {
@@ -211,18 +211,9 @@ func (s *Shard) advance(l link, own bool) {
 	}
 }
 
-// find returns the version that files, which are sorted, have for name.
-func find(files []workingset.File, name string) (remote.Object, bool) {
-	i, ok := slices.BinarySearchFunc(files, name, func(f workingset.File, name string) int { return strings.Compare(f.Key, name) })
-	if !ok {
-		return remote.Object{}, false
-	}
-	return files[i].Object, true
-}
-
 // has reports whether files, which are sorted, have that version of a file.
 func has(files []workingset.File, version remote.Object) bool {
-	obj, ok := find(files, version.Key)
+	obj, ok := workingset.Find(files, version.Key)
 	return ok && obj.SameVersion(version)
 }
 
@@ -235,6 +226,6 @@ func (s *Shard) Forget(ctx context.Context) error {
 	defer leave()
 	s.advance(link{}, false)
 	s.warmed = warmth{}
-	s.Uploader.DropReceipts(s.name())
+	s.origin.DropReceipts(s.prefix)
 	return nil
 }

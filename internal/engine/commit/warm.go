@@ -14,6 +14,7 @@ import (
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -159,7 +160,7 @@ func (s *Shard) handle(f workingset.File) *fetch.File {
 	if len(f.Blocks) == 0 || !e.Object().SameVersion(f.Object) || !s.Admission.Cacheable(s.origin.Name(), e.Object()) {
 		return nil
 	}
-	h, _ := s.origin.Reopen(e)
+	h, _ := s.origin.OpenKnown(e, meter.Of(e.Owner()), fetch.Query)
 	return h
 }
 

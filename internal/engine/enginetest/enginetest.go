@@ -12,6 +12,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -24,8 +25,9 @@ const Block = 64 << 10
 // An Engine has one writable origin, "o", and one shard, which is all of that.
 type Engine struct {
 	engine.Parts
+	Shard    *engine.Shard
 	Tree     catalog.Tree
-	Origin   *fetch.Origin
+	Origin   *versions.Origin
 	Counters *meter.Counters
 	// Close is also called when the test ends.
 	Close func()
@@ -43,7 +45,7 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	kit.Check(t, err)
 	shard, err := en.Shard("o", "")
 	kit.Check(t, err)
-	e := &Engine{Parts: en.Parts(), Tree: shard.Tree(), Origin: shard.Source(), Counters: shard.Counters()}
+	e := &Engine{Parts: en.Parts(), Shard: shard, Tree: shard.Tree(), Origin: shard.Source(), Counters: shard.Counters()}
 	kit.Check(t, e.Keeper.AwaitWarm(t.Context()))
 	e.Close = sync.OnceFunc(func() {
 		kit.Check(t, e.Fetcher.Wait(context.Background()))
@@ -52,6 +54,12 @@ func Open(t *testing.T, dir string, store remote.Store) *Engine {
 	})
 	t.Cleanup(e.Close)
 	return e
+}
+
+// Configure gives the origin those settings. It stays writable.
+func (e *Engine) Configure(cfg policies.Origin) {
+	cfg.Writable = true
+	e.Origin.Configure(e.Origin.Store(), cfg.WithDefaults())
 }
 
 // Target returns where the file key is written to.
@@ -74,12 +82,12 @@ func (e *Engine) Write(ctx context.Context, key string, data []byte) error {
 
 // Read returns n bytes of a file, from off. Nothing is read ahead.
 func (e *Engine) Read(ctx context.Context, key string, off, n int) ([]byte, error) {
-	h, err := e.Origin.Open(ctx, key, e.Counters, fetch.Random)
+	h, err := e.Shard.Open(ctx, key, engine.OpenOptions{Intent: fetch.Random})
 	if err != nil {
 		return nil, err
 	}
 	defer h.Close()
 	p := make([]byte, n)
-	_, err = h.ReadAt(ctx, p, int64(off))
+	_, err = h.ReadAtContext(ctx, p, int64(off))
 	return p, err
 }

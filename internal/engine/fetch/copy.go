@@ -4,14 +4,14 @@ import (
 	"context"
 	"io"
 
+	"github.com/tiercache/tiercache/internal/engine/readahead"
+
 	"github.com/tiercache/tiercache/tiers"
 )
 
 const (
-	// A copy of up to shortCopy bytes is fetched as one read would be.
+	// A copy of up to shortCopy bytes is fetched as one read would be. A longer one is a stream of its own.
 	shortCopy = 2 << 20
-	// A longer one is a stream that needs no evidence, and starts firstWindow ahead.
-	firstWindow = 16 << 20
 	// pieceSize is the most that is taken for one of a series of reads.
 	pieceSize = 8 << 20
 )
@@ -33,18 +33,17 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 		r.span = s // it may be one of a series
 		r.announceBrought()
 	}
-	own := &stream{start: s.from, pos: s.from, limit: maxWindow, wasted: r.entry.Status().Wasted}
+	own := readahead.NewCopy(readahead.Span{From: s.from, To: s.to}, r.entry.Status().Wasted)
 	var buffer *[]byte
-	for own.pos < s.to && err == nil {
-		off := own.pos
+	for off := s.from; off < s.to && err == nil; {
 		piece := min(s.to, (off/f.blockSize+1)*f.blockSize) - off
 		var n int
 		if data, news := r.hold(off, piece); data != nil {
 			if news {
 				r.announce()
 			}
-			if own.ahead > 0 {
-				r.keepAhead(own, s.to)
+			if own.Begun() {
+				r.keepAhead(&own, off)
 			}
 			n, err = r.writeHeld(w, data, off)
 		} else {
@@ -52,7 +51,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 				buffer = f.buffers.Get().(*[]byte)
 				defer f.buffers.Put(buffer)
 			}
-			if err = r.copyPiece((*buffer)[:piece], own, s); err == nil {
+			if err = r.copyPiece((*buffer)[:piece], off, &own, s); err == nil {
 				n, err = w.Write((*buffer)[:piece])
 			}
 		}
@@ -60,7 +59,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 			err = io.ErrShortWrite
 		}
 		written += int64(n)
-		own.advance(span{off, off + piece})
+		off += piece
 	}
 	return written, err
 }
@@ -82,28 +81,26 @@ func (r *reader) hold(off, n int64) (data []byte, news bool) {
 	return data, news
 }
 
-// copyPiece reads the next piece of the copy of s, whose progress is own.
-func (r *reader) copyPiece(p []byte, own *stream, s span) error {
+// copyPiece reads the piece at off of the copy of s, whose stream is own.
+func (r *reader) copyPiece(p []byte, off int64, own *readahead.Copy, s span) error {
 	if err := r.alive(r.ctx); err != nil {
 		return err
 	}
 	defer r.release() // a writer that stalls must not hold the buffer budget
 	r.streaming = r.streaming || s.to-s.from > r.f.blockSize
 	if s.to-s.from > shortCopy {
-		r.keepAhead(own, s.to)
-	} else if r.entry.Where(own.pos/r.f.blockSize) == tiers.Tier3 {
-		if err := r.miss(span{own.pos, s.to}); err != nil {
+		r.keepAhead(own, off)
+	} else if r.entry.Where(off/r.f.blockSize) == tiers.Tier3 {
+		if err := r.miss(span{off, s.to}); err != nil {
 			return err
 		}
 	}
-	_, err := r.read(p, own.pos)
+	_, err := r.read(p, off)
 	return err
 }
 
-func (r *reader) keepAhead(own *stream, end int64) {
-	r.f.histories.mu.Lock()
-	p := r.planLocked(own, firstWindow+2*(own.pos-own.start), end, r.f.blockSize)
-	r.f.histories.mu.Unlock()
-	p.far = p.far || end-own.start > 4*longStream // it is known from the start to be long
-	r.readAhead(p)
+func (r *reader) keepAhead(own *readahead.Copy, off int64) {
+	for _, w := range own.Next(off, r.f.blockSize, r.room()) {
+		w.Retreat(r.launchAhead(w, true))
+	}
 }

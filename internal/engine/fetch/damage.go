@@ -7,11 +7,10 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
-	"time"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -21,22 +20,22 @@ func (h *File) Recheck(ctx context.Context) error {
 	for _, i := range h.entry.Status().Healed {
 		off := i * h.f.blockSize
 		theirs := make([]byte, h.entry.BlockLen(i))
-		if h.askOnce(ctx, theirs, off) != nil {
+		if h.atOrigin().ReadOnce(ctx, theirs, off) != nil {
 			continue
 		}
 		if err := h.agree(ctx, theirs, off); err != nil {
 			return err
 		}
-		h.setHealed(i, false)
+		h.atOrigin().SetHealed(i, false)
 	}
 	return ctx.Err()
 }
 
-// Vet fails with [tiers.ErrCorrupt] if the healed file is seen to mix two different ones. The
+// CheckHealed fails with [tiers.ErrCorrupt] if the healed file is seen to mix two different ones. The
 // MD5 that S3 has of it decides. Without one, all that the fallback delivers must be our bytes.
-func (h *File) Vet(ctx context.Context) error {
-	obj := h.object()
-	if m := md5ETag.FindStringSubmatch(obj.ETag); m != nil && !obj.OpaqueETag && strings.HasPrefix(strings.ToLower(h.origin.Config().URL), "s3:") {
+func (h *File) CheckHealed(ctx context.Context) error {
+	obj := h.entry.Object()
+	if m := md5ETag.FindStringSubmatch(obj.ETag); m != nil && !obj.OpaqueETag && strings.HasPrefix(strings.ToLower(h.source.origin.Config().URL), "s3:") {
 		sum := md5.New()
 		_, err := h.CopyTo(ctx, sum, 0, obj.Size)
 		if err == nil && !strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), m[1]) {
@@ -44,14 +43,10 @@ func (h *File) Vet(ctx context.Context) error {
 		}
 		return err
 	}
-	fallback := h.origin.fallback.Load()
-	if fallback == nil {
-		return nil
-	}
-	spare, err := h.spare(ctx, fallback)
-	if errors.Is(err, errOtherSize) {
+	spare, err := h.atOrigin().Spare(ctx)
+	if errors.Is(err, origin.ErrOtherSize) {
 		return fmt.Errorf("%w: at the fallback, %w; %s", tiers.ErrCorrupt, err, byHand)
-	} else if err != nil {
+	} else if spare == nil {
 		return ctx.Err()
 	}
 	return h.compare(ctx, spare)
@@ -59,14 +54,14 @@ func (h *File) Vet(ctx context.Context) error {
 
 // compare is agree for all that spare delivers. That may be damaged in other
 // places, so it is taken to be down only when a piece has no block to give.
-func (h *File) compare(ctx context.Context, spare *File) error {
+func (h *File) compare(ctx context.Context, spare *origin.File) error {
 	buf := h.newPiece()
 	for off, up := int64(0), true; up && off < h.size(); {
 		piece := buf[:min(int64(len(buf)), h.size()-off)]
-		whole := spare.askOnce(ctx, piece, off) == nil
+		whole := spare.ReadOnce(ctx, piece, off) == nil
 		up = false
 		for block := range slices.Chunk(piece, int(h.f.blockSize)) {
-			if whole || spare.askOnce(ctx, block, off) == nil {
+			if whole || spare.ReadOnce(ctx, block, off) == nil {
 				if err := h.agree(ctx, block, off); err != nil {
 					return err
 				}
@@ -93,24 +88,6 @@ func (h *File) agree(ctx context.Context, theirs []byte, off int64) error {
 		err = fmt.Errorf("%w: the origin and its fallback differ in block %d; %s", tiers.ErrCorrupt, off/h.f.blockSize, byHand)
 	}
 	return err
-}
-
-func (h *File) askOnce(ctx context.Context, p []byte, off int64) error {
-	ctx, cancel := context.WithTimeout(ctx, time.Duration(h.origin.Config().Timeout))
-	defer cancel()
-	for piece := range slices.Chunk(p, int(h.origin.maxRequest())) {
-		body, err := h.origin.Store().Get(ctx, h.object(), off, int64(len(piece)))
-		if err != nil {
-			return err
-		}
-		n, err := io.ReadFull(body, piece)
-		h.counters.DownloadedBytes.Add(int64(n))
-		if _ = body.Close(); err != nil {
-			return err
-		}
-		off += int64(n)
-	}
-	return nil
 }
 
 // Survey reads all of the file from the origin, past the cache, to find the

@@ -1,8 +1,11 @@
 package fetch
 
 import (
+	"context"
 	"errors"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -13,12 +16,11 @@ func (d *download) run() {
 	end := last.index*f.blockSize + int64(last.size())
 	s := &flightSink{f: f, flights: d.flights, end: end}
 	d.flights = nil // a flight that lingers must not keep the others alive
-	if op := d.opening; op != nil {
-		d.opening = nil
-		h.drainOpening(op, s, end, &d.priority)
-	}
+	first := d.reply
+	d.reply = nil
 	for len(s.flights) > 0 {
-		err := h.deliver(f.ctx, s, end, &d.priority)
+		err := h.deliver(f.ctx, s, end, &d.priority, first)
+		first = nil
 		if err == nil || len(s.flights) == 0 {
 			continue
 		}
@@ -31,6 +33,76 @@ func (d *download) run() {
 	}
 }
 
+// atOrigin returns h's version, to transfer bytes of.
+func (h *File) atOrigin() *origin.File {
+	obj := h.entry.Object()
+	oneReply := obj.Volatile && !h.source.versions.NeverChanges(obj.Key)
+	return &origin.File{Origin: h.source.origin, Counters: h.counters, OneReply: oneReply, Entry: h.entry, Cache: transferCache{h}}
+}
+
+// deliver feeds s up to end, and reports a failure to the owner of the version.
+func (h *File) deliver(ctx context.Context, s origin.Sink, end int64, p *origin.Priority, first *origin.Reply) error {
+	err := h.atOrigin().Transfer(ctx, s, end, p, first)
+	if err != nil {
+		h.source.versions.Failed(h.entry, err)
+	}
+	return err
+}
+
+// transferCache implements [origin.Cache].
+type transferCache struct{ *File }
+
+func (c transferCache) Described(reply remote.Object) { c.source.versions.Described(c.entry, reply) }
+
+func (c transferCache) Pending(block int64) func(context.Context, bool) {
+	f := c.f
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	fl := f.mu.flights[blockKey{c.entry, block}]
+	if fl == nil || fl.filled() {
+		return nil
+	}
+	fl.refs++
+	return func(ctx context.Context, urgent bool) {
+		defer f.unref(fl)
+		if urgent {
+			c.hurry(&fl.download.priority)
+		}
+		_, _ = fl.wait(ctx, fl.size())
+	}
+}
+
+// Keep has the block stored if the cache will take it now.
+func (c transferCache) Keep(ctx context.Context, block int64, data []byte) {
+	if c.entry.Where(block) != tiers.Tier3 {
+		return
+	}
+	if verdict, err := c.admit(); err != nil || verdict.Refusal != nil {
+		return
+	}
+	f := c.f
+	var d *download
+	ctx, cancel := context.WithTimeout(ctx, writePatience)
+	defer cancel()
+	_ = f.await(ctx, func() bool {
+		if f.mu.closed || f.mu.flights[blockKey{c.entry, block}] != nil {
+			return true
+		}
+		d = c.newDownloadLocked(block, prefetch, nil)
+		return d != nil || f.mu.prefetched.Len()+f.mu.demanded.Len() == 0 // only writes are sure to free some buffer
+	})
+	if d == nil {
+		return
+	}
+	s := &flightSink{f: f, flights: d.flights}
+	d.flights = nil
+	if err := s.Filled(copy(s.Space(), data)); err != nil {
+		f.fail(err, s.flights[0])
+	}
+}
+
+func (h *File) hurry(p *origin.Priority) { h.source.origin.Hurry(p) }
+
 // A flightSink fills flights, and queues each for writing when it is whole.
 type flightSink struct {
 	f       *Fetcher
@@ -42,16 +114,16 @@ type flightSink struct {
 	withheld bool
 }
 
-func (s *flightSink) offset() int64 {
+func (s *flightSink) Offset() int64 {
 	if len(s.flights) == 0 {
 		return s.end
 	}
 	return s.flights[0].index*s.f.blockSize + int64(s.at)
 }
 
-func (s *flightSink) stores() bool { return s.flights[0].download.refusal == nil }
+func (s *flightSink) Stores() bool { return s.flights[0].download.refusal == nil }
 
-func (s *flightSink) space() []byte {
+func (s *flightSink) Space() []byte {
 	fl := s.flights[0]
 	if fl.buffer == nil {
 		fl.buffer = s.f.buffers.Get().(*[]byte)
@@ -61,7 +133,7 @@ func (s *flightSink) space() []byte {
 	return fl.data[s.at:]
 }
 
-func (s *flightSink) filled(n int) error {
+func (s *flightSink) Filled(n int) error {
 	fl := s.flights[0]
 	if s.at += n; s.at < len(fl.data) {
 		if !s.withheld {

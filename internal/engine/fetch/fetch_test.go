@@ -13,7 +13,9 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/enginetest"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -27,7 +29,9 @@ func run(t *testing.T, test func(*testing.T, *enginetest.Engine, *kit.Origin)) {
 	synctest.Test(t, func(t *testing.T) {
 		origin := new(kit.Origin)
 		origin.Put("f", data)
-		test(t, enginetest.Open(t, t.TempDir(), origin.Pipe(t)), origin)
+		e := enginetest.Open(t, t.TempDir(), origin.Pipe(t))
+		e.Configure(policies.Origin{Revalidate: policies.Never})
+		test(t, e, origin)
 	})
 }
 
@@ -57,7 +61,7 @@ func TestAHerdSharesOneDownloadThatOutlivesItsFirstReader(t *testing.T) {
 
 func TestAReadThatFollowsAFailureDoesNotInheritIt(t *testing.T) {
 	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
-		h, err := e.Origin.Open(t.Context(), "f", e.Counters, fetch.Random)
+		h, _, err := e.Origin.Open(t.Context(), versions.Request{Key: "f", Counters: e.Counters, Intent: fetch.Random})
 		kit.Check(t, err)
 		defer h.Close()
 		p := make([]byte, len(data))
@@ -89,7 +93,7 @@ func TestABrokenReplyIsResumedAtItsLastByte(t *testing.T) {
 
 func TestAHandleGetsItsVersionOrAnError(t *testing.T) {
 	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
-		h, err := e.Origin.Open(t.Context(), "f", e.Counters, fetch.Random)
+		h, _, err := e.Origin.Open(t.Context(), versions.Request{Key: "f", Counters: e.Counters, Intent: fetch.Random})
 		kit.Check(t, err)
 		defer h.Close()
 		wantBytes(t, e, 0, block)
@@ -106,24 +110,9 @@ func TestAHandleGetsItsVersionOrAnError(t *testing.T) {
 	})
 }
 
-func TestOnlyNotFoundEndsAKnownFile(t *testing.T) {
-	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
-		wantBytes(t, e, 0, block)
-		origin.Down.Store(true)
-		time.Sleep(2 * time.Minute)
-		wantBytes(t, e, 0, block)
-		origin.Down.Store(false)
-		origin.Delete("f")
-		time.Sleep(2 * time.Minute)
-		if _, err := e.Read(t.Context(), "f", 0, 1); !errors.Is(err, fs.ErrNotExist) {
-			t.Errorf("a deleted file gave %v", err)
-		}
-	})
-}
-
 func TestAStreamIsReadAheadAndNothingTwice(t *testing.T) {
 	run(t, func(t *testing.T, e *enginetest.Engine, origin *kit.Origin) {
-		h, err := e.Origin.Open(t.Context(), "f", e.Counters, fetch.Query)
+		h, _, err := e.Origin.Open(t.Context(), versions.Request{Key: "f", Counters: e.Counters, Intent: fetch.Query})
 		kit.Check(t, err)
 		defer h.Close()
 		got := make([]byte, len(data))

@@ -1,13 +1,14 @@
-// Package fetch is the miss path. One read goes down through its files in this
-// order:
+// Package fetch reads the blocks of a given version, from the table or from the origin. It knows
+// nothing of which version is current. One read goes down through its files in this order:
 //
-//	lookup.go    finds the version, if it can with the GET for the first read
 //	read.go      tries tier1 and tier2, and joins or starts flights for the rest
 //	flight.go    one shared buffer for each block on its way in
-//	transfer.go  fills flights from the origin: resume, retry
-//	pass.go      or from one reply with all of the file, where ranges cannot be had
-//	request.go   one request: time-out, hedge
+//	download.go  fills flights from the origin
 //	queue.go     writes finished flights to tier2
+//
+// copy.go, ranges.go, view.go and load.go are the other ways to read, and passthrough.go is what each falls
+// back on. ahead.go, history.go and footer.go fetch what package readahead wants, within one budget.
+// source.go and file.go make handles. verify.go and damage.go check and heal whole files.
 package fetch
 
 import (
@@ -33,17 +34,17 @@ type Fetcher struct {
 	admission *admission.Controller
 	budget    *admission.Budget
 	predict   Predict // may be nil
-	names     Names
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
 	histories histories
-	footers   footers
-	// prefetching is the size of the read-ahead that is planned or in flight.
+	// footerLoads holds a token for each Parquet footer that is being read.
+	footerLoads chan struct{}
+	// prefetching is the size of the guesses that are in flight.
 	prefetching atomic.Int64
 
 	ctx    context.Context // ends with the cause fs.ErrClosed
 	cancel context.CancelCauseFunc
-	// requests counts downloads and look-ups. It is added to under mu, and
+	// requests counts downloads. It is added to under mu, and
 	// only until closed is set.
 	requests sync.WaitGroup
 	writers  sync.WaitGroup
@@ -64,7 +65,6 @@ type Fetcher struct {
 		// changed, if not nil, is closed when anything that await looks at changes.
 		changed   chan struct{}
 		verifying map[*tiers.Entry]bool
-		passes    map[passKey]*pass
 	}
 }
 
@@ -79,10 +79,10 @@ func New(table *tiers.Table, control *admission.Controller, predict Predict, log
 	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
 	f.histories.init()
-	f.footers.init()
+	f.footerLoads = make(chan struct{}, maxFooterLoads)
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
 	f.mu.flights = map[blockKey]*flight{}
-	f.mu.verifying, f.mu.passes = map[*tiers.Entry]bool{}, map[passKey]*pass{}
+	f.mu.verifying = map[*tiers.Entry]bool{}
 	f.mu.queued.L = &f.mu
 	for range min(max(runtime.GOMAXPROCS(0), 2), 8) {
 		f.writers.Go(f.writeLoop)
@@ -105,7 +105,6 @@ func (f *Fetcher) Close() {
 	f.Stop()
 	f.requests.Wait()
 	f.writers.Wait()
-	f.dropPasses(0)
 	f.dropLingering(func(*flight) bool { return true })
 }
 

@@ -6,20 +6,17 @@ import (
 	"sync/atomic"
 
 	"github.com/tiercache/tiercache/internal/meter"
-	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
 // A File is an open handle on one version of a file. It is safe for concurrent use.
 type File struct {
 	entry                    *tiers.Entry
-	detached                 *remote.Object  // in place of entry, for a version that the table does not have
 	counters                 *meter.Counters // of the shard that opened it
 	intent                   tiers.Intent    // for its reads alone; downloads go by scan
 	state                    atomic.Int32
 	scan, sequential, random bool
-	vouched                  bool // it is known not to change, though it may have no mark of its version
-	origin                   *Origin
+	source                   *Source
 	f                        *Fetcher
 	// brought is what the open fetched for the first read, which counts it as missed.
 	brought span
@@ -50,62 +47,6 @@ const (
 	Random
 )
 
-// Open opens the current version of key.
-func (o *Origin) Open(ctx context.Context, key string, counters *meter.Counters, intent Intent) (*File, error) {
-	return o.OpenToRead(ctx, key, counters, intent, FirstRead{})
-}
-
-// OpenToRead is [Origin.Open]. If that has to ask the origin, it asks for first in the same request.
-func (o *Origin) OpenToRead(ctx context.Context, key string, counters *meter.Counters, intent Intent, first FirstRead) (*File, error) {
-	if o.f.ctx.Err() != nil {
-		return nil, fs.ErrClosed
-	}
-	who := opener{counters: counters, intent: intent, first: first}
-	e, err := o.resolve(ctx, key, &who, false)
-	switch {
-	case err != nil:
-		return nil, err
-	case who.file != nil:
-		e.Close()
-		return who.file, nil
-	}
-	return o.NewFile(e, counters, intent), nil
-}
-
-// OpenAhead opens key for a guess. It returns nil rather than replace or revalidate a
-// version that the table has: a commit or a Remove takes that for the one that was read.
-func (o *Origin) OpenAhead(ctx context.Context, key string, counters *meter.Counters) *File {
-	if known := o.f.table.Lookup(o.nameOf(key)); known != nil {
-		if !o.trustIn(ctx, key, known).covers(known) {
-			known.Close()
-			return nil
-		}
-		return o.NewFile(known, counters, Random)
-	}
-	h, _ := o.Open(ctx, key, counters, Random)
-	return h
-}
-
-// Reopen returns another handle on e, a file of this origin, on its owner's behalf.
-func (o *Origin) Reopen(e *tiers.Entry) (*File, error) {
-	if !e.Reopen() {
-		return nil, fs.ErrNotExist
-	}
-	return o.NewFile(e, meter.Of(e.Owner()), Query), nil
-}
-
-// NewFile returns a File that takes over the caller's handle on e.
-func (o *Origin) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
-	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, origin: o, f: o.f}
-	if intent == Scan || intent == Merge {
-		h.intent, h.scan = tiers.Scan, true
-	}
-	if o.Config().Verify == "md5" && !e.Status().Sound {
-		h.state.Store(unverified)
-	}
-	return h
-}
-
 // Relay says that all of h's bytes go on to another process. It comes before the first read.
 func (h *File) Relay() {
 	if !h.scan {
@@ -116,20 +57,30 @@ func (h *File) Relay() {
 // Entry returns the version that h reads.
 func (h *File) Entry() *tiers.Entry { return h.entry }
 
-func (h *File) object() remote.Object {
-	if h.entry == nil {
-		return *h.detached
-	}
-	return h.entry.Object()
-}
-
-func (h *File) size() int64 { return h.object().Size }
+func (h *File) size() int64 { return h.entry.Object().Size }
 
 // Cached reports whether the bytes from off up to end, which is no further than
 // the file's, can be read now without the origin.
 func (h *File) Cached(off, end int64) bool {
 	blocks := h.f.blocks(span{off, end})
 	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() <= opened
+}
+
+// Probe fetches the first block of bytes [off, end) that is not cached, if there is one. A caller that
+// cannot take back what it has sent so learns, before its first byte, that the version is gone.
+func (h *File) Probe(ctx context.Context, off, end int64) error {
+	blocks := h.f.blocks(span{off, end})
+	first := h.firstMissing(blocks)
+	if off >= end || first == blocks.to {
+		return nil
+	}
+	if err := h.Prepare(ctx); err != nil {
+		return err
+	}
+	r := reader{File: h, ctx: ctx}
+	defer r.release()
+	_, err := r.read(make([]byte, 1), first*h.f.blockSize)
+	return err
 }
 
 // Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].

@@ -9,6 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
+	"github.com/tiercache/tiercache/internal/engine/readahead"
+
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -68,9 +71,9 @@ type download struct {
 	file     *File
 	arrival  tiers.Arrival
 	refusal  error // why its blocks are not to be stored, if they are not
-	priority priority
+	priority origin.Priority
 	flights  []*flight
-	opening  *opening // a reply that is under way already; may be nil
+	reply    *origin.Reply // one that is under way already; may be nil
 	// airborne counts the flights that have not landed. Together they hold one handle on the entry.
 	airborne atomic.Int32
 }
@@ -82,23 +85,27 @@ type purpose struct {
 	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
 	mustStore  bool                    // the blocks are of no use in the buffer
 	needed     bool                    // they are no guess, though no reader waits in them
-	// opening, if set, is a reply that has the first of them. A download that takes it leaves nil.
-	opening **opening
+	// reply, which may be nil, has the first of them. launch takes it over.
+	reply *origin.Reply
 }
 
-var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: maxAheadRequest, mustStore: true}
+// isGuess reports whether the blocks must fit in [Fetcher.allowance].
+func (p purpose) isGuess() bool { return p.arrival.Unread && p.arrival.Stream && !p.needed }
+
+var prefetch = purpose{arrival: tiers.Arrival{Unread: true}, maxRequest: readahead.MaxRequest, mustStore: true}
 
 func demand(streaming bool) purpose {
 	return purpose{arrival: tiers.Arrival{Stream: streaming}, maxRequest: math.MaxInt64}
 }
 
 // launch starts downloads for those of blocks that are neither local nor in
-// flight, as far as the buffer budget goes, and returns the first block that
+// flight, as far as the buffer and the allowance go, and returns the first block that
 // it did not get to. If held is not nil, it gets a ticket for every flight.
 func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held map[int64]ticket) (next int64, err error) {
 	f, e := h.f, h.entry
 	var d *download
-	maxRequest := min(why.maxRequest, h.origin.maxRequest())
+	maxRequest := min(why.maxRequest, h.source.origin.MaxRequest())
+	defer func() { why.reply.Close() }() // unless a download has taken it
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.mu.closed {
@@ -106,7 +113,6 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 	}
 	start := func() {
 		if d != nil {
-			d.airborne.Store(int32(len(d.flights)))
 			f.requests.Go(d.run)
 			d = nil
 		}
@@ -122,23 +128,18 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > maxRequest) {
 			start()
 		}
-		if mine {
-			if !f.takeBufferLocked(why.arrival.Unread) {
+		if mine && d == nil {
+			d = h.newDownloadLocked(i, why, verdict.Refusal)
+			if d == nil {
 				return i, nil
 			}
-			if d == nil {
-				if d = h.newDownload(why, verdict.Refusal); d == nil {
-					f.budget.Return(f.blockSize)
-					return i, fs.ErrClosed
-				}
-				if why.opening != nil && i == blocks.from {
-					d.opening, *why.opening = *why.opening, nil
-				}
+			if i == blocks.from {
+				d.reply, why.reply = why.reply, nil
 			}
-			if fl = d.addLocked(i); why.uses != nil {
-				fl.uses = why.uses(i)
-			}
+		} else if mine && !d.addLocked(i, why) {
+			return i, nil
 		}
+		fl = f.mu.flights[blockKey{e, i}]
 		if _, has := held[i]; fl != nil && held != nil && !has {
 			fl.refs++
 			held[i] = ticket{fl, mine}
@@ -147,27 +148,39 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 	return blocks.to, nil
 }
 
-// newDownload returns nil if the entry is gone, h having been closed.
-func (h *File) newDownload(why purpose, refusal error) *download {
-	if !h.entry.Reopen() {
-		return nil
-	}
+// newDownloadLocked returns a download of block i. It returns nil if there is no room for that, or if h has been closed.
+func (h *File) newDownloadLocked(i int64, why purpose, refusal error) *download {
 	d := &download{file: h, arrival: why.arrival, refusal: refusal}
 	d.arrival.Scan = h.scan
+	if !d.addLocked(i, why) {
+		return nil
+	}
 	if !why.arrival.Unread {
-		h.origin.gate.hurry(&d.priority)
+		h.hurry(&d.priority)
 	}
 	return d
 }
 
-// addLocked makes the flight of block i, whose buffer has been charged.
-func (d *download) addLocked(i int64) *flight {
+// addLocked makes the flight of block i, if the buffer and the allowance have room for it.
+func (d *download) addLocked(i int64, why purpose) bool {
 	f, fl := d.file.f, &flight{blockKey: blockKey{d.file.entry, i}, download: d, refs: 1}
+	overdrawn := why.isGuess() && f.ahead()+int64(fl.size()) > f.allowance()
+	if overdrawn || !f.takeBufferLocked(why.arrival.Unread) {
+		return false
+	}
+	if len(d.flights) == 0 && !fl.entry.Ref() {
+		f.budget.Return(f.blockSize)
+		return false
+	}
+	if why.uses != nil {
+		fl.uses = why.uses(i)
+	}
 	d.flights = append(d.flights, fl)
+	d.airborne.Add(1)
 	f.mu.flights[fl.blockKey] = fl
 	f.mu.pending++
 	f.prefetching.Add(fl.aheadBytes())
-	return fl
+	return true
 }
 
 // takeBufferLocked charges one block to the budget, at the expense of lingering ones.
@@ -290,4 +303,10 @@ func (fl *flight) noteRead(end int) {
 	if fl.stored.Load() {
 		fl.entry.Touch(fl.index, end)
 	}
+}
+
+func (f *Fetcher) inFlight(e *tiers.Entry, block int64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.mu.flights[blockKey{e, block}] != nil
 }

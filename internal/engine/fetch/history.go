@@ -1,100 +1,77 @@
 package fetch
 
 import (
-	"slices"
 	"sync"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tiercache/tiercache/internal/engine/readahead"
+	"github.com/tiercache/tiercache/internal/engine/readahead/parquet"
 )
 
 const (
-	// A file has up to maxStreams streams, and as many strides. A read that begins where one
-	// of the latest freshStreams ended is proof enough; further back, that may be chance.
-	maxStreams   = 32
-	freshStreams = 8
 	maxHistories = 4096
 	// A history lapses when it has been unused for so many sweeps. Its version may have gone.
 	historySweeps = 300
+	// The Parquet layouts in memory have at most maxKnownChunks together, at 28 bytes each.
+	maxKnownChunks = 4 * parquet.MaxChunks
 )
 
-// A history is what read-ahead has seen of one file. It belongs to the file and
-// not to a handle, so the separate requests of a client add up.
-//
-// The hot path reports only a block's first read and the first to reach its
-// end, so a file is seen in glimpses.
+// A history is what read-ahead has seen of one version.
 type history struct {
-	// Each list has the most recent first.
-	streams []*stream
-	strides []*stride
-	strays  []span // the reads that were part of neither
-	// unfollowed counts the strides that were found since a read last followed one.
-	unfollowed int
-	used       int // histories.sweeps, then
+	mu sync.Mutex
+	readahead.History
+	footerAsked bool
+
+	// Guarded by histories.mu.
+	used   int // histories.sweeps, then
+	chunks int // of its layout
 }
 
+// histories has those of the files that were read last.
 type histories struct {
-	mu     sync.Mutex
-	files  *simplelru.LRU[uint64, *history] // by entry id
-	sweeps int
+	mu             sync.Mutex
+	files          *simplelru.LRU[uint64, *history] // by entry id
+	sweeps, chunks int
 }
 
-func (t *histories) init() { t.files, _ = simplelru.NewLRU[uint64, *history](maxHistories, nil) }
+func (t *histories) init() {
+	t.files, _ = simplelru.NewLRU(maxHistories, func(_ uint64, h *history) { t.chunks -= h.chunks })
+}
 
-func (t *histories) ofLocked(id uint64) *history {
+func (t *histories) of(id uint64, size, blockSize int64) *history {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	h, ok := t.files.Get(id)
 	if !ok {
-		h = new(history)
+		h = &history{History: readahead.NewHistory(size, blockSize)}
 		t.files.Add(id, h)
 	}
 	h.used = t.sweeps
 	return h
 }
 
+// charge counts the layout that h has been given, and drops the oldest histories if those take too much.
+func (t *histories) charge(id uint64, h *history, chunks int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if now, _ := t.files.Peek(id); now == h {
+		h.chunks, t.chunks = chunks, t.chunks+chunks
+	}
+	for t.chunks > maxKnownChunks {
+		t.files.RemoveOldest()
+	}
+}
+
 func (t *histories) sweep() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for t.sweeps++; ; t.files.RemoveOldest() {
-		if _, h, ok := t.files.GetOldest(); !ok || t.sweeps-h.used <= historySweeps {
+	t.sweeps++
+	for {
+		_, h, ok := t.files.GetOldest()
+		if !ok || t.sweeps-h.used <= historySweeps {
 			return
 		}
+		t.files.RemoveOldest()
 	}
-}
-
-// streamOf returns the stream that r continues or begins.
-func (h *history) streamOf(r span, blockSize, wasted int64) *stream {
-	i := slices.IndexFunc(h.streams, func(s *stream) bool { return s.follows(r, blockSize) })
-	if i >= 0 {
-		s := h.streams[i]
-		doubtful := i >= freshStreams && s.evidence == 0
-		if s.advance(r); doubtful {
-			s.evidence = min(s.evidence, 1)
-		}
-		return toFront(h.streams, i)
-	}
-	if len(h.streams) < maxStreams {
-		h.streams = append(h.streams, new(stream))
-	}
-	// A random read takes the place of another before that of a real stream.
-	i = len(h.streams) - 1
-	for j := i; j >= freshStreams; j-- {
-		if h.streams[j].evidence < sequential {
-			i = j
-			break
-		}
-	}
-	*h.streams[i] = stream{start: r.from, pos: r.to, limit: maxWindow, wasted: wasted}
-	return toFront(h.streams, i)
-}
-
-// toFront moves element i to the front, and returns it.
-func toFront[T any](list []T, i int) T {
-	moved := list[i]
-	copy(list[1:i+1], list[:i])
-	list[0] = moved
-	return moved
-}
-
-// pushFront puts v first, and drops what is then beyond maxStreams.
-func pushFront[T any](list []T, v T) []T {
-	return slices.Insert(list[:min(len(list), maxStreams-1)], 0, v)
 }

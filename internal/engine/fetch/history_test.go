@@ -8,11 +8,11 @@ import (
 func TestOnlyUnusedHistoriesLapse(t *testing.T) {
 	var all histories
 	all.init()
-	busy := all.ofLocked(1)
-	all.ofLocked(2)
-	all.ofLocked(3)
+	busy := all.of(1, 1, 1)
+	all.of(2, 1, 1)
+	all.of(3, 1, 1)
 	for range historySweeps + 1 {
-		if all.files.Len() != 3 || all.ofLocked(1) != busy {
+		if all.files.Len() != 3 || all.of(1, 1, 1) != busy {
 			t.Fatalf("after %d sweeps there are only %v", all.sweeps, all.files.Keys())
 		}
 		all.sweep()

@@ -24,15 +24,6 @@ func (h *File) Warm(ctx context.Context, from, to int64, uses func(block int64) 
 	return h.load(ctx, span{from, to}, why)
 }
 
-// Hint starts to fetch bytes [off, off+n), as far as they lie within the file
-// and admission and the buffer allow. It does not wait.
-func (h *File) Hint(off, n int64) {
-	if off >= 0 && n > 0 && off < h.size() {
-		blocks := h.f.blocks(span{off, off + min(n, h.size()-off)})
-		_, _ = h.launchToStore(blocks, prefetch, nil)
-	}
-}
-
 // launchToStore is launch for blocks that are of no use unless they are stored.
 func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (next int64, err error) {
 	if blocks.from = h.firstMissing(blocks); blocks.from == blocks.to {
@@ -104,7 +95,7 @@ const writePatience = 100 * time.Millisecond
 func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
 	fl := t.flight
 	if !why.arrival.Unread {
-		h.origin.gate.hurry(&fl.download.priority)
+		h.hurry(&fl.download.priority)
 	}
 	if _, err := h.wait(ctx, t, fl.size()); err != nil {
 		return err

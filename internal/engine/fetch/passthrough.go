@@ -3,6 +3,7 @@ package fetch
 import (
 	"io/fs"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -19,7 +20,7 @@ func (r *reader) passThrough(p []byte, off int64) (int, error) {
 // fromOrigin reads the block at off into p, and as many after it as are wanted and alike.
 func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) (int, error) {
 	e, blockSize := r.entry, r.f.blockSize
-	if !e.Reopen() {
+	if !e.Ref() {
 		return 0, fs.ErrClosed
 	}
 	defer e.Close()
@@ -37,11 +38,11 @@ func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) 
 		s.at -= off % tiers.ChunkSize
 		end = min((end+tiers.ChunkSize-1)/tiers.ChunkSize*tiers.ChunkSize, e.Object().Size)
 	}
-	ctx, done := retry.Within(r.ctx, r.f.ctx)
+	ctx, done := retry.WithOwner(r.ctx, r.f.ctx)
 	defer done(nil)
-	var pri priority
-	r.origin.gate.hurry(&pri)
-	if err := r.deliver(ctx, s, end, &pri); err != nil {
+	var priority origin.Priority
+	r.hurry(&priority)
+	if err := r.deliver(ctx, s, end, &priority, nil); err != nil {
 		return 0, err
 	}
 	return len(p), nil
@@ -67,23 +68,23 @@ type directSink struct {
 	chunk []byte // nil if there is nothing to check against
 }
 
-func (s *directSink) offset() int64 { return s.at + int64(len(s.chunk)) }
+func (s *directSink) Offset() int64 { return s.at + int64(len(s.chunk)) }
 
-func (s *directSink) stores() bool { return false }
+func (s *directSink) Stores() bool { return false }
 
-func (s *directSink) space() []byte {
+func (s *directSink) Space() []byte {
 	if s.chunk == nil {
 		return s.p[s.at-s.from:]
 	}
 	return s.chunk[len(s.chunk):min(tiers.ChunkSize, s.entry.Object().Size-s.at)]
 }
 
-func (s *directSink) filled(n int) error {
+func (s *directSink) Filled(n int) error {
 	if s.chunk == nil {
 		s.at += int64(n)
 		return nil
 	}
-	if s.chunk = s.chunk[:len(s.chunk)+n]; len(s.space()) > 0 {
+	if s.chunk = s.chunk[:len(s.chunk)+n]; len(s.Space()) > 0 {
 		return nil
 	}
 	whole := s.chunk

@@ -114,10 +114,9 @@ func (f *Fetcher) lessPendingLocked() {
 	f.changedLocked()
 }
 
-// Sweep is for once a second. It frees what nobody came for: blocks that could not be stored, passes and histories.
+// Sweep frees what nobody came for: blocks that could not be stored, and histories. Call it once a second.
 func (f *Fetcher) Sweep() {
 	f.dropLingering(func(fl *flight) bool { return time.Since(fl.landedAt) > lingerFor })
-	f.dropPasses(lingerFor)
 	f.histories.sweep()
 }
 

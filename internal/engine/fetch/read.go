@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine/readahead"
+
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/remote"
@@ -157,7 +159,7 @@ func (r *reader) miss(s span) error {
 	if verdict.Refusal == nil || r.streaming || r.f.inFlight(r.entry, blocks.from) {
 		err = r.join(blocks, verdict)
 	}
-	r.readAhead(ahead) // after the reader's own request
+	r.follow(ahead) // after the reader's own request
 	r.predict(read)
 	return err
 }
@@ -176,17 +178,19 @@ func (h *File) predict(missed span) {
 	}
 }
 
-var errNoStore = errors.New("the origin says Cache-Control: no-store; see cache_control")
+var errNoStore = errors.New("the origin's Cache-Control forbids a shared cache to keep it; see cache_control")
 
 func (h *File) admit() (admission.Verdict, error) {
-	if h.origin.directs(h.entry, "no-store") {
+	if !h.source.versions.MayStore(h.entry) {
 		return admission.Verdict{Refusal: errNoStore}, nil
 	}
-	return h.f.admission.Admit(h.origin.name, h.entry.Object())
+	return h.f.admission.Admit(h.source.origin.Name(), h.entry.Object())
 }
 
 // batch returns how many blocks one call may have in flight.
-func (f *Fetcher) batch() int64 { return max(min(maxWindow, f.budget.Limit()/4)/f.blockSize, 1) }
+func (f *Fetcher) batch() int64 {
+	return max(min(readahead.MaxWindow, f.budget.Limit()/4)/f.blockSize, 1)
+}
 
 func (r *reader) join(blocks span, verdict admission.Verdict) error {
 	if r.held == nil {
@@ -215,7 +219,7 @@ func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err erro
 	if err == nil || t.mine || ctx.Err() != nil || retry.Final(err) || errors.Is(err, tiers.ErrCorrupt) || remote.RefusalIn(err).RetryAfter > 0 {
 		return waited, err
 	}
-	if t.untried || time.Since(began) < time.Duration(h.origin.Config().RetryFor)/2 {
+	if t.untried || time.Since(began) < time.Duration(h.source.origin.Config().RetryFor)/2 {
 		return waited, errTryAgain
 	}
 	return waited, err
@@ -224,7 +228,7 @@ func (h *File) wait(ctx context.Context, t ticket, n int) (waited bool, err erro
 func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
 	at := int(off % r.f.blockSize)
 	end := min(at+len(p), t.size())
-	r.origin.gate.hurry(&t.download.priority)
+	r.hurry(&t.download.priority)
 	waited, err := r.wait(r.ctx, t, end)
 	if err != nil {
 		r.release()

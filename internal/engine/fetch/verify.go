@@ -40,7 +40,7 @@ func expectedMD5(obj remote.Object) string {
 // handle on an unchecked entry comes through here first.
 func (h *File) verify(ctx context.Context) error {
 	f, e := h.f, h.entry
-	if !e.Reopen() {
+	if !e.Ref() {
 		return fs.ErrClosed
 	}
 	defer e.Close()
@@ -59,7 +59,7 @@ func (h *File) verify(ctx context.Context) error {
 		f.changedLocked()
 	}()
 	if s := e.Status(); !s.Sound && !s.Rotten {
-		if err := h.judge(ctx); err != nil {
+		if err := h.checkMD5(ctx); err != nil {
 			return err
 		}
 	}
@@ -69,12 +69,12 @@ func (h *File) verify(ctx context.Context) error {
 	return nil
 }
 
-func (h *File) judge(ctx context.Context) error {
+func (h *File) checkMD5(ctx context.Context) error {
 	e := h.entry
 	want := expectedMD5(e.Object())
 	if want == "" {
 		h.counters.Unverified.Add(1)
-		h.origin.noDigest.Do(func() {
+		h.source.noDigest.Do(func() {
 			h.f.log.Warn("verify: md5 cannot check a file whose name and ETag are no MD5; such files are served unchecked",
 				"file", e.Name().String())
 		})

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/enginetest"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -39,6 +40,7 @@ func TestAStartIsAsWarmAsTheStop(t *testing.T) {
 		if one, two := e.Counters.Tier1.Blocks.Load(), e.Counters.Tier2.Blocks.Load(); one < 7 || two != 40 {
 			t.Errorf("%d blocks are in memory, and %d on disk", one, two)
 		}
+		e.Configure(policies.Origin{StaleIfError: policies.Never})
 		if got, err := e.Read(t.Context(), "a", 0, len(data)); err != nil || !bytes.Equal(got, data) {
 			t.Errorf("a restored file is wrong: %v", err)
 		}

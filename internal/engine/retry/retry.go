@@ -97,8 +97,8 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 	return Sleep(ctx, pause+delay/4+rand.N(delay*3/4))
 }
 
-// Within returns a context that also ends, with the cause [fs.ErrClosed], when owner does.
-func Within(ctx, owner context.Context) (context.Context, context.CancelCauseFunc) {
+// WithOwner returns a context that also ends, with the cause [fs.ErrClosed], when owner does.
+func WithOwner(ctx, owner context.Context) (context.Context, context.CancelCauseFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	stop := context.AfterFunc(owner, func() { cancel(fs.ErrClosed) })
 	return ctx, func(cause error) {

@@ -9,15 +9,16 @@ import (
 	"io/fs"
 	"slices"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // ErrUncertain marks the failure of a request that may have taken effect, or may yet.
 var ErrUncertain = errors.New("the outcome is unknown")
 
-func unconditional(o *fetch.Origin) bool { return o.Config().ConditionalWrites == "off" }
+func unconditional(o *versions.Origin) bool { return o.Config().ConditionalWrites == "off" }
 
 // Prove finds out, once for each origin, whether it refuses to create an object
 // that exists. It leaves a small one at t. An origin that does not is logged,
@@ -78,9 +79,9 @@ func (u *Uploader) Put(ctx context.Context, t Target, data []byte) (remote.Objec
 func (u *Uploader) put(ctx context.Context, t Target, data []byte) (remote.Object, error) {
 	up := u.newUpload(t, bytes.NewReader(data))
 	obj, err := up.putWhole(ctx, int64(len(data)))
-	if err != nil && up.doubt && (ctx.Err() != nil || !retry.Answered(err)) {
+	if err != nil && up.mayHaveLanded && (ctx.Err() != nil || !retry.Answered(err)) {
 		err = fmt.Errorf("%w: %w", ErrUncertain, err)
 	}
 	obj.Key = t.Key
-	return obj, err
+	return workingset.Portable(obj), err
 }

@@ -8,10 +8,11 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // Adopt uploads the file at path. Only after that has succeeded is it moved into
@@ -28,40 +29,48 @@ func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) 
 		return err
 	}
 	defer f.Close()
-	if err := u.claim(ctx, t); err != nil {
+	if err := u.reserveName(ctx, t); err != nil {
 		return err
 	}
-	defer u.release(t)
-	ctx, done := retry.Within(ctx, u.ctx)
+	defer u.releaseName(t)
+	ctx, done := retry.WithOwner(ctx, u.ctx)
 	defer done(nil)
 
 	up := u.newUpload(t, f)
 	up.size = before.Size()
-	return u.exclusively(ctx, t, func() error {
-		obj, err := up.finish(ctx)
-		if err != nil {
-			up.abort()
-			return err
-		}
-		after, err := os.Stat(path)
-		if err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
-			return errors.Join(fmt.Errorf("%s changed during its upload", path), u.remove(context.WithoutCancel(ctx), t, obj))
-		}
-		u.settle(up, obj, f, keep)
-		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
-		}
-		return nil
-	})
+	write := t.Origin.BeginWrite(t.Key)
+	obj, err := up.finish(ctx)
+	if err != nil {
+		up.fail(write, err)
+		up.abort()
+		return err
+	}
+	after, err := os.Stat(path)
+	if err != nil || !os.SameFile(before, after) || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {
+		write.Failed()
+		return errors.Join(fmt.Errorf("%s changed during its upload", path), u.Remove(context.WithoutCancel(ctx), t, obj))
+	}
+	u.install(up, write, obj, f, keep)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
+	}
+	return nil
 }
 
-// settle enters a file that the origin has taken in the table, and closes its
-// local copy. Nothing that goes wrong here fails the write.
-func (u *Uploader) settle(up *upload, obj remote.Object, file *tiers.Staging, keep bool) {
-	e := up.Origin.Learn(obj, up.Counters)
+// fail ends a write that gave err.
+func (up *upload) fail(write versions.Write, err error) {
+	if up.mayHaveLanded || errors.Is(err, fs.ErrExist) {
+		write.Failed()
+	} else {
+		write.Cancel()
+	}
+}
+
+// install ends a write that the origin has taken, puts the file in tier2 if that
+// is wanted, and closes its local copy. Nothing that goes wrong here fails the write.
+func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, file *tiers.Staging, keep bool) {
+	e := write.Stored(obj, up.Counters)
 	defer e.Close()
-	e.Amend(obj)
-	u.remember(up.name(), obj)
 	if obj.Size == up.size {
 		verdict, err := u.Admission.Admit(up.Origin.Name(), obj)
 		keep = keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room()
@@ -79,50 +88,39 @@ func (u *Uploader) settle(up *upload, obj remote.Object, file *tiers.Staging, ke
 // Remove deletes one version of a file, at the origin and in the cache, or fails
 // with [remote.ErrChanged].
 func (u *Uploader) Remove(ctx context.Context, t Target, version remote.Object) error {
-	return u.exclusively(ctx, t, func() error { return u.remove(ctx, t, version) })
-}
-
-func (u *Uploader) remove(ctx context.Context, t Target, version remote.Object) error {
 	version.Key = t.Key
+	write := t.Origin.BeginWrite(t.Key)
 	err := t.Origin.DeleteVersion(ctx, version, t.Counters)
-	if errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, remote.ErrUnreachable) {
+	switch {
+	case errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, remote.ErrUnreachable):
+		write.Cancel()
 		return err
-	}
-	if err == nil {
-		u.DropReceipt(t.name())
-		t.Origin.Deleted(t.Key)
-	} else {
-		t.Origin.Forget(t.Key) // the request may yet have worked
+	case err != nil:
+		write.Failed()
+	default:
+		write.Deleted()
 	}
 	_ = u.Journal.Sync()
 	return err
 }
 
-// Look asks the origin for a file's version, while no write through this cache
-// can change it. A file that the origin lacks is forgotten.
-func (u *Uploader) Look(ctx context.Context, t Target) (obj remote.Object, err error) {
-	err = u.exclusively(ctx, t, func() error {
-		if obj, err = t.Origin.Stat(ctx, t.Key, t.Counters); errors.Is(err, fs.ErrNotExist) {
-			u.Forget(t)
-		}
-		return err
-	})
-	return obj, err
+// Look asks the origin for the version of a file that is about to be removed. If there is none, that counts as its removal.
+func (u *Uploader) Look(ctx context.Context, t Target) (remote.Object, error) {
+	write := t.Origin.BeginWrite(t.Key)
+	obj, err := t.Origin.Stat(ctx, t.Key, t.Counters)
+	if errors.Is(err, fs.ErrNotExist) {
+		write.Deleted()
+		_ = u.Journal.Sync()
+	} else {
+		write.Cancel()
+	}
+	return workingset.Portable(obj), err
 }
 
-// Forget drops all that this node knows of a file.
-func (u *Uploader) Forget(t Target) {
-	u.DropReceipt(t.name())
-	t.Origin.Forget(t.Key)
-	_ = u.Journal.Sync()
-}
-
-// Changed is [Uploader.Forget] for files that were written or removed past the cache.
-// Unless that is settled, the origin may be yet to do it.
-func (u *Uploader) Changed(origin *fetch.Origin, keys []string, settled bool) {
+// Changed takes in that files were written or removed past the cache. Unless that is settled, the origin may be yet to do it.
+func (u *Uploader) Changed(origin *versions.Origin, keys []string, settled bool) {
 	known := false
 	for _, key := range keys {
-		u.DropReceipt(tiers.Name{Origin: origin.Name(), Key: key})
 		known = origin.Changed(key, settled) || known
 	}
 	if known { // or a crash would bring the old version back
@@ -131,7 +129,7 @@ func (u *Uploader) Changed(origin *fetch.Origin, keys []string, settled bool) {
 }
 
 // Replace puts what fill writes, which must be the same content, in place of the version old.
-func (u *Uploader) Replace(ctx context.Context, t Target, old remote.Object, fill func(io.Writer) error) error {
+func (u *Uploader) Replace(ctx context.Context, t Target, old *tiers.Entry, fill func(io.Writer) error) error {
 	store, ok := t.Origin.Store().(remote.Replacer)
 	if !ok {
 		return fmt.Errorf("%w: the origin cannot replace a file", errors.ErrUnsupported)
@@ -153,17 +151,18 @@ func (u *Uploader) Replace(ctx context.Context, t Target, old remote.Object, fil
 		return explainFull(err)
 	}
 	up := u.newUpload(t, file)
-	up.size = old.Size
-	return u.exclusively(ctx, t, func() (err error) {
-		var obj remote.Object
-		err = up.send(ctx, io.NewSectionReader(file, 0, old.Size), old.Size, func(ctx context.Context, body *io.SectionReader) (err error) {
-			obj, err = store.Replace(ctx, old, body)
-			return err
-		})
-		if err == nil {
-			t.Origin.Forget(t.Key) // the same content may have the same ETag
-			u.settle(up, obj, file, true)
-		}
+	up.size = old.Object().Size
+	write := t.Origin.BeginWrite(t.Key)
+	var obj remote.Object
+	err = up.send(ctx, io.NewSectionReader(file, 0, up.size), up.size, func(ctx context.Context, body *io.SectionReader) (err error) {
+		obj, err = store.Replace(ctx, old.Object(), body)
 		return err
 	})
+	if err != nil {
+		write.Failed()
+		return err
+	}
+	old.Retire() // the same content may have the same ETag
+	u.install(up, write, obj, file, true)
+	return nil
 }

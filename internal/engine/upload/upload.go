@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -31,9 +32,9 @@ type upload struct {
 	beginning sync.Mutex
 	record    *workingset.Upload // of the multipart upload, if one was begun
 
-	// doubt is set once a request to create the object has failed in a way
+	// mayHaveLanded is set once a request to create the object has failed in a way
 	// that leaves open whether it did.
-	doubt bool
+	mayHaveLanded bool
 
 	mu    sync.Mutex
 	size  int64
@@ -153,7 +154,7 @@ func (up *upload) complete(ctx context.Context, store remote.Multipart) (remote.
 	})
 	switch {
 	case err != nil:
-	case up.doubt: // it may have been an earlier upload that made the object
+	case up.mayHaveLanded: // it may have been an earlier upload that made the object
 		up.u.discard(context.WithoutCancel(ctx), litter{Upload: *up.record})
 	default:
 		up.journal(false)
@@ -177,10 +178,11 @@ func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64
 	}
 	err = up.send(ctx, body, size, func(ctx context.Context, body *io.SectionReader) (err error) {
 		obj, err = request(ctx, body)
-		up.doubt = up.doubt || (err != nil && (ctx.Err() != nil || !retry.Final(err)))
+		up.mayHaveLanded = up.mayHaveLanded || (err != nil && (ctx.Err() != nil || !retry.Final(err)))
 		return err
 	})
-	if !up.doubt || (!errors.Is(err, fs.ErrExist) && !errors.Is(err, fs.ErrNotExist)) {
+	up.mayHaveLanded = up.mayHaveLanded || errors.Is(err, httpx.ErrOtherETag)
+	if !up.mayHaveLanded || (!errors.Is(err, fs.ErrExist) && !errors.Is(err, fs.ErrNotExist)) {
 		return obj, err
 	}
 	obj, checkErr := up.Origin.Stat(ctx, up.Key, up.Counters)

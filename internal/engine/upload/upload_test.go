@@ -72,7 +72,7 @@ func TestAReceiptStandsForTheVersionThatWasWritten(t *testing.T) {
 	e, _, origin := open(t)
 	kit.Check(t, e.Write(t.Context(), "f", data))
 	kit.WriteFile(t, filepath.Join(origin, "f"), []byte("a rival's"))
-	receipt, ok := e.Uploader.Written(tiers.Name{Origin: "o", Key: "f"})
+	receipt, ok := e.Origin.Receipt("f")
 	if err := e.Uploader.Remove(t.Context(), e.Target("f"), receipt.Object); !ok || !errors.Is(err, remote.ErrChanged) {
 		t.Errorf("removing our version, which a rival had replaced, gave %v", err)
 	}

@@ -11,13 +11,10 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
-
-	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -38,7 +35,7 @@ type Options struct {
 	Admission *admission.Controller
 	Journal   Journal
 	// Origin returns the origin of that name, or nil.
-	Origin func(name string) *fetch.Origin
+	Origin func(name string) *versions.Origin
 	// Known is told of each file that has been uploaded and is to be kept.
 	Known func(*tiers.Entry)
 	// Room returns the most that tier2 could make room for.
@@ -48,7 +45,7 @@ type Options struct {
 
 // A Target is a file to be written, on behalf of a shard.
 type Target struct {
-	Origin   *fetch.Origin
+	Origin   *versions.Origin
 	Key      string
 	Counters *meter.Counters
 }
@@ -56,7 +53,7 @@ type Target struct {
 func (t Target) name() tiers.Name { return tiers.Name{Origin: t.Origin.Name(), Key: t.Key} }
 
 // Writable returns an error unless o is writable.
-func Writable(o *fetch.Origin) error {
+func Writable(o *versions.Origin) error {
 	if !o.Config().Writable {
 		return fmt.Errorf("%w: origin %s is read-only; set writable: true to write to it", fs.ErrPermission, o.Name())
 	}
@@ -70,18 +67,13 @@ type Uploader struct {
 	cancel context.CancelCauseFunc
 	busy   sync.WaitGroup // counts the names in writing, and the calls that have entered
 
-	written *lru.Cache[tiers.Name, Receipt]
-	uploads atomic.Int64
-
 	mu struct {
 		sync.Mutex
 		// writing holds the names that are being written, each with its Writer if it has one.
 		writing map[tiers.Name]*Writer
 		litter  []litter
-		// changing holds the names whose object is being created or deleted. Each channel closes at the end of that.
-		changing map[tiers.Name]chan struct{}
 		// refuses has the outcome of each origin's proof.
-		refuses map[*fetch.Origin]bool
+		refuses map[*versions.Origin]bool
 	}
 }
 
@@ -89,9 +81,7 @@ type Uploader struct {
 func New(opts Options, left []workingset.Upload) *Uploader {
 	u := &Uploader{Options: opts}
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
-	u.written, _ = lru.New[tiers.Name, Receipt](maxWritten)
-	u.mu.refuses = map[*fetch.Origin]bool{}
-	u.mu.changing = map[tiers.Name]chan struct{}{}
+	u.mu.refuses = map[*versions.Origin]bool{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
 		u.mu.litter = append(u.mu.litter, litter{Upload: record})
@@ -127,9 +117,9 @@ func (u *Uploader) AbortAll(shard *meter.Counters) {
 	all.Wait()
 }
 
-// claim makes sure that the file is new, here and at the origin. After a
-// success the caller must call release.
-func (u *Uploader) claim(ctx context.Context, t Target) error {
+// reserveName makes sure that the file is new, here and at the origin. After a
+// success the caller must call releaseName.
+func (u *Uploader) reserveName(ctx context.Context, t Target) error {
 	if err := errors.Join(Writable(t.Origin), u.Admission.Write(nil, true)); err != nil {
 		return err
 	}
@@ -147,7 +137,7 @@ func (u *Uploader) claim(ctx context.Context, t Target) error {
 	if err != nil {
 		return err
 	}
-	ctx, done := retry.Within(ctx, u.ctx)
+	ctx, done := retry.WithOwner(ctx, u.ctx)
 	defer done(nil)
 	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
 	case errors.Is(err, fs.ErrNotExist):
@@ -160,11 +150,11 @@ func (u *Uploader) claim(ctx context.Context, t Target) error {
 	default:
 		err = fmt.Errorf("with conditional_writes: off, a writer needs s3:ListBucket to learn that a name is free: %w", err)
 	}
-	u.release(t)
+	u.releaseName(t)
 	return err
 }
 
-func (u *Uploader) release(t Target) {
+func (u *Uploader) releaseName(t Target) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	delete(u.mu.writing, t.name())
@@ -179,38 +169,9 @@ func (u *Uploader) Enter(ctx context.Context) (_ context.Context, leave func(), 
 		return nil, nil, err
 	}
 	u.busy.Add(1)
-	ctx, done := retry.Within(ctx, u.ctx)
+	ctx, done := retry.WithOwner(ctx, u.ctx)
 	return ctx, func() {
 		done(nil)
 		u.busy.Done()
 	}, nil
-}
-
-// exclusively runs change while nothing else creates or deletes the file, so
-// that the table hears of such changes in the order in which the origin did.
-func (u *Uploader) exclusively(ctx context.Context, t Target, change func() error) error {
-	mine := make(chan struct{})
-	for {
-		u.mu.Lock()
-		other := u.mu.changing[t.name()]
-		if other == nil {
-			u.mu.changing[t.name()] = mine
-		}
-		u.mu.Unlock()
-		if other == nil {
-			break
-		}
-		select {
-		case <-other:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-	}
-	defer func() {
-		u.mu.Lock()
-		defer u.mu.Unlock()
-		delete(u.mu.changing, t.name())
-		close(mine)
-	}()
-	return change()
 }

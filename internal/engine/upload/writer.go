@@ -48,16 +48,16 @@ const (
 
 // Create begins a new file. With keep set, it stays in tier2 after its upload.
 func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, error) {
-	if err := u.claim(ctx, t); err != nil {
+	if err := u.reserveName(ctx, t); err != nil {
 		return nil, err
 	}
 	disk, file, err := u.stage()
 	if err != nil {
-		u.release(t)
+		u.releaseName(t)
 		return nil, err
 	}
 	w := &Writer{u: u, up: u.newUpload(t, file), disk: disk, file: file, keep: keep}
-	w.ctx, w.cancel = retry.Within(context.Background(), u.ctx)
+	w.ctx, w.cancel = retry.WithOwner(context.Background(), u.ctx)
 	w.up.startEarly(w.ctx)
 	u.mu.Lock()
 	u.mu.writing[t.name()] = w
@@ -148,19 +148,19 @@ func (w *Writer) Close(ctx context.Context) error {
 	if !w.advance(sealed) {
 		return fs.ErrClosed
 	}
-	ctx, done := retry.Within(ctx, w.ctx)
+	ctx, done := retry.WithOwner(ctx, w.ctx)
 	defer done(nil)
-	return w.u.exclusively(ctx, w.up.Target, func() error {
-		obj, err := w.up.finish(ctx)
-		if err != nil {
-			return err
-		}
-		w.advance(ended)
-		w.cancel(nil)
-		w.u.settle(w.up, obj, w.file, w.keep)
-		w.u.release(w.up.Target)
-		return nil
-	})
+	write := w.up.Origin.BeginWrite(w.up.Key)
+	obj, err := w.up.finish(ctx)
+	if err != nil {
+		w.up.fail(write, err)
+		return err
+	}
+	w.advance(ended)
+	w.cancel(nil)
+	w.u.install(w.up, write, obj, w.file, w.keep)
+	w.u.releaseName(w.up.Target)
+	return nil
 }
 
 // Abort drops the file, here and at the origin, unless a Close has succeeded.
@@ -172,7 +172,7 @@ func (w *Writer) Abort() error {
 	if !w.advance(ended) {
 		return nil
 	}
-	defer w.u.release(w.up.Target)
+	defer w.u.releaseName(w.up.Target)
 	w.up.abort()
 	return w.file.Close()
 }

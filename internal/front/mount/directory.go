@@ -37,7 +37,7 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 		return nil, syscall.ENAMETOOLONG
 	}
 	if version, ok := d.retries.version(retryOf(request, d.keyOf(name))); ok {
-		return d.child(request, catalog.Entry{Name: name, File: true, Version: version}, out), 0
+		return d.child(request, catalog.Entry{Name: name, File: true, Version: version}, time.Now(), out), 0
 	}
 	ctx, done := interruptible(request)
 	defer done()
@@ -48,17 +48,18 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 	defer target.Done()
 	names, key := target.Tree()
 	child := d.GetChild(name)
-	e, err := names.Stat(ctx, key, child != nil && child.IsDir())
+	e, learnt, err := names.Stat(ctx, key, catalog.StatOptions{WasDir: child != nil && child.IsDir()})
 	if err != nil {
 		return nil, d.errno("lookup", key, err)
 	}
-	return d.child(request, e, out), 0
+	return d.child(request, e, learnt, out), 0
 }
 
-func (d *directory) child(ctx context.Context, e catalog.Entry, out *fuse.EntryOut) *fusefs.Inode {
+// child returns the node of e, which was learnt at that time.
+func (d *directory) child(ctx context.Context, e catalog.Entry, learnt time.Time, out *fuse.EntryOut) *fusefs.Inode {
 	key, version := d.keyOf(e.Name), versionOf(&e)
 	d.describe(&out.Attr, version)
-	out.SetEntryTimeout(min(d.names.ListTTL(), maxTrust))
+	out.SetEntryTimeout(max(min(d.names.TrustedFor(key, e)-time.Since(learnt), d.names.ListTTL(), maxTrust), 0))
 	out.SetAttrTimeout(attrTrust)
 	id := identity(key, version)
 	switch known := d.GetChild(e.Name); {
@@ -156,7 +157,7 @@ func (c *cursor) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*
 	if c.last.Name != name { // the kernel has gone back a little
 		c.last = c.listing.Find(name)
 	}
-	return c.dir.child(ctx, c.last, out), 0
+	return c.dir.child(ctx, c.last, c.listing.Ended(), out), 0
 }
 
 var _ interface {

@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -60,7 +61,7 @@ func (f *file) open(ctx context.Context) (*engine.File, error) {
 		return nil, err
 	}
 	defer target.Done()
-	return target.OpenFirmly(ctx)
+	return target.OpenValidated(ctx, versions.Freshness{})
 }
 
 type handle struct {

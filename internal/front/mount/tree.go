@@ -80,10 +80,10 @@ func identity(key string, version *remote.Object) fusefs.StableAttr {
 	attr := fusefs.StableAttr{Mode: fuse.S_IFDIR, Ino: h.Sum64()>>1 | 2}
 	if version != nil {
 		type marks struct {
-			size, modified int64
-			etag           string
+			size, modified, changed int64
+			etag                    string
 		}
-		attr.Mode, attr.Gen = fuse.S_IFREG, maphash.Comparable(versionSeed, marks{version.Size, version.ModTime.UnixNano(), version.ETag})
+		attr.Mode, attr.Gen = fuse.S_IFREG, maphash.Comparable(versionSeed, marks{version.Size, version.ModTime.UnixNano(), version.ChangeTime.UnixNano(), version.ETag})
 	}
 	return attr
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 const (
@@ -34,9 +35,9 @@ func (c *call) listObjects() error {
 	case encoding != "" && encoding != "url":
 		return invalid("the only encoding-type is url")
 	case c.s3 != nil && second:
-		return c.relayListing("start-after")
+		return c.relayListing("start-after", c.listAtOrigin)
 	case c.s3 != nil:
-		return c.relayListing("marker")
+		return c.relayListing("marker", c.listAtOrigin)
 	}
 	p := page{call: c, prefix: c.query.Get("prefix"), delimiter: c.query.Get("delimiter"), after: c.query.Get("marker"), room: most}
 	if second {
@@ -113,6 +114,9 @@ func (p *page) walk(dir string) error {
 			break
 		}
 		if enter(key); e.File && err == nil {
+			if !e.Version.ChangeTime.IsZero() && p.shard.Source().IsCommitted(e.Version) { // as a read would show it
+				e.Version = workingset.Portable(e.Version)
+			}
 			p.add(key, &e.Version)
 		}
 		if e.Dir {
@@ -167,10 +171,14 @@ func (p *page) add(key string, version *remote.Object) {
 	p.room, p.after = p.room-1, key
 }
 
-func (c *call) listUploads() error { return c.relayListing("key-marker") }
+func (c *call) listUploads() error {
+	return c.relayListing("key-marker", func(query url.Values, _ string) (element, error) {
+		return c.exchange(c.r.Context(), s3x.Request{Method: http.MethodGet, Query: query, Header: http.Header{}})
+	})
+}
 
 // relayListing asks an S3 origin, which can list flat and from any key. marker is the parameter that names one.
-func (c *call) relayListing(marker string) error {
+func (c *call) relayListing(marker string, ask func(query url.Values, marker string) (element, error)) error {
 	if err := errors.Join(c.needS3(), checkKey(c.query.Get("prefix"))); err != nil {
 		return err
 	}
@@ -182,21 +190,13 @@ func (c *call) relayListing(marker string) error {
 			query.Set(name, value)
 		}
 	}
-	reply, err := c.exchange(s3x.Request{Method: http.MethodGet, Query: query, Header: http.Header{}})
+	reply, err := ask(query, marker)
 	if err != nil {
 		return err
 	}
 	reply.Children = slices.DeleteFunc(reply.Children, func(e element) bool { // the marker of the origin's own folder
 		return e.XMLName.Local == "Contents" && c.s3.Prefix != "" && keyIn(&reply, e.field("Key")) == c.s3.Prefix
 	})
-	var objects []remote.Object
-	for _, e := range reply.Children {
-		if key, ours := strings.CutPrefix(keyIn(&reply, e.field("Key")), c.s3.Prefix); ours && e.XMLName.Local == "Contents" {
-			size, _ := strconv.ParseInt(e.field("Size"), 10, 64)
-			objects = append(objects, remote.Object{Key: key, Size: size, ETag: e.field("ETag")})
-		}
-	}
-	c.shard.Source().Sighted(objects) // before the client can ask for one
 	if err := c.localize(&reply); err != nil {
 		return err
 	}

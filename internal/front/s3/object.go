@@ -1,7 +1,6 @@
 package s3
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -9,7 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
 	"github.com/tiercache/tiercache/remote"
@@ -34,25 +34,35 @@ func (c *call) getObject() error {
 	case c.target.Shard == nil || special:
 		return c.relayRead()
 	}
-	err := c.sendObject(web.AsFreshAsAsked(c.r))
-	if errors.Is(err, remote.ErrChanged) || errors.Is(err, errPrecondition) || errors.Is(err, errRange) {
-		// The client may know of a newer version than we do.
+	fresh := web.Freshness(c.r)
+	for tries := 1; ; tries++ {
+		confirmed, err := c.sendObject(fresh)
+		// A client whose condition or range does not fit may know of a newer version than we do.
+		outdated := !confirmed && tries == 1 && (errors.Is(err, errPrecondition) || errors.Is(err, errRange))
+		if tries == front.MaxVersions || (!outdated && !errors.Is(err, remote.ErrChanged)) {
+			return err
+		}
 		clear(c.w.Header())
-		err = c.sendObject(fetch.WithMaxAge(c.r.Context(), 0))
+		fresh = versions.Current
 	}
-	return err
 }
 
-// sendObject returns an error only if it has sent nothing.
-func (c *call) sendObject(ctx context.Context) error {
-	f, obj, err := web.Open(ctx, c.r, c.target)
+// sendObject returns an error only if it has sent nothing. confirmed reports whether the origin was asked for the version.
+func (c *call) sendObject(fresh versions.Freshness) (confirmed bool, err error) {
+	opened, err := web.Open(c.r, c.target, fresh, true)
 	if err != nil {
-		return err
-	} else if f != nil {
-		defer f.Close()
+		return false, err
 	}
-	h := c.w.Header()
+	defer opened.Close()
+	return opened.Confirmed, c.sendOpened(opened)
+}
+
+func (c *call) sendOpened(opened web.Opened) (err error) {
+	f, obj, h := opened.File, opened.Object, c.w.Header()
 	c.Describe(h, obj)
+	if c.ShowsAge(opened.Age) {
+		h.Set("Age", strconv.FormatInt(opened.Age, 10))
+	}
 	for _, name := range overrides {
 		if c.query.Has(name) {
 			h.Set(strings.TrimPrefix(name, "response-"), c.query.Get(name))
@@ -79,7 +89,7 @@ func (c *call) sendObject(ctx context.Context) error {
 		}
 	}
 	if h.Set("Content-Length", strconv.FormatInt(n, 10)); f != nil {
-		_, err = f.WriteRange(ctx, body, off, n)
+		_, err = f.WriteRange(c.r.Context(), body, off, n)
 	}
 	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
 }
@@ -94,6 +104,9 @@ func (*Server) Describe(h http.Header, obj remote.Object) {
 	}
 	lowerMetadata(h)
 }
+
+// ShowsAge implements [web.Protocol]. A reply that is current looks as S3's does.
+func (*Server) ShowsAge(seconds int64) bool { return seconds > 0 }
 
 // lowerMetadata spells the names of user metadata as S3 does. Some clients hand them on as they come.
 func lowerMetadata(h http.Header) {

@@ -50,12 +50,12 @@ func (w *watched) Close() error {
 
 // send makes one request. Clients retry, and only they can send a body again.
 // If the origin refuses, the error is a [refusal].
-func (c *call) send(req s3x.Request) (*http.Response, error) {
+func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error) {
 	patience := min(time.Duration(c.shard.Source().Config().Timeout), 10_000*time.Hour)
 	if req.Method != http.MethodGet && req.Method != http.MethodHead {
 		patience = max(patience, slowWrite)
 	}
-	ctx, cancel := context.WithCancelCause(c.r.Context())
+	ctx, cancel := context.WithCancelCause(ctx)
 	watchdog := time.AfterFunc(patience, func() { cancel(fmt.Errorf("origin was silent for %v: %w", patience, os.ErrDeadlineExceeded)) })
 	defer watchdog.Stop()
 	if up, ok := req.Body.(*upload); ok {
@@ -84,6 +84,7 @@ func (c *call) send(req s3x.Request) (*http.Response, error) {
 // A refusal is an error that the origin gave.
 type refusal struct {
 	error
+	status int // the origin's own
 	// certain is set if the request has had no effect, and will have none.
 	certain bool
 }
@@ -97,14 +98,14 @@ func refusalOf(status int, body []byte) refusal {
 	ours := []string{"AuthorizationHeaderMalformed", "ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "NoSuchBucket", "RequestTimeTooSkewed", "SignatureDoesNotMatch"}
 	certain := status < 500 || said.Code == "SlowDown"
 	if status < 400 || slices.Contains(ours, said.Code) {
-		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, said.Code), certain}
+		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, said.Code), status, certain}
 	}
-	return refusal{&s3x.Error{Status: status, Code: cmp.Or(said.Code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: said.Message}, certain}
+	return refusal{&s3x.Error{Status: status, Code: cmp.Or(said.Code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: said.Message}, status, certain}
 }
 
 // exchange is send for a reply that is XML.
-func (c *call) exchange(req s3x.Request) (element, error) {
-	resp, err := c.send(req)
+func (c *call) exchange(ctx context.Context, req s3x.Request) (element, error) {
+	resp, err := c.send(ctx, req)
 	if err != nil {
 		return element{}, err
 	}
@@ -141,7 +142,7 @@ func (c *call) relayRead() error {
 	if err != nil {
 		return err
 	}
-	resp, err := c.send(req)
+	resp, err := c.send(c.r.Context(), req)
 	if err != nil {
 		return err
 	}
@@ -163,7 +164,7 @@ func (c *call) relayPlainly() error {
 	if err != nil {
 		return err
 	}
-	resp, err := c.send(req)
+	resp, err := c.send(c.r.Context(), req)
 	if err != nil {
 		return err
 	}

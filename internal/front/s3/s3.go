@@ -23,10 +23,15 @@ import (
 type Server struct {
 	node        *front.Node
 	crossOrigin http.CrossOriginProtection
+	listings    listings
 }
 
 // New returns the S3 front of node.
-func New(node *front.Node) *Server { return &Server{node: node} }
+func New(node *front.Node) *Server {
+	s := &Server{node: node}
+	s.listings.init()
+	return s
+}
 
 // Listen opens the configured address, and returns its URL.
 func (s *Server) Listen() (url string, err error) {
@@ -54,8 +59,8 @@ type call struct {
 	shard  *engine.Shard
 	target front.Target // if key can name a cached file
 	s3     *s3x.Bucket  // nil unless the origin is one
-	// changing has the files that it has begun to change.
-	changing []string
+	// guards end its holds on the files that it changes.
+	guards []func()
 }
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -95,8 +100,8 @@ func (c *call) serve() error {
 }
 
 func (c *call) end() {
-	for _, key := range c.changing {
-		c.shard.Source().EndChange(key)
+	for _, release := range c.guards {
+		release()
 	}
 	c.target.Done()
 }

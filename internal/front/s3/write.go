@@ -24,19 +24,20 @@ func fileOf(key string) string { return path.Clean("/" + key)[1:] }
 
 // guard returns nil if key may be changed. No commit can then name it until the call ends.
 func (c *call) guard(key string) error {
-	switch file, err := fileOf(key), checkKey(key); {
-	case err != nil:
+	file := fileOf(key)
+	if err := checkKey(key); err != nil {
 		return err
-	case file == "":
+	} else if file == "" {
 		return invalid("the key is empty")
-	case commit.Reserved(file):
+	} else if commit.Reserved(file) {
 		return denied("the key belongs to a shard's commits")
-	case !c.shard.Source().BeginChange(file):
-		return denied("a commit names this file")
-	default:
-		c.changing = append(c.changing, file)
-		return nil
 	}
+	release, err := c.shard.Source().Guard(file)
+	if err != nil {
+		return denied("a commit names this file")
+	}
+	c.guards = append(c.guards, release)
+	return nil
 }
 
 // changed has the next read or listing of keys ask the origin. outcome is that of the request that changed them.
@@ -47,9 +48,6 @@ func (c *call) changed(outcome error, keys ...string) {
 		keys[i] = fileOf(key)
 	}
 	c.shard.Changed(keys, settled)
-	for _, key := range keys { // last, since a look-up from before the change may have edited a listing
-		c.shard.Tree().Changed(c.shard.Tree().Name(key))
-	}
 }
 
 // change is for a call that makes, replaces or removes an object.
@@ -76,7 +74,7 @@ func (c *call) write(ended func(error)) error {
 		return invalid("a delete or a copy has no body")
 	}
 	up := c.newUpload(body, &req)
-	resp, err := c.send(req)
+	resp, err := c.send(c.r.Context(), req)
 	if fault := up.end(); fault != nil && err != nil {
 		return fault // the origin has not had all of it
 	} else if err != nil {
@@ -134,7 +132,7 @@ func (c *call) deleteObjects() error {
 		sum := md5.Sum(data)
 		req.Key, req.Body, req.Length = "", bytes.NewReader(data), int64(len(data))
 		req.Header = http.Header{"Content-Md5": {base64.StdEncoding.EncodeToString(sum[:])}, "Content-Type": {"application/xml"}}
-		reply, err = c.exchange(req)
+		reply, err = c.exchange(c.r.Context(), req)
 		if c.changed(err, keys...); err == nil {
 			err = c.localize(&reply)
 		}

@@ -26,9 +26,11 @@ func TestOnlyIfCached(t *testing.T) {
 		for _, ranges := range []string{"", "bytes=0-", "bytes=-1", "bytes=0-1,300000-300001"} {
 			d.wantText(only(ranges), 504, "not cached")
 		}
-		if requests := d.origin.Heads.Load() + d.origin.Gets.Load(); requests != 1 {
-			d.Errorf("%d requests to the origin", requests)
+		if heads, gets := d.origin.Heads.Load(), d.origin.Gets.Load(); heads != 1 || gets != 1 {
+			d.Errorf("%d HEADs and %d GETs; want the first read's GET, and one confirmation", heads, gets)
 		}
+		d.origin.Put("f", data[1:])
+		d.wantText(only("bytes=5-9"), 504, "not cached")
 	})
 }
 

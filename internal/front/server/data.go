@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/remote"
@@ -27,6 +29,9 @@ func (s *Server) Quick(r *http.Request, set *front.Settings) (path string, ok bo
 
 // Describe implements [web.Protocol].
 func (*Server) Describe(h http.Header, obj remote.Object) { web.Describe(h, obj) }
+
+// ShowsAge implements [web.Protocol].
+func (*Server) ShowsAge(int64) bool { return true }
 
 func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, set *front.Settings) {
 	if err := checkQuery(r.URL.RawQuery); err != nil {
@@ -55,9 +60,11 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	case err != nil:
 	case r.Method == http.MethodGet || r.Method == http.MethodHead:
 		// Nothing has been sent of the old version, so the client can have the new.
-		if err = s.serveFile(w, r, t); errors.Is(err, remote.ErrChanged) {
+		for range front.MaxVersions {
+			if err = s.serveFile(w, r, t); !errors.Is(err, remote.ErrChanged) {
+				break
+			}
 			clear(w.Header())
-			err = s.serveFile(w, r, t)
 		}
 	case r.Method == http.MethodPut:
 		err = putFile(w, r, t)
@@ -82,29 +89,57 @@ func enter(w http.ResponseWriter, r *http.Request, set *front.Settings) bool {
 	return ok
 }
 
-func open(r *http.Request, t front.Target) (*engine.File, remote.Object, error) {
+func open(r *http.Request, t front.Target) (web.Opened, error) {
 	if !onlyIfCached(r) {
-		return web.Open(web.AsFreshAsAsked(r), r, t)
-	} else if f := t.Cached(cachedFor(r)); f != nil {
-		return f, f.Object(), nil
+		return web.Open(r, t, web.Freshness(r), true)
 	}
-	return nil, remote.Object{}, errNotCached
+	known := t.Cached(cachedFor(r))
+	if known == nil {
+		return web.Opened{}, errNotCached
+	}
+	_ = known.Close()
+	// The bytes are here, but are served only if they are as current as any other reply's.
+	opened, err := web.Open(r, t, web.Freshness(r), false)
+	if versions.Definite(err) {
+		return opened, err
+	} else if err != nil || (opened.File != nil && !coversRanges(r, opened.File)) {
+		opened.Close()
+		return web.Opened{}, errNotCached
+	}
+	return opened, nil
+}
+
+// probeRanges comes before a reply with several ranges, which begins before any of them is read.
+func probeRanges(r *http.Request, f *engine.File) error {
+	ranges, _ := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
+	if f == nil || !strings.Contains(ranges, ",") {
+		return nil
+	}
+	for spec := range strings.SplitSeq(ranges, ",") {
+		if off, n, ok := web.ParseRange(strings.TrimSpace(spec), f.Size()); ok && !f.Cached(off, n) {
+			return f.Probe(r.Context(), off, n)
+		}
+	}
+	return nil
 }
 
 // serveFile returns an error only if it has sent nothing.
 func (s *Server) serveFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
-	f, obj, err := open(r, t)
+	opened, err := open(r, t)
 	switch {
 	case errors.Is(err, errNotCached):
 		http.Error(w, "not cached", http.StatusGatewayTimeout)
 		return nil
 	case err != nil:
 		return err
-	case f != nil:
-		defer f.Close()
 	}
-	h := w.Header()
+	defer opened.Close()
+	f, obj, h := opened.File, opened.Object, w.Header()
+	if err := probeRanges(r, f); err != nil {
+		return err
+	}
 	web.Describe(h, obj)
+	h.Set("Age", strconv.FormatInt(opened.Age, 10))
 	reply := &reply{Body: web.Body{ResponseWriter: w}, ctx: r.Context(), file: f, encoding: obj.ContentEncoding}
 	h.Del("Content-Encoding") // or ServeContent would leave out the length
 	http.ServeContent(reply, r, "", obj.ModTime, io.NewSectionReader(contextReader{r.Context(), f}, 0, obj.Size))

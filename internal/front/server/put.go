@@ -26,6 +26,11 @@ func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
 		return nil
 	}
+	release, err := t.Guard()
+	if err != nil {
+		return err
+	}
+	defer release()
 	file, err := t.Shard.Create(r.Context(), t.Name, true)
 	if err != nil {
 		return err

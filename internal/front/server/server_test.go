@@ -142,7 +142,7 @@ func TestMultipleRanges(t *testing.T) {
 }
 
 func TestConditionalRequestsAndHEAD(t *testing.T) {
-	run(t, "", func(d *daemon) {
+	run(t, "origins: {o: {revalidate: 1m}}", func(d *daemon) {
 		head := d.do(http.MethodHead, "/data/o/f", nil)
 		etag := head.Header.Get("ETag")
 		if head.ContentLength != int64(len(data)) || etag == "" {
@@ -182,7 +182,9 @@ func TestBadRequestsGetTheFittingStatus(t *testing.T) {
 func TestFailureAfterTheHeadersBreaksTheConnection(t *testing.T) {
 	run(t, "", func(d *daemon) {
 		d.want(d.get("/data/o/f", "Range", "bytes=0-9"), 206, data[:10])
-		d.origin.Down.Store(true)
+		d.origin.OnGet(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) {
+			w.WriteHeader(http.StatusInternalServerError)
+		})
 		for _, ranges := range []string{"bytes=0-", "bytes=0-99999,2000000-2000009"} {
 			if r := d.get("/data/o/f", "Range", ranges); r.err == nil {
 				d.Errorf("%s: status %d and a body that ends cleanly", ranges, r.StatusCode)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
+	"path"
 	"strings"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/stats"
 )
 
@@ -49,7 +51,7 @@ func (s *Server) routeStats() {
 	s.mux.HandleFunc("GET /stats/files/{path...}", s.serveInspect)
 	s.mux.HandleFunc("GET /stats/health", func(w http.ResponseWriter, _ *http.Request) {
 		timeline := s.engine.Timeline()
-		writeJSON(w, Health{advise(s.engine.Stats(), timeline), timeline})
+		writeJSON(w, Health{append(advise(s.engine.Stats(), timeline), adviseTrust(s.engine.Unchanging())...), timeline})
 	})
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(s.engine.Collector(), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -103,6 +105,19 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 	say(now.Damage > then.Damage, "%d blocks were damaged or unreadable. Check the disk, and the log for the origin's part.", now.Damage-then.Damage)
 	say(s.Lifecycle.UnmirroredBytes > 0, "The mirror does not fit. Raise tier2.capacity, or mirror fewer files.")
 	say(s.Tier2.PinnedBytes*10 > s.Tier2.CapacityBytes*9, "Pins take nearly all of tier2. Unpin files, or raise tier2.capacity.")
+	return advice
+}
+
+// adviseTrust says where revalidate would save the most time.
+func adviseTrust(unchanging []versions.Prefix) (advice []string) {
+	const most = 3
+	for _, p := range unchanging[:min(len(unchanging), most)] {
+		dir := path.Join(p.Origin, p.Key)
+		glob := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "{", `\{`).Replace(dir) + "/**"
+		advice = append(advice, fmt.Sprintf("Opens under %s/ waited %v for %d confirmations, and none found a change. "+
+			"If those files may be a minute old, add this to the rules: {match: %q, revalidate: 1m}. If they never change, write never.",
+			dir, p.Waited.Round(time.Millisecond), p.Confirmations, glob))
+	}
 	return advice
 }
 

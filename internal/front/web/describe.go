@@ -29,7 +29,9 @@ func Describe(h http.Header, obj remote.Object) {
 		h.Set("Content-Encoding", obj.ContentEncoding)
 	}
 	for name, value := range obj.Header.All() {
-		h[name] = []string{value}
+		if name != "Age" && name != "Date" { // this reply has its own
+			h[name] = []string{value}
+		}
 	}
 	if obj.OpaqueETag && !httpx.OpaqueETag(h) {
 		h.Set(httpx.OpaqueETagField, "true")
@@ -42,15 +44,19 @@ func Describe(h http.Header, obj remote.Object) {
 	}
 }
 
-// ETag returns the origin's, or else one made of time and size, or "".
+// ETag returns the origin's, or else one made of time and size, or "". A change time is part of it,
+// since a client must be able to tell the same versions apart as the cache can.
 func ETag(obj remote.Object) string {
+	etag := obj.ETag
 	switch {
-	case strings.HasSuffix(obj.ETag, `"`):
-		return obj.ETag
-	case obj.ETag != "":
-		return `"` + obj.ETag + `"`
+	case strings.HasSuffix(etag, `"`):
+	case etag != "":
+		etag = `"` + etag + `"`
 	case !obj.ModTime.IsZero() && !obj.Volatile:
-		return fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size)
+		etag = fmt.Sprintf(`"%x-%x"`, obj.ModTime.UnixNano(), obj.Size)
 	}
-	return ""
+	if etag == "" || obj.ChangeTime.IsZero() {
+		return etag
+	}
+	return fmt.Sprintf(`%s-%x"`, strings.TrimSuffix(etag, `"`), obj.ChangeTime.UnixNano())
 }

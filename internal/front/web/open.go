@@ -2,17 +2,17 @@ package web
 
 import (
 	"cmp"
-	"context"
 	"net/http"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -21,43 +21,66 @@ func Directive(r *http.Request, name string) (argument string, ok bool) {
 	return httpx.Directive(strings.Join(r.Header["Cache-Control"], ","), name)
 }
 
-// AsFreshAsAsked returns r's context, under which an open heeds its no-cache or max-age.
-func AsFreshAsAsked(r *http.Request) context.Context {
+// Freshness returns what r's no-cache, max-age and If-Match come to.
+func Freshness(r *http.Request) (fresh versions.Freshness) {
 	_, noCache := Directive(r, "no-cache")
 	if r.Header["Cache-Control"] == nil {
 		_, noCache = httpx.Directive(r.Header.Get("Pragma"), "no-cache")
 	}
 	maxAge, _ := Directive(r, "max-age")
 	if noCache {
-		maxAge = "0"
+		return versions.Current
+	} else if maxAge != "" {
+		if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
+			fresh.MaxAge = max(policies.Duration(time.Duration(seconds)*time.Second), policies.Immediately)
+		}
 	}
-	if seconds, err := strconv.ParseUint(maxAge, 10, 31); err == nil {
-		return fetch.WithMaxAge(r.Context(), time.Duration(seconds)*time.Second)
+	// A client that downloads in ranges has seen the version, and names it in each.
+	if tag := r.Header.Get("If-Match"); tag != "" && r.Method == http.MethodGet && r.Header["Range"] != nil {
+		fresh.Names = func(obj remote.Object) bool {
+			etag := ETag(obj)
+			return httpx.StrongETag(etag) && strings.Trim(etag, `"`) == strings.Trim(tag, `"`)
+		}
 	}
-	return r.Context()
+	return fresh
 }
 
-// Open returns the version that r is to have, with its headers. Unless r is a HEAD,
-// which must set off no download, it also returns the file, for the caller to close.
-func Open(ctx context.Context, r *http.Request, t front.Target) (*engine.File, remote.Object, error) {
-	if r.Method == http.MethodHead {
-		f, err := t.Shard.Lookup(ctx, t.Name, engine.OpenOptions{})
-		if err != nil {
-			return nil, remote.Object{}, err
-		}
-		defer f.Close()
-		return nil, f.Object(), nil
+// Opened is the version that a request is to have.
+type Opened struct {
+	// File is nil for a HEAD, which must set off no download.
+	File   *engine.File
+	Object remote.Object
+	// Age is in seconds, as its header has it.
+	Age int64
+	// Confirmed is set if the origin was asked for it.
+	Confirmed bool
+}
+
+// Close closes the file, if there is one.
+func (o Opened) Close() {
+	if o.File != nil {
+		_ = o.File.Close()
 	}
-	f, err := t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: firstRead(r)})
+}
+
+// Open returns the version that r is to have, with its headers. With download unset, it fetches none of it.
+func Open(r *http.Request, t front.Target, fresh versions.Freshness, download bool) (Opened, error) {
+	open, opts := t.Shard.Lookup, engine.OpenOptions{Freshness: fresh}
+	download = download && r.Method != http.MethodHead
+	if download {
+		open, opts.First = t.Shard.Open, firstRead(r)
+	}
+	f, err := open(r.Context(), t.Name, opts)
 	if err != nil {
-		return nil, remote.Object{}, err
+		return Opened{}, err
 	}
-	obj, err := front.Describe(ctx, f, r.Header["Range"] == nil && plain(r))
-	if err != nil {
-		_ = f.Close()
-		return nil, obj, err
+	obj, err := front.Describe(r.Context(), f, download && r.Header["Range"] == nil && plain(r))
+	opened := Opened{f, obj, int64(f.Age() / time.Second), f.Confirmed()}
+	if err != nil || r.Method == http.MethodHead {
+		opened.Close()
+		opened.File = nil
 	}
-	return f, obj, nil
+	return opened, err
 }
 
 // A Body holds a reply's status back until there is a first byte, so that an error can still take its place.

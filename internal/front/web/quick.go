@@ -77,13 +77,14 @@ func (q *quickReply) prepare(r *http.Request) (ok bool) {
 	var err error
 	q.set, q.file = set, nil
 	if q.target, err = q.node.Locate(path); err == nil {
-		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{})
+		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{Freshness: Freshness(r)})
 	}
 	asked := r.Header.Get("Range")
 	if err == nil {
 		q.off, q.n, ok = oneRange(asked, q.file.Size())
 	}
-	if ok = ok && q.file.Cached(q.off, q.n) && !q.file.Handle().Bare(); ok {
+	ok = ok && q.file.Cached(q.off, q.n) && q.file.HasHeaders()
+	if ok {
 		q.refresh(q.file.Object())
 		match := r.Header["If-Match"]
 		ok = match == nil || (match[0] == q.etag && httpx.StrongETag(q.etag))
@@ -114,6 +115,9 @@ func (q *quickReply) compose(partial bool) {
 		h = append(h, "HTTP/1.1 200 OK"...)
 	}
 	h = strconv.AppendInt(append(h, "\r\nContent-Length: "...), q.n, 10)
+	if age := int64(q.file.Age() / time.Second); q.protocol.ShowsAge(age) {
+		h = strconv.AppendInt(append(h, "\r\nAge: "...), age, 10)
+	}
 	q.head = append(append(append(append(h, "\r\n"...), q.header...), q.date...), "\r\n"...)
 }
 

@@ -21,6 +21,8 @@ type Protocol interface {
 	Quick(r *http.Request, set *front.Settings) (path string, ok bool)
 	// Describe sets the headers of a file.
 	Describe(http.Header, remote.Object)
+	// ShowsAge reports whether a reply of that age, in seconds, has an Age header.
+	ShowsAge(seconds int64) bool
 }
 
 // Listen opens addr for h, as a service of node, and returns its URL.

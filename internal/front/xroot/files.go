@@ -8,7 +8,7 @@ import (
 	"sync"
 
 	"github.com/tiercache/tiercache/internal/engine"
-	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
@@ -105,10 +105,11 @@ func (r *request) close() error {
 
 func (r *request) open() error {
 	ctx, options := r.ctx, r.Params.Uint16(2)
+	var fresh versions.Freshness
 	if options&xrootx.OpenWrites != 0 {
 		return errReadOnly
 	} else if options&xrootx.OpenRefresh != 0 {
-		ctx = fetch.WithMaxAge(ctx, 0)
+		fresh = versions.Current
 	}
 	path, t, err := r.target(xrootx.Text(r.Data))
 	if err != nil {
@@ -118,7 +119,7 @@ func (r *request) open() error {
 	if url := t.Shed(ctx, r.set, true, func(f *engine.File) bool { return f.Cached(0, f.Size()) }); url != "" {
 		return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
 	}
-	opened, err := t.OpenFirmly(ctx)
+	opened, err := t.OpenValidated(ctx, fresh)
 	if err != nil {
 		return r.orDirectory(path, err)
 	}

@@ -77,7 +77,7 @@ func idOf(path string) int64 {
 }
 
 func fileInfo(path string, obj remote.Object) xrootx.Info {
-	return xrootx.Info{ID: idOf(path), Size: obj.Size, Flags: xrootx.Readable, Modified: max(obj.ModTime.Unix(), 0)}
+	return xrootx.Info{ID: idOf(path), Size: obj.Size, Flags: xrootx.Readable, Modified: max(obj.ModTime.Unix(), 0), Changed: max(obj.ChangeTime.Unix(), 0)}
 }
 
 func entryInfo(path string, e catalog.Entry) xrootx.Info {
@@ -96,7 +96,7 @@ func (r *request) describe(raw string) (xrootx.Info, error) {
 	}
 	defer t.Done()
 	tree, key := t.Tree()
-	e, err := tree.Stat(r.ctx, key, false)
+	e, _, err := tree.Stat(r.ctx, key, catalog.StatOptions{Current: true})
 	if err == nil && e.IsDir() {
 		err = tree.Presumed(key)
 	}

@@ -75,7 +75,7 @@ func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	cfg.Dirs = []string{filepath.Join(d.dir, node)}
 	cfg.Server = d.server
 	origin := d.s3.Origin()
-	origin.Writable = true
+	origin.Writable, origin.Revalidate = true, policies.Never // no file of the demo changes
 	cfg.Origins[Origin] = origin
 	cfg.Tier2.Capacity = policies.Amount{Bytes: 1 * policies.GiB}
 	cfg.Tier1.Capacity = policies.Amount{}

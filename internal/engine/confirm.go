@@ -1,0 +1,85 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/versions"
+	"github.com/tiercache/tiercache/internal/httpx"
+	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+)
+
+// HasHeaders reports whether the origin has described f's version. A listing gives no headers.
+func (f *File) HasHeaders() bool { return !f.h.Entry().Status().NoHeaders }
+
+// Describe returns f's version with its headers, for which it may have to ask
+// the origin. A file that is all cached does not wait out an outage for them.
+func (f *File) Describe(ctx context.Context) (remote.Object, error) {
+	e := f.h.Entry()
+	if f.HasHeaders() || !e.Ref() { // f may have been closed
+		return e.Object(), nil
+	}
+	defer e.Close()
+	err := f.confirm(ctx, e.Status().Missing == 0)
+	return e.Object(), err
+}
+
+// confirm asks the origin whether f's version is current. With optional set, it takes no answer for yes.
+func (f *File) confirm(ctx context.Context, optional bool) error {
+	err := f.shard.origin.Confirm(ctx, f.h.Entry(), &f.shard.counters, optional)
+	if optional && !errors.Is(err, remote.ErrChanged) && !versions.Definite(err) {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+// Confirmed reports whether the origin vouched for f's version during the open.
+func (f *File) Confirmed() bool { return f.confirmed }
+
+// Age returns how long ago the origin last vouched for f's version. That of a commit's file is 0.
+func (f *File) Age() time.Duration {
+	e := f.h.Entry()
+	status := e.Status()
+	if status.Committed {
+		return 0
+	}
+	age := httpx.Age(e.Object().Header)
+	if !f.confirmed {
+		age += max(time.Since(status.Validated), 0)
+	}
+	return age
+}
+
+// Probe fails with [remote.ErrChanged] if some of the n bytes from off are not cached, and the
+// origin no longer has f's version. It is for a caller that cannot take back what it has sent.
+func (f *File) Probe(ctx context.Context, off, n int64) error {
+	if f.confirmed || f.h.Entry().Status().Missing == 0 {
+		return nil
+	}
+	return pathError("read", f.name, f.h.Probe(ctx, off, off+min(n, f.size-off)))
+}
+
+// Validate fails with [remote.ErrChanged] if f's version is not all cached, and is gone from
+// the origin. It is for a caller that cannot open the file again once it has begun to
+// read. If nothing is cached, it begins the download, and so costs no request of its own.
+func (f *File) Validate(ctx context.Context) error {
+	e := f.h.Entry()
+	status := e.Status()
+	if status.Missing == 0 {
+		return nil
+	}
+	if f.size <= fetch.SmallFile {
+		f.h.Hint(0, f.size) // one reply is of one version
+	}
+	switch {
+	case status.Missing == f.size:
+		_, err := f.h.ReadAt(ctx, make([]byte, 1), 0)
+		return err
+	case f.confirmed || status.Committed || f.shard.origin.Revalidate(e.Name().Key) == policies.Never:
+		return nil
+	}
+	return f.confirm(ctx, true) // what is cached can be read without the origin
+}
