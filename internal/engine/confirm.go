@@ -55,11 +55,13 @@ func (f *File) Age() time.Duration {
 
 // Probe fails with [remote.ErrChanged] if some of the n bytes from off are not cached, and the
 // origin no longer has f's version. It is for a caller that cannot take back what it has sent.
-func (f *File) Probe(ctx context.Context, off, n int64) error {
+func (f *File) Probe(ctx context.Context, off, n int64) error { return f.probe(ctx, off, n, false) }
+
+func (f *File) probe(ctx context.Context, off, n int64, reading bool) error {
 	if f.confirmed || f.h.Entry().Status().Missing == 0 {
 		return nil
 	}
-	return pathError("read", f.name, f.h.Probe(ctx, off, off+min(n, f.size-off)))
+	return pathError("read", f.name, f.h.Probe(ctx, off, off+min(n, f.size-off), reading))
 }
 
 // Validate fails with [remote.ErrChanged] if f's version is not all cached, and is gone from

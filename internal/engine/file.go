@@ -140,10 +140,8 @@ func (f *File) WriteRange(ctx context.Context, w io.Writer, off, n int64) (int64
 	if err := f.within(ctx, off, n); err != nil {
 		return 0, pathError("read", f.name, err)
 	}
-	if f.Cached(off, 1) { // otherwise the first read is the probe
-		if err := f.Probe(ctx, off, n); err != nil {
-			return 0, err
-		}
+	if err := f.probe(ctx, off, n, true); err != nil {
+		return 0, err
 	}
 	n, err := f.h.CopyTo(ctx, w, off, n)
 	return n, pathError("copy", f.name, err)

@@ -66,23 +66,6 @@ func (h *File) Cached(off, end int64) bool {
 	return (off >= end || h.firstMissing(blocks) == blocks.to) && h.state.Load() <= opened
 }
 
-// Probe fetches the first block of bytes [off, end) that is not cached, if there is one. A caller that
-// cannot take back what it has sent so learns, before its first byte, that the version is gone.
-func (h *File) Probe(ctx context.Context, off, end int64) error {
-	blocks := h.f.blocks(span{off, end})
-	first := h.firstMissing(blocks)
-	if off >= end || first == blocks.to {
-		return nil
-	}
-	if err := h.Prepare(ctx); err != nil {
-		return err
-	}
-	r := reader{File: h, ctx: ctx}
-	defer r.release()
-	_, err := r.read(make([]byte, 1), first*h.f.blockSize)
-	return err
-}
-
 // Close ends the handle. Reads under way finish, or fail with [fs.ErrClosed].
 func (h *File) Close() error {
 	if h.state.Swap(closed) == closed {

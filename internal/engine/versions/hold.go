@@ -27,7 +27,7 @@ func (o *Origin) Hold(prefix string, files []workingset.File, ours bool, counter
 	}
 	for _, f := range files {
 		f.Key = path.Join(prefix, f.Key)
-		e := o.installCommitted(f.Object, counters)
+		e := o.installCommitted(f.Object, ours, counters)
 		known(e)
 		e.Close()
 	}
@@ -45,12 +45,15 @@ func (o *Origin) RestoreHold(prefix string, files []workingset.File) (before []w
 	return before
 }
 
-func (o *Origin) installCommitted(version remote.Object, counters *meter.Counters) *tiers.Entry {
+func (o *Origin) installCommitted(version remote.Object, ours bool, counters *meter.Counters) *tiers.Entry {
 	name := o.nameOf(version.Key)
 	o.r.lock(name)
 	defer o.r.unlock()
-	o.r.mu.receipts.Remove(name)
-	e := o.applyLocked(name.Key, Fact{State: Present, Version: version, Source: FromCommit, Stamp: o.Now()}, counters)
+	f := Fact{State: Present, Version: version, Source: FromCommit, Stamp: o.Now()}
+	if written := o.r.mu.receipts.Remove(name); written && ours {
+		f.Source = FromLookup // the commit has just checked it at the origin
+	}
+	e := o.applyLocked(name.Key, f, counters)
 	e.Ref()
 	return e
 }

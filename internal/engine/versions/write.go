@@ -30,13 +30,14 @@ func (o *Origin) BeginWrite(key string) Write {
 	return Write{o, key, o.Now()}
 }
 
-// endLocked reports whether anything was learnt of the key during w. If so, the origin may have seen that after w.
-func (w Write) endLocked() (overlapped bool) {
+// endLocked reports whether something was learnt during w that may be newer than its outcome.
+func (w Write) endLocked(outcome Fact) (overtaken bool) {
 	r, name := w.o.r, w.o.nameOf(w.key)
 	a := r.mu.active[name]
 	a.writes--
 	r.dropIfIdleLocked(name)
-	return a.latest.After(w.began)
+	outcome.Stamp = w.began
+	return a.overtakes(outcome)
 }
 
 // Stored says that the write made version. It returns its entry, with a handle.
@@ -46,12 +47,12 @@ func (w Write) Stored(version remote.Object, counters *meter.Counters) *tiers.En
 	defer o.r.unlock()
 	current := o.r.currentLocked(name)
 	seen := current != nil && !current.Status().Outdated && isVersion(current, version)
-	overlapped := w.endLocked()
 	version.Key = w.key
+	overtaken := w.endLocked(Fact{State: Present, Version: version})
 	// It is ordered by its end, but the origin is known to have had it only at some time since it began.
 	stamp := Stamp{w.began.Time, o.Now().seq}
 	e := o.writtenLocked(w.key, Fact{State: Present, Version: version, Stamp: stamp}, counters)
-	if overlapped && !seen {
+	if overtaken && !seen {
 		o.applyLocked(w.key, Fact{State: Unconfirmed, Source: FromWrite, Stamp: o.Now()}, nil)
 	}
 	o.r.mu.receipts.Add(name, Receipt{version, stamp})
@@ -65,7 +66,7 @@ func (w Write) Deleted() {
 	o.r.lock(name)
 	defer o.r.unlock()
 	f := Fact{State: Absent, Stamp: Stamp{w.began.Time, o.Now().seq}}
-	if w.endLocked() {
+	if w.endLocked(f) {
 		f.State = Unknown
 	}
 	if receipt, _ := o.r.mu.receipts.Peek(name); w.began.After(receipt.Stamp) {
@@ -79,7 +80,7 @@ func (w Write) Failed() {
 	o := w.o
 	o.r.lock(o.nameOf(w.key))
 	defer o.r.unlock()
-	w.endLocked()
+	w.endLocked(Fact{})
 	o.writtenLocked(w.key, Fact{State: Unconfirmed, Stamp: o.Now()}, nil)
 }
 
@@ -87,7 +88,7 @@ func (w Write) Failed() {
 func (w Write) Cancel() {
 	w.o.r.mu.Lock()
 	defer w.o.r.unlock()
-	w.endLocked()
+	w.endLocked(Fact{})
 }
 
 // Changed takes in that a front has relayed a write of key, whose version the node does not learn. Unless that
