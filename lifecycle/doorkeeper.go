@@ -44,8 +44,8 @@ type doorkeeper struct {
 	crowded atomic.Bool
 	// churning is set while tier2 takes blocks out of tier1 so fast that most were copied for nothing.
 	churning atomic.Bool
-	// candidates is indexed by a hash of the slot. It is made when tier1 is first full.
-	candidates atomic.Pointer[[]candidate]
+	// tallies is indexed by a hash of the slot. It is made when tier1 is first full.
+	tallies atomic.Pointer[[]tally]
 
 	// Guarded by Manager.mu.
 	shelf    // of the blocks in tier1 that can leave it, by their slots there
@@ -60,13 +60,13 @@ type doorkeeper struct {
 	churnedAt time.Duration
 }
 
-// A candidate is a block's reads from tier2 since the first that was noted.
-type candidate struct {
+// A tally is a block's reads from tier2 since the first that was noted.
+type tally struct {
 	mu           sync.Mutex
 	slot         int32
 	reads, bytes int32
-	// doubts rises with each read of another block that wants this place, and falls with each of its own.
-	doubts int32
+	// rivals rises with each read of another block that wants this place, and falls with each of its own.
+	rivals int32
 	since  time.Duration
 }
 
@@ -95,8 +95,24 @@ func (d *doorkeeper) tick() {
 	}
 }
 
-// Admit implements [tiers.Policy]. All but one read in many takes only its candidate's lock.
-func (m policy) Admit(b tiers.Block, n int) bool {
+// Admit implements [tiers.Policy]. It is the one place that decides which blocks readers bring into tier1.
+func (m policy) Admit(c tiers.Candidate) bool {
+	// Copying what is read only once would be a quarter of the work of a cold stream. A stream of small reads needs it all the same.
+	passingBy := c.Far && (c.Occasion == tiers.Stored || c.Bytes >= tiers.ChunkSize)
+	switch {
+	case c.Scan || passingBy || c.Occasion == tiers.Warmed:
+		return false
+	case c.Occasion == tiers.Viewed:
+		// A view that is not in tier1 is a copy, so a large one costs as much as its promotion. A small one earns its place by reads.
+		room := m.table.Space(tiers.Tier1)
+		return 4*c.Bytes >= min(room.BlockSize, c.Block.Entry().Object().Size) || room.Used+room.BlockSize <= room.Capacity
+	}
+	return m.earned(c.Block, int(c.Bytes))
+}
+
+// earned reports whether b should enter tier1, now that n bytes of it are to be read from tier2, or
+// none because it has just been stored. All but one read in many takes only the lock of its tally.
+func (m policy) earned(b tiers.Block, n int) bool {
 	d, room := &m.door, m.table.Space(tiers.Tier1)
 	free := room.Capacity
 	if d.crowded.Load() {
@@ -109,9 +125,9 @@ func (m policy) Admit(b tiers.Block, n int) bool {
 	if d.debt.Load() > 0 {
 		d.debt.Add(-int64(n+readCost) / budgetShare)
 	}
-	all := d.candidates.Load()
+	all := d.tallies.Load()
 	if all == nil {
-		all = m.makeCandidates()
+		all = m.makeTallies()
 	}
 	c := &(*all)[mix(uint64(b.Slot()))&uint64(len(*all)-1)]
 	reads, since := c.note(m.Manager, b, n)
@@ -141,36 +157,36 @@ func (m policy) Admit(b tiers.Block, n int) bool {
 }
 
 // note counts a read of n bytes of b. It returns no reads until they have cost more than a promotion.
-func (c *candidate) note(m *Manager, b tiers.Block, n int) (reads int32, since time.Duration) {
+func (c *tally) note(m *Manager, b tiers.Block, n int) (reads int32, since time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.slot != int32(b.Slot()) {
-		if c.doubts++; c.reads > 0 && c.doubts < 2 {
+		if c.rivals++; c.reads > 0 && c.rivals < 2 {
 			return 0, 0
 		}
-		c.slot, c.reads, c.bytes, c.doubts = int32(b.Slot()), 0, 0, 0
+		c.slot, c.reads, c.bytes, c.rivals = int32(b.Slot()), 0, 0, 0
 	}
 	if c.reads == 0 {
 		c.since = m.clock()
 	}
-	c.reads, c.bytes, c.doubts = c.reads+1, min(c.bytes+int32(max(n, minRead)), 1<<30), max(c.doubts-1, -4)
+	c.reads, c.bytes, c.rivals = c.reads+1, min(c.bytes+int32(max(n, minRead)), 1<<30), max(c.rivals-1, -4)
 	if int64(c.bytes) <= max(b.Size(), minRead) {
 		return 0, 0
 	}
 	return c.reads, c.since
 }
 
-func (c *candidate) reset() {
+func (c *tally) reset() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.reads, c.bytes = 0, 0
 }
 
-func (m *Manager) makeCandidates() *[]candidate {
+func (m *Manager) makeTallies() *[]tally {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.door.candidates.CompareAndSwap(nil, new(make([]candidate, 1<<bits.Len(uint(max(4*m.mu.tier1.len, 256))))))
-	return m.door.candidates.Load()
+	m.door.tallies.CompareAndSwap(nil, new(make([]tally, 1<<bits.Len(uint(max(4*m.mu.tier1.len, 256))))))
+	return m.door.tallies.Load()
 }
 
 // longestIdle returns how long the idlest block of tier1 is known to have gone unread.
@@ -182,8 +198,8 @@ func (m *Manager) longestIdle() (idle, now time.Duration) {
 		m.catchUpLocked()
 		d.nextLook = now + max(minLookGap, time.Duration(m.door.drained)*lookGapPerRead)
 	}
-	if all := d.candidates.Load(); all != nil && len(*all) < m.mu.tier1.len {
-		d.candidates.Store(nil)
+	if all := d.tallies.Load(); all != nil && len(*all) < m.mu.tier1.len {
+		d.tallies.Store(nil)
 	}
 	if d.queue.len == 0 {
 		return 0, now

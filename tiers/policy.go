@@ -22,6 +22,32 @@ const (
 	CauseManual  = meter.CauseManual  // someone asked
 )
 
+// An Occasion is why a block could enter tier1 now.
+type Occasion uint8
+
+// The occasions.
+const (
+	// Stored is a download for a reader, or ahead of one.
+	Stored Occasion = iota
+	// Warmed is a download of a working set, which has its own list of what belongs in tier1.
+	Warmed
+	// Read is a read from tier2.
+	Read
+	// Viewed is a view that begins in the block, which need not be local yet.
+	Viewed
+)
+
+// A Candidate is a block that could enter tier1.
+type Candidate struct {
+	Block    Block
+	Occasion Occasion
+	// Bytes is how many are about to be read or viewed.
+	Bytes int64
+	// Scan is set if its reader has said that it will not come back. Far is set if that
+	// is a long stream, which has not finished with the block.
+	Scan, Far bool
+}
+
 // A Policy ranks the local blocks. The table calls it with no lock held, from
 // any goroutine.
 type Policy interface {
@@ -34,10 +60,9 @@ type Policy interface {
 	// with [Block.Claim], and why; or the zero Block if none can. With gently set,
 	// a block that is in tier1 is not to leave tier2.
 	Victim(tier Tier, gently bool) (Block, Cause)
-	// Admit reports whether b should enter tier1, of which n bytes are about to be read
-	// from tier2; in a full tier1 it then displaces another. n is 0 for a block that has
-	// just been stored, which enters only if there is room. The reader waits for Admit.
-	Admit(b Block, n int) bool
+	// Admit reports whether a block should enter tier1. One that is being read or viewed then displaces
+	// another if need be; one that has just been stored enters only if there is room. A reader waits for Admit.
+	Admit(Candidate) bool
 
 	// SaveFile returns what is to be saved with a file, and SaveBlock how often
 	// and how lately a block was read. The block may have left.
@@ -69,4 +94,4 @@ func (noPolicy) Victim(Tier, bool) (Block, Cause)              { return Block{},
 func (noPolicy) SaveFile(*Entry) []byte                        { return nil }
 func (noPolicy) SaveBlock(Block) (uint8, time.Time)            { return 0, time.Time{} }
 func (noPolicy) Restore(Block, []byte, uint8, time.Time, bool) {}
-func (noPolicy) Admit(Block, int) bool                         { return true }
+func (noPolicy) Admit(c Candidate) bool                        { return !c.Scan }

@@ -74,14 +74,12 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	defer c.release()
 	t, w, at := e.t, c.word().Load(), int(off%e.blockSize())
 	p = p[:min(len(p), c.len()-at)]
-	passingBy := w&(far|finished) == far && len(p) >= ChunkSize
-	if room, pages := t.Space(Tier1), memory.Pages(c.size()); intent != Scan && !passingBy && pages <= room.Capacity {
-		if t.policy.Admit(c.block(), len(p)) {
-			news = c.touch(w, intent.marks(), at+len(p) == c.len())
-			c.promote(nil, room.Used+pages > room.Capacity)
-			if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
-				return n, news
-			}
+	candidate := Candidate{Block: c.block(), Occasion: Read, Bytes: int64(len(p)), Scan: intent == Scan, Far: w&(far|finished) == far}
+	if room, pages := t.Space(Tier1), memory.Pages(c.size()); pages <= room.Capacity && t.policy.Admit(candidate) {
+		news = c.touch(w, intent.marks(), at+len(p) == c.len())
+		c.promote(nil, room.Used+pages > room.Capacity)
+		if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
+			return n, news
 		}
 	}
 	if w&uncached != 0 && len(p) < c.len() {

@@ -52,7 +52,7 @@ func (p *fifo) SaveBlock(tiers.Block) (uint8, time.Time) { return 0, time.Time{}
 func (p *fifo) Restore(b tiers.Block, _ []byte, _ uint8, _ time.Time, _ bool) {
 	p.Enter(b, tiers.Tier2, tiers.Arrival{})
 }
-func (p *fifo) Admit(tiers.Block, int) bool { return true }
+func (p *fifo) Admit(c tiers.Candidate) bool { return !c.Scan && !c.Far && c.Occasion != tiers.Warmed }
 
 // A rig is a table with room for 4 blocks in memory and 20 on disk, and a map for its index.
 type rig struct {

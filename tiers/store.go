@@ -63,7 +63,7 @@ func (e *Entry) checkLength(i int64, data []byte) error {
 }
 
 // Store puts data, which is all of block i and has passed [Entry.Record], into
-// tier2, evicting others as needed, and into tier1 if that has room. It waits for
+// tier2, evicting others as needed, and into tier1 if the policy admits it. It waits for
 // [Table.Start] or [Table.Expect]. The caller holds a handle.
 func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	t := e.t
@@ -92,7 +92,11 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 		return err
 	}
 	c.publish(how)
-	if !how.Scan && !how.Warm && !how.Far && t.policy.Admit(c.block(), 0) {
+	candidate := Candidate{Block: c.block(), Occasion: Stored, Scan: how.Scan, Far: how.Far}
+	if how.Warm {
+		candidate.Occasion = Warmed
+	}
+	if t.policy.Admit(candidate) {
 		c.promote(data, false)
 	}
 	return nil

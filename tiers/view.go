@@ -9,6 +9,12 @@ func (e *Entry) Viewable(off, n int64) bool {
 		(last-first)*e.blockSize()+int64(e.BlockLen(last)) <= min(e.t.Space(Tier1).Capacity, e.t.Space(Tier2).Capacity)
 }
 
+// AdmitsView reports whether bytes [off, off+n) should be brought into tier1 for a view.
+func (e *Entry) AdmitsView(off, n int64, intent Intent) bool {
+	first := Block{entry: e, index: uint32(off / e.blockSize())}
+	return e.Viewable(off, n) && e.t.policy.Admit(Candidate{Block: first, Occasion: Viewed, Bytes: n, Scan: intent == Scan})
+}
+
 // Hold returns bytes [off, off+n) where they lie in tier1, or nil if some are
 // not there. With promote set, it first brings up those that are in tier2. The
 // range is not empty. news is as for [Entry.ReadMemory].

@@ -42,10 +42,7 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	r.counted, r.span = false, s
 	r.announceBrought()
 	defer r.release()
-	// A small view earns its place in a full tier1 as a read does.
-	room := h.f.table.Space(tiers.Tier1)
-	worthIt := 4*n >= min(room.BlockSize, h.size()) || room.Used+room.BlockSize <= room.Capacity
-	if !h.scan && worthIt && h.entry.Viewable(off, n) {
+	if h.entry.AdmitsView(off, n, h.intent) {
 		r.announce()
 		blocks, intent := h.f.blocks(s), tiers.Query
 		if h.entry.Where(blocks.from) == tiers.Tier3 && h.entry.Where(blocks.to-1) == tiers.Tier3 {
