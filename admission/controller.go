@@ -75,8 +75,8 @@ func (c *Controller) Configure(cfg *policies.Config) {
 // Config returns the configuration in force, which must not be changed.
 func (c *Controller) Config() *policies.Config { return c.config.Load() }
 
-// Verdict is what may be done about a miss.
-type Verdict struct {
+// Decision is what may be done about a miss.
+type Decision struct {
 	// Refusal is why the file's blocks are not to be stored; nil if they are.
 	Refusal error
 	// NoPrefetch is why nothing may be fetched that no reader has asked for; nil if it may.
@@ -84,7 +84,7 @@ type Verdict struct {
 }
 
 var (
-	// ErrPaused marks the reasons in a [Verdict] that may pass.
+	// ErrPaused marks the reasons in a [Decision] that may pass.
 	ErrPaused = errors.New("caching is paused")
 
 	errExcluded = errors.New("the file is excluded from caching")
@@ -100,9 +100,9 @@ func (c *Controller) Cacheable(origin string, file remote.Object) bool {
 }
 
 // Admit is asked before each download. Its error is [ErrReadBlocked].
-func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
+func (c *Controller) Admit(origin string, file remote.Object) (Decision, error) {
 	cfg, level := c.Config(), c.Check()
-	var v Verdict
+	var v Decision
 	if level >= Low {
 		v.NoPrefetch = errOverLow
 	}
@@ -121,15 +121,15 @@ func (c *Controller) Admit(origin string, file remote.Object) (Verdict, error) {
 
 // Store is asked before a block of n bytes is written, and returns nil if it may be.
 func (c *Controller) Store(n int64) error {
-	if level := c.Check(); level == Flood || (level == High && c.claimFreed(n, true) < n) {
+	if level := c.Check(); level == Flood || (level == High && c.takeFreed(n, true) < n) {
 		return errOverHigh
 	}
 	return nil
 }
 
-// claimFreed sets up to n bytes against those evicted since the level last
+// takeFreed sets up to n bytes against those evicted since the level last
 // changed, and returns how many. With whole set it takes all n or none.
-func (c *Controller) claimFreed(n int64, whole bool) int64 {
+func (c *Controller) takeFreed(n int64, whole bool) int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	credit := min(c.freed()-c.mu.spent, n)

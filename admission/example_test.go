@@ -29,9 +29,9 @@ func Example() {
 	control := admission.New([]admission.Disk{disk}, nil, slog.New(slog.DiscardHandler))
 	control.Configure(&cfg)
 	for _, disk.used = range []int64{500, 870, 920, 990} {
-		verdict, _ := control.Admit("lake", remote.Object{Key: "file"})
+		decision, _ := control.Admit("lake", remote.Object{Key: "file"})
 		excess, _ := control.Excess(0)
-		fmt.Printf("%s: prefetch %t, store %t, evict %d\n", control.Check(), verdict.NoPrefetch == nil, control.Store(10) == nil, excess)
+		fmt.Printf("%s: prefetch %t, store %t, evict %d\n", control.Check(), decision.NoPrefetch == nil, control.Store(10) == nil, excess)
 	}
 	// Output:
 	// normal: prefetch true, store true, evict 0

@@ -65,7 +65,7 @@ func (c *Controller) Pace(ctx context.Context, n int64, urgent func() bool, stor
 	waited, err := c.download.wait(ctx, n, urgent)
 	if err == nil && stored && c.last() == Low {
 		var more time.Duration
-		more, err = c.throttle.wait(ctx, n-c.claimFreed(n, false), urgent)
+		more, err = c.throttle.wait(ctx, n-c.takeFreed(n, false), urgent)
 		waited += more
 	}
 	if waited > 0 {

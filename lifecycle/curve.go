@@ -69,7 +69,7 @@ func (m *Manager) resetCurveLocked() {
 		c.models = append(c.models, &model{scale: scale, order: order, room: int64(scale * c.share * float64(capacity)), slots: map[uint64]int32{}})
 	}
 	m.mu.curve = c
-	for slot := range m.rolls[tiers.Tier2].all() {
+	for slot := range m.tierNodes[tiers.Tier2].all() {
 		b := m.table.Block(slot)
 		c.access(m.fileOfLocked(b.Entry()), b, 0)
 	}

@@ -48,9 +48,9 @@ type doorkeeper struct {
 	tallies atomic.Pointer[[]tally]
 
 	// Guarded by Manager.mu.
-	shelf    // of the blocks in tier1 that can leave it, by their slots there
-	queue    queue
-	lastRead paged.Array[time.Duration]
+	nodeStore // of the blocks in tier1 that can leave it, by their slots there
+	queue     queue
+	lastRead  paged.Array[time.Duration]
 	// caughtUp is when the marks were last collected, and drained how many there were.
 	caughtUp, nextLook time.Duration
 	crowdedAt          time.Duration

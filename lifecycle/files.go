@@ -173,11 +173,11 @@ func (m *Manager) rebuildLocked() {
 	if m.mu.tier1 != nil {
 		m.catchUpLocked()
 	}
-	for tier, roll := range m.rolls {
-		for slot, n := range roll.all() {
-			b := roll.block(slot)
+	for tier, nodes := range m.tierNodes {
+		for slot, n := range nodes.all() {
+			b := nodes.block(slot)
 			blocks[tier] = append(blocks[tier], was{b, n.read, n.uses})
-			m.rankingLocked(b, roll.tier).remove(slot)
+			m.rankingLocked(b, nodes.tier).remove(slot)
 		}
 	}
 	m.mu.tier1, m.mu.tier2 = m.newRanking(tiers.Tier1, cfg.Tier1.Eviction), nil
@@ -198,11 +198,11 @@ func (m *Manager) rebuildLocked() {
 }
 
 func (m *Manager) newRanking(tier tiers.Tier, eviction string) *ranking {
-	r := &ranking{roll: m.rolls[tier], lastRead: map[int32]int{}}
+	r := &ranking{tierNodes: m.tierNodes[tier], lastRead: map[int32]int{}}
 	if custom := m.opts.Orders[tier]; custom != nil {
 		r.order = &foreign{order: custom()}
 	} else {
-		r.order = orderOn(&r.shelf, eviction)
+		r.order = orderOn(&r.nodeStore, eviction)
 	}
 	return r
 }

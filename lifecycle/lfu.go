@@ -11,7 +11,7 @@ package lifecycle
 //     eviction shows that the part it left was too small. So a workload that
 //     rewards recency turns the order into LRU.
 type lfu struct {
-	*shelf
+	*nodeStore
 	queues [3]queue
 	ghosts ghosts
 	// recent has the last victims of the window, and of the main part: a tenth as many as there are blocks.

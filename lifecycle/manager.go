@@ -45,16 +45,16 @@ type Options struct {
 // collects the marks before each decision and once a second. So it sees every
 // block that was read, but a burst of reads only once.
 type Manager struct {
-	opts   Options
-	table  *tiers.Table
-	disks  []admission.Disk
-	drain  func(func(tiers.Block, bool) (save, reused bool))
-	epoch  time.Time
-	cron   *cron.Cron
-	jobs   []cron.EntryID // used by Configure alone
-	mirror mirror
-	rolls  [2]*roll // guarded by mu
-	door   doorkeeper
+	opts      Options
+	table     *tiers.Table
+	disks     []admission.Disk
+	drain     func(func(tiers.Block, bool) (save, reused bool))
+	epoch     time.Time
+	cron      *cron.Cron
+	jobs      []cron.EntryID // used by Configure alone
+	mirror    mirror
+	tierNodes [2]*tierNodes // guarded by mu
+	door      doorkeeper
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -98,7 +98,7 @@ func New(opts Options) *Manager {
 	m.cron = cron.New(cron.WithLogger(cron.DiscardLogger), cron.WithChain(cron.SkipIfStillRunning(cron.DiscardLogger)))
 	m.ctx, m.stop = context.WithCancel(context.Background())
 	m.mirror.init()
-	m.rolls = [2]*roll{newRoll(m.table, tiers.Tier1), newRoll(m.table, tiers.Tier2)}
+	m.tierNodes = [2]*tierNodes{newTierNodes(m.table, tiers.Tier1), newTierNodes(m.table, tiers.Tier2)}
 	m.mu.earlier = map[*file][]activity{}
 	m.mu.pins = map[tiers.Name]bool{}
 	m.mu.risers, _ = simplelru.NewLRU[tiers.Block, struct{}](maxRisers, nil)
@@ -200,7 +200,7 @@ func (m *Manager) catchUpLocked() seconds {
 	m.door.caughtUp, m.door.drained = m.clock(), 0
 	now := seconds(m.door.caughtUp / time.Second)
 	m.drain(func(b tiers.Block, counts bool) (save, reused bool) {
-		slot := m.rolls[tiers.Tier2].slot(b)
+		slot := m.tierNodes[tiers.Tier2].slot(b)
 		if slot == 0 {
 			return false, false
 		}

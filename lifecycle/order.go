@@ -21,20 +21,20 @@ type Order interface {
 // for any other name.
 func NewOrder(kind string) Order {
 	o := new(standalone)
-	if o.Order = orderOn(&shelf{key: func(slot int) uint64 { return *o.keys.At(slot) }}, kind); o.Order == nil {
+	if o.Order = orderOn(&nodeStore{key: func(slot int) uint64 { return *o.keys.At(slot) }}, kind); o.Order == nil {
 		return nil
 	}
 	return o
 }
 
-func orderOn(s *shelf, kind string) Order {
+func orderOn(s *nodeStore, kind string) Order {
 	switch kind {
 	case "lru":
-		return &lru{shelf: s}
+		return &lru{nodeStore: s}
 	case "lfu":
-		return &lfu{shelf: s}
+		return &lfu{nodeStore: s}
 	case "s3fifo":
-		return &s3fifo{shelf: s}
+		return &s3fifo{nodeStore: s}
 	}
 	return nil
 }
@@ -52,7 +52,7 @@ func (o *standalone) Add(slot int, key uint64) {
 
 // lru evicts the block that was read longest ago.
 type lru struct {
-	*shelf
+	*nodeStore
 	queue queue
 }
 

@@ -40,7 +40,7 @@ func (m policy) Leave(b tiers.Block, tier tiers.Tier, cause tiers.Cause) {
 		r.remove(r.slot(b))
 	}
 	if tier == tiers.Tier1 {
-		if m.rolls[tiers.Tier2].slot(b) != 0 && (cause == tiers.CauseRoom || cause == tiers.CauseHigh) {
+		if m.tierNodes[tiers.Tier2].slot(b) != 0 && (cause == tiers.CauseRoom || cause == tiers.CauseHigh) {
 			m.mu.risers.Add(b, struct{}{})
 			m.door.crowdedAt = m.door.caughtUp
 			m.door.crowded.Store(true)

@@ -14,14 +14,14 @@ type node struct {
 	lane lane
 }
 
-// A shelf holds nodes by slot, for any number of queues and orders.
-type shelf struct {
+// A nodeStore holds nodes by slot, for any number of queues and orders.
+type nodeStore struct {
 	nodes paged.Array[node]
 	// key returns that of a slot which is in an Order, or which try has just accepted.
 	key func(slot int) uint64
 }
 
-func (s *shelf) at(slot int) *node { return s.nodes.At(slot) }
+func (s *nodeStore) at(slot int) *node { return s.nodes.At(slot) }
 
 // A queue is a doubly linked list of slots, oldest first. Slot 0 stands for none.
 type queue struct {
@@ -29,7 +29,7 @@ type queue struct {
 	len         int
 }
 
-func (s *shelf) push(q *queue, slot int) {
+func (s *nodeStore) push(q *queue, slot int) {
 	n := s.nodes.Grow(slot)
 	n.prev, n.next = q.last, 0
 	if q.last == 0 {
@@ -41,7 +41,7 @@ func (s *shelf) push(q *queue, slot int) {
 	q.len++
 }
 
-func (s *shelf) remove(q *queue, slot int) {
+func (s *nodeStore) remove(q *queue, slot int) {
 	n := s.at(slot)
 	if n.prev == 0 {
 		q.first = n.next
@@ -57,14 +57,14 @@ func (s *shelf) remove(q *queue, slot int) {
 }
 
 // move takes slot from one queue to the end of another, or of the same.
-func (s *shelf) move(from, to *queue, slot int) {
+func (s *nodeStore) move(from, to *queue, slot int) {
 	s.remove(from, slot)
 	s.push(to, slot)
 }
 
 // take removes and returns the oldest slot that try accepts, or 0. Those that
 // it refuses go to the end, so that they are not asked about again and again.
-func (s *shelf) take(q *queue, try func(int) bool) int {
+func (s *nodeStore) take(q *queue, try func(int) bool) int {
 	for range q.len {
 		slot := int(q.first)
 		s.remove(q, slot)

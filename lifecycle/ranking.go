@@ -37,7 +37,7 @@ type seconds int32
 
 // A ranking holds some or all blocks of one tier, in the order in which they leave it.
 type ranking struct {
-	*roll
+	*tierNodes
 	order Order
 	door  *doorkeeper // of tier1
 	// queues holds the blocks of each lane but the ordered.
@@ -61,7 +61,7 @@ func key(b tiers.Block) uint64 { return mix(b.Entry().ID()) + uint64(b.State().I
 
 // add enters a block with its history.
 func (r *ranking) add(b tiers.Block, l lane, uses uint8, read seconds) {
-	slot := r.enrol(b)
+	slot := r.addNode(b)
 	r.len++
 	r.arrivals++
 	r.at(slot).uses = uses
@@ -111,7 +111,7 @@ func (r *ranking) place(slot int, l lane, now seconds) {
 	if r.push(&r.queues[l], slot); l == midway {
 		r.lastRead[int32(slot)] = r.arrivals
 	} else if l >= mirrored {
-		b.Settle()
+		b.StopAwaiting()
 	}
 }
 
@@ -120,7 +120,7 @@ func (r *ranking) lift(slot int) {
 	if l := r.at(slot).lane; l == ordered {
 		r.order.Remove(slot)
 	} else {
-		r.shelf.remove(&r.queues[l], slot)
+		r.nodeStore.remove(&r.queues[l], slot)
 	}
 	r.discharge(slot)
 }
@@ -176,7 +176,7 @@ func (r *ranking) read(slot int, counts bool, now seconds) (save bool) {
 			r.door.enter(slot)
 		}
 	default:
-		r.shelf.move(&r.queues[n.lane], &r.queues[n.lane], slot)
+		r.nodeStore.move(&r.queues[n.lane], &r.queues[n.lane], slot)
 	}
 	return save
 }
@@ -185,14 +185,14 @@ func (r *ranking) read(slot int, counts bool, now seconds) (save bool) {
 func (r *ranking) remove(slot int) {
 	r.lift(slot)
 	r.len--
-	r.strike(slot)
+	r.dropNode(slot)
 }
 
 // abandon gives up on the blocks whose streams seem to have ended: those that
 // have waited too long, or while the whole ranking turned over.
 func (r *ranking) abandon(now seconds) {
 	for q := &r.queues[ahead]; q.len > 0 && now-r.at(int(q.first)).read > streamPatience; {
-		r.block(int(q.first)).Settle()
+		r.block(int(q.first)).StopAwaiting()
 		r.move(int(q.first), spent, now)
 	}
 	for q := &r.queues[midway]; q.len > 0; {
@@ -229,7 +229,7 @@ func (r *ranking) victim(first, last lane, only filter) (claimed tiers.Block) {
 				slot = int(r.at(slot).next)
 			}
 			if found != 0 {
-				r.shelf.remove(q, found)
+				r.nodeStore.remove(q, found)
 			}
 		default:
 			r.take(q, try)
@@ -238,7 +238,7 @@ func (r *ranking) victim(first, last lane, only filter) (claimed tiers.Block) {
 	if found != 0 {
 		r.discharge(found)
 		r.len--
-		r.strike(found)
+		r.dropNode(found)
 	}
 	return claimed
 }

@@ -37,8 +37,8 @@ func (m policy) SaveFile(e *tiers.Entry) []byte {
 func (m policy) SaveBlock(b tiers.Block) (uses uint8, read time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if slot := m.rolls[tiers.Tier2].slot(b); slot != 0 {
-		if n := m.rolls[tiers.Tier2].at(slot); n.lane != spent && n.lane != ahead {
+	if slot := m.tierNodes[tiers.Tier2].slot(b); slot != 0 {
+		if n := m.tierNodes[tiers.Tier2].at(slot); n.lane != spent && n.lane != ahead {
 			return n.uses, m.timeOf(n.read)
 		}
 	}
@@ -86,12 +86,12 @@ func (m *Manager) restoreFileLocked(f *file, saved []byte) {
 // Restored says that every saved block is back. It puts them in the order of their last reads.
 func (m *Manager) Restored(ctx context.Context) {
 	// The lock is held for a page at a time: this takes a minute for 100 TB.
-	roll := m.rolls[tiers.Tier2]
+	nodes := m.tierNodes[tiers.Tier2]
 	var turns []int64 // a time above a slot
 	for page, more := 0, true; more && ctx.Err() == nil; page++ {
 		m.mu.Lock()
-		if more = page < len(roll.earliest); more {
-			for slot, n := range roll.page(page) {
+		if more = page < len(nodes.earliest); more {
+			for slot, n := range nodes.page(page) {
 				turns = append(turns, int64(n.read)<<32|int64(slot))
 			}
 		}
@@ -104,9 +104,9 @@ func (m *Manager) Restored(ctx context.Context) {
 		}
 		m.mu.Lock()
 		for _, turn := range some {
-			if slot := int(uint32(turn)); roll.at(slot).lane == ordered {
-				r := m.rankingLocked(roll.block(slot), tiers.Tier2)
-				r.move(slot, ordered, roll.at(slot).read)
+			if slot := int(uint32(turn)); nodes.at(slot).lane == ordered {
+				r := m.rankingLocked(nodes.block(slot), tiers.Tier2)
+				r.move(slot, ordered, nodes.at(slot).read)
 				r.seed(slot)
 			}
 		}

@@ -102,17 +102,17 @@ func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
 func (r run) expired(tier tiers.Tier, from int, ttl policies.Duration) (next int, claimed []tiers.Block) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	roll, now := r.rolls[tier], r.catchUpLocked()
-	page, slots := roll.idle(from, now-toSeconds(ttl))
+	nodes, now := r.tierNodes[tier], r.catchUpLocked()
+	page, slots := nodes.idle(from, now-toSeconds(ttl))
 	if page < 0 {
 		return page, nil
 	}
 	for _, slot := range slots {
-		if b := roll.block(slot); b.Claim(tier) {
+		if b := nodes.block(slot); b.Claim(tier) {
 			r.rankingLocked(b, tier).remove(slot)
 			claimed = append(claimed, b)
 		} else {
-			roll.stamp(slot, now) // it is being read
+			nodes.stamp(slot, now) // it is being read
 		}
 	}
 	return page + 1, claimed
@@ -165,8 +165,8 @@ func (r run) risers() []tiers.Block {
 	var line []riser
 	for _, b := range r.mu.risers.Keys() {
 		var n node
-		if slot := r.rolls[tiers.Tier2].slot(b); slot != 0 {
-			n = *r.rolls[tiers.Tier2].at(slot)
+		if slot := r.tierNodes[tiers.Tier2].slot(b); slot != 0 {
+			n = *r.tierNodes[tiers.Tier2].at(slot)
 		}
 		// One that tier1's ttl would send straight back is no longer hot.
 		if reads := int(n.usesAt(now)); reads > 0 && now-n.read <= toSeconds(r.cfg.Tier1.TTL) {

@@ -4,7 +4,7 @@ package lifecycle
 // soon drops the blocks that are read only once, before a main queue that gives
 // a block one more round for each time it was read.
 type s3fifo struct {
-	*shelf
+	*nodeStore
 	small, main queue
 	dropped     ghosts // from the small queue
 }

@@ -74,15 +74,15 @@ func (b Block) Evict(tier Tier, cause Cause) {
 	c.release()
 }
 
-// Settle stops counting b among the blocks that await a reader.
-func (b Block) Settle() {
+// StopAwaiting stops counting b among the blocks that await a reader.
+func (b Block) StopAwaiting() {
 	if c := b.entry.cellOf(int64(b.index)); c.leaf != nil {
-		c.settle()
+		c.stopAwaiting()
 	}
 }
 
-func (c cell) settle() {
-	if c.update(func(w uint64) (uint64, bool) { return w | settled, w&settled == 0 }) {
+func (c cell) stopAwaiting() {
+	if c.update(func(w uint64) (uint64, bool) { return w | notAwaited, w&notAwaited == 0 }) {
 		c.entry.t.ahead.Add(-c.size())
 	}
 }

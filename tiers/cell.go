@@ -26,12 +26,12 @@ const (
 	dead                        // someone has begun to destroy it
 	asleep                      // the whole word, once its leaf is
 
-	marked   // it was read since the last drain
-	wanted   // and that counts toward its rank
-	picked   // and was by this process, which huge pages speed up
-	seen     // it has been read
-	finished // a read reached its last byte
-	settled  // not, or no longer, counted in Table.ahead
+	marked     // it was read since the last drain
+	wanted     // and that counts toward its rank
+	readHere   // and was by this process, which huge pages speed up
+	seen       // it has been read
+	finished   // a read reached its last byte
+	notAwaited // not, or no longer, counted in Table.ahead
 
 	streamed  // Arrival.Stream
 	far       // Arrival.Far

@@ -53,13 +53,13 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 			r.files++
 		}
 		remembered += e.weightLocked()
-		var bare int64
+		var blockless int64
 		for li := range e.stubs {
 			if e.stubs[li].known && e.stubs[li].present.Load() == 0 {
-				bare++
+				blockless++
 			}
 		}
-		expect("a file's leaves with no block", int64(e.bare), bare)
+		expect("a file's leaves with no block", int64(e.blockless), blockless)
 		for b := range e.Blocks(0) {
 			w, f := e.peek(int64(b.index))
 			if refs, views := int64(w&refMask), int64(w&viewMask/oneView)+mapped[b]; refs != views || t.Block(b.Slot()) != b {
@@ -67,7 +67,7 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 			}
 			r.add(b, w, f)
 			r.active += mapped[b] * b.Size()
-			if w&settled == 0 {
+			if w&notAwaited == 0 {
 				ahead += b.Size()
 			}
 			if !files[f] {

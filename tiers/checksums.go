@@ -160,7 +160,7 @@ func (e *Entry) afterLoss(li int64) {
 func (e *Entry) dropSumsLocked(li int64) {
 	s := &e.stubs[li]
 	if s.known = false; s.present.Load() == 0 {
-		e.bare--
+		e.blockless--
 	}
 	if l := e.leafOf(li * leafBlocks); l != nil {
 		l.sums.Store(nil)
@@ -234,7 +234,7 @@ func (e *Entry) ensureSumsLocked(li int64) *sums {
 	if !stub.known {
 		defer e.reweighLocked()()
 		if stub.known, stub.evicted = true, 0; stub.present.Load() == 0 {
-			e.bare++
+			e.blockless++
 		}
 		l.sums.Store(e.newSums(li))
 		l.listLocked()

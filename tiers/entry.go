@@ -32,7 +32,7 @@ type Entry struct {
 	local     atomic.Int32 // blocks; written under Table.mu
 	slot      uint32
 	handles   int32 // guarded by its stripe of Table.names
-	bare      int32 // leaves that have checksums but no block; guarded by Table.mu
+	blockless int32 // leaves that have checksums but no block; guarded by Table.mu
 	// state is written under both Table.mu and the stripe.
 	state atomic.Uint32
 }

@@ -19,7 +19,7 @@ const leafBlocks = 16
 type leaf struct {
 	entry *Entry
 	// mem is the first block's place in its window, while any block has one.
-	// It and mapped are written under Table.mu.
+	// Both mem and mapped are written under Table.mu.
 	mem unsafe.Pointer
 	// sums is nil while the checksums are in the record alone. Written under Table.mu.
 	sums atomic.Pointer[sums]
@@ -42,7 +42,7 @@ type leaf struct {
 
 // A stub is what an entry always has of a leaf. It is written under Table.mu.
 type stub struct {
-	slot    atomic.Uint32 // the first of its run, while it has blocks
+	slot    atomic.Uint32 // the first of its range, while it has blocks
 	present atomic.Uint32 // a bit for each block that takes room on disk
 	unseen  uint16        // while it is asleep, those that were never read
 	// evicted has a bit for each block that was evicted for room in the ten
@@ -137,7 +137,7 @@ func (l *leaf) sleepLocked() bool {
 		if w == 0 {
 			continue
 		}
-		if w&(restless|onDisk|settled) != onDisk|settled || l.files[at].Load() != e.home.Load() || !l.words[at].CompareAndSwap(w, asleep) {
+		if w&(restless|onDisk|notAwaited) != onDisk|notAwaited || l.files[at].Load() != e.home.Load() || !l.words[at].CompareAndSwap(w, asleep) {
 			for at, w := range was {
 				if w != 0 {
 					l.words[at].Store(w)

@@ -18,13 +18,13 @@ const (
 	Scan
 )
 
-var marksOf = [4]uint64{Query: wanted | seen | picked, Relay: wanted | seen, Scan: seen}
+var marksOf = [4]uint64{Query: wanted | seen | readHere, Relay: wanted | seen, Scan: seen}
 
 // marks returns what a read sets in its block's word.
 func (i Intent) marks() uint64 { return marksOf[i%4] }
 
 // touch notes a read of the block, whose word was w. It reports whether this is
-// news to read-ahead: the block's first read, or the first to go toEnd.
+// notable to read-ahead: the block's first read, or the first to go toEnd.
 func (c cell) touch(w, marks uint64, toEnd bool) bool {
 	if toEnd {
 		marks |= finished
@@ -40,9 +40,9 @@ func (c cell) mark(marks uint64) bool {
 		if was = w; w&marked == 0 {
 			w = w&(1<<ticketShift-1) | ticket
 		}
-		return w | marks | marked | settled, true
+		return w | marks | marked | notAwaited, true
 	})
-	if was&settled == 0 {
+	if was&notAwaited == 0 {
 		e.t.ahead.Add(-c.size())
 	}
 	if was&seen == 0 {
@@ -69,7 +69,7 @@ func (t *Table) drainReads(report func(b Block, counts bool) (save, reused bool)
 		l.queued.Store(false)
 		for c := range l.cells() {
 			r := read{cell: c}
-			if c.update(func(w uint64) (uint64, bool) { r.word = w; return w &^ (marked | wanted | picked), w&marked != 0 }) && r.word&dead == 0 {
+			if c.update(func(w uint64) (uint64, bool) { r.word = w; return w &^ (marked | wanted | readHere), w&marked != 0 }) && r.word&dead == 0 {
 				reads = append(reads, r)
 			}
 		}
@@ -82,7 +82,7 @@ func (t *Table) drainReads(report func(b Block, counts bool) (save, reused bool)
 		if save {
 			r.entry.changed(r.index())
 		}
-		if reused && r.word&(inMemory|picked) == inMemory|picked {
+		if reused && r.word&(inMemory|readHere) == inMemory|readHere {
 			r.mergeSoon()
 		}
 	}

@@ -14,13 +14,13 @@ const (
 	streamSlack = 32 << 20
 	// maxBacklog is how far past its allowance a stream may get ahead of the disk.
 	maxBacklog = 256 << 20
-	// maxPending bounds each list of a hygiene. What does not fit is left to the kernel.
+	// maxPending bounds each list of a pageCleaner. What does not fit is left to the kernel.
 	maxPending = 1 << 18
 	// A block leaves the page cache after so many seconds in tier1: if it took free room, and if it took another's.
 	briefStay, trialStay = 2, 60
 )
 
-// A hygiene keeps the kernel from holding what is of no use there.
+// A pageCleaner keeps the kernel from holding what is of no use there.
 //
 //   - A block that tier1 has copied leaves the page cache after a second or two.
 //     It is read back in when another takes its place, or else at its next read.
@@ -29,7 +29,7 @@ const (
 //   - What streams have passed leaves it oldest first, once it takes more than
 //     the room that tier1 has and does not use. Pages can leave only once they are
 //     written, so a stream's stores wait for a disk that has fallen far behind.
-type hygiene struct {
+type pageCleaner struct {
 	wake chan struct{}
 
 	mu          sync.Mutex
@@ -72,7 +72,7 @@ type extent struct {
 	start, n int64
 }
 
-func (h *hygiene) poke() {
+func (h *pageCleaner) poke() {
 	select {
 	case h.wake <- struct{}{}:
 	default:
@@ -80,7 +80,7 @@ func (h *hygiene) poke() {
 }
 
 func (c cell) copied(displaced bool) {
-	h := &c.entry.t.hygiene
+	h := &c.entry.t.pageCleaner
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if displaced {
@@ -98,7 +98,7 @@ func (t *Table) streamAllowance() int64 {
 }
 
 func (c cell) passed() {
-	t, h := c.entry.t, &c.entry.t.hygiene
+	t, h := c.entry.t, &c.entry.t.pageCleaner
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.passed) < maxPending {
@@ -111,7 +111,7 @@ func (c cell) passed() {
 
 // keepPace comes before a stream's block is stored.
 func (t *Table) keepPace() {
-	for h := &t.hygiene; ; {
+	for h := &t.pageCleaner; ; {
 		h.mu.Lock()
 		behind, cleared := h.backlog > 0 && h.passedBytes+h.backlog > t.streamAllowance()+maxBacklog, h.cleared
 		if h.mu.Unlock(); !behind {
@@ -126,7 +126,7 @@ func (t *Table) keepPace() {
 }
 
 func (c cell) recache() {
-	h := &c.entry.t.hygiene
+	h := &c.entry.t.pageCleaner
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if c.word().And(^uint64(uncached))&uncached != 0 && len(h.wanted) < maxPending {
@@ -137,7 +137,7 @@ func (c cell) recache() {
 
 // keepClean does the work, apart from the sweeps since it waits for the disks.
 func (t *Table) keepClean() {
-	h, ticker := &t.hygiene, time.NewTicker(time.Second)
+	h, ticker := &t.pageCleaner, time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for {
 		var copied []cell
@@ -174,7 +174,7 @@ func (t *Table) keepClean() {
 }
 
 // take ends the last batch, and returns the next.
-func (h *hygiene) take(allowance int64) (wanted, passed []extent) {
+func (h *pageCleaner) take(allowance int64) (wanted, passed []extent) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.cleared != nil {

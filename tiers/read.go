@@ -13,10 +13,10 @@ import (
 
 // ReadMemory is the hot path: it copies from tier1 into p, from offset off, to no
 // further than the end of that block. It returns 0 if the block is not in tier1.
-// news is true if read-ahead should hear of this read.
+// notable is true if read-ahead should hear of this read.
 //
 // It takes no lock, makes no system call and does not allocate.
-func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool) {
+func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, notable bool) {
 	a := e.awake.Load()
 	if a == nil {
 		return 0, false
@@ -48,11 +48,11 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, news bool
 	} else if w&doomed == 0 { // else its file may be damaged
 		n = memory.CopyMapped(p, rest)
 	}
-	news = n > 0 && c.touch(w, intent.marks(), n == len(rest))
+	notable = n > 0 && c.touch(w, intent.marks(), n == len(rest))
 	if seat.Store(0); n == 0 && len(p) > 0 {
 		e.faulted(int64(i))
 	}
-	return n, news
+	return n, notable
 }
 
 // faulted drops the local file of block i, whose mapping could not be read.
@@ -66,7 +66,7 @@ func (e *Entry) faulted(i int64) {
 // ReadDisk is [Entry.ReadMemory] for tier2. It verifies every byte that it
 // returns; a block that fails is dropped, and ReadDisk returns 0 as if it had
 // never been there. The caller holds a handle, or has just closed it.
-func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) {
+func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, notable bool) {
 	c, ok := e.acquire(off / e.blockSize())
 	if !ok {
 		return 0, false
@@ -76,10 +76,10 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	p = p[:min(len(p), c.len()-at)]
 	candidate := Candidate{Block: c.block(), Occasion: Read, Bytes: int64(len(p)), Scan: intent == Scan, Far: w&(far|finished) == far}
 	if room, pages := t.Space(Tier1), memory.Pages(c.size()); pages <= room.Capacity && t.policy.Admit(candidate) {
-		news = c.touch(w, intent.marks(), at+len(p) == c.len())
+		notable = c.touch(w, intent.marks(), at+len(p) == c.len())
 		c.promote(nil, room.Used+pages > room.Capacity)
 		if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
-			return n, news
+			return n, notable
 		}
 	}
 	if w&uncached != 0 && len(p) < c.len() {
@@ -88,7 +88,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, news bool) 
 	if c.word().Load()&doomed != 0 || !c.readDisk(p, at) {
 		return 0, false
 	}
-	return len(p), c.touchOnDisk(w, intent, at+len(p) == c.len()) || news
+	return len(p), c.touchOnDisk(w, intent, at+len(p) == c.len()) || notable
 }
 
 // touchOnDisk is touch for a read that tier1 did not serve.

@@ -91,7 +91,7 @@ func (e *Entry) weightLocked() int64 {
 	if e.state.Load() != current {
 		return 0
 	}
-	weight := int64(e.bare) * (64 + leafBlocks*(8+4*chunks(e.blockSize())))
+	weight := int64(e.blockless) * (64 + leafBlocks*(8+4*chunks(e.blockSize())))
 	if e.local.Load() == 0 && !e.lasting() {
 		weight += 512 + int64(len(e.text)+len(e.stubs)*int(unsafe.Sizeof(stub{})))
 	}

@@ -32,7 +32,7 @@ func (a Arrival) word() (w uint64) {
 		w |= seen
 	}
 	if !a.Unread || !a.Stream {
-		w |= settled
+		w |= notAwaited
 	}
 	if a.Stream {
 		w |= streamed
@@ -169,13 +169,13 @@ func (e *Entry) linkLocked(i int64, w uint64, f *localFile) cell {
 	defer e.reweighLocked()()
 	c, s := cell{e.wakeLocked(i / leafBlocks), int(i % leafBlocks)}, &e.stubs[i/leafBlocks]
 	e.joinLocked(f)
-	if w&settled == 0 {
+	if w&notAwaited == 0 {
 		e.t.ahead.Add(c.size())
 	}
 	c.files[c.at].Store(f)
 	c.word().Store(w)
 	if s.present.Or(1<<c.at) == 0 && s.known {
-		e.bare--
+		e.blockless--
 	}
 	e.local.Add(1)
 	f.Disk().Stored(c.size())
@@ -202,7 +202,7 @@ func (c cell) destroy(cause Cause) {
 	if t.closed.Load() {
 		return
 	}
-	c.settle()
+	c.stopAwaiting()
 	if w&onDisk != 0 {
 		t.policy.Leave(c.block(), Tier2, cause)
 		e.owner.Tier2.Evicted[cause].Add(c.len())
@@ -226,7 +226,7 @@ func (c cell) destroy(cause Cause) {
 	if s.present.And(^bit) == bit {
 		t.slots.giveBack(s.slot.Swap(0))
 		if s.known {
-			e.bare++
+			e.blockless++
 		}
 	}
 	c.word().Store(0)

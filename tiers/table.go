@@ -94,11 +94,11 @@ type Table struct {
 	used     [Tier3 + 1]atomic.Int64 // blocks on their way in or out included
 	overhead atomic.Int64            // what the file system may take on top of used[Tier2]
 
-	start   start
-	hygiene hygiene
-	closed  atomic.Bool
-	closing chan struct{}
-	upkeep  sync.WaitGroup
+	start       start
+	pageCleaner pageCleaner
+	closed      atomic.Bool
+	closing     chan struct{}
+	upkeep      sync.WaitGroup
 	// chores is held shared while the upkeep has references on blocks, and alone by Check.
 	chores sync.RWMutex
 
@@ -140,7 +140,7 @@ func Open(opts Options) (_ *Table, err error) {
 	t.windowBlocks = max(t.pool.MaxSpan()/opts.BlockSize/leafBlocks, 1) * leafBlocks
 	t.names.init()
 	t.start.init(opts.Load == nil)
-	t.hygiene.wake = make(chan struct{}, 1)
+	t.pageCleaner.wake = make(chan struct{}, 1)
 	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*Entry][]*fileView{}
 	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
 	t.heedCgroups()

@@ -17,10 +17,10 @@ func (e *Entry) AdmitsView(off, n int64, intent Intent) bool {
 
 // Hold returns bytes [off, off+n) where they lie in tier1, or nil if some are
 // not there. With promote set, it first brings up those that are in tier2. The
-// range is not empty. news is as for [Entry.ReadMemory].
+// range is not empty. notable is as for [Entry.ReadMemory].
 //
 // The bytes stay valid, even past [Table.Close], until [Entry.Release].
-func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, news bool) {
+func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, notable bool) {
 	first, last := off/e.blockSize(), (off+n-1)/e.blockSize()
 	if first != last && !e.Viewable(off, n) {
 		return nil, false
@@ -30,7 +30,7 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 		if promote && e.Where(i) == Tier2 {
 			if c, ok := e.acquire(i); ok {
 				// Noted first, since the read that brings a block to tier1 is no hit there.
-				news, intent = c.touch(c.word().Load(), intent.marks(), toEnd) || news, Scan
+				notable, intent = c.touch(c.word().Load(), intent.marks(), toEnd) || notable, Scan
 				c.promote(nil, true)
 				c.release()
 			}
@@ -40,10 +40,10 @@ func (e *Entry) Hold(off, n int64, intent Intent, promote bool) (data []byte, ne
 			e.releaseBlocks(first, i-1)
 			return nil, false
 		}
-		news = c.touch(c.word().Load(), intent.marks(), toEnd) || news
+		notable = c.touch(c.word().Load(), intent.marks(), toEnd) || notable
 	}
 	at := off - first*e.blockSize()
-	return unsafe.Slice(e.cellOf(first).place(), at+n)[at:], news
+	return unsafe.Slice(e.cellOf(first).place(), at+n)[at:], notable
 }
 
 // Release ends a successful [Entry.Hold] of the same range.

@@ -16,7 +16,7 @@ type OpenOptions struct {
 	versions.Freshness
 }
 
-// Open opens the current version of a file, and starts what the rules and a run of opens would have fetched.
+// Open opens the current version of a file, and starts what the rules and a sequence of opens would have fetched.
 func (s *Shard) Open(ctx context.Context, name string, opts OpenOptions) (*File, error) {
 	f, err := s.Lookup(ctx, name, opts)
 	if err != nil {

@@ -52,8 +52,8 @@ func (s *Shard) RedirectURL(ctx context.Context, name string, busy bool) string 
 		return ""
 	}
 	control := s.engine.admission
-	verdict, err := control.Admit(full.Origin, remote.Object{Key: full.Key})
-	if !busy && err == nil && verdict.Refusal == nil && control.Buffer.Used() < control.Buffer.Limit()/10*9 {
+	decision, err := control.Admit(full.Origin, remote.Object{Key: full.Key})
+	if !busy && err == nil && decision.Refusal == nil && control.Buffer.Used() < control.Buffer.Limit()/10*9 {
 		return ""
 	}
 	url, err := signer.URL(ctx, full.Key, redirectFor)

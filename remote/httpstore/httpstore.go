@@ -157,17 +157,17 @@ func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
 
 func (s *Store) stat(ctx context.Context, key string, patient bool) (remote.Object, error) {
 	obj, err := s.look(ctx, key)
-	unsettled := func() bool { return err == nil && obj.Volatile && !obj.ModTime.IsZero() }
-	if unsettled() && patient {
+	racy := func() bool { return err == nil && obj.Volatile && !obj.ModTime.IsZero() }
+	if racy() && patient {
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
 		}
 		if obj, err = s.look(ctx, key); err == nil {
-			s.timeless.Store(unsettled())
+			s.timeless.Store(racy())
 		}
 	}
-	if unsettled() {
+	if racy() {
 		obj.ModTime = time.Time{}
 	}
 	return obj, err

@@ -22,9 +22,9 @@ type clocks struct {
 
 type sighting struct{ mark, at time.Time }
 
-// unsettled takes in that the server has a file with that time. It returns how long
+// racy takes in that the server has a file with that time. It returns how long
 // it may be until a write there is sure to give a later one.
-func (c *clocks) unsettled(server string, mark time.Time) time.Duration {
+func (c *clocks) racy(server string, mark time.Time) time.Duration {
 	now := time.Now()
 	if mark.Sub(now).Abs() > maxSkew {
 		return 0

@@ -98,7 +98,7 @@ var buffers = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 func (s *Store) begin(ctx context.Context, c *conn, off, n int64) (io.ReadCloser, error) {
 	b := &body{store: s, ctx: ctx, conn: c, next: off, end: off + n, buffer: buffers.Get().(*[pieceSize]byte)}
 	// Bytes that are read within the second of the last write may be followed by others under the same time.
-	if left := s.clocks.unsettled(c.address, markOf(c.file.version)); left > 0 {
+	if left := s.clocks.racy(c.address, markOf(c.file.version)); left > 0 {
 		b.err = sleep(ctx, left)
 	}
 	if b.err == nil {

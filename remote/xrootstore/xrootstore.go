@@ -77,7 +77,7 @@ func (s *Store) describe(server, key string, info xrootx.Info) (remote.Object, e
 	if server == s.address && info.Changed > 0 {
 		obj.ChangeTime = time.Unix(info.Changed, 0).UTC()
 	}
-	s.clocks.unsettled(server, markOf(obj))
+	s.clocks.racy(server, markOf(obj))
 	return obj, nil
 }
 

@@ -32,11 +32,11 @@ var guards = []guard{
 	{"doubt is loaded", "commit/shard.go", "s.doubt = doubt", "_ = doubt"},
 	{"a failed commit's ID is not used again", "commit/commit.go", "s.inRun = false // this", "// this"},
 	{"a commit in doubt is withdrawn", "commit/newest.go", "(err == nil && l.generation() < id.Generation)", "false"},
-	{"a judge checks the files", "commit/newest.go", "claimsOf(l, base)", "nil"},
+	{"a judge checks the files", "commit/newest.go", "candidatesOf(l, base)", "nil"},
 	{"a fallback is to an ancestor", "commit/newest.go", "top.Ancestor(g) == l.ID", "g < top.Generation"},
 	{"a broken parent is not trusted", "commit/files.go", "broken := b.broken[parent.id()]", "broken := false"},
 	{"a judge checks the parent", "commit/newest.go", "l.Generation == base.generation()+1 && l.parent() == base.id()", "true"},
-	{"a judge reads the board anew", "commit/newest.go", "s.vet(ctx, now,", "s.vet(ctx, b,"},
+	{"a judge reads the board anew", "commit/newest.go", "s.checkFiles(ctx, now,", "s.checkFiles(ctx, b,"},
 	{"a deletion leaves a trace", "commit/notice.go", "if begun {\n", "if false {\n"},
 	{"a notice outlasts a delete in doubt", "commit/notice.go", "return deleted, err // the request", "// the request"},
 	{"Remove spares the newest commit", "commit/remove.go", "has(newest.files(), obj) &&", "false &&"},
@@ -69,7 +69,7 @@ func wantFailure(t *testing.T, path string, source []byte) {
 	kit.WriteFile(t, filepath.Join(dir, "changed.go"), source)
 	kit.WriteFile(t, filepath.Join(dir, "overlay"), overlay)
 	program := filepath.Join(dir, "tests")
-	if out, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
+	if out, err := exec.Command("go", "test", "-c", "-checkFiles=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=200"}, {"-test.skip=Simulation|Processes|Guard"}} {

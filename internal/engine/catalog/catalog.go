@@ -6,7 +6,7 @@
 //	tree.go     answers for a name or a directory
 //	flight.go   lists one at the origin
 //	walk.go     lists ahead of a walk
-//	run.go      fetches small files ahead of a reader that goes by the listing
+//	sequence.go      fetches small files ahead of a reader that goes by the listing
 package catalog
 
 import (
@@ -48,8 +48,8 @@ type Catalog struct {
 	ctx     context.Context // ends with the cause fs.ErrClosed
 	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup // added to under mu, until ctx ends
-	// runUntil is, in Unix nanoseconds, until when files that were fetched ahead are expected to be opened; or 0.
-	runUntil atomic.Int64
+	// followUntil is, in Unix nanoseconds, until when files that were fetched ahead are expected to be opened; or 0.
+	followUntil atomic.Int64
 
 	// mu is held across no call into the table or an origin's requests.
 	mu struct {

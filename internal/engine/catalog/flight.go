@@ -228,7 +228,7 @@ func (c *Catalog) replaceLocked(r *record) {
 	renamed := true
 	if old := c.recordLocked(r.dir); old != nil {
 		renamed = old.age == nil || !bytes.Equal(old.base.data, r.base.data)
-		r.sum, r.run = old.sum, old.run
+		r.sum, r.sequence = old.sum, old.sequence
 		c.releaseLocked(old)
 	}
 	c.addLocked(r)

@@ -40,8 +40,8 @@ type record struct {
 	age  *list.Element // nil if it is outsized
 	cost int64
 	// misses counts the look-ups that it was too old to answer.
-	misses int
-	run    run
+	misses   int
+	sequence sequence
 }
 
 func (r *record) find(name string) Entry {

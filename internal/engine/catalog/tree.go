@@ -60,7 +60,7 @@ func (t Tree) List(ctx context.Context, dir string) (*Listing, error) {
 }
 
 func (t Tree) freshLocked(r *record) bool {
-	return r != nil && !r.needsListing && versions.Within(t.origin.Config().ListTTL, r.ended)
+	return r != nil && !r.needsListing && versions.Trusted(t.origin.Config().ListTTL, r.ended)
 }
 
 func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
@@ -103,7 +103,7 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 // staleLocked returns the record of dir, if that may be used while the origin cannot answer.
 func (t Tree) staleLocked(dir tiers.Name) *record {
 	r := t.recordLocked(dir)
-	if r == nil || r.needsListing || !versions.Within(t.origin.StaleIfError(dir.Key+"/"), r.began.Time) {
+	if r == nil || r.needsListing || !versions.Trusted(t.origin.StaleIfError(dir.Key+"/"), r.began.Time) {
 		return nil
 	}
 	return r
@@ -212,11 +212,11 @@ func (t Tree) answers(s listedName, key string, current bool) bool {
 	case !s.listed || s.unsure:
 		return false
 	case !s.exists():
-		return versions.Within(t.absenceTrust(key), s.ended)
-	case !s.IsDir() && versions.Within(t.origin.Revalidate(key), s.began):
+		return versions.Trusted(t.absenceTrust(key), s.ended)
+	case !s.IsDir() && versions.Trusted(t.origin.Revalidate(key), s.began):
 		return true
 	}
-	return (s.IsDir() || !current) && versions.Within(t.origin.Config().ListTTL, s.ended)
+	return (s.IsDir() || !current) && versions.Trusted(t.origin.Config().ListTTL, s.ended)
 }
 
 // absenceTrust returns how long a listing that lacks key says that it is missing. One that
@@ -278,7 +278,7 @@ func (t Tree) Stat(ctx context.Context, key string, opts StatOptions) (Entry, ti
 func (t Tree) statAtOrigin(ctx context.Context, key string, s listedName, opts StatOptions) (_ Entry, asOf time.Time, _ error) {
 	directory, asOf := Entry{Name: s.Name, Dir: true}, time.Now()
 	known, limit := t.knows(key), t.origin.StaleIfError(key)
-	staleDir, staleFile := known && limit > policies.Immediately, s.File && !s.unsure && versions.Within(limit, s.began)
+	staleDir, staleFile := known && limit > policies.Immediately, s.File && !s.unsure && versions.Trusted(limit, s.began)
 	if s.IsDir() || (opts.WasDir && !s.File) {
 		if p := t.probe(ctx, key, staleDir); p.err == nil || (known && p.unlistable()) {
 			return directory, asOf, nil
@@ -346,11 +346,11 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 		period = t.origin.MissingFor(key)
 	}
 	// A probe edits the listing above it, so where the two differ, the listing is newer.
-	probed = probed && versions.Within(period, p.at) && (!s.listed || s.Dir == (p.err == nil))
-	switch listed := s.listed && !s.unsure && versions.Within(cfg.ListTTL, s.ended); {
+	probed = probed && versions.Trusted(period, p.at) && (!s.listed || s.Dir == (p.err == nil))
+	switch listed := s.listed && !s.unsure && versions.Trusted(cfg.ListTTL, s.ended); {
 	case t.freshLocked(t.useLocked(dir)) || (listed && s.Dir):
 		p, probed = probe{}, true
-	case listed && versions.Within(t.absenceTrust(key), s.ended) && !t.Reserved(dir.Key):
+	case listed && versions.Trusted(t.absenceTrust(key), s.ended) && !t.Reserved(dir.Key):
 		p, probed = probe{err: fs.ErrNotExist}, true
 	}
 	if probed {

@@ -71,7 +71,7 @@ func (t Tree) leadLocked(w *walk) {
 	w.next = t.afterLocked(w, max(n, 1))
 	for _, dir := range w.next[:min(n, len(w.next))] {
 		// A directory of many pages has a probe and no record, and is left to the walk.
-		if p, probed := t.mu.probes.Peek(dir); (probed && versions.Within(ttl, p.at)) || t.freshLocked(t.recordLocked(dir)) {
+		if p, probed := t.mu.probes.Peek(dir); (probed && versions.Trusted(ttl, p.at)) || t.freshLocked(t.recordLocked(dir)) {
 			continue
 		}
 		if len(t.mu.flights) >= parallel || t.origin.Down() {

@@ -33,7 +33,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 		return nil, err
 	}
 	defer leave()
-	s.update(func(t *tenure) { t.engaged = true })
+	s.update(func(t *standing) { t.engaged = true })
 	if err := s.Uploader.Prove(ctx, s.target(proofName)); err != nil {
 		return nil, err
 	}
@@ -64,16 +64,16 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 	if err != nil {
 		return nil, err
 	}
-	head := s.tenure().head
+	head := s.standing().head
 	l := link{Manifest: s.newManifest()}
 	if s.inRun {
 		l.Nonce = head.Nonce
 	}
 	l.Follow(head.Manifest)
-	var claims []claim
+	var candidates []candidate
 	l.Metadata = metadata
-	l.Files, claims = s.versionsOf(head, names)
-	if err := s.vet(ctx, before, head, claims); err != nil {
+	l.Files, candidates = s.versionsOf(head, names)
+	if err := s.checkFiles(ctx, before, head, candidates); err != nil {
 		return nil, err
 	}
 	s.addWorkingSet(l.Manifest)
@@ -93,7 +93,7 @@ func (s *Shard) attempt(ctx context.Context, names []string, metadata []byte) (*
 		s.setDoubt(workingset.ID{})
 		return nil, err
 	}
-	after, won, err := s.confirm(ctx, before, head, l, claims)
+	after, won, err := s.confirm(ctx, before, head, l, candidates)
 	if err != nil {
 		return nil, uncertain(err)
 	}
@@ -115,9 +115,9 @@ func uncertain(err error) error {
 // newest commit. A commit in doubt that proves to be the newest becomes the head.
 func (s *Shard) prepare(ctx context.Context) (b board, err error) {
 	var newest link
-	head := s.tenure().head
+	head := s.standing().head
 	if s.doubt != (workingset.ID{}) {
-		switch newest, b, err = s.settle(ctx, s.doubt); {
+		switch newest, b, err = s.resolveDoubt(ctx, s.doubt); {
 		case err != nil:
 		case newest.id() == s.doubt:
 			// Its caller is not told, and may yet clear away its files as uncommitted.
@@ -152,7 +152,7 @@ func overtaken(head, newest link) error {
 // confirm makes l stand, if nothing has changed since the board was as before.
 // Creating l proves little: its generation may have been pruned or its parent
 // replaced, or a file deleted, while the request was on its way.
-func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claims []claim) (after board, won bool, err error) {
+func (s *Shard) confirm(ctx context.Context, before board, parent, l link, candidates []candidate) (after board, won bool, err error) {
 	if after, err = s.board(ctx); err != nil || after.top != parent.id() {
 		return after, false, err
 	}
@@ -164,7 +164,7 @@ func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claim
 		return after, false, err
 	}
 	if !after.quietSince(before) {
-		if err := s.vet(ctx, after, parent, claims); objection(err) {
+		if err := s.checkFiles(ctx, after, parent, candidates); objection(err) {
 			return after, false, nil
 		} else if err != nil {
 			return after, false, err
@@ -176,7 +176,7 @@ func (s *Shard) confirm(ctx context.Context, before board, parent, l link, claim
 
 // conclude finds out what has become of l, which was created or else found its generation taken.
 func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*workingset.Manifest, error) {
-	newest, b, err := s.settle(ctx, l.ID)
+	newest, b, err := s.resolveDoubt(ctx, l.ID)
 	if err != nil {
 		return nil, uncertain(err)
 	}

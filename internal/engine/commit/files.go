@@ -16,8 +16,8 @@ import (
 // parallel is how many small requests a shard makes at once.
 const parallel = 16
 
-// A claim is a file that a commit is to name.
-type claim struct {
+// A candidate is a file that a commit is to name.
+type candidate struct {
 	*remote.Object
 	// known is set if the version is. Otherwise the origin's will do.
 	known bool
@@ -29,23 +29,23 @@ type claim struct {
 	presumed bool
 }
 
-// claimsOf returns the claims that l, another node's child of parent, makes.
-func claimsOf(l, parent link) []claim {
-	claims := make([]claim, len(l.Files))
+// candidatesOf returns the files of l, another node's child of parent, to be checked.
+func candidatesOf(l, parent link) []candidate {
+	candidates := make([]candidate, len(l.Files))
 	for i, f := range l.Files {
 		inherited := has(parent.files(), f.Object)
-		claims[i] = claim{&f.Object, true, inherited, inherited, false}
+		candidates[i] = candidate{&f.Object, true, inherited, inherited, false}
 	}
-	return claims
+	return candidates
 }
 
 // versionsOf returns the named files as this node wrote, recovered or read them,
-// and a claim on each.
-func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, claims []claim) {
+// and each as a candidate to be checked.
+func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, candidates []candidate) {
 	files = make([]workingset.File, len(names))
 	for i, name := range names {
 		obj, known := workingset.Find(head.files(), name)
-		carried, presumed := false, s.tenure().own && !s.inRun
+		carried, presumed := false, s.standing().own && !s.inRun
 		if e := s.open(name); e != nil {
 			presumed = false
 			if carried = known && e.Status().Committed && e.Object().SameVersion(obj); !carried {
@@ -62,16 +62,16 @@ func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, 
 		}
 		obj.Key = name
 		files[i].Object = workingset.Portable(obj)
-		claims = append(claims, claim{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})
+		candidates = append(candidates, candidate{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})
 	}
-	return files, claims
+	return files, candidates
 }
 
-// vet checks that the origin has each version that a child of parent adds, and
+// checkFiles checks that the origin has each version that a child of parent adds, and
 // that no notice of b names it. It fills in what the origin says of each.
-func (s *Shard) vet(ctx context.Context, b board, parent link, claims []claim) error {
+func (s *Shard) checkFiles(ctx context.Context, b board, parent link, candidates []candidate) error {
 	broken := b.broken[parent.id()]
-	if !broken && !slices.ContainsFunc(claims, func(c claim) bool { return !c.carried }) {
+	if !broken && !slices.ContainsFunc(candidates, func(c candidate) bool { return !c.carried }) {
 		return nil
 	}
 	// The notices come first: one that has gone is that of a deletion that the looks will show.
@@ -81,7 +81,7 @@ func (s *Shard) vet(ctx context.Context, b board, parent link, claims []claim) e
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.SetLimit(parallel)
-	for i, c := range claims {
+	for i, c := range candidates {
 		if c.carried && !broken {
 			continue
 		}
@@ -96,12 +96,12 @@ func (s *Shard) vet(ctx context.Context, b board, parent link, claims []claim) e
 			case (broken || !c.inherited) && slices.ContainsFunc(notices, func(n notice) bool { return n.threatens(obj) }):
 				return fmt.Errorf("%w: a Remove of %s is under way, or has failed and may yet take effect", ErrConflict, c.Key)
 			}
-			*c.Object, claims[i].known = obj, true
+			*c.Object, candidates[i].known = obj, true
 			return nil
 		})
 	}
 	return g.Wait()
 }
 
-// objection reports whether an error of vet is an answer, and not the lack of one.
+// objection reports whether an error of checkFiles is an answer, and not the lack of one.
 func objection(err error) bool { return errors.Is(err, ErrConflict) || errors.Is(err, fs.ErrNotExist) }

@@ -48,8 +48,8 @@ func (l link) files() []workingset.File {
 	return l.Files
 }
 
-// bare returns l without its working set, which is large.
-func (l link) bare() link {
+// withoutBlocks returns l without its working set, which is large.
+func (l link) withoutBlocks() link {
 	if l.Manifest == nil {
 		return l
 	}

@@ -74,7 +74,7 @@ func (s *Shard) current(ctx context.Context) (link, board, error) {
 	if err != nil {
 		return link{}, b, err
 	}
-	return s.newest(ctx, b, s.tenure().head)
+	return s.newest(ctx, b, s.standing().head)
 }
 
 // look returns the newest commit according to b, and the manifests beyond it.
@@ -193,7 +193,7 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 	}
 	v := refused
 	if l.Generation == base.generation()+1 && l.parent() == base.id() {
-		if err := s.vet(ctx, now, base, claimsOf(l, base)); err == nil {
+		if err := s.checkFiles(ctx, now, base, candidatesOf(l, base)); err == nil {
 			v = stands
 		} else if !objection(err) {
 			return err
@@ -207,9 +207,9 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 	return errMoved
 }
 
-// settle is current, but makes sure that the commit id, which is this node's,
+// resolveDoubt is current, but makes sure that the commit id, which is this node's,
 // has either taken effect or never will.
-func (s *Shard) settle(ctx context.Context, id workingset.ID) (link, board, error) {
+func (s *Shard) resolveDoubt(ctx context.Context, id workingset.ID) (link, board, error) {
 	l, b, err := s.current(ctx)
 	if isAdrift(err) || (err == nil && l.generation() < id.Generation) {
 		if _, err = s.pronounce(ctx, &workingset.Manifest{ID: id}, withdrawn); err == nil {

@@ -40,7 +40,7 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 		return p, err
 	}
 	defer leave()
-	t := s.tenure()
+	t := s.standing()
 	if !t.own || s.ledger.deposed == t.head.ID {
 		return p, nil
 	}

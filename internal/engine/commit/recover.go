@@ -24,28 +24,28 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		return nil, err
 	}
 	defer leave()
-	s.update(func(t *tenure) { t.engaged = true })
+	s.update(func(t *standing) { t.engaged = true })
 	var newest link
 	var b board
 	if s.doubt != (workingset.ID{}) {
-		if newest, b, err = s.settle(ctx, s.doubt); err != nil {
+		if newest, b, err = s.resolveDoubt(ctx, s.doubt); err != nil {
 			err = fmt.Errorf("cannot find out whether commit %d stands: %w", s.doubt.Generation, err)
 		}
 	} else if b, err = s.board(ctx); err != nil {
 		return s.recoverOffline(ctx, err)
-	} else if newest, b, err = s.newest(ctx, b, s.tenure().head); errors.Is(err, errUnjudged) {
+	} else if newest, b, err = s.newest(ctx, b, s.standing().head); errors.Is(err, errUnjudged) {
 		err = nil
 	}
 	if err != nil {
 		return nil, s.explain(ctx, err)
 	}
 
-	if id := newest.id(); id != s.tenure().head.id() {
+	if id := newest.id(); id != s.standing().head.id() {
 		s.advance(newest, id == s.doubt && newest.Manifest != nil)
 	}
 	s.setDoubt(workingset.ID{})
 	s.Catalog.Distrust(s.name()) // names may have been used again, and Remove goes by what is confirmed from now on
-	s.update(func(t *tenure) {
+	s.update(func(t *standing) {
 		t.head.stored, t.recovered = newest.stored, s.origin.Now()
 	})
 	if s.warmed.commit != newest.id() && s.writable() {
@@ -56,7 +56,7 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 
 // recoverOffline answers for a node that has no doubt, and has learnt nothing from the origin.
 func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Manifest, error) {
-	head := s.tenure().head
+	head := s.standing().head
 	if head.Manifest == nil || ctx.Err() != nil || errors.Is(cause, fs.ErrPermission) || errors.Is(cause, fs.ErrClosed) {
 		return nil, cause
 	}

@@ -22,8 +22,8 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		return err
 	}
 	defer leave()
-	t, tenure := s.target(name), s.tenure()
-	meant, known := s.meant(name, tenure)
+	t, standing := s.target(name), s.standing()
+	meant, known := s.meant(name, standing)
 	obj, err := s.Uploader.Look(ctx, t)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -31,12 +31,12 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 	case err != nil:
 		return err
 	case known && !obj.SameVersion(meant):
-		if !tenure.engaged { // there is no recovery to wait for
+		if !standing.engaged { // there is no recovery to wait for
 			s.Uploader.Changed(s.origin, []string{t.Key}, true)
 		}
 		return fmt.Errorf("%w: it is not the version that this node wrote, recovered or read, and has been left alone", remote.ErrChanged)
 	}
-	if !tenure.engaged {
+	if !standing.engaged {
 		// An origin that cannot be listed can have no commits.
 		if found, err := s.committed(ctx, s.prefix); err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, errors.ErrUnsupported) {
 			return err
@@ -47,8 +47,8 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 	obj.Key = name
 	// A writer may break its own commit, but must warn whoever builds on that.
 	var broken workingset.ID
-	if tenure.own && has(tenure.head.files(), obj) {
-		broken = tenure.head.ID
+	if standing.own && has(standing.head.files(), obj) {
+		broken = standing.head.ID
 		if _, err := s.Uploader.Put(ctx, s.target(nameOf(brokenPattern, broken)), []byte("broken\n")); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}
@@ -68,7 +68,7 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 
 // meant returns the version that this node has written or read since it last
 // recovered. Whoever recovers takes over the shard as it is.
-func (s *Shard) meant(name string, t tenure) (version remote.Object, known bool) {
+func (s *Shard) meant(name string, t standing) (version remote.Object, known bool) {
 	if receipt, ok := s.origin.Receipt(s.target(name).Key); ok && receipt.Stamp.After(t.recovered) {
 		return receipt.Object, true
 	}

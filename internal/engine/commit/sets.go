@@ -45,7 +45,7 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 		return err
 	}
 	defer leave()
-	head, m := s.tenure().head, s.newManifest()
+	head, m := s.standing().head, s.newManifest()
 	m.Generation = head.generation()
 	for _, e := range s.Table.Within(s.name()) {
 		f := workingset.File{Object: e.Object()}

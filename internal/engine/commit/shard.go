@@ -80,8 +80,8 @@ type Shard struct {
 
 	mu struct {
 		sync.Mutex
-		tenure           // changed only with the turn held
-		warming *warming // the latest; may be nil
+		standing          // changed only with the turn held
+		warming  *warming // the latest; may be nil
 		// notices are those that were read last, so that one left by a crash is read once.
 		notices []notice
 		// pruned has the versions that retention has lately deleted; it may be nil. The
@@ -90,8 +90,8 @@ type Shard struct {
 	}
 }
 
-// A tenure is where this node stands with a shard.
-type tenure struct {
+// A standing is where this node stands with a shard.
+type standing struct {
 	head link // without its blocks and data
 	own  bool // this node made head
 	// engaged is set once the shard has a head here, or has been asked for one.
@@ -118,22 +118,22 @@ func (s *Shard) open(name string) *tiers.Entry { return s.Table.Lookup(s.fileNam
 
 func (s *Shard) writable() bool { return s.origin.Config().Writable }
 
-// tenure returns the shard's state, which it first loads from the index.
-func (s *Shard) tenure() tenure {
+// standing returns the shard's state, which it first loads from the index.
+func (s *Shard) standing() standing {
 	s.load.Do(func() {
 		saved, own, doubt := s.saved()
 		s.doubt = doubt
-		s.update(func(t *tenure) { t.head, t.own, t.engaged = saved.bare(), own, saved.Manifest != nil })
+		s.update(func(t *standing) { t.head, t.own, t.engaged = saved.withoutBlocks(), own, saved.Manifest != nil })
 	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.mu.tenure
+	return s.mu.standing
 }
 
-func (s *Shard) update(change func(*tenure)) {
+func (s *Shard) update(change func(*standing)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	change(&s.mu.tenure)
+	change(&s.mu.standing)
 }
 
 // saved returns what the index has. The origin has the head too, so any fault is the same as none.
@@ -159,7 +159,7 @@ func (s *Shard) enter(ctx context.Context, turn chan struct{}) (_ context.Contex
 		defer done()
 		return nil, nil, context.Cause(ctx)
 	}
-	s.tenure()
+	s.standing()
 	return ctx, func() {
 		if turn == s.turn {
 			s.releaseIfCertain()
@@ -192,15 +192,15 @@ func (s *Shard) releaseIfCertain() {
 // RestoreHold keeps fronts from the files of the commit that the index has for the shard at prefix.
 func (n *Node) RestoreHold(origin *versions.Origin, prefix string) {
 	head, _, _ := (&Shard{Node: n, origin: origin, prefix: prefix}).saved()
-	origin.RestoreHold(prefix, head.bare().files())
+	origin.RestoreHold(prefix, head.withoutBlocks().files())
 }
 
 // advance makes l the head, and ends any doubt. Its files become the shard's
 // committed ones, with no request to the origin.
 func (s *Shard) advance(l link, own bool) {
-	kept := l.bare()
+	kept := l.withoutBlocks()
 	s.origin.Hold(s.prefix, kept.files(), own, s.counters, s.Lifecycle.Known)
-	s.update(func(t *tenure) { t.head, t.own = kept, own })
+	s.update(func(t *standing) { t.head, t.own = kept, own })
 	s.doubt, s.inRun = workingset.ID{}, false
 	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
 	s.Keeper.Edit(func(b *workingset.Batch) {

@@ -83,11 +83,11 @@ func (h *File) launchAhead(w readahead.Want, asked bool) int64 {
 	if next == blocks.to {
 		return next * h.f.blockSize
 	}
-	verdict, err := h.admit()
-	if err == nil && (verdict.NoPrefetch == nil || asked) && (verdict.Refusal == nil || !w.MustStore) {
+	decision, err := h.admit()
+	if err == nil && (decision.NoPrefetch == nil || asked) && (decision.Refusal == nil || !w.MustStore) {
 		arrival := tiers.Arrival{Unread: true, Stream: true, Far: w.Far, Partial: w.Partial}
 		why := purpose{arrival: arrival, maxRequest: min(w.Request, readahead.MaxRequest), mustStore: w.MustStore}
-		next, _ = h.launch(span{next, blocks.to}, why, verdict, nil)
+		next, _ = h.launch(span{next, blocks.to}, why, decision, nil)
 	}
 	return next * h.f.blockSize
 }

@@ -38,8 +38,8 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 	for off := s.from; off < s.to && err == nil; {
 		piece := min(s.to, (off/f.blockSize+1)*f.blockSize) - off
 		var n int
-		if data, news := r.hold(off, piece); data != nil {
-			if news {
+		if data, notable := r.hold(off, piece); data != nil {
+			if notable {
 				r.announce()
 			}
 			if own.Begun() {
@@ -70,15 +70,15 @@ func (r *reader) writeHeld(w io.Writer, data []byte, off int64) (int, error) {
 }
 
 // hold is [tiers.Entry.Hold] within one block, counted as a hit.
-func (r *reader) hold(off, n int64) (data []byte, news bool) {
+func (r *reader) hold(off, n int64) (data []byte, notable bool) {
 	// A mapping of a file could fault inside the writer, where nothing can recover.
 	if r.state.Load() == closed || r.ctx.Err() != nil || r.f.admission.Config().Tier1.Backing == "mapped" {
 		return nil, false
 	}
-	if data, news = r.entry.Hold(off, n, r.mark(), false); data != nil {
+	if data, notable = r.entry.Hold(off, n, r.mark(), false); data != nil {
 		r.count(tiers.Tier1, off, int(n))
 	}
-	return data, news
+	return data, notable
 }
 
 // copyPiece reads the piece at off of the copy of s, whose stream is own.

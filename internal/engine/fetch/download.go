@@ -77,7 +77,7 @@ func (c transferCache) Keep(ctx context.Context, block int64, data []byte) {
 	if c.entry.Where(block) != tiers.Tier3 {
 		return
 	}
-	if verdict, err := c.admit(); err != nil || verdict.Refusal != nil {
+	if decision, err := c.admit(); err != nil || decision.Refusal != nil {
 		return
 	}
 	f := c.f

@@ -101,7 +101,7 @@ func demand(streaming bool) purpose {
 // launch starts downloads for those of blocks that are neither local nor in
 // flight, as far as the buffer and the allowance go, and returns the first block that
 // it did not get to. If held is not nil, it gets a ticket for every flight.
-func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held map[int64]ticket) (next int64, err error) {
+func (h *File) launch(blocks span, why purpose, decision admission.Decision, held map[int64]ticket) (next int64, err error) {
 	f, e := h.f, h.entry
 	var d *download
 	maxRequest := min(why.maxRequest, h.source.origin.MaxRequest())
@@ -129,7 +129,7 @@ func (h *File) launch(blocks span, why purpose, verdict admission.Verdict, held 
 			start()
 		}
 		if mine && d == nil {
-			d = h.newDownloadLocked(i, why, verdict.Refusal)
+			d = h.newDownloadLocked(i, why, decision.Refusal)
 			if d == nil {
 				return i, nil
 			}

@@ -49,8 +49,8 @@ func (h *File) goLoadFooter(hist *history) {
 
 // readFooter returns nil for a file that has none that can be understood, or that would not be cached.
 func (h *File) readFooter(ctx context.Context) (*parquet.Layout, error) {
-	verdict, err := h.admit()
-	if err = cmp.Or(err, verdict.Refusal, verdict.NoPrefetch); errors.Is(err, admission.ErrPaused) {
+	decision, err := h.admit()
+	if err = cmp.Or(err, decision.Refusal, decision.NoPrefetch); errors.Is(err, admission.ErrPaused) {
 		return nil, err
 	} else if err != nil {
 		return nil, nil

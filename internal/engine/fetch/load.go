@@ -29,18 +29,18 @@ func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (n
 	if blocks.from = h.firstMissing(blocks); blocks.from == blocks.to {
 		return blocks.to, nil
 	}
-	verdict, err := h.admit()
+	decision, err := h.admit()
 	if err != nil {
 		return 0, err
 	}
-	refusal := verdict.Refusal
+	refusal := decision.Refusal
 	if refusal == nil && why.arrival.Unread && !why.needed {
-		refusal = verdict.NoPrefetch
+		refusal = decision.NoPrefetch
 	}
 	if refusal != nil {
 		return 0, fmt.Errorf("%w: %w", ErrNotStored, refusal)
 	}
-	return h.launch(blocks, why, verdict, held)
+	return h.launch(blocks, why, decision, held)
 }
 
 // load fetches blocks, a batch ahead at a time, and waits for each to land.

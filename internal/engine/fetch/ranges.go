@@ -28,9 +28,9 @@ func (h *File) ReadRanges(ctx context.Context, ranges []Range) error {
 	for len(ranges) > 0 {
 		runs, n := h.missingRuns(ranges)
 		for _, run := range runs {
-			verdict, err := r.admit()
+			decision, err := r.admit()
 			if err == nil {
-				err = r.join(run, verdict)
+				err = r.join(run, decision)
 			}
 			if err != nil {
 				return err

@@ -15,12 +15,12 @@ import (
 
 // ReadAt fills p, which is not empty, from a range that lies within the file.
 func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
-	n, news := 0, false
+	n, notable := 0, false
 	if h.state.Load() == ready {
-		if n, news = h.entry.ReadMemory(p, off, h.intent); n > 0 {
+		if n, notable = h.entry.ReadMemory(p, off, h.intent); n > 0 {
 			h.counters.Tier1.Hits.Add(n)
 		}
-		if n == len(p) && !news {
+		if n == len(p) && !notable {
 			return n, nil
 		}
 	}
@@ -29,7 +29,7 @@ func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	}
 	r := h.newReader(ctx)
 	defer r.release()
-	if r.span = (span{off, off + int64(len(p))}); news {
+	if r.span = (span{off, off + int64(len(p))}); notable {
 		r.announce()
 	}
 	r.announceBrought()
@@ -129,12 +129,12 @@ func (r *reader) readSome(p []byte, off int64) (int, error) {
 
 func (r *reader) readLocal(p []byte, off int64) int {
 	tier := tiers.Tier1
-	n, news := r.entry.ReadMemory(p, off, r.mark())
+	n, notable := r.entry.ReadMemory(p, off, r.mark())
 	if n == 0 {
 		tier = tiers.Tier2
-		n, news = r.entry.ReadDisk(p, off, r.mark())
+		n, notable = r.entry.ReadDisk(p, off, r.mark())
 	}
-	if r.count(tier, off, n); news {
+	if r.count(tier, off, n); notable {
 		r.announce()
 	}
 	return n
@@ -147,7 +147,7 @@ func (r *reader) miss(s span) error {
 		return err
 	}
 	r.release()
-	verdict, err := r.admit()
+	decision, err := r.admit()
 	if err != nil {
 		return err
 	}
@@ -156,8 +156,8 @@ func (r *reader) miss(s span) error {
 	blocks := r.f.blocks(s)
 	blocks.to = min(blocks.to, blocks.from+r.f.batch())
 	// Whole blocks are a waste if they are not kept, unless a stream will use them up.
-	if verdict.Refusal == nil || r.streaming || r.f.inFlight(r.entry, blocks.from) {
-		err = r.join(blocks, verdict)
+	if decision.Refusal == nil || r.streaming || r.f.inFlight(r.entry, blocks.from) {
+		err = r.join(blocks, decision)
 	}
 	r.follow(ahead) // after the reader's own request
 	r.predict(read)
@@ -180,9 +180,9 @@ func (h *File) predict(missed span) {
 
 var errNoStore = errors.New("the origin's Cache-Control forbids a shared cache to keep it; see cache_control")
 
-func (h *File) admit() (admission.Verdict, error) {
+func (h *File) admit() (admission.Decision, error) {
 	if !h.source.versions.MayStore(h.entry) {
-		return admission.Verdict{Refusal: errNoStore}, nil
+		return admission.Decision{Refusal: errNoStore}, nil
 	}
 	return h.f.admission.Admit(h.source.origin.Name(), h.entry.Object())
 }
@@ -192,11 +192,11 @@ func (f *Fetcher) batch() int64 {
 	return max(min(readahead.MaxWindow, f.budget.Limit()/4)/f.blockSize, 1)
 }
 
-func (r *reader) join(blocks span, verdict admission.Verdict) error {
+func (r *reader) join(blocks span, decision admission.Decision) error {
 	if r.held == nil {
 		r.held = map[int64]ticket{}
 	}
-	_, err := r.launch(blocks, demand(r.streaming), verdict, r.held)
+	_, err := r.launch(blocks, demand(r.streaming), decision, r.held)
 	return err
 }
 

@@ -112,7 +112,7 @@ func (f *Fetcher) wantedBlocks(want remote.Want, size int64) span {
 // It comes before h's first read.
 func (h *File) Adopt(reply *origin.Reply, want remote.Want) {
 	f := h.f
-	verdict, err := h.admit()
+	decision, err := h.admit()
 	if err != nil {
 		reply.Close()
 		return
@@ -121,7 +121,7 @@ func (h *File) Adopt(reply *origin.Reply, want remote.Want) {
 	why := demand(false)
 	why.reply = h.atOrigin().Adopt(reply, blocks.from*f.blockSize)
 	if why.reply != nil {
-		_, _ = h.launch(blocks, why, verdict, nil)
+		_, _ = h.launch(blocks, why, decision, nil)
 		h.brought = span{blocks.from * f.blockSize, min(blocks.to*f.blockSize, h.size())}
 		h.state.CompareAndSwap(ready, opened)
 	}

@@ -26,9 +26,9 @@ type View struct {
 func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	s := span{off, off + n}
 	if h.state.Load() == ready {
-		if data, news := h.entry.Hold(off, n, h.intent, false); data != nil {
+		if data, notable := h.entry.Hold(off, n, h.intent, false); data != nil {
 			r := reader{File: h, counted: true, span: s}
-			if r.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 }); news {
+			if r.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 }); notable {
 				r.announce()
 			}
 			return View{Data: data, Held: true}, nil

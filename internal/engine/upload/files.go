@@ -72,8 +72,8 @@ func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, 
 	e := write.Stored(obj, up.Counters)
 	defer e.Close()
 	if obj.Size == up.size {
-		verdict, err := u.Admission.Admit(up.Origin.Name(), obj)
-		keep = keep && err == nil && verdict.Refusal == nil && obj.Size <= u.Room()
+		decision, err := u.Admission.Admit(up.Origin.Name(), obj)
+		keep = keep && err == nil && decision.Refusal == nil && obj.Size <= u.Room()
 		_ = e.Adopt(file, keep) // if it does not fit, it is fetched on demand
 		if keep {
 			u.Known(e)

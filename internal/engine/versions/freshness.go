@@ -33,8 +33,8 @@ type Freshness struct {
 // Current is the freshness of a caller that must have the origin asked.
 var Current = Freshness{MaxAge: policies.Immediately}
 
-// Within reports whether what was learnt at that time is still trusted, if it is for period.
-func Within(period policies.Duration, learnt time.Time) bool {
+// Trusted reports whether what was learnt at that time is still trusted, if it is for period.
+func Trusted(period policies.Duration, learnt time.Time) bool {
 	if period == policies.Never || period <= policies.Immediately {
 		return period == policies.Never
 	}
@@ -116,10 +116,10 @@ func (o *Origin) trustFor(key string, known *tiers.Entry, f Freshness) trust {
 
 // covers reports whether an entry with that status may be opened without asking the origin.
 func (t trust) covers(s tiers.Status) bool {
-	return !s.Outdated && (s.Committed || Within(t.version, s.Validated))
+	return !s.Outdated && (s.Committed || Trusted(t.version, s.Validated))
 }
 
 // runsOut reports whether an entry that t covers should be confirmed now, so that no later open has to wait.
 func (t trust) runsOut(s tiers.Status) bool {
-	return !s.Committed && !t.insisted && t.version != policies.Never && !Within(t.version-t.version/refreshShare, s.Validated)
+	return !s.Committed && !t.insisted && t.version != policies.Never && !Trusted(t.version-t.version/refreshShare, s.Validated)
 }

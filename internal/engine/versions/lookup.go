@@ -73,7 +73,7 @@ func (o *Origin) joinLocked(req *Request, t trust, isKnown bool) waiter {
 		period = min(period, t.missing)
 	}
 	i := slices.IndexFunc(a.lookups, func(l *lookup) bool {
-		recent := l.sent.After(a.latest) && l.sent.After(a.listed.Stamp) && Within(period, l.sent.Time)
+		recent := l.sent.After(a.latest) && l.sent.After(a.listed.Stamp) && Trusted(period, l.sent.Time)
 		return l.sent == Stamp{} || (recent && (l.noCache || !t.insisted))
 	})
 	w := waiter{joined: time.Now(), first: i < 0, confirms: isKnown}

@@ -165,13 +165,13 @@ func (o *Origin) recallLocked(req *Request, current *tiers.Entry, t trust) (_ *t
 	}
 	listed, ok := r.opts.Listings.Listed(name)
 	if ok && listed.State == Present {
-		if !t.insisted && Within(t.version, listed.Stamp.Time) && o.vouchesLocked(listed.Version, current) {
+		if !t.insisted && Trusted(t.version, listed.Stamp.Time) && o.vouchesLocked(listed.Version, current) {
 			return o.applyLocked(req.Key, listed, req.Counters), false
 		}
 		return nil, false
 	}
 	when, ok := r.mu.missing.Peek(name)
-	return nil, ok && Within(t.missing, when)
+	return nil, ok && Trusted(t.missing, when)
 }
 
 // staleLocked returns the version that req may have in an outage, or whether it may have "not found".
@@ -185,8 +185,8 @@ func (o *Origin) staleLocked(req *Request) (_ *tiers.Entry, missing bool) {
 	listed, isListed := r.opts.Listings.Listed(name)
 	if current != nil {
 		status := current.Status()
-		confirmed := Within(limit, status.Validated) ||
-			(isListed && listed.State == Present && confirms(listed.Version, current) && Within(limit, listed.Stamp.Time))
+		confirmed := Trusted(limit, status.Validated) ||
+			(isListed && listed.State == Present && confirms(listed.Version, current) && Trusted(limit, listed.Stamp.Time))
 		if status.Outdated || !confirmed {
 			return nil, false
 		}
@@ -196,7 +196,7 @@ func (o *Origin) staleLocked(req *Request) (_ *tiers.Entry, missing bool) {
 		return nil, false
 	}
 	when, wasMissing := r.mu.missing.Peek(name)
-	return nil, (wasMissing && Within(limit, when)) || (isListed && Within(limit, listed.Stamp.Time) && !r.unsettledLocked(name))
+	return nil, (wasMissing && Trusted(limit, when)) || (isListed && Trusted(limit, listed.Stamp.Time) && !r.unsettledLocked(name))
 }
 
 // fallBackLocked answers req in an outage, or returns [origin.ErrNoAnswer].

@@ -73,7 +73,7 @@ func (c *call) stalePage(key pageKey) (keptPage, bool) {
 	p, ok := c.listings.kept.Get(key)
 	c.listings.mu.Unlock()
 	o, prefix := c.shard.Source(), c.query.Get("prefix")
-	return p, ok && versions.Within(o.StaleIfError(prefix), p.stamp.Time) && !o.WrittenSince(prefix, p.stamp)
+	return p, ok && versions.Trusted(o.StaleIfError(prefix), p.stamp.Time) && !o.WrittenSince(prefix, p.stamp)
 }
 
 // listAtOrigin returns a page of the bucket's objects. marker is the parameter that names the key to begin after.

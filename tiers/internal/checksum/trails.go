@@ -10,8 +10,8 @@ const (
 	// sumPage is the unit of a read that is checked against a trail.
 	sumPage      = 4 << 10
 	pagesInChunk = ChunkSize / sumPage
-	// Trails has room for 4 GiB of data, in 5 MiB, which it takes a shelf at a time.
-	shelves, shelfLen = 256, 512
+	// Trails has room for 4 GiB of data, in 5 MiB, which it takes a segment at a time.
+	shelves, segmentLen = 256, 512
 )
 
 // A trail is the running checksum of a chunk at the end of each of its pages.
@@ -46,7 +46,7 @@ func (t *trail) matches(first int, pages []byte) bool {
 // for every chunk would triple the heap that checksums take. The zero value is ready for use.
 //
 // A trail is known by the chunk's checksum, in which it ends.
-type Trails [shelves]atomic.Pointer[[shelfLen]trailSlot]
+type Trails [shelves]atomic.Pointer[[segmentLen]trailSlot]
 
 type trailSlot struct {
 	mu    sync.Mutex
@@ -55,12 +55,12 @@ type trailSlot struct {
 
 // slot lays a file's chunks side by side, so that they do not displace each other.
 func (ts *Trails) slot(c Chunk) *trailSlot {
-	i := (c.File*0x9e3779b97f4a7c15>>40 + uint64(c.Offset/ChunkSize)) % (shelves * shelfLen)
-	shelf := &ts[i/shelfLen]
-	if shelf.Load() == nil {
-		shelf.CompareAndSwap(nil, new([shelfLen]trailSlot))
+	i := (c.File*0x9e3779b97f4a7c15>>40 + uint64(c.Offset/ChunkSize)) % (shelves * segmentLen)
+	segment := &ts[i/segmentLen]
+	if segment.Load() == nil {
+		segment.CompareAndSwap(nil, new([segmentLen]trailSlot))
 	}
-	return &shelf.Load()[i%shelfLen]
+	return &segment.Load()[i%segmentLen]
 }
 
 func (s *trailSlot) get() trail {

@@ -8,10 +8,10 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// A roll has the nodes of all ranked blocks of one tier, whichever ranking each
+// A tierNodes has the nodes of all ranked blocks of one tier, whichever ranking each
 // is in. Tier2's have the table's slots. Tier1's are few of those, and so are renumbered.
-type roll struct {
-	shelf
+type tierNodes struct {
+	nodeStore
 	table  *tiers.Table
 	tier   tiers.Tier
 	tier1s renumbering
@@ -20,13 +20,13 @@ type roll struct {
 	earliest []seconds
 }
 
-func newRoll(table *tiers.Table, tier tiers.Tier) *roll {
-	r := &roll{table: table, tier: tier}
+func newTierNodes(table *tiers.Table, tier tiers.Tier) *tierNodes {
+	r := &tierNodes{table: table, tier: tier}
 	r.key = func(slot int) uint64 { return key(r.block(slot)) }
 	return r
 }
 
-func (r *roll) block(slot int) tiers.Block {
+func (r *tierNodes) block(slot int) tiers.Block {
 	if r.tier == tiers.Tier1 {
 		slot = r.tier1s.slot(slot)
 	}
@@ -34,7 +34,7 @@ func (r *roll) block(slot int) tiers.Block {
 }
 
 // slot returns 0 if b is not ranked. b may have left, and its slot be another's.
-func (r *roll) slot(b tiers.Block) int {
+func (r *tierNodes) slot(b tiers.Block) int {
 	slot := b.Slot()
 	if r.tier == tiers.Tier1 {
 		slot = r.tier1s.number(slot)
@@ -45,7 +45,7 @@ func (r *roll) slot(b tiers.Block) int {
 	return slot
 }
 
-func (r *roll) enrol(b tiers.Block) int {
+func (r *tierNodes) addNode(b tiers.Block) int {
 	slot := b.Slot()
 	if r.tier == tiers.Tier1 {
 		slot = r.tier1s.add(slot)
@@ -57,20 +57,20 @@ func (r *roll) enrol(b tiers.Block) int {
 	return slot
 }
 
-func (r *roll) strike(slot int) {
+func (r *tierNodes) dropNode(slot int) {
 	if *r.at(slot) = (node{}); r.tier == tiers.Tier1 {
 		r.tier1s.drop(slot)
 	}
 }
 
 // stamp sets when a block was last read.
-func (r *roll) stamp(slot int, read seconds) {
+func (r *tierNodes) stamp(slot int, read seconds) {
 	r.at(slot).read = read
 	r.earliest[slot/paged.PageLen] = min(r.earliest[slot/paged.PageLen], read)
 }
 
 // page yields the ranked blocks of one page of nodes.
-func (r *roll) page(page int) iter.Seq2[int, *node] {
+func (r *tierNodes) page(page int) iter.Seq2[int, *node] {
 	return func(yield func(int, *node) bool) {
 		for slot := page * paged.PageLen; slot < (page+1)*paged.PageLen; slot++ {
 			if n := r.at(slot); n.lane != unranked && !yield(slot, n) {
@@ -81,7 +81,7 @@ func (r *roll) page(page int) iter.Seq2[int, *node] {
 }
 
 // all yields every ranked block.
-func (r *roll) all() iter.Seq2[int, *node] {
+func (r *tierNodes) all() iter.Seq2[int, *node] {
 	return func(yield func(int, *node) bool) {
 		for page := range r.earliest {
 			for slot, n := range r.page(page) {
@@ -95,7 +95,7 @@ func (r *roll) all() iter.Seq2[int, *node] {
 
 // idle returns the first page, from that one on, that may have blocks that can expire
 // and were last read before cutoff, with their slots. It is -1 if there is none.
-func (r *roll) idle(page int, cutoff seconds) (_ int, slots []int) {
+func (r *tierNodes) idle(page int, cutoff seconds) (_ int, slots []int) {
 	for ; page < len(r.earliest); page++ {
 		if r.earliest[page] >= cutoff {
 			continue

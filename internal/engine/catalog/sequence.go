@@ -9,24 +9,24 @@ import (
 )
 
 const (
-	// A run is led by at most maxLead files and maxLeadBytes, and an eighth of tier2.
+	// A sequence is led by at most maxLead files and maxLeadBytes, and an eighth of tier2.
 	maxLead      = 32
 	maxLeadBytes = 16 << 20
-	// maxStray is how many entries a reader may skip, or overtake another by, and still be in its run.
+	// maxStray is how many entries a reader may skip, or overtake another by, and still be in its sequence.
 	maxStray = 8
-	// runFor is how long a run is followed after it last had something to fetch.
-	runFor = 5 * time.Second
+	// followFor is how long a sequence is followed after it last had something to fetch.
+	followFor = 5 * time.Second
 )
 
-// A run is a reader that opens a directory's small files in the order of their names.
-type run struct {
+// A sequence is a reader that opens a directory's small files in the order of their names.
+type sequence struct {
 	last, led string // the names that were last opened, and last fetched ahead
 	lead      int
 }
 
 // Opened takes in that a reader has opened e, and fetches the small files that it will open next.
 func (t Tree) Opened(e *tiers.Entry, size int64) {
-	if size > fetch.SmallFile || (e.Status().Missing == 0 && !t.running()) {
+	if size > fetch.SmallFile || (e.Status().Missing == 0 && !t.following()) {
 		return
 	}
 	// Where each open asks the origin, the reply to that brings a small file, and fetching ahead would only add requests.
@@ -42,10 +42,10 @@ func (t Tree) Opened(e *tiers.Entry, size int64) {
 		return
 	}
 	at, listed := r.base.search(r.base.offsets, base)
-	if !listed || !r.run.advance(r.base, at) || t.origin.Down() {
+	if !listed || !r.sequence.advance(r.base, at) || t.origin.Down() {
 		return
 	}
-	for i, n := at+1, 0; i < min(r.base.Len(), at+1+maxLead+maxStray) && n < r.run.lead; i++ {
+	for i, n := at+1, 0; i < min(r.base.Len(), at+1+maxLead+maxStray) && n < r.sequence.lead; i++ {
 		next := r.base.At(i)
 		if !small(next) {
 			continue
@@ -53,8 +53,8 @@ func (t Tree) Opened(e *tiers.Entry, size int64) {
 		if n, room = n+1, room-next.Version.Size; room < 0 {
 			return
 		}
-		if next.Name > r.run.led {
-			r.run.led = next.Name
+		if next.Name > r.sequence.led {
+			r.sequence.led = next.Name
 			t.goLocked(func() { t.fetchAhead(next.Version.Key) })
 		}
 	}
@@ -62,14 +62,14 @@ func (t Tree) Opened(e *tiers.Entry, size int64) {
 
 func small(e Entry) bool { return e.File && e.Version.Size > 0 && e.Version.Size <= fetch.SmallFile }
 
-// running reports whether the open of a cached file may be part of a run. Otherwise that takes no lock.
-func (c *Catalog) running() bool {
-	until := c.runUntil.Load()
-	return until != 0 && (time.Now().UnixNano() < until || !c.runUntil.CompareAndSwap(until, 0))
+// following reports whether the open of a cached file may be part of a sequence. Otherwise that takes no lock.
+func (c *Catalog) following() bool {
+	until := c.followUntil.Load()
+	return until != 0 && (time.Now().UnixNano() < until || !c.followUntil.CompareAndSwap(until, 0))
 }
 
 // advance takes in an open of entry at, and reports whether that is what r expected.
-func (r *run) advance(l *Listing, at int) bool {
+func (r *sequence) advance(l *Listing, at int) bool {
 	last, known := l.search(l.offsets, r.last)
 	if known && at == last {
 		return false
@@ -97,7 +97,7 @@ func (t Tree) fetchAhead(key string) {
 	}
 	defer h.Close()
 	if e := h.Entry(); e.Status().Missing > 0 && e.Object().Size <= fetch.SmallFile {
-		t.runUntil.Store(time.Now().Add(runFor).UnixNano())
+		t.followUntil.Store(time.Now().Add(followFor).UnixNano())
 		h.Hint(0, e.Object().Size)
 	}
 }
