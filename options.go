@@ -63,7 +63,8 @@ func WithTier2Order(newOrder func() Order) Option {
 
 func withOrder(tier tiers.Tier, newOrder func() Order) Option {
 	return func(o *engine.Options) {
-		if o.Orders[tier] = nil; newOrder != nil {
+		o.Orders[tier] = nil
+		if newOrder != nil {
 			o.Orders[tier] = func() lifecycle.Order { return newOrder() }
 		}
 	}
@@ -78,7 +79,8 @@ type Decider interface {
 // WithDecider passes through the files that d does not want cached.
 func WithDecider(d Decider) Option {
 	return func(o *engine.Options) {
-		if o.Wanted = nil; d != nil {
+		o.Wanted = nil
+		if d != nil {
 			o.Wanted = d.ShouldCache
 		}
 	}

@@ -30,7 +30,8 @@ func TestLevelsDoNotFlap(t *testing.T) {
 		{850, admission.Normal}, {851, admission.Low}, {845, admission.Low}, {840, admission.Normal},
 		{951, admission.Flood}, {910, admission.Flood}, {895, admission.High}, {880, admission.Low},
 	} {
-		if disk.used = step.used; c.Check() != step.want {
+		disk.used = step.used
+		if c.Check() != step.want {
 			t.Errorf("at %d the level is %v, want %v", step.used, c.Check(), step.want)
 		}
 	}

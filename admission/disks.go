@@ -103,7 +103,8 @@ func (c *Controller) probe(w *watch) Level {
 	c.mu.Lock()
 	w.usage, w.draining = usage, now >= High || (w.draining && now == Low)
 	c.mu.Unlock()
-	if w.level.Store(int32(now)); now != was {
+	w.level.Store(int32(now))
+	if now != was {
 		c.announce(w, was, now, usage)
 	}
 	return now
@@ -181,7 +182,8 @@ func (c *Controller) freed() (total int64) {
 // Snapshot fills in the node's part of s.
 func (c *Controller) Snapshot(s *stats.Admission) {
 	cfg, level := c.Config().Admission, c.last()
-	if s.State = level.String(); cfg.Frozen && level != Flood {
+	s.State = level.String()
+	if cfg.Frozen && level != Flood {
 		s.State = "frozen"
 	}
 	s.BufferBytes = c.Buffer.Used()

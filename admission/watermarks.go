@@ -33,7 +33,8 @@ func gauges(u Usage, w policies.Watermarks) (bytes, inodes gauge) {
 	}
 	defaults := [...]policies.Percent{Low: 85, High: 90, Flood: 95}
 	for level, mark := range [...]policies.Amount{Low: w.Low, High: w.High, Flood: w.Flood} {
-		if bytes.marks[level] = mark.Percent.Of(bytes.total); mark.Bytes > 0 {
+		bytes.marks[level] = mark.Percent.Of(bytes.total)
+		if mark.Bytes > 0 {
 			bytes.marks[level] = max(bytes.total-int64(mark.Bytes), 0)
 		}
 		inodes.marks[level] = cmp.Or(mark.Percent, defaults[level]).Of(inodes.total)

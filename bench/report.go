@@ -39,7 +39,8 @@ func (r row) verdict() string {
 	best, peers := 0.0, 0
 	for name := range r.runs {
 		if v, ok := r.median(name); ok && !strings.HasPrefix(name, ours) {
-			if peers++; peers == 1 || r.beats(v, best) {
+			peers++
+			if peers == 1 || r.beats(v, best) {
 				best = v
 			}
 		}

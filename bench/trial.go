@@ -138,7 +138,8 @@ func (t *trial) ready(k kind) bool {
 
 // ServeHTTP is the origin, with the page of links that rclone needs.
 func (t *trial) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if t.requests.Add(1); r.URL.Query().Has("prefix") {
+	t.requests.Add(1)
+	if r.URL.Query().Has("prefix") {
 		t.serveListing(w, r)
 		return
 	}
@@ -190,7 +191,8 @@ func (t *trial) check(r io.Reader, file int, off, n int64) error {
 	for end := off + n; ; {
 		got, err := r.Read(buf[:])
 		want.Check(buf[:got], off, func(at int64) { err = fmt.Errorf("byte %d of %s is wrong", at, t.names[file]) })
-		if off += int64(got); errors.Is(err, io.EOF) && off == end {
+		off += int64(got)
+		if errors.Is(err, io.EOF) && off == end {
 			return nil
 		} else if err != nil {
 			return err

@@ -137,7 +137,8 @@ func (m *Manager) Curve(reads int64) []stats.CurvePoint {
 	defer m.mu.Unlock()
 	m.catchUpLocked()
 	c, points := m.mu.curve, []stats.CurvePoint{}
-	if c.count(reads); c.reads < 1 || (c.share < 1 && c.reads*c.share < minSampledReads) {
+	c.count(reads)
+	if c.reads < 1 || (c.share < 1 && c.reads*c.share < minSampledReads) {
 		return points
 	}
 	for _, model := range c.models {

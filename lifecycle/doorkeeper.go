@@ -80,14 +80,16 @@ func (d *doorkeeper) enter(slot int) {
 
 // pull takes in that tier2's victim was in tier1.
 func (d *doorkeeper) pull(size int64) {
-	if d.pulled += size; d.pulled > churnBytes {
+	d.pulled += size
+	if d.pulled > churnBytes {
 		d.churnedAt = d.caughtUp
 		d.churning.Store(true)
 	}
 }
 
 func (d *doorkeeper) tick() {
-	if d.pulled = 0; d.caughtUp-d.churnedAt > churnFor {
+	d.pulled = 0
+	if d.caughtUp-d.churnedAt > churnFor {
 		d.churning.Store(false)
 	}
 	if d.caughtUp-d.crowdedAt > crowdedFor {
@@ -161,7 +163,8 @@ func (c *tally) note(m *Manager, b tiers.Block, n int) (reads int32, since time.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.slot != int32(b.Slot()) {
-		if c.rivals++; c.reads > 0 && c.rivals < 2 {
+		c.rivals++
+		if c.reads > 0 && c.rivals < 2 {
 			return 0, 0
 		}
 		c.slot, c.reads, c.bytes, c.rivals = int32(b.Slot()), 0, 0, 0

@@ -106,7 +106,8 @@ func (m *Manager) SetPin(name tiers.Name, pin bool) {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if delete(m.mu.pins, name); pin {
+	delete(m.mu.pins, name)
+	if pin {
 		m.mu.pins[name] = true
 	}
 	if f := m.fileOfLocked(e); f != nil {
@@ -131,7 +132,8 @@ func (m *Manager) Pins() []tiers.Name {
 // reclassifyLocked applies the rules to f again. Its quota must not have changed.
 func (m *Manager) reclassifyLocked(f *file) {
 	was := *f
-	if m.classifyLocked(f); f.pin == was.pin && f.mirror == was.mirror {
+	m.classifyLocked(f)
+	if f.pin == was.pin && f.mirror == was.mirror {
 		return
 	}
 	now := m.catchUpLocked()

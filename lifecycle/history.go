@@ -34,7 +34,8 @@ func (m *Manager) historyLocked(f *file) []activity {
 
 func (m *Manager) setHistoryLocked(f *file, history []activity) {
 	if last := len(history) - 1; last >= 0 {
-		if f.latest = history[last]; last > 0 {
+		f.latest = history[last]
+		if last > 0 {
 			m.mu.earlier[f] = slices.Clone(history[max(len(history)-historyLength, 0):last])
 		}
 	}

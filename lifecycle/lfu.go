@@ -60,10 +60,12 @@ func (o *lfu) main() int { return o.queues[probation].len + o.queues[protected].
 func (o *lfu) windowSize() int { return max(o.len()/100, 1) + o.extraWindow }
 
 func (o *lfu) tick(wear int) {
-	if o.reads++; o.reads > o.len()/10/beatsPerBurst {
+	o.reads++
+	if o.reads > o.len()/10/beatsPerBurst {
 		o.reads, o.beat = 0, o.beat+1
 	}
-	if o.wear += wear; o.wear > wearPerHalf*o.len() {
+	o.wear += wear
+	if o.wear > wearPerHalf*o.len() {
 		o.wear, o.epoch = 0, o.epoch+1
 	}
 }
@@ -103,7 +105,8 @@ func (o *lfu) Hit(slot int) {
 		n.count++
 	}
 	n.beat = o.beat
-	if o.setNote(slot, n); n.queue == window {
+	o.setNote(slot, n)
+	if n.queue == window {
 		o.moveTo(slot, window)
 	} else {
 		o.moveTo(slot, protected)

@@ -58,7 +58,8 @@ func (r *tierNodes) addNode(b tiers.Block) int {
 }
 
 func (r *tierNodes) dropNode(slot int) {
-	if *r.at(slot) = (node{}); r.tier == tiers.Tier1 {
+	*r.at(slot) = (node{})
+	if r.tier == tiers.Tier1 {
 		r.tier1s.drop(slot)
 	}
 }
@@ -105,7 +106,8 @@ func (r *tierNodes) idle(page int, cutoff seconds) (_ int, slots []int) {
 			if n.lane >= mirrored {
 				continue
 			}
-			if r.earliest[page] = min(r.earliest[page], n.read); n.read < cutoff {
+			r.earliest[page] = min(r.earliest[page], n.read)
+			if n.read < cutoff {
 				slots = append(slots, slot)
 			}
 		}

@@ -21,7 +21,8 @@ type Order interface {
 // for any other name.
 func NewOrder(kind string) Order {
 	o := new(standalone)
-	if o.Order = orderOn(&nodeStore{key: func(slot int) uint64 { return *o.keys.At(slot) }}, kind); o.Order == nil {
+	o.Order = orderOn(&nodeStore{key: func(slot int) uint64 { return *o.keys.At(slot) }}, kind)
+	if o.Order == nil {
 		return nil
 	}
 	return o

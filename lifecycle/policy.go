@@ -54,7 +54,8 @@ func (m policy) Leave(b tiers.Block, tier tiers.Tier, cause tiers.Cause) {
 	if f.mirror && cause != tiers.CauseStale {
 		m.mirror.want(f.entry)
 	}
-	if f.blocks--; f.blocks == 0 {
+	f.blocks--
+	if f.blocks == 0 {
 		m.dropFileLocked(f)
 	}
 }

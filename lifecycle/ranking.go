@@ -103,12 +103,14 @@ func (r *ranking) place(slot int, l lane, now seconds) {
 	r.stamp(slot, now)
 	r.charge(b, l, 1)
 	if l == ordered {
-		if r.order.Add(slot, key(b)); r.door != nil {
+		r.order.Add(slot, key(b))
+		if r.door != nil {
 			r.door.enter(slot)
 		}
 		return
 	}
-	if r.push(&r.queues[l], slot); l == midway {
+	r.push(&r.queues[l], slot)
+	if l == midway {
 		r.lastRead[int32(slot)] = r.arrivals
 	} else if l >= mirrored {
 		b.StopAwaiting()
@@ -127,7 +129,8 @@ func (r *ranking) lift(slot int) {
 
 func (r *ranking) discharge(slot int) {
 	l := r.at(slot).lane
-	if r.charge(r.block(slot), l, -1); l == midway {
+	r.charge(r.block(slot), l, -1)
+	if l == midway {
 		delete(r.lastRead, int32(slot))
 	} else if l == ordered && r.door != nil {
 		r.door.remove(&r.door.queue, slot)
@@ -171,7 +174,8 @@ func (r *ranking) read(slot int, counts bool, now seconds) (save bool) {
 	case spent:
 		r.move(slot, ordered, now)
 	case ordered:
-		if r.order.Hit(slot); r.door != nil {
+		r.order.Hit(slot)
+		if r.door != nil {
 			r.door.remove(&r.door.queue, slot)
 			r.door.enter(slot)
 		}

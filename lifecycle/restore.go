@@ -55,7 +55,8 @@ func (m policy) Restore(b tiers.Block, saved []byte, uses uint8, read time.Time,
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	f := m.fileLocked(b.Entry())
-	if f.blocks++; f.blocks == 1 {
+	f.blocks++
+	if f.blocks == 1 {
 		m.restoreFileLocked(f, saved)
 	}
 	when, r := f.cached, m.mu.tier2[f.quota]
@@ -90,7 +91,8 @@ func (m *Manager) Restored(ctx context.Context) {
 	var turns []int64 // a time above a slot
 	for page, more := 0, true; more && ctx.Err() == nil; page++ {
 		m.mu.Lock()
-		if more = page < len(nodes.earliest); more {
+		more = page < len(nodes.earliest)
+		if more {
 			for slot, n := range nodes.page(page) {
 				turns = append(turns, int64(n.read)<<32|int64(slot))
 			}

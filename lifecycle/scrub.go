@@ -18,7 +18,8 @@ func (m *Manager) scrub(speed policies.Rate) {
 	}
 	var checked, damaged int
 	for b, err := range m.table.Scrub(true) {
-		if checked++; err != nil {
+		checked++
+		if err != nil {
 			damaged++
 		}
 		if pace.WaitN(m.ctx, int(b.Size())) != nil {

@@ -42,7 +42,8 @@ func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Tag == "!
 
 // visit resolves an alias and counts the node. It returns nil past the limit.
 func (d *decoder) visit(n *yaml.Node) *yaml.Node {
-	if d.nodes++; d.nodes > maxNodes {
+	d.nodes++
+	if d.nodes > maxNodes {
 		d.problems = problems{{line: n.Line, cause: "aliases expand to too many values"}}
 		return nil
 	}
@@ -53,7 +54,8 @@ func (d *decoder) visit(n *yaml.Node) *yaml.Node {
 }
 
 func (d *decoder) decode(n *yaml.Node, v reflect.Value, key string) {
-	if n = d.visit(n); n == nil || isNull(n) {
+	n = d.visit(n)
+	if n == nil || isNull(n) {
 		return
 	}
 	if v.Kind() == reflect.Pointer {

@@ -56,7 +56,8 @@ func parse(data []byte) (Config, problems) {
 	if d.problems != nil {
 		return Config{}, d.problems
 	}
-	if ps = cfg.problems(); ps != nil {
+	ps = cfg.problems()
+	if ps != nil {
 		for i := range ps {
 			ps[i].line = d.lineOf(ps[i].key)
 		}

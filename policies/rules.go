@@ -81,7 +81,8 @@ func (ps *problems) rules(c Config) {
 		if q.Share <= 0 {
 			ps.add(key+".share", "must be over 0%%")
 		}
-		if total += q.Share; total > 100.001 {
+		total += q.Share
+		if total > 100.001 {
 			ps.add(key+".share", "brings the shares to %v, over 100%%", total)
 		}
 	}

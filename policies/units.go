@@ -74,7 +74,8 @@ func (s *Size) UnmarshalText(text []byte) error {
 		if !strings.EqualFold(u.name, unit) {
 			continue
 		}
-		if n *= float64(u.size); n >= 1<<62 {
+		n *= float64(u.size)
+		if n >= 1<<62 {
 			return fmt.Errorf("%q is too large", str)
 		}
 		*s = Size(math.Round(n))

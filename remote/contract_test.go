@@ -147,7 +147,8 @@ func (c contract) list(t *testing.T, dir string) (keys, dirs []string) {
 			keys = append(keys, obj.Key)
 		}
 		dirs = append(dirs, page.Dirs...)
-		if token = page.Next; token == "" {
+		token = page.Next
+		if token == "" {
 			slices.Sort(keys)
 			slices.Sort(dirs)
 			return keys, dirs
@@ -312,7 +313,8 @@ func (c contract) listing(t *testing.T) {
 	if !slices.Equal(keys, want) || !slices.Equal(dirs, []string{"list/sub"}) {
 		t.Errorf("listed %d keys and the directories %q", len(keys), dirs)
 	}
-	if keys, dirs = c.list(t, ""); !slices.Contains(keys, "list-sibling") || !slices.Contains(dirs, "list") {
+	keys, dirs = c.list(t, "")
+	if !slices.Contains(keys, "list-sibling") || !slices.Contains(dirs, "list") {
 		t.Errorf("the top has %q and %q", keys, dirs)
 	}
 }

@@ -78,7 +78,8 @@ func (c cell) update(change func(w uint64) (uint64, bool)) bool {
 	for {
 		w := c.word().Load()
 		next, ok := change(w)
-		if ok = ok && w != 0 && w != asleep; !ok || c.word().CompareAndSwap(w, next) {
+		ok = ok && w != 0 && w != asleep
+		if !ok || c.word().CompareAndSwap(w, next) {
 			return ok
 		}
 	}

@@ -159,7 +159,8 @@ func (e *Entry) afterLoss(li int64) {
 
 func (e *Entry) dropSumsLocked(li int64) {
 	s := &e.stubs[li]
-	if s.known = false; s.present.Load() == 0 {
+	s.known = false
+	if s.present.Load() == 0 {
 		e.blockless--
 	}
 	if l := e.leafOf(li * leafBlocks); l != nil {
@@ -233,7 +234,8 @@ func (e *Entry) ensureSumsLocked(li int64) *sums {
 	l, stub := e.wakeLocked(li), &e.stubs[li]
 	if !stub.known {
 		defer e.reweighLocked()()
-		if stub.known, stub.evicted = true, 0; stub.present.Load() == 0 {
+		stub.known, stub.evicted = true, 0
+		if stub.present.Load() == 0 {
 			e.blockless++
 		}
 		l.sums.Store(e.newSums(li))

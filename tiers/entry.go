@@ -81,7 +81,8 @@ func (t *Table) Lookup(name Name) *Entry {
 
 // open takes a handle, under the entry's stripe.
 func (e *Entry) open() {
-	if e.handles++; e.flags.Load()&opened == 0 {
+	e.handles++
+	if e.flags.Load()&opened == 0 {
 		e.flags.Or(opened)
 	}
 }
@@ -172,7 +173,8 @@ func (e *Entry) Close() {
 	if !last {
 		e.handles--
 	}
-	if s.Unlock(); last && e.end() {
+	s.Unlock()
+	if last && e.end() {
 		e.Discard(CauseStale)
 	}
 }
@@ -183,7 +185,8 @@ func (e *Entry) end() bool {
 	defer e.t.mu.Unlock()
 	s, _ := e.t.names.lock(e.Name())
 	defer s.Unlock()
-	if e.handles--; e.handles > 0 {
+	e.handles--
+	if e.handles > 0 {
 		return false
 	}
 	e.state.Store(gone)

@@ -38,7 +38,8 @@ func (e *Entry) changeViews(change func([]*fileView) []*fileView) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	before := e.viewedLocked(0, -1)
-	if t.mu.views[e] = change(t.mu.views[e]); len(t.mu.views[e]) == 0 {
+	t.mu.views[e] = change(t.mu.views[e])
+	if len(t.mu.views[e]) == 0 {
 		delete(t.mu.views, e)
 	}
 	more := e.viewedLocked(0, -1) - before
@@ -98,7 +99,8 @@ func (v *fileView) add(e *Entry, i int64, intent Intent, fetch func(int64) error
 	for tries := 0; ; tries++ {
 		if c, ok := e.acquire(i); ok && c.verify() {
 			v.cells = append(v.cells, c)
-			if c.touch(c.word().Load(), intent.marks(), true); c.file() != v.cells[0].file() {
+			c.touch(c.word().Load(), intent.marks(), true)
+			if c.file() != v.cells[0].file() {
 				return errScattered
 			}
 			return nil

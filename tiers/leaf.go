@@ -145,7 +145,8 @@ func (l *leaf) sleepLocked() bool {
 			}
 			return false
 		}
-		if was[at] = w; w&seen == 0 {
+		was[at] = w
+		if w&seen == 0 {
 			unseen |= 1 << at
 		}
 	}
@@ -183,13 +184,15 @@ func (e *Entry) change(i int64, to func(w uint64) (uint64, bool)) (_ cell, ok bo
 			w = c.word().Load()
 		}
 		if w == asleep {
-			if c.leaf = e.wakeFor(i); c.leaf == nil {
+			c.leaf = e.wakeFor(i)
+			if c.leaf == nil {
 				return cell{}, false
 			}
 			continue
 		}
 		next, ok := to(w)
-		if ok = ok && w != 0; !ok || c.word().CompareAndSwap(w, next) {
+		ok = ok && w != 0
+		if !ok || c.word().CompareAndSwap(w, next) {
 			return c, ok
 		}
 	}
@@ -211,7 +214,8 @@ func (e *Entry) wakeFor(i int64) *leaf {
 // peek returns the word of block i, and wakes nothing.
 func (e *Entry) peek(i int64) (w uint64, f *localFile) {
 	if l := e.leafOf(i); l != nil {
-		if w = l.words[i%leafBlocks].Load(); w == 0 {
+		w = l.words[i%leafBlocks].Load()
+		if w == 0 {
 			return 0, nil
 		} else if w != asleep {
 			return w, l.files[i%leafBlocks].Load()

@@ -37,7 +37,8 @@ func (c cell) mark(marks uint64) bool {
 	ticket := uint64(e.t.tickets.Add(1)) << ticketShift
 	var was uint64
 	c.update(func(w uint64) (uint64, bool) {
-		if was = w; w&marked == 0 {
+		was = w
+		if w&marked == 0 {
 			w = w&(1<<ticketShift-1) | ticket
 		}
 		return w | marks | marked | notAwaited, true

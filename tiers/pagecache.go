@@ -114,7 +114,8 @@ func (t *Table) keepPace() {
 	for h := &t.pageCleaner; ; {
 		h.mu.Lock()
 		behind, cleared := h.backlog > 0 && h.passedBytes+h.backlog > t.streamAllowance()+maxBacklog, h.cleared
-		if h.mu.Unlock(); !behind {
+		h.mu.Unlock()
+		if !behind {
 			return
 		}
 		select {

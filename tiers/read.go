@@ -49,7 +49,8 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, notable b
 		n = memory.CopyMapped(p, rest)
 	}
 	notable = n > 0 && c.touch(w, intent.marks(), n == len(rest))
-	if seat.Store(0); n == 0 && len(p) > 0 {
+	seat.Store(0)
+	if n == 0 && len(p) > 0 {
 		e.faulted(int64(i))
 	}
 	return n, notable
@@ -78,7 +79,8 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, notable boo
 	if room, pages := t.Space(Tier1), memory.Pages(c.size()); pages <= room.Capacity && t.policy.Admit(candidate) {
 		notable = c.touch(w, intent.marks(), at+len(p) == c.len())
 		c.promote(nil, room.Used+pages > room.Capacity)
-		if n, _ = e.ReadMemory(p, off, Scan); n > 0 {
+		n, _ = e.ReadMemory(p, off, Scan)
+		if n > 0 {
 			return n, notable
 		}
 	}
@@ -153,7 +155,8 @@ func (c cell) fail(err error) {
 		e.owner.DiskErrors.Add(1)
 	}
 	c.file().Disk().Warn("dropped a damaged local block; it will be fetched again", "file", e.Name().String(), "block", c.index(), "error", err)
-	if c.follow(); missing {
+	c.follow()
+	if missing {
 		e.lose(c.file())
 	}
 }

@@ -129,7 +129,8 @@ func (e *Entry) punchGaps(f *localFile) error {
 func (e *Entry) dataInGaps(f *localFile) bool {
 	for off, n := range e.gaps(f) {
 		var hole bool
-		if _ = f.With(func(fd *vfs.File) { hole = fd.IsHole(off, n) }); !hole {
+		_ = f.With(func(fd *vfs.File) { hole = fd.IsHole(off, n) })
+		if !hole {
 			return true
 		}
 	}

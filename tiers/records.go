@@ -110,7 +110,8 @@ func (d *leafDecoder) decode(data []byte) ([]savedBlock, error) {
 	for range r.Count(maxSavedBlocks) {
 		b.index += 1 + r.Int(math.MaxUint32)
 		var newFile, newTime bool
-		if r.Flags(&newFile, &newTime, &b.sparse, &b.inMemory); newFile {
+		r.Flags(&newFile, &newTime, &b.sparse, &b.inMemory)
+		if newFile {
 			b.file, b.disk = r.Uint(), r.Uint32()
 		}
 		if newTime {

@@ -33,7 +33,8 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 	s, hash := t.names.lock(name)
 	e.addLocked(s, hash)
 	s.Unlock()
-	if e.setMarksLocked(marks); !inUse && (saved.marks.Committed || saved.marks.Healed != nil) {
+	e.setMarksLocked(marks)
+	if !inUse && (saved.marks.Committed || saved.marks.Healed != nil) {
 		e.changedLocked()
 	}
 	t.mu.Unlock()
@@ -92,7 +93,8 @@ func (r *restorer) add(li int64, saved []savedBlock) {
 		if s.index/leafBlocks != li || !sums.set(e, s.index, s.sums) {
 			continue
 		}
-		if r.known++; s.file == 0 {
+		r.known++
+		if s.file == 0 {
 			continue
 		}
 		if t.disks.ByID(s.disk) == nil || !e.numberLocked(li) {

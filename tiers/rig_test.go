@@ -119,7 +119,8 @@ func (r *rig) save() {
 			if r.saved[record.Name] == nil {
 				r.saved[record.Name] = map[uint32][]byte{}
 			}
-			if r.saved[record.Name][record.Part] = bytes.Clone(record.Data); record.Data == nil {
+			r.saved[record.Name][record.Part] = bytes.Clone(record.Data)
+			if record.Data == nil {
 				delete(r.saved[record.Name], record.Part)
 			}
 		}
@@ -172,7 +173,8 @@ func (r *rig) fill(e *tiers.Entry, from, to int64) {
 // read reports whether up to n bytes from off are cached. They must be right if they are.
 func (r *rig) read(e *tiers.Entry, off int64, n int) bool {
 	p := make([]byte, n)
-	if n, _ = e.ReadMemory(p, off, tiers.Query); n == 0 {
+	n, _ = e.ReadMemory(p, off, tiers.Query)
+	if n == 0 {
 		n, _ = e.ReadDisk(p, off, tiers.Query)
 	}
 	if !bytes.Equal(p[:n], data[off:][:n]) {

@@ -161,7 +161,8 @@ func (s *saver) records(e *Entry, leaves []uint32, source uint32) []Record {
 			continue
 		}
 		from := len(s.data)
-		if s.blocks = e.saveLeaf(s.blocks[:0], int64(li), sums); len(s.blocks) > 0 {
+		s.blocks = e.saveLeaf(s.blocks[:0], int64(li), sums)
+		if len(s.blocks) > 0 {
 			encodeLeaf(&s.data, s.blocks)
 		}
 		add(li+1, from)

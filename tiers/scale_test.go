@@ -59,7 +59,8 @@ func (n *node) forge(files int, step int64) {
 		for i := 1; i < files; i++ {
 			records, id := tiers.Forge(model, tiers.Name{Origin: "o", Key: segment(i)}, int64(i), step)
 			path := filepath.Join(n.cfg.Dirs[0], "blocks", fmt.Sprintf("%016x.blk", id))
-			if kit.Check(n, errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, n.store.Size))); !yield(records) {
+			kit.Check(n, errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, n.store.Size)))
+			if !yield(records) {
 				return
 			}
 		}

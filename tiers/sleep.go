@@ -66,7 +66,8 @@ func (t *Table) trimOne() {
 		return
 	default:
 		// One that cannot sleep is listed again when it next changes.
-		if l.sums.Store(nil); l.sleepLocked() {
+		l.sums.Store(nil)
+		if l.sleepLocked() {
 			e.dozeLocked()
 		}
 	}

@@ -63,13 +63,15 @@ func TestAnIndexThatDoesNotAnswerCostsOnlyMisses(t *testing.T) {
 	r := asleep(t, tiers.Marks{})
 	e := r.Lookup(f)
 	defer e.Close()
-	if r.indexErr = io.ErrNoProgress; r.read(e, 0, block) {
+	r.indexErr = io.ErrNoProgress
+	if r.read(e, 0, block) {
 		t.Error("a block was read unchecked")
 	}
 	if _, err := e.Record(0, blockOf(e, 1)); !errors.Is(err, tiers.ErrUnchecked) {
 		t.Errorf("bytes that could not be checked gave %v", err)
 	}
-	if r.indexErr = nil; !r.read(e, 0, block) {
+	r.indexErr = nil
+	if !r.read(e, 0, block) {
 		t.Error("the block was dropped")
 	}
 }
@@ -82,7 +84,8 @@ func TestALostRecordTakesJustItsBlocks(t *testing.T) {
 	if r.read(e, 0, block) || e.Where(15) != tiers.Tier3 || !r.read(e, 16*block, block) {
 		t.Error("the first leaf alone should be gone")
 	}
-	if r.fill(e, 0, 1); !r.read(e, 0, block) {
+	r.fill(e, 0, 1)
+	if !r.read(e, 0, block) {
 		t.Error("the block cannot be stored again")
 	}
 }
@@ -116,7 +119,8 @@ func TestStoresNeedNotWaitForTheSavedFiles(t *testing.T) {
 		}
 		r.restore(tiers.Name{Origin: "o", Key: "first"})
 		for i := range int64(41) {
-			if r.fill(e, i, i+1); r.diskUse() > r.Space(tiers.Tier2).Capacity {
+			r.fill(e, i, i+1)
+			if r.diskUse() > r.Space(tiers.Tier2).Capacity {
 				t.Fatalf("%d bytes are on disk", r.diskUse())
 			}
 		}
@@ -165,7 +169,8 @@ func TestEarlyStoresKeepTheCapacityAfterACrash(t *testing.T) {
 			g := r.install("g", "1")
 			defer g.Close()
 			fill := func(from, to int64) {
-				if r.fill(g, from, to); r.diskUse() > capacity {
+				r.fill(g, from, to)
+				if r.diskUse() > capacity {
 					t.Errorf("with stores while %s, %d blocks are on disk", when, r.diskUse()/block)
 				}
 			}

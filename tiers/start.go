@@ -108,7 +108,8 @@ func (t *Table) Start(ctx context.Context) (Findings, error) {
 		s.loaded.Store(true)
 		err = t.removeOrphans(ctx)
 	}
-	if s.unready = err != nil; err == nil && !t.opts.ReadOnly {
+	s.unready = err != nil
+	if err == nil && !t.opts.ReadOnly {
 		t.upkeep.Go(t.sweep)
 		t.upkeep.Go(t.keepClean)
 	}

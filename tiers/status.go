@@ -101,7 +101,8 @@ func (e *Entry) setMarksLocked(m Marks) {
 }
 
 func (e *Entry) setHealedLocked(blocks []int64) {
-	if delete(e.t.mu.healed, e); len(blocks) > 0 {
+	delete(e.t.mu.healed, e)
+	if len(blocks) > 0 {
 		e.t.mu.healed[e] = blocks
 	}
 	e.setFlag(healed, len(blocks) > 0)

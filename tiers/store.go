@@ -112,7 +112,8 @@ func (c cell) write(data []byte) error {
 	if err == nil {
 		return nil
 	}
-	if c.update(doom(CauseDamaged)); disk.Passing(err) {
+	c.update(doom(CauseDamaged))
+	if disk.Passing(err) {
 		c.word().Or(unwritten)
 	}
 	e.owner.DiskErrors.Add(1)

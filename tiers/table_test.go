@@ -60,10 +60,12 @@ func TestAViewKeepsItsBlocks(t *testing.T) {
 	view, _ := e.Hold(10, 2*block, tiers.Query, true)
 	r.fill(e, 3, 41)
 	e.Retire()
-	if e.Close(); !bytes.Equal(view, data[10:][:2*block]) {
+	e.Close()
+	if !bytes.Equal(view, data[10:][:2*block]) {
 		t.Error("the view changed")
 	}
-	if e.Release(10, 2*block); r.Space(tiers.Tier1).Used != 0 || len(r.localFiles()) != 0 {
+	e.Release(10, 2*block)
+	if r.Space(tiers.Tier1).Used != 0 || len(r.localFiles()) != 0 {
 		t.Error("the last view did not take the file with it")
 	}
 }
@@ -77,7 +79,8 @@ func TestAReplacedVersionLastsAsLongAsItsHandles(t *testing.T) {
 	if !r.read(old, 0, block) || r.read(e, 0, block) || old.Status().Current {
 		t.Error("the versions are mixed up")
 	}
-	if old.Close(); old.Ref() || len(r.localFiles()) != 0 {
+	old.Close()
+	if old.Ref() || len(r.localFiles()) != 0 {
 		t.Error("the old version is still there")
 	}
 }

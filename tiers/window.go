@@ -105,7 +105,8 @@ func (c cell) takePlaceIn(spare *window) (*window, error) {
 		return nil, errElsewhere
 	}
 	w.blocks++
-	if c.placed++; c.placed == 1 {
+	c.placed++
+	if c.placed == 1 {
 		c.mem, c.mapped = unsafe.Pointer(&w.Bytes[int64(c.number)*leafBlocks%e.t.windowBlocks*e.blockSize()]), w.OfFile()
 	}
 	return w, nil
@@ -128,7 +129,8 @@ func (c cell) leavePlace(w *window, charged bool) {
 		e.changedLocked(int64(c.number))
 		e.chargeLocked(Tier1, -1, memory.Pages(c.size()))
 	}
-	if c.placed--; c.placed == 0 {
+	c.placed--
+	if c.placed == 0 {
 		c.mem = nil
 	}
 	w.blocks--

@@ -34,10 +34,12 @@ func decodeHead(shard tiers.Name, value []byte) Head {
 	r := codec.NewReader(value)
 	h := Head{Shard: shard, Source: r.Uint32()}
 	var stored bool
-	if r.Flags(&h.Own, &stored); stored {
+	r.Flags(&h.Own, &stored)
+	if stored {
 		h.Stored = r.Object("")
 	}
-	if h.Manifest = r.Rest(); !r.OK() {
+	h.Manifest = r.Rest()
+	if !r.OK() {
 		return Head{Shard: shard}
 	}
 	return h

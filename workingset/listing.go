@@ -22,7 +22,8 @@ type Listing struct {
 
 func (w *writer) listing(l Listing) error {
 	key := keyOf(kindListing, l.Dir)
-	if w.setIf(l.Summary != nil, key, l.Summary); l.Summary != nil && l.Names == nil {
+	w.setIf(l.Summary != nil, key, l.Summary)
+	if l.Summary != nil && l.Names == nil {
 		return nil
 	}
 	var old [][]byte

@@ -64,7 +64,8 @@ type Block struct {
 // NewBlock describes a block that has been read again so many times, and then been idle.
 func NewBlock(index uint32, uses uint8, idle time.Duration, inMemory bool) Block {
 	idle = max(idle, 0)
-	if uses >>= min(idle/time.Hour, 8); uses > 11 {
+	uses >>= min(idle/time.Hour, 8)
+	if uses > 11 {
 		uses = 7 + uint8(bits.Len8(uses)) // 11 up to 15
 	}
 	return Block{index, uses, uint8(7 - min((bits.Len64(uint64(idle/(15*time.Second)))+1)/2, 7)), inMemory}

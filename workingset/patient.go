@@ -49,7 +49,8 @@ func (p *patientFS) retry(op func() error) error {
 			}
 			return err
 		case !failed:
-			if failed = true; p.waiting.Add(1) == 1 {
+			failed = true
+			if p.waiting.Add(1) == 1 {
 				p.log.Warn("cannot write the index; will keep trying", "error", err, "remedy", "free space on its disk")
 			}
 		}

@@ -81,7 +81,8 @@ func (x *Index) Files(only tiers.Name, each func([]tiers.Record) bool) error {
 	if err == nil {
 		g.flushLocked()
 	}
-	if g.stopped = true; errors.Is(err, errStopped) {
+	g.stopped = true
+	if errors.Is(err, errStopped) {
 		return nil
 	}
 	return err

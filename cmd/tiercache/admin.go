@@ -108,7 +108,8 @@ func apply(cmd *cobra.Command, out io.Writer, node *client.Client, verb, past st
 	var last server.Progress
 	missing := 0
 	err := node.Apply(cmd.Context(), verb, sel, func(p server.Progress) {
-		if last = p; p.Error != "" {
+		last = p
+		if p.Error != "" {
 			if bar != nil {
 				_ = bar.Clear()
 			}

@@ -48,7 +48,8 @@ func (background) start(ctx context.Context) error {
 	child.Env, child.Stderr, child.ExtraFiles = append(os.Environ(), childEnv+"=1"), os.Stderr, []*os.File{childsEnd}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	err = child.Start()
-	if _ = childsEnd.Close(); err != nil {
+	_ = childsEnd.Close()
+	if err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { _ = child.Process.Signal(syscall.SIGTERM) })()

@@ -81,7 +81,8 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 	for i, owner := range before {
 		resp, err := http.Head(fmt.Sprintf("http://%s/src/%s?x-id=%d", s3, source.Key(fmt.Sprint("file", i), size), i))
 		kit.Check(t, err)
-		if kit.Check(t, resp.Body.Close()); resp.StatusCode != http.StatusOK || resp.Header.Get("X-Tiercache-Node") != owner {
+		kit.Check(t, resp.Body.Close())
+		if resp.StatusCode != http.StatusOK || resp.Header.Get("X-Tiercache-Node") != owner {
 			t.Errorf("file %d is on %s, and over S3 gives %s, %v", i, owner, resp.Status, resp.Header)
 		}
 	}

@@ -39,7 +39,8 @@ It exits with 1 if any is left damaged.`,
 			}
 			var damaged server.Selection
 			for _, f := range files {
-				if damaged.Keys = append(damaged.Keys, f.Path); !asJSON {
+				damaged.Keys = append(damaged.Keys, f.Path)
+				if !asJSON {
 					fmt.Fprintf(cmd.OutOrStdout(), "%s: damaged in blocks %v\n", client.Text(f.Path), f.Blocks)
 				}
 			}

@@ -47,7 +47,8 @@ func (f *nodeFlags) build() (clients []*client.Client, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if addr = localURL(cfg.Server); token == "" {
+		addr = localURL(cfg.Server)
+		if token == "" {
 			source = cmp.Or(source, cfg.Server.Tokens.Admin, cfg.Server.Tokens.Write, cfg.Server.Tokens.Read)
 		}
 	}

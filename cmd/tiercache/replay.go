@@ -108,7 +108,8 @@ whose origin must be a replay source.`,
 			}
 			return play(t)
 		}
-		if s.Seed = run.Seed; run.source == "" {
+		s.Seed = run.Seed
+		if run.source == "" {
 			url, stop, err := startSource(s, "127.0.0.1:0")
 			if err != nil {
 				return err

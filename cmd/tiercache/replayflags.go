@@ -81,13 +81,15 @@ func (f *runFlags) coordinator(cmd *cobra.Command, log string) (*replay.Coordina
 	if f.Opens, err = replay.ReadLog(in); err != nil {
 		return nil, fmt.Errorf("%s: %w", log, err)
 	}
-	if f.Opens = slices.DeleteFunc(f.Opens, func(o replay.Open) bool { return o.At < f.from }); len(f.Opens) == 0 {
+	f.Opens = slices.DeleteFunc(f.Opens, func(o replay.Open) bool { return o.At < f.from })
+	if len(f.Opens) == 0 {
 		return nil, errors.New("--from is past the end of the log")
 	}
 	for i := range f.Opens {
 		f.Opens[i].At -= f.from
 	}
-	if f.Profiles = []byte(replay.DefaultProfiles); f.profiles != "" {
+	f.Profiles = []byte(replay.DefaultProfiles)
+	if f.profiles != "" {
 		if f.Profiles, err = os.ReadFile(f.profiles); err != nil {
 			return nil, err
 		}
@@ -112,7 +114,8 @@ func (f *runFlags) play(cmd *cobra.Command, log string, drive func(context.Conte
 		format, end = "\r\x1b[K%s", "\r\x1b[K"
 	}
 	report, err := drive(cmd.Context(), c, func(line string) { fmt.Fprintf(cmd.ErrOrStderr(), format, line) })
-	if fmt.Fprint(cmd.ErrOrStderr(), end); err != nil {
+	fmt.Fprint(cmd.ErrOrStderr(), end)
+	if err != nil {
 		return err
 	}
 	if f.source != "" {

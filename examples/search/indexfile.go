@@ -50,7 +50,8 @@ func (f *indexFile) begin() {
 func (f *indexFile) end() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.searches--; f.searches == 0 {
+	f.searches--
+	if f.searches == 0 {
 		for _, v := range f.views {
 			v.Release()
 		}

@@ -76,7 +76,8 @@ func (r *Reader) Close() error {
 }
 
 func (r *Reader) take(n int) []byte {
-	if r.Require(n >= 0 && n <= len(r.rest)); r.bad {
+	r.Require(n >= 0 && n <= len(r.rest))
+	if r.bad {
 		return nil
 	}
 	b := r.rest[:n]
@@ -95,7 +96,8 @@ func (r *Reader) Uint() uint64 {
 // Int reads what [Writer.Int] wrote, which may be no more than limit.
 func (r *Reader) Int(limit int64) int64 {
 	v := r.Uint()
-	if r.Require(limit >= 0 && v <= uint64(limit)); r.bad {
+	r.Require(limit >= 0 && v <= uint64(limit))
+	if r.bad {
 		return 0
 	}
 	return int64(v)

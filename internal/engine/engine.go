@@ -208,7 +208,8 @@ func (en *Engine) Close() error {
 			return err
 		case <-time.After(time.Second):
 		}
-		if slow += time.Second; !slices.ContainsFunc(en.table.Disks(), admission.Disk.Slow) {
+		slow += time.Second
+		if !slices.ContainsFunc(en.table.Disks(), admission.Disk.Slow) {
 			slow = 0
 		}
 		if slow >= closePatience || waited >= closeLimit {

@@ -77,7 +77,8 @@ func Verify(ctx context.Context, cfg policies.Config, repair bool, opts Options)
 	var problems []string
 	summary, err := en.assemble(cfg, true)
 	if errors.Is(err, workingset.ErrDamaged) {
-		if problems = []string{err.Error()}; !repair {
+		problems = []string{err.Error()}
+		if !repair {
 			return stats.VerifyReport{Problems: problems}, nil
 		}
 		en = newEngine(opts)

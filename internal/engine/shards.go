@@ -61,7 +61,8 @@ func (en *Engine) shardLocked(name shardName) *Shard {
 	}
 	if o := en.mu.origins[name.origin]; o != nil && en.mu.shards[name] == nil {
 		state := en.mu.dormant[name]
-		if delete(en.mu.dormant, name); state == nil {
+		delete(en.mu.dormant, name)
+		if state == nil {
 			state = en.newShardStateLocked(name)
 		}
 		state.origin, state.commits = o, en.commits.NewShard(o, &state.counters)
@@ -156,7 +157,8 @@ func (s *Shard) leave() {
 	if useless || s.counters.Files.Load() > 0 {
 		s.onTrial.Store(false)
 	}
-	if en.mu.Unlock(); useless {
+	en.mu.Unlock()
+	if useless {
 		en.reap()
 	}
 }
@@ -183,7 +185,8 @@ func (en *Engine) split(path string) (shard shardName, name string, s *Shard, er
 	prefix := strings.TrimSuffix(key[:len(key)-len(name)], "/")
 	en.mu.RLock()
 	defer en.mu.RUnlock()
-	if shard = (shardName{origin, prefix}); en.mu.shards[shard] == nil && len(en.mu.shards) >= cfg.Server.MaxShards {
+	shard = (shardName{origin, prefix})
+	if en.mu.shards[shard] == nil && len(en.mu.shards) >= cfg.Server.MaxShards {
 		shard.prefix, name = "", key
 	}
 	return shard, name, en.mu.shards[shard], nil

@@ -58,7 +58,8 @@ func loadKeys(cfg []policies.S3Key) (map[string]*Key, error) {
 		if err != nil {
 			return nil, fmt.Errorf("the secret of %s: %w", k.ID, err)
 		}
-		if keys[k.ID] = (&Key{secret, Read, k.Origins}); k.Access == "write" {
+		keys[k.ID] = (&Key{secret, Read, k.Origins})
+		if k.Access == "write" {
 			keys[k.ID].Right = Write
 		}
 	}

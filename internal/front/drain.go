@@ -55,7 +55,8 @@ func (n *Node) Serve(ctx context.Context) (err error) {
 	var shutdowns sync.WaitGroup
 	for i, s := range services {
 		shutdowns.Go(func() {
-			if errs[i] = s.Shutdown(drain); errors.Is(errs[i], context.DeadlineExceeded) {
+			errs[i] = s.Shutdown(drain)
+			if errors.Is(errs[i], context.DeadlineExceeded) {
 				n.Logger.Warn("breaking off requests that outlasted the shutdown", "waited", drainFor)
 				errs[i] = nil
 			}

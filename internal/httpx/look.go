@@ -65,7 +65,8 @@ func firstByte(ask func(Question) (*http.Response, error)) (_ *http.Response, si
 		return none, -1, err
 	}
 	defer resp.Body.Close()
-	if size = Describe("", resp).Size; size < 0 && resp.StatusCode == http.StatusOK && ended(resp.Body) {
+	size = Describe("", resp).Size
+	if size < 0 && resp.StatusCode == http.StatusOK && ended(resp.Body) {
 		size = 0
 	} else if resp.ContentLength == 1 {
 		_, _ = resp.Body.Read(make([]byte, 2)) // so that the connection is used again

@@ -107,7 +107,8 @@ type unsized struct {
 
 func (u *unsized) Read(p []byte) (int, error) {
 	n, err := u.ReadCloser.Read(p[:min(int64(len(p)), u.left)])
-	if u.left -= int64(n); n > 0 && u.left == 0 && err == nil && !ended(u.ReadCloser) {
+	u.left -= int64(n)
+	if n > 0 && u.left == 0 && err == nil && !ended(u.ReadCloser) {
 		return 0, errors.New("origin sent more than the file's size, or broke off at its end")
 	}
 	return n, err

@@ -15,7 +15,8 @@ func ParseDuration(s string) (time.Duration, error) {
 	var days float64
 	if m := leadingDays.FindStringSubmatch(s); m != nil {
 		days, _ = strconv.ParseFloat(m[1], 64)
-		if s = m[2]; s == "" {
+		s = m[2]
+		if s == "" {
 			s = "0"
 		}
 	}

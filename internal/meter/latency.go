@@ -35,7 +35,8 @@ func sumLatencies(shards []*Counters) stats.Latency {
 		l.SumSeconds += float64(c.Latency.nanos.Load()) / 1e9
 	}
 	for i, n := range counts {
-		if l.Count += n; i < latencyBuckets {
+		l.Count += n
+		if i < latencyBuckets {
 			l.Buckets[latencyBound(i)] = uint64(l.Count)
 		}
 	}

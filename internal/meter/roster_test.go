@@ -13,7 +13,8 @@ func TestTotalsAndSeriesNeverFall(t *testing.T) {
 		shards[i].Tier1.Hits.Add(10)
 		r.Join(&shards[i])
 	}
-	if shards[0].Files.Add(1); r.Leave(&shards[0]) {
+	shards[0].Files.Add(1)
+	if r.Leave(&shards[0]) {
 		t.Error("a shard left while the table had a file of it")
 	}
 	before := r.Sum().Tier1

@@ -5,7 +5,8 @@ import "testing"
 func TestElementsNeverMove(t *testing.T) {
 	var a Array[int]
 	first := a.Grow(3)
-	if *a.Grow(5 * PageLen) = 7; a.At(3) != first || *a.At(5 * PageLen) != 7 || a.Len() != 6*PageLen {
+	*a.Grow(5 * PageLen) = 7
+	if a.At(3) != first || *a.At(5 * PageLen) != 7 || a.Len() != 6*PageLen {
 		t.Errorf("after growing to %d elements, they are not where they were", a.Len())
 	}
 }

@@ -57,7 +57,8 @@ func PageCacheUse(t testing.TB, dir string) (total int64) {
 func NeedEvictablePages(t testing.TB) {
 	const tmpfs, overlay = 0x01021994, 0x794c7630
 	var fs syscall.Statfs_t
-	if Check(t, syscall.Statfs(t.TempDir(), &fs)); runtime.GOOS != "linux" || fs.Type == tmpfs || fs.Type == overlay {
+	Check(t, syscall.Statfs(t.TempDir(), &fs))
+	if runtime.GOOS != "linux" || fs.Type == tmpfs || fs.Type == overlay {
 		t.Skip("needs Linux, and temporary files on a disk's own file system")
 	}
 }

@@ -56,7 +56,8 @@ func (x *Xrootd) Start(t testing.TB, program string) (kill func()) {
 	t.Helper()
 	cmd := exec.Command(Program(t, program, "apt-get install xrootd-server"), "-I", "v4", "-c", filepath.Join(x.dir, "config"),
 		"-s", filepath.Join(x.dir, program+".own.pid")) // or it needs a file in /tmp, which another user may have
-	if cmd.Dir = x.dir; os.Getuid() == 0 {
+	cmd.Dir = x.dir
+	if os.Getuid() == 0 {
 		const nobody = 65534
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	}

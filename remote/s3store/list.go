@@ -45,7 +45,8 @@ func (s *Store) List(ctx context.Context, dir, token string) (remote.Page, error
 }
 
 func (s *Store) pageOf(out *s3.ListObjectsV2Output, prefix string) (page remote.Page, err error) {
-	if page.Next = aws.ToString(out.NextContinuationToken); out.IsTruncated != nil && !*out.IsTruncated {
+	page.Next = aws.ToString(out.NextContinuationToken)
+	if out.IsTruncated != nil && !*out.IsTruncated {
 		page.Next = ""
 	}
 	switch {
@@ -56,7 +57,8 @@ func (s *Store) pageOf(out *s3.ListObjectsV2Output, prefix string) (page remote.
 	}
 	// place returns the key, in the store's terms, of what is listed. That of a directory ends in a slash.
 	place := func(listed *string) (key string, err error) {
-		if key = aws.ToString(listed); out.EncodingType == types.EncodingTypeUrl {
+		key = aws.ToString(listed)
+		if out.EncodingType == types.EncodingTypeUrl {
 			key, err = url.QueryUnescape(key)
 		}
 		name, within := strings.CutPrefix(key, prefix)

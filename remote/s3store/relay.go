@@ -100,7 +100,8 @@ func resetIfCut(ctx context.Context, body io.Reader, length int64) (context.Cont
 
 func (b *cutBody) Read(p []byte) (int, error) {
 	n, err := b.Reader.Read(p)
-	if b.left.Add(-int64(n)); err != nil {
+	b.left.Add(-int64(n))
+	if err != nil {
 		b.reset()
 	}
 	return n, err

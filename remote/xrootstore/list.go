@@ -55,7 +55,8 @@ func (s *Store) holders(ctx context.Context, path string) (servers []string, err
 		}
 	}
 	manager := c.manager
-	if s.pool.put(c); !manager {
+	s.pool.put(c)
+	if !manager {
 		return []string{s.address}, nil
 	}
 	const byName = 0x0501
@@ -75,7 +76,8 @@ func (s *Store) holders(ctx context.Context, path string) (servers []string, err
 				}
 				return nil
 			})
-		if s.pool.put(c); err != nil && (i == 0 || !errors.Is(err, fs.ErrNotExist)) {
+		s.pool.put(c)
+		if err != nil && (i == 0 || !errors.Is(err, fs.ErrNotExist)) {
 			return nil, err
 		}
 	}
@@ -92,7 +94,8 @@ func plainAddress(address string) string {
 
 func (s *Store) addEntries(server string, page *remote.Page, seen map[string]bool, dir, text string) error {
 	text, withStat := strings.CutPrefix(text, xrootx.StatListing)
-	if text = strings.Trim(text, "\n"); text == "" {
+	text = strings.Trim(text, "\n")
+	if text == "" {
 		return nil
 	}
 	lines := strings.Split(text, "\n")

@@ -127,7 +127,8 @@ func (b *body) fill() error {
 		return io.EOF
 	}
 	p := b.asked[0]
-	if b.asked = b.asked[1:]; p.read.body == nil { // else it has come out of turn
+	b.asked = b.asked[1:]
+	if p.read.body == nil { // else it has come out of turn
 		p.read.body = b.buffer[:0]
 	}
 	read, err := c.await(b.ctx, p.read)

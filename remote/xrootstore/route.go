@@ -81,7 +81,8 @@ func (s *Store) routeAround(ctx context.Context, tried []string, first string, r
 			}
 			continue
 		}
-		if cause = "enoent"; !errors.Is(err, fs.ErrNotExist) {
+		cause = "enoent"
+		if !errors.Is(err, fs.ErrNotExist) {
 			cause, failure = "srverr", cmp.Or(failure, err)
 			s.failures.note(ctx, at.address, err)
 		}
@@ -108,10 +109,12 @@ func (s *Store) send(ctx context.Context, to hop, r xrootx.Request) (c *conn, re
 		return nil, nil, err
 	}
 	limit := maxReply
-	if r.Data = []byte(to.target()); r.Code == xrootx.Dirlist {
+	r.Data = []byte(to.target())
+	if r.Code == xrootx.Dirlist {
 		limit = maxListing
 	}
-	if c = s.pool.take(ctx, func(c *conn) bool { return c.address == to.address }); c != nil {
+	c = s.pool.take(ctx, func(c *conn) bool { return c.address == to.address })
+	if c != nil {
 		if reply, err = c.ask(ctx, r, limit); c.broken == nil || ctx.Err() != nil {
 			return c, reply, err
 		}

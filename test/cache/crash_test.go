@@ -117,7 +117,8 @@ func (v victimSpec) kill(t *testing.T, after time.Duration) map[string][]int {
 		_, _ = fmt.Sscan(lines.Text(), &word, &n)
 		said[word] = append(said[word], n)
 	}
-	if _ = cmd.Wait(); cmd.ProcessState.Exited() {
+	_ = cmd.Wait()
+	if cmd.ProcessState.Exited() {
 		t.Fatalf("the victim of round %d ended by itself", v.Round)
 	}
 	return said

@@ -164,7 +164,8 @@ func TestOneOfThreeRealFileSystemsFails(t *testing.T) {
 	kit.Check(t, c.Sync(t.Context()))
 	before := c.Stats().Admission.Disks
 	together(5, func(i int) {
-		if readAll(); i == 0 {
+		readAll()
+		if i == 0 {
 			equal(t, "the shutdown's error", kit.ShutDown(dirs[1]), nil)
 		}
 		readAll()

@@ -122,7 +122,8 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 				arrive := [2]chan struct{}{make(chan struct{}), make(chan struct{})}
 				r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, serve http.HandlerFunc) {
 					reply := httptest.NewRecorder()
-					if serve(reply, req); c.edit != nil {
+					serve(reply, req)
+					if c.edit != nil {
 						c.edit(reply.Header())
 					}
 					if i := asked.Add(1) - 1; i < 2 {
@@ -148,7 +149,8 @@ func TestTheLaterOfTwoLookUpsPrevails(t *testing.T) {
 					return got
 				}
 				set := func(content string) {
-					if r.origin.Delete("f"); content != none {
+					r.origin.Delete("f")
+					if content != none {
 						r.origin.Put("f", []byte(content))
 					}
 				}

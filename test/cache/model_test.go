@@ -90,7 +90,8 @@ func (m *model) step() {
 		{14, m.openFile}, {40, m.readSome}, {4, m.release}, {6, m.overwrite}, {6, m.write}, {2, m.remove}, {2, m.commitAll},
 		{4, m.manage}, {3, m.reconfigure}, {5, m.wait}, {4, m.breakSomething}, {4, m.mend}, {2, m.rot}, {2, m.audit}, {2, m.reopen},
 	} {
-		if n -= op.weight; n < 0 {
+		n -= op.weight
+		if n < 0 {
 			op.do()
 			return
 		}

@@ -67,7 +67,8 @@ func TestAConfirmationCostsOneRequestAndNoBytes(t *testing.T) {
 		r.readFile(name(r, "f", 10*kib))
 		r.requests()
 		for _, changed := range []int{0, 11 * kib} {
-			if time.Sleep(time.Minute); changed > 0 {
+			time.Sleep(time.Minute)
+			if changed > 0 {
 				r.put("f", changed)
 			}
 			equal(r, "bytes", r.fetched(func() { r.read(r.openAt("f", 0, mib), 0, len(r.files["f"])) }), changed)

@@ -58,7 +58,8 @@ func TestOverwriteNeverMixesVersions(t *testing.T) {
 func testOverwrite(r *rig, newSize int, validator, cached string) {
 	put := func(seed uint64, size int) {
 		r.files["f"] = kit.Data(seed, size)
-		if r.origin.Put("f", r.files["f"]); validator == "time only" {
+		r.origin.Put("f", r.files["f"])
+		if validator == "time only" {
 			r.origin.PutAs("f", r.files["f"], "")
 		}
 	}
@@ -116,7 +117,8 @@ func shiftRange(by int) kit.Fault {
 func recorded(change func(rec *httptest.ResponseRecorder)) kit.Fault {
 	return func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 		rec := httptest.NewRecorder()
-		if serve(rec, r); rec.Code == http.StatusPartialContent {
+		serve(rec, r)
+		if rec.Code == http.StatusPartialContent {
 			change(rec)
 		}
 		maps.Copy(w.Header(), rec.Header())

@@ -378,7 +378,8 @@ type lateStat struct {
 func (s *lateStat) Stat(ctx context.Context, key string) (remote.Object, error) {
 	obj, err := s.Store.Stat(ctx, key)
 	first := false
-	if s.once.Do(func() { first = true }); first {
+	s.once.Do(func() { first = true })
+	if first {
 		<-s.deliver
 	}
 	return obj, err

@@ -146,7 +146,8 @@ func TestGoSDK(t *testing.T) {
 		got, err := c.GetObject(t.Context(), &sdk.GetObjectInput{Bucket: new("lake"), Key: new("k"), IfMatch: put.ETag})
 		kit.Check(t, err)
 		body, err := io.ReadAll(got.Body)
-		if kit.Check(t, got.Body.Close()); err != nil || !bytes.Equal(body, data) {
+		kit.Check(t, got.Body.Close())
+		if err != nil || !bytes.Equal(body, data) {
 			t.Errorf("%d bytes came back as %d: %v", size, len(body), err)
 		}
 	}
@@ -165,7 +166,8 @@ func TestMinio(t *testing.T) {
 			obj, err := c.GetObject(t.Context(), "lake", "k", minio.GetObjectOptions{})
 			kit.Check(t, err)
 			body, err := io.ReadAll(obj)
-			if kit.Check(t, obj.Close()); err != nil || !bytes.Equal(body, data) {
+			kit.Check(t, obj.Close())
+			if err != nil || !bytes.Equal(body, data) {
 				t.Errorf("with %v, %d bytes came back as %d: %v", checksum, size, len(body), err)
 			}
 		}

@@ -85,12 +85,14 @@ func (p *peer) fire(event string) {
 
 func (p *peer) send(ctx context.Context, r request) reply {
 	p.requests.Add(1)
-	if p.fire("before " + r.String()); p.down.Load() || ctx.Err() != nil {
+	p.fire("before " + r.String())
+	if p.down.Load() || ctx.Err() != nil {
 		return reply{err: errNetwork}
 	}
 	rep := p.c.serve(r)
 	p.listed.Add(int64(len(rep.page.Objects)))
-	if p.fire("after " + r.String()); p.down.Load() || ctx.Err() != nil {
+	p.fire("after " + r.String())
+	if p.down.Load() || ctx.Err() != nil {
 		return reply{err: cmp.Or(context.Cause(ctx), errNetwork)}
 	}
 	if r.op == "put" && strings.HasPrefix(r.key, commitsDir) && p.terse {

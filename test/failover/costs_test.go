@@ -68,7 +68,8 @@ func TestIdleRecoverWarmsOnlyForANewWorkingSet(t *testing.T) {
 		}
 		got := fmt.Sprint(downloads(), downloads())
 		kit.Check(c, a.SaveWorkingSet(c.Context()))
-		if got += fmt.Sprint(" ", downloads(), downloads()); got != "1 0 1 0" {
+		got += fmt.Sprint(" ", downloads(), downloads())
+		if got != "1 0 1 0" {
 			c.Errorf("blocks warmed by each Recover: %s", got)
 		}
 	})
@@ -181,7 +182,8 @@ func TestDroppedShardLeavesOnlyItsCounts(t *testing.T) {
 		kit.Check(c, stale.Drop(c.Context()))
 		a.commit("2", "f")
 		synctest.Wait()
-		if runtime.GC(); handle.Value() != nil {
+		runtime.GC()
+		if handle.Value() != nil {
 			c.Error("the dropped shard is still on the heap")
 		}
 	})

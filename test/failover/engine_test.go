@@ -97,7 +97,8 @@ func (e *engine) add(ctx context.Context, name string) {
 		e.remove(ctx, name)
 		err = e.write(ctx, name, data)
 	}
-	if e.sim.logf("%v writes %s to %s: %v", e.host, data, name, err); err == nil {
+	e.sim.logf("%v writes %s to %s: %v", e.host, data, name, err)
+	if err == nil {
 		e.pending[name], e.host.wrote[data] = data, true
 	}
 }

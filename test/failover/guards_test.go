@@ -52,7 +52,8 @@ func TestEveryGuardIsNeeded(t *testing.T) {
 	for _, g := range guards {
 		path := filepath.Join(kit.Root(), "internal", "engine", g.file)
 		source, err := os.ReadFile(path)
-		if kit.Check(t, err); bytes.Count(source, []byte(g.with)) != 1 {
+		kit.Check(t, err)
+		if bytes.Count(source, []byte(g.with)) != 1 {
 			t.Fatalf("%s no longer has %q, once", g.file, g.with)
 		}
 		if *tryGuards {

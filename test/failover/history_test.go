@@ -93,7 +93,8 @@ func (h *history) attempt(c tiercache.Commit) *attempt {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	a := h.attempts[string(c.Metadata)]
-	if h.seen[c.Generation] = a; a != nil && slices.Contains(a.unsure, h.seen[c.Generation-1]) {
+	h.seen[c.Generation] = a
+	if a != nil && slices.Contains(a.unsure, h.seen[c.Generation-1]) {
 		a.parent = h.seen[c.Generation-1]
 	}
 	return a

@@ -34,7 +34,8 @@ func TestNoNodeBuildsOnAHistoryThatWasReplaced(t *testing.T) {
 						}
 					})
 					c.wantError(a.try("a"), tiercache.ErrCommitConflict)
-					if b.commit("b", "f"); c.Failed() {
+					b.commit("b", "f")
+					if c.Failed() {
 						c.Fatalf("when %s %s, with %d commits of a rival", name, pause, rivals)
 					}
 					replica.recovers("b f=b")
@@ -103,7 +104,8 @@ func TestFallbackIsToTheTrueAncestor(t *testing.T) {
 		a.retain()
 		c.set(manifest(3), []byte("rot"))
 		_, err := c.start().Recover(c.Context())
-		if c.wantError(err, tiercache.ErrCorrupt); !strings.Contains(err.Error(), "no earlier commit") {
+		c.wantError(err, tiercache.ErrCorrupt)
+		if !strings.Contains(err.Error(), "no earlier commit") {
 			c.Errorf("the error is %v", err)
 		}
 		c.set(manifest(2), other.clone().objects[manifest(2)].data)

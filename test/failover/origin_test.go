@@ -50,7 +50,8 @@ func (b *bucket) set(key string, data []byte) {
 }
 
 func (b *bucket) setLocked(key string, data []byte) {
-	if b.changes++; data == nil {
+	b.changes++
+	if data == nil {
 		delete(b.objects, key)
 		return
 	}

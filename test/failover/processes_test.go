@@ -28,7 +28,8 @@ var writeTo = flag.String("write-to", "", "run as a writer on this endpoint, wit
 
 func TestMain(m *testing.M) {
 	kit.Isolate()
-	if flag.Parse(); *writeTo != "" {
+	flag.Parse()
+	if *writeTo != "" {
 		log.Fatal(writeForever(*writeTo))
 	}
 	os.Exit(m.Run())
@@ -79,8 +80,11 @@ func writeForever(endpoint string) error {
 			id, name := fmt.Sprintf("%08x", rand.Uint32()), fmt.Sprint("_", rand.IntN(5))
 			if s.Files[name] != "" {
 				delete(s.Files, name)
-			} else if s.Files[name], err = id, n.Remove(ctx, name); err == nil {
-				err = n.write(ctx, name, id)
+			} else {
+				s.Files[name], err = id, n.Remove(ctx, name)
+				if err == nil {
+					err = n.write(ctx, name, id)
+				}
 			}
 			if err == nil {
 				s.Commits = append(s.Commits, id)

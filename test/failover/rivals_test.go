@@ -24,7 +24,8 @@ func TestCommitIsWholeOrAConflictWhereverItsFileIsReplaced(t *testing.T) {
 			b.recovers("1")
 			var removal error
 			a.once(pause, func() {
-				if removal = b.Remove(c.Context(), "f"); removal == nil {
+				removal = b.Remove(c.Context(), "f")
+				if removal == nil {
 					b.put("f", "b")
 				}
 			})

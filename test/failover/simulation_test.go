@@ -36,7 +36,8 @@ func TestSimulation(t *testing.T) {
 	for seed := first; seed < first+uint64(cmp.Or(*seeds, n)) && !t.Failed(); seed++ {
 		synctest.Test(t, func(t *testing.T) {
 			s := newSimulation(t, seed, &total)
-			if s.run(); s.failure != "" {
+			s.run()
+			if s.failure != "" {
 				t.Errorf("seed %d: %s", seed, s.failure)
 			}
 		})
@@ -169,7 +170,8 @@ func (s *simulation) crash(h *host) {
 	}
 	s.logf("%v crashes; it keeps its disk: %v", h, keep)
 	s.stop(h)
-	if h.dir = dir; !keep {
+	h.dir = dir
+	if !keep {
 		h.unsure = nil
 	}
 	s.start(h)

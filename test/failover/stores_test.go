@@ -47,7 +47,8 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 	}{
 		"S3": {quirk: func(http.ResponseWriter, *http.Request) bool { return false }},
 		"GCS": {quirk: func(w http.ResponseWriter, r *http.Request) bool {
-			if ignoring(w, r); r.Header.Get(googleHeader) == "0" {
+			ignoring(w, r)
+			if r.Header.Get(googleHeader) == "0" {
 				r.Header.Set("If-None-Match", "*")
 			}
 			return false
@@ -81,7 +82,8 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 			if err == nil {
 				requests.Store(0)
 				_, err = n.Commit(t.Context(), []string{"f"})
-				if kit.Check(t, err); !c.warns && c.setting == "" && requests.Load() > 6 {
+				kit.Check(t, err)
+				if !c.warns && c.setting == "" && requests.Load() > 6 {
 					t.Errorf("a commit took %d HTTP requests", requests.Load())
 				}
 			}
@@ -135,7 +137,8 @@ func onQuirkyS3(t *testing.T, conditionalWrites string, q quirk) policies.Config
 	s3 := gofakes3.New(backend).Server()
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
-		if r.Body = io.NopCloser(bytes.NewReader(body)); !q(w, r) {
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		if !q(w, r) {
 			s3.ServeHTTP(w, r)
 		}
 	}))

@@ -67,7 +67,8 @@ func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 			}
 			files += checkCopies(t, filepath.Join(r.dir, "out"))
 		}
-		if t.Logf("with %q: %d files", yaml, files); files < rounds*4*10 {
+		t.Logf("with %q: %d files", yaml, files)
+		if files < rounds*4*10 {
 			t.Error("that proves little")
 		}
 	}
@@ -81,7 +82,8 @@ func checkCopies(t *testing.T, dir string) (files int) {
 		got, err := os.ReadFile(path)
 		var key string
 		var version uint64
-		if _, _ = fmt.Sscanln(string(got), &key, &version); !strings.HasSuffix(path, "/"+key) || !bytes.Equal(got, content(key, version)) {
+		_, _ = fmt.Sscanln(string(got), &key, &version)
+		if !strings.HasSuffix(path, "/"+key) || !bytes.Equal(got, content(key, version)) {
 			t.Errorf("%s, of %d bytes, is no version", path, len(got))
 		}
 		files++

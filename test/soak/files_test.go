@@ -90,7 +90,8 @@ func visit(random *rand.Rand, open way) (bytes, version int64, err error) {
 		if !matches(name, version, p, off) {
 			return bytes, version, fmt.Errorf("%w: %d of %s at %d", errWrong, n, name, off)
 		}
-		if bytes, off = bytes+n, off+step; step == 0 {
+		bytes, off = bytes+n, off+step
+		if step == 0 {
 			off = random.Int64N(size - n)
 		}
 	}

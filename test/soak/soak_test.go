@@ -100,7 +100,8 @@ func rot(random *rand.Rand, dir string) {
 	case 1:
 		_ = os.Remove(f.Name())
 	default:
-		if _, _ = f.ReadAt(b, off); b[0] != 0 { // else it may be a hole
+		_, _ = f.ReadAt(b, off)
+		if b[0] != 0 { // else it may be a hole
 			_, _ = f.WriteAt([]byte{^b[0]}, off)
 		}
 	}
@@ -162,14 +163,16 @@ func TestEveryFrontAtOnce(t *testing.T) {
 					before := lives.Load()
 					n, version, err := visit(random, open)
 					newest = max(newest, version)
-					if total += n; errors.Is(err, errWrong) || (err != nil && before%2 == 1 && lives.Load() == before) {
+					total += n
+					if errors.Is(err, errWrong) || (err != nil && before%2 == 1 && lives.Load() == before) {
 						t.Errorf("%s: %v", name, err)
 						return
 					} else if err != nil {
 						time.Sleep(10 * time.Millisecond)
 					}
 				}
-				if t.Logf("%s read %d MiB", name, total/mib); kit.Long() && time.Since(time.Unix(newest, 0)) > time.Minute {
+				t.Logf("%s read %d MiB", name, total/mib)
+				if kit.Long() && time.Since(time.Unix(newest, 0)) > time.Minute {
 					t.Errorf("%s read no version of the last minute", name)
 				}
 			})
@@ -178,7 +181,8 @@ func TestEveryFrontAtOnce(t *testing.T) {
 
 	random, samples := rand.New(rand.NewPCG(s.Seed, 1)), map[string][]float64{}
 	for began, born := time.Now(), time.Now(); time.Since(began) < length && !t.Failed(); time.Sleep(100 * time.Millisecond) {
-		if rot(random, dir); time.Since(born) < life {
+		rot(random, dir)
+		if time.Since(born) < life {
 			continue
 		} else if time.Since(began) > length/3 && lives.Load() > 1 {
 			for name, value := range gauges(t, web) {
@@ -197,7 +201,8 @@ func TestEveryFrontAtOnce(t *testing.T) {
 		median := func(part []float64) float64 { return slices.Sorted(slices.Values(part))[len(part)/2] }
 		if n := len(values) / 5; kit.Long() {
 			early, late := median(values[n:2*n]), median(values[4*n:])
-			if t.Logf("%s: %.0f in the second fifth, %.0f in the last", name, early, late); late > 1.25*early+8 {
+			t.Logf("%s: %.0f in the second fifth, %.0f in the last", name, early, late)
+			if late > 1.25*early+8 {
 				t.Errorf("%s grows", name)
 			}
 		}

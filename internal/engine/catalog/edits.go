@@ -135,7 +135,8 @@ func (c *Catalog) editAsOfLocked(name tiers.Name, asOf versions.Stamp, edit func
 	if r == nil || r.began.After(asOf) {
 		return was, now
 	}
-	if was, now = r.apply(base, edit); was != now {
+	was, now = r.apply(base, edit)
+	if was != now {
 		folds := len(r.changes) > maxChanges
 		if folds {
 			r.fold()

@@ -92,7 +92,8 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	var bad error
 	err := t.origin.ListFor(ctx, fl.Question, fl.dir.Key, t.counters, func(page remote.Page) bool {
 		fl.pages.Add(1)
-		if bad = t.addPage(listing, fl.dir, page); bad == nil && page.Next != "" {
+		bad = t.addPage(listing, fl.dir, page)
+		if bad == nil && page.Next != "" {
 			whole = t.goOn(fl)
 		}
 		return bad == nil && whole
@@ -100,7 +101,8 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	if !whole {
 		return
 	}
-	if fl.err = cmp.Or(err, bad); fl.err == nil {
+	fl.err = cmp.Or(err, bad)
+	if fl.err == nil {
 		listing = listing.sorted()
 	}
 	t.mu.Lock()
@@ -186,7 +188,8 @@ func (c *Catalog) goOn(fl *flight) bool {
 }
 
 func (c *Catalog) landLocked(fl *flight) {
-	if c.mu.flights[fl.dir] = slices.DeleteFunc(c.mu.flights[fl.dir], func(other *flight) bool { return other == fl }); len(c.mu.flights[fl.dir]) == 0 {
+	c.mu.flights[fl.dir] = slices.DeleteFunc(c.mu.flights[fl.dir], func(other *flight) bool { return other == fl })
+	if len(c.mu.flights[fl.dir]) == 0 {
 		delete(c.mu.flights, fl.dir)
 	}
 }
@@ -204,18 +207,21 @@ func (c *Catalog) installLocked(fl *flight, listed *Listing) probe {
 		r.apply(n.name, n.edit)
 	}
 	r.fold()
-	if fl.listing, r.count = r.base, r.base.Len(); r.count > 0 {
+	fl.listing, r.count = r.base, r.base.Len()
+	if r.count > 0 {
 		fl.err = nil // this node has written there meanwhile
 	}
 	result := probe{r.ended, fl.err, fl.err == nil && r.count == 0}
 	if old := c.recordLocked(fl.dir); fl.overtaken || (old != nil && old.began.After(fl.began)) {
 		return result
 	}
-	if c.mu.probes.Add(fl.dir, result); fl.err != nil {
+	c.mu.probes.Add(fl.dir, result)
+	if fl.err != nil {
 		c.absentLocked(fl.dir)
 		return result
 	}
-	if c.replaceLocked(r); r.occupied() {
+	c.replaceLocked(r)
+	if r.occupied() {
 		c.existsLocked(fl.dir)
 	} else if listed.Len() > 0 { // this node has emptied it meanwhile
 		c.shrunkLocked(fl.dir)

@@ -103,7 +103,8 @@ func (l *Listing) decode(at uint32) Entry {
 	e := Entry{Name: string(l.name(at))}
 	_, details := l.raw(at)
 	r := codec.NewReader(details)
-	if r.Flags(&e.File, &e.Dir, &e.unsure); e.File {
+	r.Flags(&e.File, &e.Dir, &e.unsure)
+	if e.File {
 		e.Version = r.Object(strings.TrimPrefix(l.dir+"/"+e.Name, "/"))
 	}
 	return e
@@ -112,7 +113,8 @@ func (l *Listing) decode(at uint32) Entry {
 // add appends e. The listing is out of order until [Listing.sorted].
 func (l *Listing) add(e Entry) {
 	details := make(codec.Writer, 0, 96)
-	if details.Flags(e.File, e.Dir, e.unsure); e.File {
+	details.Flags(e.File, e.Dir, e.unsure)
+	if e.File {
 		details.Object(e.Version)
 	}
 	at, w := uint32(len(l.data)), codec.Writer(l.data)
@@ -132,7 +134,8 @@ func (l *Listing) copy(from *Listing, at uint32) {
 func (l *Listing) index(at uint32, details []byte) {
 	var file, dir bool
 	r := codec.NewReader(details)
-	if r.Flags(&file, &dir); dir {
+	r.Flags(&file, &dir)
+	if dir {
 		l.subdirs = append(l.subdirs, at)
 	}
 	l.offsets = append(l.offsets, at)
@@ -164,7 +167,8 @@ func (l *Listing) sorted() *Listing {
 func (l *Listing) merge(offsets []uint32) (merged Entry) {
 	for _, at := range offsets {
 		e := l.decode(at)
-		if merged.Name, merged.Dir = e.Name, merged.Dir || e.Dir; e.File {
+		merged.Name, merged.Dir = e.Name, merged.Dir || e.Dir
+		if e.File {
 			merged.File, merged.Version = true, e.Version
 		}
 	}
@@ -182,7 +186,8 @@ func (l *Listing) with(changes map[string]Entry) *Listing {
 		for _, at := range rest[:i] {
 			out.copy(l, at)
 		}
-		if rest = rest[i:]; found {
+		rest = rest[i:]
+		if found {
 			rest = rest[1:]
 		}
 		if e := changes[name]; e.exists() {

@@ -28,7 +28,8 @@ func TestAListingAgreesWithAMap(t *testing.T) {
 		if e := some(); e.exists() {
 			l.add(e)
 			was := want[e.Name]
-			if e.Dir = e.Dir || was.Dir; !e.File {
+			e.Dir = e.Dir || was.Dir
+			if !e.File {
 				e.File, e.Version = was.File, was.Version
 			}
 			want[e.Name] = e
@@ -38,7 +39,8 @@ func TestAListingAgreesWithAMap(t *testing.T) {
 	for round := range 50 {
 		var entries []Entry
 		for _, name := range slices.Sorted(maps.Keys(want)) {
-			if entries = append(entries, want[name]); l.Find(name) != want[name] {
+			entries = append(entries, want[name])
+			if l.Find(name) != want[name] {
 				t.Fatalf("round %d: found %v, want %v", round, l.Find(name), want[name])
 			}
 		}

@@ -55,7 +55,8 @@ func (r *record) find(name string) Entry {
 func (r *record) apply(name string, edit func(*Entry)) (was, now Entry) {
 	was = r.find(name)
 	now = was
-	if edit(&now); now == was {
+	edit(&now)
+	if now == was {
 		return was, now
 	}
 	if r.changes == nil {

@@ -50,7 +50,8 @@ func (t Tree) Opened(e *tiers.Entry, size int64) {
 		if !small(next) {
 			continue
 		}
-		if n, room = n+1, room-next.Version.Size; room < 0 {
+		n, room = n+1, room-next.Version.Size
+		if room < 0 {
 			return
 		}
 		if next.Name > r.sequence.led {
@@ -79,7 +80,8 @@ func (r *sequence) advance(l *Listing, at int) bool {
 	for i := last + 1; expected && i < at; i++ {
 		expected = !small(l.At(i))
 	}
-	switch r.last = string(l.name(l.offsets[at])); {
+	r.last = string(l.name(l.offsets[at]))
+	switch {
 	case expected:
 		r.lead = min(max(2*r.lead, 2), maxLead)
 	case near:

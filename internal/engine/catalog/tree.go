@@ -138,7 +138,8 @@ func (t Tree) Refresh(ctx context.Context, dir string) (*Listing, error) {
 	t.mu.Lock()
 	fl := t.newFlightLocked(t.Name(dir), false)
 	t.mu.Unlock()
-	if t.fly(ctx, fl); fl.err != nil {
+	t.fly(ctx, fl)
+	if fl.err != nil {
 		return nil, fl.err
 	}
 	return fl.listing, nil
@@ -168,13 +169,15 @@ func (t Tree) Fill(ctx context.Context, dir string, each func(dir string, l *Lis
 				}
 				mu.Lock()
 				defer mu.Unlock()
-				if each(dir, l, err); err != nil {
+				each(dir, l, err)
+				if err != nil {
 					return nil
 				}
 				for _, at := range l.subdirs {
 					next = append(next, path.Join(dir, string(l.name(at))))
 				}
-				if room -= recordCost + l.size(); room < 0 {
+				room -= recordCost + l.size()
+				if room < 0 {
 					return ErrTooLarge
 				}
 				return nil
@@ -236,7 +239,8 @@ func (t Tree) listed(ctx context.Context, key string, current bool) (s listedNam
 	defer t.mu.Unlock()
 	s = t.listedLocked(t.Name(key))
 	if r := t.recordLocked(dir); s.exists() && !t.answers(s, key, current) && (!current || t.origin.Revalidate(key) > policies.Immediately) {
-		if r.misses++; r.misses > minMisses+r.count/entriesPerMiss {
+		r.misses++
+		if r.misses > minMisses+r.count/entriesPerMiss {
 			r.misses = 0
 			t.mu.Unlock()
 			_, _ = t.list(ctx, dir) // the look-up will fail too
@@ -358,13 +362,15 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 		return p
 	}
 	fl, err := t.joinLocked(dir, hasFallback)
-	if t.mu.Unlock(); err == nil {
+	t.mu.Unlock()
+	if err == nil {
 		err = t.awaitProbe(ctx, fl, hasFallback)
 	}
 	if err != nil {
 		return probe{err: err}
 	}
-	if p = fl.probe; hasFallback && p.err != nil && !p.unlistable() && !versions.Definite(p.err) {
+	p = fl.probe
+	if hasFallback && p.err != nil && !p.unlistable() && !versions.Definite(p.err) {
 		p.err = origin.ErrNoAnswer
 	}
 	return p
@@ -421,7 +427,8 @@ func (t Tree) Check(ctx context.Context, dir string) (known bool, err error) {
 	known = t.knows(dir)
 	t.mu.Lock()
 	fl, err := t.joinLocked(t.Name(dir), false)
-	if t.mu.Unlock(); err == nil {
+	t.mu.Unlock()
+	if err == nil {
 		err = t.awaitProbe(ctx, fl, known)
 	}
 	if err != nil {

@@ -88,7 +88,8 @@ func (s *Shard) board(ctx context.Context) (board, error) {
 			if id, ok := parseName(brokenPattern, name); ok {
 				b.broken[id] = true
 			} else if id, ok := parseName(verdictPattern, name); ok {
-				if b.verdicts[id] = verdictOfSize(obj.Size); b.verdicts[id] == stands {
+				b.verdicts[id] = verdictOfSize(obj.Size)
+				if b.verdicts[id] == stands {
 					b.top, b.topVerdict = id, obj
 				}
 			}

@@ -76,7 +76,8 @@ func TestRetentionLeavesTheNewestCommitAndASmallBoard(t *testing.T) {
 		kit.Check(t, n.commit(name))
 	}
 	pruned, err := n.Prune(t.Context(), policies.Immediately, false)
-	if kit.Check(t, err); !slices.Equal(pruned.Files, []string{"a", "b", "c", "d"}) || len(pruned.Generations) != 4 {
+	kit.Check(t, err)
+	if !slices.Equal(pruned.Files, []string{"a", "b", "c", "d"}) || len(pruned.Generations) != 4 {
 		t.Errorf("pruned %+v", pruned)
 	}
 	if board, err := os.ReadDir(filepath.Join(origin, commit.Dir, "board")); err != nil || len(board) > 3 {

@@ -48,7 +48,8 @@ func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, 
 		carried, presumed := false, s.standing().own && !s.inRun
 		if e := s.open(name); e != nil {
 			presumed = false
-			if carried = known && e.Status().Committed && e.Object().SameVersion(obj); !carried {
+			carried = known && e.Status().Committed && e.Object().SameVersion(obj)
+			if !carried {
 				obj, known = e.Object(), true
 			}
 			e.Close()

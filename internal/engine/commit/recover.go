@@ -93,7 +93,8 @@ func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Man
 	} else if set == nil {
 		set = s.withBlocks(head)
 	}
-	if s.warmed = want; needed || s.latestWarming() == nil {
+	s.warmed = want
+	if needed || s.latestWarming() == nil {
 		s.startWarming(set)
 	}
 	return cmp.Or(head.Manifest, &workingset.Manifest{Created: set.Created}), nil

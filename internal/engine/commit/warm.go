@@ -51,7 +51,8 @@ func (s *Shard) startWarming(set *workingset.Manifest) {
 		defer close(w.done)
 		defer progress.Running.Store(0)
 		defer cancel()
-		if w.err = s.warm(ctx, set); w.err != nil && ctx.Err() == nil && !errors.Is(w.err, fs.ErrClosed) {
+		w.err = s.warm(ctx, set)
+		if w.err != nil && ctx.Err() == nil && !errors.Is(w.err, fs.ErrClosed) {
 			s.Logger.Warn("part of the working set was not recovered", "shard", s.name().String(), "error", w.err)
 		}
 	}()
@@ -117,7 +118,8 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 	files := make([]*fetch.File, len(set.Files))
 	var wants []want
 	for i, f := range set.Files {
-		if files[i] = s.handle(f); files[i] != nil {
+		files[i] = s.handle(f)
+		if files[i] != nil {
 			defer files[i].Close()
 			wants = appendWants(wants, int32(i), f, set.BlockSize, s.Table.Space(tiers.Tier2).BlockSize)
 		}
@@ -126,7 +128,8 @@ func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
 	var total int64
 	for i, room := 0, s.room(); i < len(wants); i++ {
 		size := int64(files[wants[i].file].Entry().BlockLen(int64(wants[i].Index)))
-		if room -= (size + 4095) &^ 4095; room < 0 {
+		room -= (size + 4095) &^ 4095
+		if room < 0 {
 			wants = wants[:i]
 			break
 		}

@@ -75,7 +75,8 @@ func (r *reader) hold(off, n int64) (data []byte, notable bool) {
 	if r.state.Load() == closed || r.ctx.Err() != nil || r.f.admission.Config().Tier1.Backing == "mapped" {
 		return nil, false
 	}
-	if data, notable = r.entry.Hold(off, n, r.mark(), false); data != nil {
+	data, notable = r.entry.Hold(off, n, r.mark(), false)
+	if data != nil {
 		r.count(tiers.Tier1, off, int(n))
 	}
 	return data, notable

@@ -135,7 +135,8 @@ func (s *flightSink) Space() []byte {
 
 func (s *flightSink) Filled(n int) error {
 	fl := s.flights[0]
-	if s.at += n; s.at < len(fl.data) {
+	s.at += n
+	if s.at < len(fl.data) {
 		if !s.withheld {
 			fl.publish(s.at, nil)
 		}

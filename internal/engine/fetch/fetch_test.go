@@ -53,7 +53,8 @@ func TestAHerdSharesOneDownloadThatOutlivesItsFirstReader(t *testing.T) {
 		for i := range 20 {
 			herd.Go(func() { wantBytes(t, e, i*1000, 1000) })
 		}
-		if herd.Wait(); origin.Gets.Load() != 1 || origin.Heads.Load() != 1 {
+		herd.Wait()
+		if origin.Gets.Load() != 1 || origin.Heads.Load() != 1 {
 			t.Errorf("%d GETs and %d HEADs", origin.Gets.Load(), origin.Heads.Load())
 		}
 	})
@@ -131,7 +132,8 @@ func TestReadsPassThroughACacheWithNoRoom(t *testing.T) {
 	run(t, func(t *testing.T, e *enginetest.Engine, _ *kit.Origin) {
 		e.Table.SetCapacity(tiers.Tier2, 0)
 		wantBytes(t, e, 100, 3*block)
-		if synctest.Wait(); e.Counters.Tier2.Blocks.Load() != 0 || e.Counters.BypassedBytes.Load() == 0 || e.Admission.Buffer.Used() != 0 {
+		synctest.Wait()
+		if e.Counters.Tier2.Blocks.Load() != 0 || e.Counters.BypassedBytes.Load() == 0 || e.Admission.Buffer.Used() != 0 {
 			t.Errorf("%d blocks were stored, and %d bytes of buffer are held", e.Counters.Tier2.Blocks.Load(), e.Admission.Buffer.Used())
 		}
 	})

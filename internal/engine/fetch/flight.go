@@ -222,7 +222,8 @@ func (f *Fetcher) unref(fl *flight) {
 }
 
 func (f *Fetcher) unrefLocked(fl *flight) {
-	if fl.refs--; fl.refs > 0 {
+	fl.refs--
+	if fl.refs > 0 {
 		return
 	}
 	if fl.buffer != nil {

@@ -26,7 +26,8 @@ func (h *File) Warm(ctx context.Context, from, to int64, uses func(block int64) 
 
 // launchToStore is launch for blocks that are of no use unless they are stored.
 func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (next int64, err error) {
-	if blocks.from = h.firstMissing(blocks); blocks.from == blocks.to {
+	blocks.from = h.firstMissing(blocks)
+	if blocks.from == blocks.to {
 		return blocks.to, nil
 	}
 	decision, err := h.admit()

@@ -84,7 +84,8 @@ func (s *directSink) Filled(n int) error {
 		s.at += int64(n)
 		return nil
 	}
-	if s.chunk = s.chunk[:len(s.chunk)+n]; len(s.Space()) > 0 {
+	s.chunk = s.chunk[:len(s.chunk)+n]
+	if len(s.Space()) > 0 {
 		return nil
 	}
 	whole := s.chunk

@@ -108,7 +108,8 @@ func (f *Fetcher) lessPending() {
 }
 
 func (f *Fetcher) lessPendingLocked() {
-	if f.mu.pending--; f.mu.pending == 0 && f.mu.closed {
+	f.mu.pending--
+	if f.mu.pending == 0 && f.mu.closed {
 		f.mu.queued.Broadcast()
 	}
 	f.changedLocked()
@@ -125,7 +126,8 @@ func (f *Fetcher) dropLingering(which func(*flight) bool) {
 	defer f.mu.Unlock()
 	for el := f.mu.lingering.Front(); el != nil; {
 		fl := el.Value.(*flight)
-		if el = el.Next(); which(fl) {
+		el = el.Next()
+		if which(fl) {
 			f.removeLocked(fl)
 		}
 	}

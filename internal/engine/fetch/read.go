@@ -17,7 +17,8 @@ import (
 func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	n, notable := 0, false
 	if h.state.Load() == ready {
-		if n, notable = h.entry.ReadMemory(p, off, h.intent); n > 0 {
+		n, notable = h.entry.ReadMemory(p, off, h.intent)
+		if n > 0 {
 			h.counters.Tier1.Hits.Add(n)
 		}
 		if n == len(p) && !notable {
@@ -29,7 +30,8 @@ func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	}
 	r := h.newReader(ctx)
 	defer r.release()
-	if r.span = (span{off, off + int64(len(p))}); notable {
+	r.span = (span{off, off + int64(len(p))})
+	if notable {
 		r.announce()
 	}
 	r.announceBrought()
@@ -134,7 +136,8 @@ func (r *reader) readLocal(p []byte, off int64) int {
 		tier = tiers.Tier2
 		n, notable = r.entry.ReadDisk(p, off, r.mark())
 	}
-	if r.count(tier, off, n); notable {
+	r.count(tier, off, n)
+	if notable {
 		r.announce()
 	}
 	return n

@@ -28,7 +28,8 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 	if h.state.Load() == ready {
 		if data, notable := h.entry.Hold(off, n, h.intent, false); data != nil {
 			r := reader{File: h, counted: true, span: s}
-			if r.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 }); notable {
+			r.countBlocks(s, func(int64) tiers.Tier { return tiers.Tier1 })
+			if notable {
 				r.announce()
 			}
 			return View{Data: data, Held: true}, nil

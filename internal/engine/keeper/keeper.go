@@ -90,7 +90,8 @@ func (k *Keeper) Start() {
 	k.workers.Go(func() {
 		// Not before the index says that more may be taken: this run may crash, too.
 		if k.Room > 0 {
-			if k.Save(); !k.failed.Load() {
+			k.Save()
+			if !k.failed.Load() {
 				k.Table.Expect(k.Room)
 			}
 		}
@@ -178,7 +179,8 @@ func (k *Keeper) Save() {
 	k.mu.Unlock()
 	defer close(result.done)
 
-	if result.err = k.write(false); result.err != nil || k.failed.Load() {
+	result.err = k.write(false)
+	if result.err != nil || k.failed.Load() {
 		result.err = k.rebuild(result.err)
 	}
 	if result.err == nil {
@@ -216,7 +218,8 @@ func (k *Keeper) rebuild(cause error) error {
 		})
 		err = k.write(true)
 	}
-	if k.failed.Store(err != nil); err != nil {
+	k.failed.Store(err != nil)
+	if err != nil {
 		k.Logger.Error("cannot save the index; until that works, the next start will be cold", "error", err)
 	} else {
 		k.Logger.Warn("the index was damaged, and has been written anew", "error", cause)
@@ -230,8 +233,11 @@ func (k *Keeper) write(all bool) error {
 	room := k.Table.Space(tiers.Tier2).Capacity
 	if k.Table.Ready() {
 		room = max(room, k.Table.Space(tiers.Tier2).Used)
-	} else if room = max(room, k.Room); k.Room == 0 {
-		room = 0
+	} else {
+		room = max(room, k.Room)
+		if k.Room == 0 {
+			room = 0
+		}
 	}
 	if all || room != k.savedRoom {
 		b.Room, k.savedRoom = room, room

@@ -103,7 +103,8 @@ func (o *Origin) ListFor(ctx context.Context, q Question, dir string, counters *
 		if err != nil || !each(page) || page.Next == "" {
 			return err
 		}
-		if seen[token] = true; seen[page.Next] {
+		seen[token] = true
+		if seen[page.Next] {
 			return errors.New("origin's listing does not advance")
 		}
 		token = page.Next

@@ -72,7 +72,8 @@ func (f *File) Transfer(ctx context.Context, s Sink, end int64, p *Priority, fir
 func (f *File) SetHealed(i int64, healed bool) (changed bool) {
 	f.Entry.Mark(func(m *tiers.Marks) {
 		at, was := slices.BinarySearch(m.Healed, i)
-		if changed = was != healed; changed && healed {
+		changed = was != healed
+		if changed && healed {
 			m.Healed = slices.Concat(m.Healed[:at], []int64{i}, m.Healed[at:])
 		} else if changed {
 			m.Healed = slices.Concat(m.Healed[:at], m.Healed[at+1:])

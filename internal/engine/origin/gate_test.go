@@ -24,7 +24,8 @@ func TestGateKeepsAQuarterForReaders(t *testing.T) {
 			synctest.Wait()
 		}
 		want := func(n int32, after string) {
-			if synctest.Wait(); in.Load() != n {
+			synctest.Wait()
+			if in.Load() != n {
 				t.Errorf("%d have entered after %s, want %d", in.Load(), after, n)
 			}
 		}
@@ -36,7 +37,8 @@ func TestGateKeepsAQuarterForReaders(t *testing.T) {
 		g.leave()
 		want(5, "another left")
 		cancel()
-		if want(5, "the rest gave up"); len(g.waiting) != 0 {
+		want(5, "the rest gave up")
+		if len(g.waiting) != 0 {
 			t.Error("one that gave up still waits")
 		}
 	})

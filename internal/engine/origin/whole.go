@@ -239,7 +239,8 @@ func (t *transfer) takeTurn(w *whole) (wait func(context.Context, bool), err err
 func (t *transfer) step(w *whole, needed int64) (wait func(context.Context, bool), err error) {
 	passing := w.next < needed && t.Cache != nil
 	if passing {
-		if wait = t.Cache.Pending(w.next); wait != nil {
+		wait = t.Cache.Pending(w.next)
+		if wait != nil {
 			return wait, nil
 		}
 	}

@@ -46,7 +46,8 @@ func (s *stream) advance(r Span) {
 	if r.To <= s.pos {
 		return
 	}
-	if s.evidence++; r.From == s.pos {
+	s.evidence++
+	if r.From == s.pos {
 		s.evidence++
 	}
 	s.limit = min(s.limit+(r.To-s.pos)/4, MaxWindow)

@@ -61,7 +61,8 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 			return obj, err
 		}
 		// The origin has dropped the upload, wants it begun again, or does not agree about its parts.
-		if up.abort(); tries == 3 {
+		up.abort()
+		if tries == 3 {
 			return obj, fmt.Errorf("the origin refused the upload: %s", err.Error())
 		}
 	}
@@ -105,7 +106,8 @@ func (up *upload) sendPart(ctx context.Context, i int) error {
 
 	up.mu.Lock()
 	defer up.mu.Unlock()
-	if p.sending = false; err == nil {
+	p.sending = false
+	if err == nil {
 		p.sentWrites, p.sentLength, p.receipt = writes, body.Size(), receipt
 	}
 	return err

@@ -116,7 +116,8 @@ func (c *cursor) Readdirent(ctx context.Context) (*fuse.DirEntry, syscall.Errno)
 	}
 	for d := c.dir; c.next < uint64(c.listing.Len())+2; {
 		e, key := catalog.Entry{Name: ".", Dir: true}, d.key
-		switch c.next++; {
+		c.next++
+		switch {
 		case c.next > 2:
 			e = c.listing.At(int(c.next - 3))
 			key, c.last = d.keyOf(e.Name), e
@@ -143,7 +144,8 @@ func (c *cursor) Readdirent(ctx context.Context) (*fuse.DirEntry, syscall.Errno)
 }
 
 func (c *cursor) Seekdir(_ context.Context, off uint64) syscall.Errno {
-	if c.next = off; off == 0 {
+	c.next = off
+	if off == 0 {
 		c.listing = nil // rewinddir shows the directory as it is now
 	}
 	return 0

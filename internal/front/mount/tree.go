@@ -147,7 +147,8 @@ func (t *tree) forget(dir *directory, path string) {
 			return
 		}
 		below := child.Operations().(*directory)
-		if t.forget(below, rest); !errors.Is(t.names.IsDir(context.Background(), below.key, true), fs.ErrNotExist) {
+		t.forget(below, rest)
+		if !errors.Is(t.names.IsDir(context.Background(), below.key, true), fs.ErrNotExist) {
 			return
 		}
 	}

@@ -166,7 +166,8 @@ func TestADirectoryIsListedInS3sOrder(t *testing.T) {
 			marker, _ := url.QueryUnescape(page.NextMarker)
 			query["marker"], query["continuation-token"], more = []string{marker}, []string{page.NextContinuationToken}, page.IsTruncated
 		}
-		if want = slices.Compact(want); !slices.Equal(got, want) {
+		want = slices.Compact(want)
+		if !slices.Equal(got, want) {
 			t.Fatalf("prefix %q, delimiter %q:\ngot  %q\nwant %q", prefix, delimiter, got, want)
 		}
 	}

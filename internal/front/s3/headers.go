@@ -51,11 +51,13 @@ func (c *call) relayedHeader() (http.Header, error) {
 	}
 	var encodings []string
 	for encoding := range strings.SplitSeq(strings.Join(h.Values("Content-Encoding"), ","), ",") {
-		if encoding = strings.TrimSpace(encoding); encoding != "" && encoding != "aws-chunked" {
+		encoding = strings.TrimSpace(encoding)
+		if encoding != "" && encoding != "aws-chunked" {
 			encodings = append(encodings, encoding)
 		}
 	}
-	if h.Del("Content-Encoding"); encodings != nil {
+	h.Del("Content-Encoding")
+	if encodings != nil {
 		h.Set("Content-Encoding", strings.Join(encodings, ","))
 	}
 	return h, nil

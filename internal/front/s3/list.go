@@ -113,7 +113,8 @@ func (p *page) walk(dir string) error {
 		if !strings.HasPrefix(key, p.prefix) && key > p.prefix {
 			break
 		}
-		if enter(key); e.File && err == nil {
+		enter(key)
+		if e.File && err == nil {
 			if !e.Version.ChangeTime.IsZero() && p.shard.Source().IsCommitted(e.Version) { // as a read would show it
 				e.Version = workingset.Portable(e.Version)
 			}

@@ -170,7 +170,8 @@ func (c *call) listingOf(reply *element, stamp versions.Stamp, marker string) ve
 	defer c.listings.mu.Unlock()
 	if token := c.query.Get("continuation-token"); token != "" {
 		var known bool
-		if l.After, known = c.listings.lastKeys.Get(pageKey{c.bucket, token}); !known { // another node gave it out
+		l.After, known = c.listings.lastKeys.Get(pageKey{c.bucket, token})
+		if !known { // another node gave it out
 			l.After, l.From = "", cmp.Or(first, "\xff")
 		}
 	}

@@ -35,7 +35,8 @@ func (c *call) localize(reply *element) (err error) {
 				return
 			}
 			key, ours := strings.CutPrefix(keyIn(reply, e.Text), c.s3.Prefix)
-			if e.Text = c.spell(key); !ours && (name == "Key" || name == "Prefix") {
+			e.Text = c.spell(key)
+			if !ours && (name == "Key" || name == "Prefix") {
 				err = errors.New("the origin's reply has a key outside its prefix")
 			}
 		}

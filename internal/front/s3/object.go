@@ -88,7 +88,8 @@ func (c *call) sendOpened(opened web.Opened) (err error) {
 			h.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", off, off+n-1, obj.Size))
 		}
 	}
-	if h.Set("Content-Length", strconv.FormatInt(n, 10)); f != nil {
+	h.Set("Content-Length", strconv.FormatInt(n, 10))
+	if f != nil {
 		_, err = f.WriteRange(c.r.Context(), body, off, n)
 	}
 	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
@@ -96,7 +97,8 @@ func (c *call) sendOpened(opened web.Opened) (err error) {
 
 // Describe implements [web.Protocol].
 func (*Server) Describe(h http.Header, obj remote.Object) {
-	if web.Describe(h, obj); h["Last-Modified"] == nil {
+	web.Describe(h, obj)
+	if h["Last-Modified"] == nil {
 		h.Set("Last-Modified", epoch.Format(http.TimeFormat))
 	}
 	if obj.VersionID != "" {
@@ -137,7 +139,8 @@ func judge(request, object http.Header) (modified bool, err error) {
 
 func matches(tags, etag string) bool {
 	for tag := range strings.SplitSeq(tags, ",") {
-		if tag = strings.TrimSpace(tag); tag == "*" || (etag != "" && strings.Trim(tag, `"`) == strings.Trim(etag, `"`)) {
+		tag = strings.TrimSpace(tag)
+		if tag == "*" || (etag != "" && strings.Trim(tag, `"`) == strings.Trim(etag, `"`)) {
 			return true
 		}
 	}

@@ -148,7 +148,8 @@ func (c *call) relayRead() error {
 	}
 	defer resp.Body.Close()
 	c.takeHeader(resp)
-	if web.Inert(c.w.Header()); resp.ContentLength >= 0 {
+	web.Inert(c.w.Header())
+	if resp.ContentLength >= 0 {
 		c.w.Header().Set("Content-Length", strconv.FormatInt(resp.ContentLength, 10))
 	}
 	body := &web.Body{ResponseWriter: c.w, Status: resp.StatusCode}
@@ -184,7 +185,8 @@ func (c *call) answer(resp *http.Response, ended func(error)) error {
 			err = c.localize(&reply)
 		}
 	}
-	switch ended(err); {
+	ended(err)
+	switch {
 	case begun && err != nil:
 		_, _ = c.w.Write(marshal(c.errorReply(asError(err))))
 	case begun:
@@ -210,13 +212,15 @@ func (c *call) keepAlive(body *bufio.Reader) (empty, begun bool) {
 		case len(next) == 0:
 			return false, begun
 		case next[0] > ' ':
-			if next, _ = body.Peek(2); string(next) != "<?" {
+			next, _ = body.Peek(2)
+			if string(next) != "<?" {
 				return false, begun
 			}
 			_, _ = body.ReadSlice('>')
 			continue
 		}
-		if _, _ = body.Discard(1); time.Since(began) < time.Second || body.Buffered() > 0 {
+		_, _ = body.Discard(1)
+		if time.Since(began) < time.Second || body.Buffered() > 0 {
 			continue
 		}
 		if !begun {

@@ -92,7 +92,8 @@ func (c client) request(method, target, body string, header ...string) *http.Req
 	sum := sha256.Sum256([]byte(body))
 	req.Header.Set("X-Amz-Content-Sha256", hex.EncodeToString(sum[:]))
 	for i := 0; i < len(header); i += 2 {
-		if req.Header.Set(header[i], header[i+1]); header[i] == "Host" {
+		req.Header.Set(header[i], header[i+1])
+		if header[i] == "Host" {
 			req.Host = header[i+1]
 		}
 	}

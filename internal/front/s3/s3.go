@@ -123,14 +123,16 @@ func (c *call) authenticate() (err error) {
 	}
 	path := strings.TrimPrefix(c.r.URL.Path, "/")
 	bucket, virtual := strings.CutSuffix(host, "."+domain)
-	if virtual = virtual && domain != ""; virtual {
+	virtual = virtual && domain != ""
+	if virtual {
 		c.bucket, c.key = bucket, path
 	} else {
 		c.bucket, c.key, _ = strings.Cut(path, "/")
 	}
 
 	if len(c.set.Keys) == 0 {
-		if host = c.r.Host; virtual || strings.EqualFold(strings.Split(host, ":")[0], domain) {
+		host = c.r.Host
+		if virtual || strings.EqualFold(strings.Split(host, ":")[0], domain) {
 			host = "" // the operator has named it
 		}
 		need := front.Write
@@ -147,7 +149,8 @@ func (c *call) authenticate() (err error) {
 	if c.signature, err = sigv4.Parse(c.r, c.query, time.Now()); err != nil {
 		return err
 	}
-	if c.caller = c.set.Keys[c.signature.KeyID]; c.caller == nil {
+	c.caller = c.set.Keys[c.signature.KeyID]
+	if c.caller == nil {
 		return s3x.Errorf(http.StatusForbidden, "InvalidAccessKeyId", "the key is not among server.s3.keys")
 	}
 	return c.signature.Verify(c.r, c.query, string(c.caller.Secret))

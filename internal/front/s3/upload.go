@@ -75,8 +75,11 @@ func (u *upload) Read(p []byte) (n int, err error) {
 	u.progress()
 	if u.body.Trailer == "" {
 		n, u.err = u.body.Read(p)
-	} else if u.err = u.frame(); u.err == nil {
-		n, u.err = u.pending.Read(p)
+	} else {
+		u.err = u.frame()
+		if u.err == nil {
+			n, u.err = u.pending.Read(p)
+		}
 	}
 	u.sent.Add(int64(n))
 	return n, u.err
@@ -93,7 +96,8 @@ func (u *upload) frame() error {
 		return err
 	}
 	u.pending.WriteString("\r\n")
-	if u.left -= n; u.left == 0 {
+	u.left -= n
+	if u.left == 0 {
 		u.pending.WriteString(u.trailer())
 	}
 	return nil
@@ -104,7 +108,8 @@ func (u *upload) end() error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	fault, _ := errors.AsType[*s3x.Error](u.err)
-	if u.err = fs.ErrClosed; fault != nil {
+	u.err = fs.ErrClosed
+	if fault != nil {
 		return fault
 	}
 	if u.begun { // a client that is still sending would not hear the answer

@@ -100,7 +100,8 @@ func (c *call) relaySource(h http.Header) error {
 	} else if bucket != c.bucket {
 		return unsupported("a copy must stay within its bucket")
 	}
-	if source = s3x.EscapePath(c.s3.Name + "/" + c.s3.Prefix + key); versioned {
+	source = s3x.EscapePath(c.s3.Name + "/" + c.s3.Prefix + key)
+	if versioned {
 		source += "?versionId=" + version
 	}
 	h.Set("X-Amz-Copy-Source", source)
@@ -133,7 +134,8 @@ func (c *call) deleteObjects() error {
 		req.Key, req.Body, req.Length = "", bytes.NewReader(data), int64(len(data))
 		req.Header = http.Header{"Content-Md5": {base64.StdEncoding.EncodeToString(sum[:])}, "Content-Type": {"application/xml"}}
 		reply, err = c.exchange(c.r.Context(), req)
-		if c.changed(err, keys...); err == nil {
+		c.changed(err, keys...)
+		if err == nil {
 			err = c.localize(&reply)
 		}
 		if err != nil {

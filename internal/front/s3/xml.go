@@ -26,7 +26,8 @@ func sendXML[T any](c *call, status int, document T) {
 	web.Inert(h)
 	h.Set("Content-Type", "application/xml")
 	h.Set("Content-Length", strconv.Itoa(len(body)))
-	if c.w.WriteHeader(status); c.r.Method != http.MethodHead {
+	c.w.WriteHeader(status)
+	if c.r.Method != http.MethodHead {
 		_, _ = c.w.Write(body) // the client has gone
 	}
 }
@@ -57,7 +58,8 @@ type element struct {
 func parseElement(data []byte) (e element, err error) {
 	err = xml.Unmarshal(bytes.TrimSpace(data), &e)
 	e.edit(func(_ string, e *element) {
-		if e.XMLName.Space, e.Namespace = "", ""; e.Children != nil {
+		e.XMLName.Space, e.Namespace = "", ""
+		if e.Children != nil {
 			e.Text = ""
 		}
 	})

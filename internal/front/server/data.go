@@ -174,7 +174,8 @@ type reply struct {
 }
 
 func (r *reply) WriteHeader(status int) {
-	if r.Status = status; r.encoding != "" && status < http.StatusMultipleChoices {
+	r.Status = status
+	if r.encoding != "" && status < http.StatusMultipleChoices {
 		r.Header().Set("Content-Encoding", r.encoding)
 	}
 }

@@ -114,7 +114,8 @@ func writeEntries(w io.Writer, entries iter.Seq[Entry]) error {
 		if line, err = json.Marshal(e); err == nil {
 			_, err = fmt.Fprintf(w, "%s%s", before, line)
 		}
-		if before = ",\n"; err != nil {
+		before = ",\n"
+		if err != nil {
 			return err
 		}
 	}

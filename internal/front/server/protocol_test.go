@@ -75,7 +75,8 @@ func TestAClientCanAskForRevalidation(t *testing.T) {
 			w.WriteHeader(map[string]int{"no-cache": 503, "": 500}[r.Header.Get("Cache-Control")])
 		})
 		r := d.get("/data/o/g", "Cache-Control", "no-cache")
-		if d.wantText(r, 502, "503"); r.Header.Get("Retry-After") != "90" {
+		d.wantText(r, 502, "503")
+		if r.Header.Get("Retry-After") != "90" {
 			t.Errorf("got %v", r.Header)
 		}
 	})

@@ -23,7 +23,8 @@ var selectors = []string{
 func checkQuery(raw string) error {
 	for pair := range strings.FieldsFuncSeq(raw, func(c rune) bool { return c == '&' || c == ';' }) {
 		name, _, _ := strings.Cut(pair, "=")
-		if name, _ = url.QueryUnescape(name); slices.Contains(selectors, strings.ToLower(name)) {
+		name, _ = url.QueryUnescape(name)
+		if slices.Contains(selectors, strings.ToLower(name)) {
 			return fmt.Errorf("%w: the query parameter %s is not supported: a name stands for the file's current version, whole", fs.ErrInvalid, name)
 		}
 	}

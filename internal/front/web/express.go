@@ -126,7 +126,8 @@ func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 			return false
 		}
 		var size int
-		if r, size = in.peek(); r == nil || !q.prepare(r) {
+		r, size = in.peek()
+		if r == nil || !q.prepare(r) {
 			conn.rewind(in.Reader)
 			return conn.SetDeadline(time.Time{}) == nil
 		}

@@ -61,7 +61,8 @@ func (in *headReader) parseFields(fields string) bool {
 		if !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return false
 		}
-		switch name, value = http.CanonicalHeaderKey(name), strings.Trim(value, " \t"); {
+		name, value = http.CanonicalHeaderKey(name), strings.Trim(value, " \t")
+		switch {
 		case name == "Host" && r.Host == "" && value != "":
 			r.Host = value
 		case name == "Host", name == "Content-Length", name == "Transfer-Encoding", name == "Pragma", r.Header[name] != nil:

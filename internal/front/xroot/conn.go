@@ -58,10 +58,12 @@ func (s *Server) serve(socket net.Conn) {
 	defer context.AfterFunc(s.draining, c.windDown)()
 	defer c.files.closeAll()
 	go c.beat()
-	if c.dispatch(); s.draining.Err() == nil {
+	c.dispatch()
+	if s.draining.Err() == nil {
 		c.end() // the client has gone
 	}
-	if c.requests.Wait(); c.ctx.Err() == nil {
+	c.requests.Wait()
+	if c.ctx.Err() == nil {
 		c.linger()
 	}
 }
@@ -150,7 +152,8 @@ func (c *conn) send(stream uint16, status xrootx.Status, body []byte) error {
 	c.out.last = time.Now()
 	_ = c.socket.SetWriteDeadline(c.out.last.Add(c.node.Settings().Patience()))
 	n, err := pieces.WriteTo(c.out.conn)
-	if c.node.Traffic.Xroot.SentBytes.Add(n); err != nil {
+	c.node.Traffic.Xroot.SentBytes.Add(n)
+	if err != nil {
 		c.end()
 	}
 	return front.FromClient(err)

@@ -94,7 +94,8 @@ func (r *request) close() error {
 	r.files.mu.Lock()
 	f := r.files.open[h]
 	delete(r.files.open, h)
-	if r.files.mu.Unlock(); f == nil {
+	r.files.mu.Unlock()
+	if f == nil {
 		return errNotOpen
 	}
 	f.users.Wait()

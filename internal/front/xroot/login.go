@@ -39,12 +39,14 @@ func (c *conn) greet() error {
 			err = c.standWatch(r)
 		case r.Code == xrootx.Login:
 			reply := make([]byte, xrootx.SessionSize)
-			if _, _ = rand.Read(reply); c.lacks(c.node.Settings(), front.Read) != nil {
+			_, _ = rand.Read(reply)
+			if c.lacks(c.node.Settings(), front.Read) != nil {
 				reply = fmt.Appendf(reply, "&P=ztn,0:%d:\x00", xrootx.MaxToken)
 			}
 			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
 		case r.Code == xrootx.Auth && loggedIn:
-			if c.token = xrootx.ParseToken(r.Data); c.lacks(c.node.Settings(), front.Read) != nil {
+			c.token = xrootx.ParseToken(r.Data)
+			if c.lacks(c.node.Settings(), front.Read) != nil {
 				c.turnAway(r, xrootx.Errorf(xrootx.AuthFailed, "this needs the read token, as a ztn token"))
 			} else {
 				err = c.send(r.Stream, xrootx.OK, nil)

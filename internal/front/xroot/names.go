@@ -31,7 +31,8 @@ func (s *Server) resolve(path string) (string, error) {
 	if slices.Contains(elements, "..") {
 		return "", xrootx.Errorf(xrootx.ArgInvalid, `a path may not have ".." in it`)
 	}
-	if path = strings.Join(elements, "/"); m == nil {
+	path = strings.Join(elements, "/")
+	if m == nil {
 		return path, nil
 	}
 	if site, err := url.Parse(m[1] + "://" + m[2]); err == nil {
@@ -179,7 +180,8 @@ func (r *request) list() error {
 			}
 			frame = frame[:0]
 		}
-		if frame = append(append(frame, e.Name...), '\n'); withStat {
+		frame = append(append(frame, e.Name...), '\n')
+		if withStat {
 			frame = append(entryInfo(path+"/"+e.Name, e).Append(frame), '\n')
 		}
 	}

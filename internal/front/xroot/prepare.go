@@ -43,7 +43,8 @@ func (r *request) prepare() error {
 				err = xrootx.Errorf(xrootx.Overloaded, "%d files wait to be fetched already", maxWarming)
 			}
 		}
-		if t.Done(); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		t.Done()
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

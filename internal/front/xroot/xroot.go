@@ -58,7 +58,8 @@ func (s *Server) Listen() (url string, err error) {
 		return "", err
 	}
 	s.running.Add(1)
-	if s.node.Add(s); s.node.TLS() != nil {
+	s.node.Add(s)
+	if s.node.TLS() != nil {
 		return "roots://" + s.ln.Addr().String(), nil
 	}
 	return "root://" + s.ln.Addr().String(), nil

@@ -76,8 +76,11 @@ func (c client) ask(r xrootx.Request) (answer []byte, errno xrootx.Errno) {
 		f, body := c.receive()
 		if number, _, _ := xrootx.ParseNumbered(body); f.Status == xrootx.Failed {
 			return nil, xrootx.Errno(number)
-		} else if answer = append(answer, body...); f.Status != xrootx.OKSoFar {
-			return answer, 0
+		} else {
+			answer = append(answer, body...)
+			if f.Status != xrootx.OKSoFar {
+				return answer, 0
+			}
 		}
 	}
 }
@@ -250,7 +253,8 @@ func TestOnlyALocalCmsdOutstaysItsRefusedLogin(t *testing.T) {
 		var first client
 		for i, who := range [][2]string{{"cmsd", "::1"}, {"other", "::1"}, {"cmsd", "192.0.2.1"}, {"cmsd", "::1"}, {"cmsd", "::1"}, {"cmsd", "::1"}, {"cmsd", "::1"}} {
 			c, ok := stays(who[0], who[1])
-			if got = append(got, ok); i == 0 {
+			got = append(got, ok)
+			if i == 0 {
 				first = c
 			}
 		}

@@ -127,7 +127,8 @@ func (c *Client) Apply(ctx context.Context, verb string, sel server.Selection, e
 		if err := dec.Decode(&p); err != nil {
 			return fmt.Errorf("%s stopped before it had finished: %w", c.Node, err)
 		}
-		if each(p); p.Finished {
+		each(p)
+		if p.Finished {
 			return nil
 		}
 	}

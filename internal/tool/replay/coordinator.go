@@ -86,7 +86,8 @@ func (c *Coordinator) Join(context.Context, *pb.JoinRequest) (*pb.Plan, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.workers = append(c.workers, &lease{renewed: time.Now(), opens: map[int64]bool{}})
-	if c.lastPoll = time.Now(); c.began.IsZero() && len(c.workers) >= c.plan.Workers {
+	c.lastPoll = time.Now()
+	if c.began.IsZero() && len(c.workers) >= c.plan.Workers {
 		c.began = time.Now().Add(max(time.Until(c.plan.Start), 0))
 	}
 	return &pb.Plan{Worker: int64(len(c.workers) - 1), Profiles: c.plan.Profiles, Seed: c.plan.Seed, Speed: c.plan.Speed}, nil
@@ -112,7 +113,8 @@ func (c *Coordinator) Poll(_ context.Context, req *pb.PollRequest) (*pb.Offers, 
 		if id := r.GetId(); id >= 0 && id < int64(len(c.ended)) {
 			delete(l.opens, id)
 			// Wrong bytes count even from a worker that was taken for dead.
-			if c.tally.addWrong(c.plan.Opens[id], r); !c.ended[id] {
+			c.tally.addWrong(c.plan.Opens[id], r)
+			if !c.ended[id] {
 				c.ended[id] = true
 				c.tally.add(c.plan.Opens[id], c.due(id), r)
 			}
@@ -150,7 +152,8 @@ func (c *Coordinator) Claim(_ context.Context, req *pb.ClaimRequest) (*pb.Grants
 			continue
 		}
 		copy(c.waiting[1:], c.waiting[:i]) // it is near the front
-		if c.waiting = c.waiting[1:]; !c.ended[id] {
+		c.waiting = c.waiting[1:]
+		if !c.ended[id] {
 			c.grants[id]++
 			l.opens[id] = true
 			o := c.plan.Opens[id]
@@ -212,8 +215,11 @@ func (c *Coordinator) review(interrupted bool) (report *Report, progress string)
 			for id := range l.opens {
 				c.takeBackLocked(l, id)
 			}
-		} else if alive++; !l.told {
-			untold++
+		} else {
+			alive++
+			if !l.told {
+				untold++
+			}
 		}
 	}
 	if deserted := !c.began.IsZero() && time.Since(c.lastPoll) > c.plan.Patience; deserted || interrupted {

@@ -120,7 +120,8 @@ func (p *logParser) header(line string) bool {
 			})
 		}
 		if slices.Min(columns[:]) >= 0 && (separator != ' ' || columns == p.columns) {
-			if p.columns, p.width = columns, len(names); separator != ' ' {
+			p.columns, p.width = columns, len(names)
+			if separator != ' ' {
 				p.separator = separator
 			}
 			return true

@@ -75,7 +75,8 @@ func (p *pattern) UnmarshalYAML(n *yaml.Node) (err error) {
 func (s *size) UnmarshalYAML(n *yaml.Node) error {
 	text, negative := strings.CutPrefix(strings.TrimSpace(n.Value), "-")
 	v, err := parseSize(text)
-	if *s = size(v); negative {
+	*s = size(v)
+	if negative {
 		*s = -*s
 	}
 	return atLine(n, err)
@@ -132,7 +133,8 @@ func (d distribution) within(least, most size) bool {
 func pick(random *rand.Rand, n int, weight func(int) float64) (picked int) {
 	var total float64
 	for i := range n {
-		if total += weight(i); random.Float64()*total < weight(i) {
+		total += weight(i)
+		if random.Float64()*total < weight(i) {
 			picked = i
 		}
 	}

@@ -117,7 +117,8 @@ func TestProfilesAreSeededAndFollowTheirWeights(t *testing.T) {
 	play := func(seed uint64, id int64) (trace string, total int) {
 		reads, _ := p.Reads(seed, id, "a.db", 1e6)
 		for off, n := range reads {
-			if trace, total = trace+fmt.Sprint(off, n), total+n; off < 0 || n < 1 || off+int64(n) > 1e6 {
+			trace, total = trace+fmt.Sprint(off, n), total+n
+			if off < 0 || n < 1 || off+int64(n) > 1e6 {
 				t.Fatalf("a read of %d bytes at %d", n, off)
 			}
 		}

@@ -47,7 +47,8 @@ func (h histogram) percentiles() Percentiles {
 	at := func(q float64) float64 {
 		rank := q * float64(h.count())
 		for _, bucket := range slices.Sorted(maps.Keys(h)) {
-			if rank -= float64(h[bucket]); rank <= 0 {
+			rank -= float64(h[bucket])
+			if rank <= 0 {
 				return math.Round(math.Exp2((float64(bucket)+0.5)/8)) / 1000
 			}
 		}

@@ -87,7 +87,8 @@ func persist(ctx context.Context, call func(context.Context) error) error {
 		if err == nil {
 			return nil
 		}
-		if sleep(ctx, pollEvery); status.Code(err) != codes.Unavailable || ctx.Err() != nil {
+		sleep(ctx, pollEvery)
+		if status.Code(err) != codes.Unavailable || ctx.Err() != nil {
 			return fmt.Errorf("coordinator: %s", status.Convert(err).Message())
 		}
 	}
@@ -106,7 +107,8 @@ func sleep(ctx context.Context, d time.Duration) {
 func (w *worker) note(id int64, result *pb.Result) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.running[id] = true; result != nil {
+	w.running[id] = true
+	if result != nil {
 		w.results = append(w.results, result)
 	}
 }
@@ -160,7 +162,8 @@ func (w *worker) play(ctx context.Context, o *pb.Open, began time.Time) *pb.Resu
 		}
 		record(result, int64(time.Since(began)/time.Second), n, time.Since(asked))
 		want.Check(buf, off, func(off int64) {
-			if result.WrongBytes++; len(result.WrongOffsets) < maxListed {
+			result.WrongBytes++
+			if len(result.WrongOffsets) < maxListed {
 				result.WrongOffsets = append(result.WrongOffsets, off)
 			}
 		})

@@ -91,7 +91,8 @@ func (f *File) WriteAt(p []byte, off int64) (done int, err error) {
 		} else {
 			n, err = f.overwrite(p[done:min(len(p), done+ChunkSize-int(at%ChunkSize))], at)
 		}
-		if done += n; n > 0 {
+		done += n
+		if n > 0 {
 			f.size = max(f.size, off+int64(done))
 		}
 	}

@@ -24,7 +24,8 @@ func TestASecondSmallReadChecksOnlyItsPages(t *testing.T) {
 	c := checksum.Chunk{File: 1, Length: len(src.data), Sum: checksum.Append(nil, src.data)[0]}
 	for _, step := range []struct{ skip, read int }{{0, 30_000}, {4096, 4096}, {8190, 8192}, {29_900, 30_000 - 7*4096}} {
 		src.read = 0
-		if kit.Check(t, trails.ReadPart(src, p, c, step.skip)); src.read != step.read || !bytes.Equal(p, src.data[step.skip:][:100]) {
+		kit.Check(t, trails.ReadPart(src, p, c, step.skip))
+		if src.read != step.read || !bytes.Equal(p, src.data[step.skip:][:100]) {
 			t.Errorf("from %d, %d bytes were read, want %d", step.skip, src.read, step.read)
 		}
 	}

@@ -96,7 +96,8 @@ func (d *descriptors) borrow(f *File) *descriptor {
 func (d *descriptors) giveBack(fd *descriptor) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	switch fd.users--; {
+	fd.users--
+	switch {
 	case fd.users > 0:
 	case fd.listed == nil:
 		d.closeLocked(fd)
@@ -147,7 +148,8 @@ func (d *descriptors) drop(f *File) {
 
 func (d *descriptors) dropLocked(fd *descriptor) {
 	d.files.Remove(fd.listed)
-	if fd.of.open, fd.listed = nil, nil; fd.users == 0 {
+	fd.of.open, fd.listed = nil, nil
+	if fd.users == 0 {
 		d.closeLocked(fd)
 	}
 }

@@ -253,7 +253,8 @@ func (d *Disk) Remove(id uint64) {
 	u.Lock()
 	defer u.Unlock()
 	u.bytes.Add(size - u.sizes[id])
-	if delete(u.sizes, id); err != nil {
+	delete(u.sizes, id)
+	if err != nil {
 		u.sizes[id] = size
 	}
 }
@@ -263,7 +264,8 @@ func (d *Disk) Remove(id uint64) {
 // removals. If a disk that has failed works again, it calls revive, in the
 // background, before anything is stored there.
 func (d *Disk) Sweep(revive func()) {
-	if d.probe(revive); d.Slow() || d.Failed() {
+	d.probe(revive)
+	if d.Slow() || d.Failed() {
 		return
 	}
 	d.fds.sweep()

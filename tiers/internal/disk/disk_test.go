@@ -33,7 +33,8 @@ func TestMoreFilesThanDescriptors(t *testing.T) {
 		t.Errorf("writing a deleted file gave %v; the disk has %v", err, d.Files())
 	}
 	for i, p := 1, []byte{0}; i < len(files); i++ {
-		if kit.Check(t, files[i].Fill(p, 0)); p[0] != byte(i) {
+		kit.Check(t, files[i].Fill(p, 0))
+		if p[0] != byte(i) {
 			t.Errorf("file %d has %d", i, p[0])
 		}
 	}
@@ -66,7 +67,8 @@ func TestAFailingDiskIsSetAsideUntilItWorks(t *testing.T) {
 		for range 5 {
 			set[0].Sweep(func() { revived = true })
 		}
-		if synctest.Wait(); !revived || set.Pick() == nil {
+		synctest.Wait()
+		if !revived || set.Pick() == nil {
 			t.Error("the disk did not come back")
 		}
 	})

@@ -172,7 +172,8 @@ func (d *Disk) setAside(cause error) {
 
 // probe tries a disk that has failed, in the background, since it may hang.
 func (d *Disk) probe(revive func()) {
-	if d.sweeps++; !d.Failed() || d.sweeps%probeEvery != 0 || !d.probing.TryLock() {
+	d.sweeps++
+	if !d.Failed() || d.sweeps%probeEvery != 0 || !d.probing.TryLock() {
 		return
 	}
 	go func() {
@@ -217,7 +218,8 @@ func identify(marker string, taken func(uint32) bool) (id uint32, err error) {
 	if errors.Is(err, codec.ErrNewer) {
 		return 0, err
 	}
-	if _, _ = fmt.Sscanf(string(rest), "disk %d\n", &id); id == 0 || taken(id) {
+	_, _ = fmt.Sscanf(string(rest), "disk %d\n", &id)
+	if id == 0 || taken(id) {
 		id = 1 + rand.Uint32N(1<<31)
 		// A full disk must not stop the cache from starting; the next start tries again.
 		_ = os.WriteFile(marker, fmt.Appendf(nil, "%sdisk %d\n", codec.Data.Line(), id), 0o600)

@@ -85,7 +85,8 @@ func (p *Pool) Anonymous(n int64) (Span, error) {
 	} else {
 		a.unused += n
 	}
-	if a.taken++; a.full() {
+	a.taken++
+	if a.full() {
 		s.arenas = s.arenas[1:]
 	}
 	return Span{a.spans[off : off+n : off+n], p, a}, nil
@@ -172,7 +173,8 @@ func (p *Pool) takeBack(span *Span) mmap.MMap {
 		s.arenas = append(s.arenas, a)
 	}
 	a.free = append(a.free, int64(uintptr(unsafe.Pointer(&span.Bytes[0]))-uintptr(unsafe.Pointer(&a.spans[0]))))
-	if a.taken--; a.taken > 0 {
+	a.taken--
+	if a.taken > 0 {
 		return nil
 	}
 	s.bytes, s.arenas = s.bytes-int64(len(a.spans)), slices.DeleteFunc(s.arenas, func(other *arena) bool { return other == a })

@@ -19,7 +19,8 @@ func TestAnEvictorWaitsForItsOwnBlocksReaders(t *testing.T) {
 		left.Store(true)
 		seat.Store(0)
 	}()
-	if seats.Await(unsafe.Pointer(&blocks[0])); !left.Load() {
+	seats.Await(unsafe.Pointer(&blocks[0]))
+	if !left.Load() {
 		t.Error("the block could be freed under its reader")
 	}
 }

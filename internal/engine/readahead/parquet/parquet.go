@@ -54,11 +54,13 @@ func Parse(footer []byte, end int64) (*Layout, error) {
 		d.structs(columns, func() {
 			c := d.chunk()
 			c.Group, c.Column = group, int32(len(l.chunks)-before)
-			if l.chunks = append(l.chunks, c); c.From < 0 || c.To < c.From || c.To > end || len(l.chunks) > MaxChunks {
+			l.chunks = append(l.chunks, c)
+			if c.From < 0 || c.To < c.From || c.To > end || len(l.chunks) > MaxChunks {
 				d.fail()
 			}
 		})
-		if group++; group == 1 {
+		group++
+		if group == 1 {
 			l.columns = len(l.chunks)
 		} else if len(l.chunks)-before != l.columns {
 			d.fail()

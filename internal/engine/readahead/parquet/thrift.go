@@ -74,7 +74,8 @@ func (d *decoder) fields() iter.Seq[field] {
 	return func(yield func(field) bool) {
 		var f field
 		for head := d.byte(); head != 0; head = d.byte() {
-			if f.id, f.kind = f.id+int64(head>>4), head&15; head>>4 == 0 {
+			f.id, f.kind = f.id+int64(head>>4), head&15
+			if head>>4 == 0 {
 				f.id = d.signed()
 			}
 			if !yield(f) {

@@ -85,10 +85,12 @@ func NewBody(r *http.Request, s *Signature, ofBody bool) (*Body, error) {
 		}
 		b.sums[payloadField] = &checksum{sha256.New(), base64.StdEncoding.EncodeToString(sum)}
 	}
-	if b.left = b.Length; b.Length < 0 {
+	b.left = b.Length
+	if b.Length < 0 {
 		return nil, s3x.Errorf(http.StatusLengthRequired, "MissingContentLength", "the request does not give its body's length")
 	} else if b.Length == 0 {
-		if b.err = b.finish(); b.err != io.EOF { //nolint:errorlint // a Reader's EOF is bare
+		b.err = b.finish()
+		if b.err != io.EOF { //nolint:errorlint // a Reader's EOF is bare
 			return nil, b.err
 		}
 	}
@@ -101,7 +103,8 @@ func (b *Body) unchunk(r *http.Request, s *Signature, payload string) error {
 		b.Length = int64(n)
 	}
 	b.chunks = &chunks{in: bufio.NewReaderSize(r.Body, maxLine), hasTrailer: strings.HasSuffix(payload, "-TRAILER")}
-	if b.data = b.chunks; s != nil && payload != s3x.UnsignedChunks {
+	b.data = b.chunks
+	if s != nil && payload != s3x.UnsignedChunks {
 		b.chunks.signer, b.chunks.previous, b.chunks.sum = s, s.hex, sha256.New()
 	}
 	// Java may announce a trailer, and send a header instead.
@@ -128,8 +131,10 @@ func (b *Body) Read(p []byte) (n int, err error) {
 	for _, sum := range b.sums {
 		sum.Write(p[:n])
 	}
-	if b.left -= int64(n); b.left == 0 && (err == nil || errors.Is(err, io.EOF)) {
-		if b.err = b.finish(); b.err == io.EOF { //nolint:errorlint // a Reader's EOF is bare
+	b.left -= int64(n)
+	if b.left == 0 && (err == nil || errors.Is(err, io.EOF)) {
+		b.err = b.finish()
+		if b.err == io.EOF { //nolint:errorlint // a Reader's EOF is bare
 			return n, nil
 		}
 	} else if err != nil {

@@ -49,7 +49,8 @@ func (c *chunks) Read(p []byte) (n int, err error) {
 		return 0, io.EOF
 	}
 	n, err = c.in.Read(p[:min(int64(len(p)), c.left)])
-	if c.left -= int64(n); c.signer != nil {
+	c.left -= int64(n)
+	if c.signer != nil {
 		c.sum.Write(p[:n])
 	}
 	return n, unexpected(err)
@@ -90,7 +91,8 @@ func (c *chunks) next() error {
 	if err != nil {
 		return errFraming
 	}
-	if c.begun, c.left, c.signature = true, int64(n), strings.TrimPrefix(extension, "chunk-signature="); n > 0 {
+	c.begun, c.left, c.signature = true, int64(n), strings.TrimPrefix(extension, "chunk-signature=")
+	if n > 0 {
 		return nil
 	} else if err := c.verify(); err != nil {
 		return err

@@ -68,7 +68,8 @@ func Parse(r *http.Request, query url.Values, now time.Time) (*Signature, error)
 				s.hex = value
 			}
 		}
-		if s.stamp = r.Header.Get("X-Amz-Date"); s.stamp == "" {
+		s.stamp = r.Header.Get("X-Amz-Date")
+		if s.stamp == "" {
 			date, _ := http.ParseTime(r.Header.Get("Date"))
 			s.stamp = date.UTC().Format(timeFormat)
 		}

@@ -125,7 +125,8 @@ func (w *sender) ReadFrom(body io.Reader) (sent int64, err error) {
 		if _, err := w.Write(buf[:n]); err != nil {
 			return sent, err
 		}
-		if sent += int64(n); sent == breakAt {
+		sent += int64(n)
+		if sent == breakAt {
 			_ = http.NewResponseController(w.ResponseWriter).Flush()
 			panic(http.ErrAbortHandler)
 		}
