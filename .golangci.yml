@@ -118,20 +118,49 @@ linters:
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
             - github.com/tiercache/tiercache/workingset
-        fetch:
+        origin:
           list-mode: lax
-          files: ["${config-path}/internal/engine/fetch/**", "${config-path}/internal/engine/retry/**", "!$test"]
+          files: ["${config-path}/internal/engine/origin/**", "${config-path}/internal/engine/retry/**", "!$test"]
           deny: *module
           allow:
-            - github.com/tiercache/tiercache/admission
-            - github.com/tiercache/tiercache/internal/engine/readahead/parquet
             - github.com/tiercache/tiercache/internal/engine/retry
-            - github.com/tiercache/tiercache/internal/httpx
-            - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/tiers
+        readahead:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/readahead/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/internal/engine/readahead/parquet
+        fetch:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/fetch/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine/origin
+            - github.com/tiercache/tiercache/internal/engine/readahead
+            - github.com/tiercache/tiercache/internal/engine/retry
+            - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/tiers
+        versions:
+          list-mode: lax
+          files: ["${config-path}/internal/engine/versions/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/engine/fetch
+            - github.com/tiercache/tiercache/internal/engine/origin
+            - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
         engine:
           list-mode: lax
           files: ["${config-path}/internal/engine/**", "!$test"]
@@ -184,6 +213,7 @@ linters:
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/remote/s3store
             - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/workingset
         tools:
           list-mode: lax
           files: ["${config-path}/internal/tool/**", "!$test"]

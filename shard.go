@@ -36,9 +36,9 @@ func (s *Shard) Drop(ctx context.Context) error { return s.engine().Drop(ctx) }
 // Open opens the current version of a file for reading. The File stays on that
 // version. ctx bounds the open alone, not later reads.
 //
-// The origin is asked only if it has not confirmed the file, to an open or in a
-// listing, within its revalidate period. If it then does not answer, the version that the cache knows is opened. If ctx is
-// done already, an open that would have to ask fails, and any other succeeds.
+// It asks the origin, unless a commit names the file or the origin has confirmed it within
+// revalidate. If the origin cannot answer, it fails, unless stale_if_error covers the known
+// version. If ctx is done already, an open that would have to ask fails, and any other succeeds.
 func (s *Shard) Open(ctx context.Context, name string) (*File, error) {
 	return s.OpenFor(ctx, name, Query)
 }
@@ -95,5 +95,5 @@ func (s *Shard) Pin(ctx context.Context, name string) error { return s.engine().
 func (s *Shard) Unpin(name string) error { return s.engine().Unpin(name) }
 
 // Evict drops all that the cache holds and knows of a file, pinned or not. The
-// origin keeps it, and open handles go on reading.
+// origin keeps it, a commit still guards it, and open handles go on reading.
 func (s *Shard) Evict(name string) error { return s.engine().Evict(name) }

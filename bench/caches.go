@@ -21,6 +21,8 @@ type setup struct {
 	Dir, Run, Mount string // empty directories
 	Capacity        int64
 	ListTTL, Tier1  string
+	// Revalidate is empty for the default.
+	Revalidate string
 }
 
 // A kind is how a cache is read.
@@ -44,8 +46,9 @@ type cache struct {
 const (
 	tiercacheConfig = `{dirs: ["{{.Dir}}"], {{with .Tier1}}tier1: {capacity: {{.}}}, {{end}}tier2: {capacity: {{.Capacity}}}, server: {listen: "127.0.0.1:{{.Port}}", ` +
 		`s3: {listen: "127.0.0.1:{{.FrontPort}}", keys: {id: bench, secret: {env: BENCH_SECRET}}}}, `
-	overHTTP    = tiercacheConfig + `origins: {b: {url: "http://{{.Origin}}/data/b"}}}`
-	overS3      = tiercacheConfig + `origins: {b: {url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
+	trust       = `{{with .Revalidate}}revalidate: {{.}}, {{end}}`
+	overHTTP    = tiercacheConfig + `origins: {b: { ` + trust + `url: "http://{{.Origin}}/data/b"}}}`
+	overS3      = tiercacheConfig + `origins: {b: { ` + trust + `url: "s3://data/b", endpoint: "http://{{.Origin}}", region: us-east-1, access_key: bench, secret_key: bench{{with .ListTTL}}, list_ttl: {{.}}{{end}} }}}`
 	rcloneFlags = ` --config /dev/null --checkers 64 --cache-dir {{.Dir}}` +
 		` --vfs-cache-mode full --vfs-cache-max-size {{.Capacity}}B --vfs-cache-poll-interval 1s`
 	rcloneStreams = rcloneFlags + ` --vfs-read-chunk-streams 16 --vfs-read-chunk-size 4M`
@@ -98,7 +101,7 @@ pfc.blocksize 512k
 pfc.prefetch 8`},
 
 	{name: ours, program: ours, kind: xrooting, command: "tiercache serve --config $CONFIG", config: `{dirs: ["{{.Dir}}"], tier2: {capacity: {{.Capacity}}}, ` +
-		`server: {listen: "127.0.0.1:{{.FrontPort}}", xroot: {listen: "127.0.0.1:{{.Port}}"}}, origins: {b: {url: "root://{{.Origin}}//b"}}}`},
+		`server: {listen: "127.0.0.1:{{.FrontPort}}", xroot: {listen: "127.0.0.1:{{.Port}}"}}, origins: {b: { ` + trust + `url: "root://{{.Origin}}//b"}}}`},
 	{name: "xcache", program: "xrootd", kind: xrooting, command: asXrootd, config: xcacheConfig + `
 pss.origin {{.Origin}}
 pfc.blocksize 1m

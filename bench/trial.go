@@ -66,6 +66,9 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		Origin: origin.Listener.Addr().String(), Port: ports[0], FrontPort: ports[1], Capacity: w.capacity, ListTTL: w.listTTL, Tier1: w.tier1,
 		Dir: filepath.Join(root, "cache"), Run: filepath.Join(root, "run"), Mount: filepath.Join(root, "mount"),
 	}
+	if !w.byDefault {
+		t.Revalidate = "1d" // as nginx is given
+	}
 	if err := errors.Join(os.Chmod(root, 0o755), os.Mkdir(t.Dir, 0o755), os.Mkdir(t.Run, 0o755), os.Mkdir(t.Mount, 0o755)); err != nil {
 		return nil, err
 	}

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"math/rand/v2"
+	"net/http"
 	"slices"
 	"time"
 
@@ -22,6 +24,7 @@ type workload struct {
 	needs          string   // a program
 	files, dirs    int      // with no dirs, all files are at the top
 	listTTL, tier1 string   // ours, if they are not the defaults
+	byDefault      bool     // ours is not told to trust a version
 	size, capacity int64
 	stallEvery     int64
 	run            func(*trial) ([]float64, error)
@@ -61,6 +64,9 @@ var workloads = []workload{
 	}},
 	{name: "hot", needs: "wrk", files: 1, size: 16 * mib, capacity: 10 * gib, run: hot, metrics: []metric{
 		{"4 KiB ranges a second", true, 0.85, false}, {"whole file, GB/s", true, 1, false},
+	}},
+	{name: "current", only: []string{ours, ours + "-s3"}, byDefault: true, files: 1, size: 16 * mib, capacity: 10 * gib, run: current, metrics: []metric{
+		{"time, to one request to the origin", false, 1.1, true}, {"requests a read", false, 1, true},
 	}},
 	{name: "mid", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, run: mid, metrics: []metric{
 		{"4 KiB a second", true, 1.2, false}, {"64 KiB a second", true, 1.1, false}, {"1 MiB a second", true, 1.3, false},
@@ -124,6 +130,38 @@ func small(t *trial) ([]float64, error) {
 	}
 	slices.Sort(ms)
 	return []float64{ms[len(ms)/2], float64(t.requests.Load()-before) / float64(len(ms))}, nil
+}
+
+// current reads 4 KiB of a cached file again and again, by turns with a HEAD that goes straight to the origin.
+func current(t *trial) ([]float64, error) {
+	const reads = 200
+	head := func() error {
+		req, err := http.NewRequestWithContext(t.ctx, http.MethodHead, "http://"+t.Origin+"/data/b/"+t.names[0], nil)
+		if err != nil {
+			return err
+		}
+		resp, err := t.client.Do(req)
+		if err != nil {
+			return err
+		}
+		return resp.Body.Close()
+	}
+	if err := t.get(0, 0, t.size); err != nil {
+		return nil, err
+	}
+	var through, direct [reads]float64
+	before := t.requests.Load()
+	for i := range int64(reads) {
+		var readErr, headErr error
+		through[i], readErr = timed(func() error { return t.get(0, i*64*kib, 4*kib) })
+		direct[i], headErr = timed(head)
+		if err := errors.Join(readErr, headErr); err != nil {
+			return nil, err
+		}
+	}
+	slices.Sort(through[:])
+	slices.Sort(direct[:])
+	return []float64{through[reads/2] / direct[reads/2], float64(t.requests.Load()-before-reads) / reads}, nil
 }
 
 func backward(t *trial) ([]float64, error) { return steps(t, t.size-256*kib, -256*kib) }

@@ -5,7 +5,6 @@ block_size: 1MiB # fewer, larger requests
 origins:
   lake:
     url: s3://my-bucket/warehouse
-    revalidate: 5m
     list_ttl: 30s # planning lists the same partitions again and again
     shard_depth: 2 # database, then table
 
@@ -23,6 +22,11 @@ admission:
 rules:
   # Shuffle and spill files are read once.
   - {match: "**/_temporary/**", cache: false}
+  # Spark, Delta and Iceberg put a UUID in the name of each data file and manifest, so
+  # those never change. All other names, such as _last_checkpoint, are confirmed at each open.
+  - {match: "**/*-????-????-????-*.parquet", prefetch: {format: parquet}, revalidate: never}
+  - {match: "**/*-????-????-????-*.orc", prefetch: {tail: 1MiB}, revalidate: never}
+  - {match: "**/metadata/*-????-????-????-*.{avro,json}", revalidate: never}
   - {match: "**/*.parquet", prefetch: {format: parquet}}
   - {match: "**/*.orc", prefetch: {tail: 1MiB}}
 

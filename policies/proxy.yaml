@@ -6,7 +6,8 @@ block_size: 1MiB
 origins:
   remote:
     url: https://data.example.org/store
-    revalidate: 1h
+    revalidate: 1h # a published file is seldom replaced
+    stale_if_error: 1d # jobs go on while the link is down
     list_ttl: 10m
     missing_ttl: 30s
     shard_depth: 1
@@ -26,6 +27,10 @@ lifecycle:
 admission:
   download_rate: 1GB/s # leave some of a 10 Gbit/s link to others
   buffer: 1GiB
+
+rules:
+  # An experiment's data files never change.
+  - {match: "**/*.root", revalidate: never}
 
 server:
   listen: 127.0.0.1:8480

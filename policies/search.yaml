@@ -5,7 +5,6 @@ dirs: [/var/cache/tiercache]
 origins:
   index:
     url: s3://my-bucket/indices
-    revalidate: never # a segment is never rewritten
     list_ttl: 1m      # a commit names the files, so listings are for tools
     shard_depth: 2    # index name, then shard number
 
@@ -18,8 +17,11 @@ tier2:
   capacity: 80% # of the disk
   ttl: 7d
 
+# A segment's files begin with "_" and are never rewritten. Other names, such as
+# segments_N, are confirmed at each open. Only the first rule that matches applies.
 rules:
   # Term indexes and segment metadata are small, and on the path of every query.
-  - {match: "**/*.{tip,si,fnm,cfe}", pin: true}
+  - {match: "**/*.{tip,si,fnm,cfe}", pin: true, revalidate: never}
   # Opening a segment reads its header and its footer.
-  - {match: "**/*.cfs", prefetch: {head: 256KiB, tail: 256KiB}}
+  - {match: "**/*.cfs", prefetch: {head: 256KiB, tail: 256KiB}, revalidate: never}
+  - {match: "**/_*", revalidate: never}
