@@ -24,6 +24,7 @@ rules:
   - {match: "**/_temporary/**", cache: false}
   # Spark, Delta and Iceberg put a UUID in the name of each data file and manifest, so
   # those never change. All other names, such as _last_checkpoint, are confirmed at each open.
+  # A cached data file can still be read after it has been deleted.
   - {match: "**/*-????-????-????-*.parquet", prefetch: {format: parquet}, revalidate: never}
   - {match: "**/*-????-????-????-*.orc", prefetch: {tail: 1MiB}, revalidate: never}
   - {match: "**/metadata/*-????-????-????-*.{avro,json}", revalidate: never}

@@ -19,6 +19,8 @@ tier2:
 
 # A segment's files begin with "_" and are never rewritten. Other names, such as
 # segments_N, are confirmed at each open. Only the first rule that matches applies.
+# A new index must get a new path, as one with a UUID in it does. If yours reuse paths,
+# take out "revalidate: never".
 rules:
   # Term indexes and segment metadata are small, and on the path of every query.
   - {match: "**/*.{tip,si,fnm,cfe}", pin: true, revalidate: never}

@@ -40,7 +40,7 @@ func (r *rig) crash() {
 }
 
 func TestRestartKeepsTiersPinsAndChecksums(t *testing.T) {
-	run(t, "{tier1: {capacity: 600KiB}, origins: {o: {revalidate: 1m}}}", func(r *rig) {
+	run(t, "{tier1: {capacity: 600KiB}, origins: {o: {revalidate: 1m, stale_if_error: never}}}", func(r *rig) {
 		r.lookAt("disk", "memory", "gone")
 		r.put("pinned", 100)
 		r.check(r.shard.Pin(r.Context(), "pinned"))

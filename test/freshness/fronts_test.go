@@ -22,6 +22,8 @@ type rig struct {
 	requests atomic.Int64
 	// status, unless it is 0, is the origin's answer to everything.
 	status atomic.Int64
+	// handler, unless it is nil, answers in the origin's place.
+	handler atomic.Pointer[http.HandlerFunc]
 }
 
 func run(t *testing.T, settings string, test func(*rig)) {
@@ -31,6 +33,10 @@ func run(t *testing.T, settings string, test func(*rig)) {
 		r.node = newNode(t, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 			r.requests.Add(1)
 			time.Sleep(10 * time.Millisecond)
+			if h := r.handler.Load(); h != nil {
+				(*h)(w, req)
+				return
+			}
 			if status := int(r.status.Load()); status != 0 {
 				w.WriteHeader(status)
 				return

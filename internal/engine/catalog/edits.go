@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/origin"
@@ -23,6 +24,29 @@ func (c *Catalog) Listed(name tiers.Name) (versions.Fact, bool) {
 		return versions.Fact{State: versions.Absent, Source: versions.FromListing, Stamp: r.began}, !r.needsListing
 	}
 	return versions.Fact{State: versions.Present, Version: e.Version, Source: versions.FromListing, Stamp: r.began}, !e.unsure
+}
+
+// Scan implements [versions.Listings].
+func (c *Catalog) Scan(dir tiers.Name, from string, before versions.Stamp, each func(key string) bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, r := range c.treeLocked(dir) {
+		prefix := strings.TrimPrefix(r.dir.Key+"/", "/")
+		first, within := strings.CutPrefix(max(from, prefix), prefix)
+		if !within || r.began.After(before) {
+			continue
+		}
+		for name, e := range r.changes {
+			if e.File && name >= first {
+				each(prefix + name)
+			}
+		}
+		for i, _ := r.base.search(r.base.offsets, first); i < r.base.Len(); i++ {
+			if e := r.base.At(i); e.File && !each(prefix+e.Name) {
+				break
+			}
+		}
+	}
 }
 
 // Observe implements [versions.Listings].
@@ -65,9 +89,9 @@ func (c *Catalog) foundLocked(name tiers.Name, f versions.Fact) {
 		if !e.File || !origin.SameUpload(e.Version, version) {
 			e.File, e.Version = true, version
 		}
-		e.unsure = false
+		e.unsure = f.InDoubt
 	})
-	if was.File && was.Version != now.Version {
+	if f.InDoubt || (was.File && was.Version != now.Version) {
 		c.tellLocked(name)
 	}
 	dir, _ := split(name)
@@ -128,14 +152,14 @@ func (c *Catalog) editAsOfLocked(name tiers.Name, asOf versions.Stamp, edit func
 	dir, base := split(name)
 	for _, fl := range c.mu.flights[dir] {
 		if asOf.After(fl.began) {
-			fl.edits = append(fl.edits, pendingEdit{base, edit})
+			fl.edits = append(fl.edits, pendingEdit{base, doubting(edit, asOf, fl.began)})
 		}
 	}
 	r := c.recordLocked(dir)
 	if r == nil || r.began.After(asOf) {
 		return was, now
 	}
-	was, now = r.apply(base, edit)
+	was, now = r.apply(base, doubting(edit, asOf, r.began))
 	if was != now {
 		folds := len(r.changes) > maxChanges
 		if folds {
@@ -144,6 +168,19 @@ func (c *Catalog) editAsOfLocked(name tiers.Name, asOf versions.Stamp, edit func
 		c.changedLocked(r, folds)
 	}
 	return was, now
+}
+
+// doubting returns edit, for a listing that began at listed. If that was while the write behind
+// the edit was under way, either may be the newer, so an entry on which they differ is left unsure.
+func doubting(edit func(*Entry), asOf, listed versions.Stamp) func(*Entry) {
+	if asOf == versions.Latest || !listed.Time.After(asOf.Time) {
+		return edit
+	}
+	return func(e *Entry) {
+		was := *e
+		edit(e)
+		e.unsure = e.unsure || *e != was
+	}
 }
 
 // existsLocked takes in that dir has something in it.

@@ -104,6 +104,7 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 	fl.err = cmp.Or(err, bad)
 	if fl.err == nil {
 		listing = listing.sorted()
+		t.reconcile(listing, fl.began) // before another caller can see it
 	}
 	t.mu.Lock()
 	t.landLocked(fl)
@@ -114,12 +115,9 @@ func (t Tree) fly(ctx context.Context, fl *flight) {
 		t.mu.probes.Add(fl.dir, result)
 		t.relistLocked(fl.dir) // a denial stands until the origin allows again
 	}
-	if fl.listing != nil && !t.Table.Ready() {
-		t.goLocked(func() { t.reconcileOnceWhole(fl) })
-	}
 	t.mu.Unlock()
 	if fl.listing != nil {
-		t.reconcile(fl.listing, fl.began)
+		t.reconcile(fl.listing, fl.began) // for what opens took from the old listing meanwhile
 	}
 	fl.answerProbe(result)
 }
@@ -135,13 +133,6 @@ func (t Tree) reconcile(l *Listing, began versions.Stamp) {
 		},
 		HasGroup: func(group string) bool { return l.Find(group[len(prefix) : len(group)-1]).Dir },
 	})
-}
-
-// reconcileOnceWhole is for the files that a start has yet to put back.
-func (t Tree) reconcileOnceWhole(fl *flight) {
-	if t.Table.AwaitReady(t.ctx) == nil {
-		t.reconcile(fl.listing, fl.began)
-	}
 }
 
 func (fl *flight) answerProbe(p probe) {

@@ -1,9 +1,9 @@
 package readahead
 
 const (
-	// MaxWindow is the furthest that a stream is read ahead, in parallelRequests
-	// pieces of at most MaxRequest.
-	MaxWindow        = 64 << 20
+	// MaxWindow is the furthest that a stream is read ahead.
+	MaxWindow = 64 << 20
+	// MaxRequest bounds each of the parallelRequests pieces of a window.
 	MaxRequest       = 4 << 20
 	parallelRequests = 8
 	// A stream that has come longStream bytes is unlikely to return to them.

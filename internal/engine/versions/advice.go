@@ -25,6 +25,8 @@ type Prefix struct {
 	tiers.Name
 	Confirmations, Changes int64
 	Waited                 time.Duration
+	// last is the key that was confirmed last.
+	last string
 }
 
 // usage has the prefixes that were opened last, of those for which revalidate is not set.
@@ -61,6 +63,7 @@ func (o *Origin) noteConfirmation(req *Request, waited time.Duration, changed bo
 		u.prefixes.Add(name, p)
 	}
 	p.Confirmations, p.Changes, p.Waited = p.Confirmations+1, p.Changes+changes, p.Waited+waited
+	p.last = strings.Clone(req.Key)
 }
 
 // topDirectory returns the first directory below the shard's prefix that has key, or that prefix.
@@ -89,7 +92,7 @@ func (r *Registry) Unchanging() (found []Prefix) {
 		}
 		changes := slices.ContainsFunc(all, func(q Prefix) bool { return q.Changes > 0 && (q.Name == p.Name || q.Within(p.Name)) })
 		// The advice may have been taken since.
-		taken := slices.ContainsFunc(origins, func(o *Origin) bool { return o.Name() == p.Origin && o.Revalidate(path.Join(p.Key, "file")) != 0 })
+		taken := slices.ContainsFunc(origins, func(o *Origin) bool { return o.Name() == p.Origin && o.Revalidate(p.last) != 0 })
 		if !changes && !taken {
 			found = append(found, p)
 		}

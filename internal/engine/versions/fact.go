@@ -65,6 +65,8 @@ type Fact struct {
 	// Stamp is when the request for it began, or when a write ended. The fact
 	// takes in every change that was complete by then.
 	Stamp Stamp
+	// InDoubt is set if another write may have replaced Version already, so that no open may trust it.
+	InDoubt bool
 }
 
 // agrees reports whether f and other may both be true at once.
@@ -82,8 +84,9 @@ type activity struct {
 }
 
 // overtakes reports whether something newer than f is known, so that f must not be applied.
+// A listing does not overtake a denial: it says nothing of who may read a file.
 func (a *activity) overtakes(f Fact) bool {
-	return a.latest.After(f.Stamp) || (a.listed.Stamp.After(f.Stamp) && !a.listed.agrees(f))
+	return a.latest.After(f.Stamp) || (f.State != Unconfirmed && a.listed.Stamp.After(f.Stamp) && !a.listed.agrees(f))
 }
 
 func (r *Registry) activityLocked(name tiers.Name) *activity {
@@ -148,7 +151,7 @@ func (o *Origin) installLocked(current *tiers.Entry, f Fact, counters *meter.Cou
 	unsettled := r.unsettledLocked(name)
 	e.Mark(func(m *tiers.Marks) {
 		m.Committed = committed
-		m.Outdated = unsettled || (m.Outdated && !firstHand)
+		m.Outdated = unsettled || f.InDoubt || (m.Outdated && !firstHand)
 		m.NoHeaders = f.Source == FromListing && (m.NoHeaders || e != current)
 		if firstHand || f.Stamp.Time.After(m.Validated) {
 			m.Validated = f.Stamp.Time

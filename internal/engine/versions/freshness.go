@@ -116,7 +116,8 @@ func (o *Origin) trustFor(key string, known *tiers.Entry, f Freshness) trust {
 
 // covers reports whether an entry with that status may be opened without asking the origin.
 func (t trust) covers(s tiers.Status) bool {
-	return !s.Outdated && (s.Committed || Trusted(t.version, s.Validated))
+	// An entry is in the table for a moment before it has its marks.
+	return !s.Outdated && (s.Committed || (s.Validated.UnixNano() != 0 && Trusted(t.version, s.Validated)))
 }
 
 // runsOut reports whether an entry that t covers should be confirmed now, so that no later open has to wait.

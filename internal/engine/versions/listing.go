@@ -2,6 +2,7 @@ package versions
 
 import (
 	"iter"
+	"path"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/engine/origin"
@@ -25,6 +26,9 @@ type Listing struct {
 	// which may be very large, and which an open looks at when it needs to.
 	Keys iter.Seq[string]
 }
+
+// first returns the least key that l may speak of.
+func (l *Listing) first() string { return max(l.Prefix, l.After, l.From) }
 
 // groupOf returns the group that key, which begins with the prefix, falls under, or "".
 func (l *Listing) groupOf(key string) string {
@@ -52,9 +56,33 @@ func (l *Listing) says(key string) (Fact, bool) {
 // ObserveListing outdates the versions that l contradicts, and confirms those that it shows.
 // It comes before any client is shown l, so that none is then given an older version.
 func (o *Origin) ObserveListing(l Listing) {
+	if !o.r.opts.Table.Ready() {
+		o.observeDuringStart(l)
+	}
 	o.tellActivities(&l)
-	for from := max(l.Prefix, l.After, l.From); from != "\xff"; {
+	for from := l.first(); from != "\xff"; {
 		from = o.compareEntries(&l, from)
+	}
+}
+
+// observeDuringStart is for the files that are still in the index alone. Those that l shows are loaded now.
+func (o *Origin) observeDuringStart(l Listing) {
+	r := o.r
+	if l.Keys != nil {
+		for key := range l.Keys {
+			if e := r.opts.Table.Lookup(o.nameOf(key)); e != nil {
+				e.Close()
+			}
+		}
+	}
+	r.mu.Lock()
+	defer r.unlock()
+	if !r.closed.Load() {
+		r.lookups.Go(func() {
+			if r.opts.Table.AwaitReady(r.life) == nil {
+				o.ObserveListing(l)
+			}
+		})
 	}
 }
 
@@ -71,14 +99,31 @@ func (o *Origin) tellActivities(l *Listing) {
 		}
 	}
 	if l.Keys != nil {
-		for key := range l.Keys {
-			name := o.nameOf(key)
-			r.mu.missing.Remove(name)
-			f, _ := l.says(key)
-			if older, ok := r.opts.Listings.Listed(name); ok && l.Stamp.After(older.Stamp) && !older.agrees(f) {
-				r.opts.Listings.Observe(name, Fact{State: Unknown, Source: FromListing, Stamp: l.Stamp}, false)
-			}
+		o.tellCatalogLocked(l)
+	}
+}
+
+// tellCatalogLocked has the catalog's older listings doubt each name on which l differs from them.
+func (o *Origin) tellCatalogLocked(l *Listing) {
+	catalog := o.r.opts.Listings
+	var differing []string
+	for key := range l.Keys {
+		o.r.mu.missing.Remove(o.nameOf(key))
+		f, _ := l.says(key)
+		if older, ok := catalog.Listed(o.nameOf(key)); ok && l.Stamp.After(older.Stamp) && !older.agrees(f) {
+			differing = append(differing, key)
 		}
+	}
+	dir, _ := path.Split(l.Prefix)
+	catalog.Scan(o.nameOf(strings.TrimSuffix(dir, "/")), l.first(), l.Stamp, func(key string) bool {
+		f, ok := l.says(key)
+		if ok && f.State == Absent {
+			differing = append(differing, key)
+		}
+		return ok || key == l.After
+	})
+	for _, key := range differing {
+		catalog.Observe(o.nameOf(key), Fact{State: Unknown, Source: FromListing, Stamp: l.Stamp}, false)
 	}
 }
 

@@ -16,6 +16,7 @@
 package versions
 
 import (
+	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -46,6 +47,9 @@ type Listings interface {
 	Listed(name tiers.Name) (Fact, bool)
 	// Observe takes in a fact that the registry has accepted. existed says that the table had a version of name.
 	Observe(name tiers.Name, fact Fact, existed bool)
+	// Scan calls each with the files below dir, from that key on, in the listings that began before the stamp.
+	// When each returns false, it goes on to the next directory. each must not call the catalog.
+	Scan(dir tiers.Name, from string, before Stamp, each func(key string) bool)
 }
 
 // Options configures a [Registry].
@@ -62,8 +66,10 @@ type Registry struct {
 	opts    Options
 	pool    *origin.Pool
 	clock   atomic.Uint64
-	closed  atomic.Bool    // set under mu
-	lookups sync.WaitGroup // added to under mu, until closed is set
+	closed  atomic.Bool     // set under mu
+	lookups sync.WaitGroup  // added to under mu, until closed is set
+	life    context.Context // ends at Stop
+	end     context.CancelFunc
 	usage   usage
 
 	// mu orders the facts. The catalog's lock and the table's may be taken under it. It is released with unlock.
@@ -92,6 +98,7 @@ func New(opts Options) *Registry {
 	r.mu.missing, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
 	r.mu.unsettled, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
 	r.mu.receipts, _ = simplelru.NewLRU[tiers.Name, Receipt](maxReceipts, nil)
+	r.life, r.end = context.WithCancel(context.Background())
 	r.usage.init()
 	return r
 }
@@ -104,6 +111,7 @@ func (r *Registry) Stop() {
 	r.mu.Lock()
 	r.closed.Store(true)
 	r.unlock()
+	r.end()
 	r.pool.Close()
 }
 

@@ -51,10 +51,7 @@ func (w Write) Stored(version remote.Object, counters *meter.Counters) *tiers.En
 	overtaken := w.endLocked(Fact{State: Present, Version: version})
 	// It is ordered by its end, but the origin is known to have had it only at some time since it began.
 	stamp := Stamp{w.began.Time, o.Now().seq}
-	e := o.writtenLocked(w.key, Fact{State: Present, Version: version, Stamp: stamp}, counters)
-	if overtaken && !seen {
-		o.applyLocked(w.key, Fact{State: Unconfirmed, Source: FromWrite, Stamp: o.Now()}, nil)
-	}
+	e := o.writtenLocked(w.key, Fact{State: Present, Version: version, Stamp: stamp, InDoubt: overtaken && !seen}, counters)
 	o.r.mu.receipts.Add(name, Receipt{version, stamp})
 	e.Ref()
 	return e

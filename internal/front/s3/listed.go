@@ -47,10 +47,10 @@ type listings struct {
 
 func (l *listings) init() {
 	l.lastKeys, _ = simplelru.NewLRU[pageKey, string](maxTokens, nil)
-	l.kept, _ = simplelru.NewLRU(maxKeptPages, func(_ pageKey, p keptPage) { l.keptBytes -= len(p.xml) })
+	l.kept, _ = simplelru.NewLRU(maxKeptPages, func(key pageKey, p keptPage) { l.keptBytes -= len(key.id) + len(p.xml) })
 }
 
-// keep replaces the page with p, or drops it if p is empty.
+// keep replaces the page with p. An empty one stands for a refusal, which an older reply must not undo.
 func (l *listings) keep(key pageKey, p keptPage) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -58,10 +58,8 @@ func (l *listings) keep(key pageKey, p keptPage) {
 		return
 	}
 	l.kept.Remove(key)
-	if p.xml != nil {
-		l.kept.Add(key, p)
-		l.keptBytes += len(p.xml)
-	}
+	l.kept.Add(key, p)
+	l.keptBytes += len(key.id) + len(p.xml)
 	for l.keptBytes > maxKeptBytes {
 		l.kept.RemoveOldest()
 	}
@@ -70,10 +68,10 @@ func (l *listings) keep(key pageKey, p keptPage) {
 // stalePage returns the kept page, if the client may have it while the origin cannot answer.
 func (c *call) stalePage(key pageKey) (keptPage, bool) {
 	c.listings.mu.Lock()
-	p, ok := c.listings.kept.Get(key)
+	p, _ := c.listings.kept.Get(key)
 	c.listings.mu.Unlock()
 	o, prefix := c.shard.Source(), c.query.Get("prefix")
-	return p, ok && versions.Trusted(o.StaleIfError(prefix), p.stamp.Time) && !o.WrittenSince(prefix, p.stamp)
+	return p, p.xml != nil && versions.Trusted(o.StaleIfError(prefix), p.stamp.Time) && !o.WrittenSince(prefix, p.stamp)
 }
 
 // listAtOrigin returns a page of the bucket's objects. marker is the parameter that names the key to begin after.

@@ -113,9 +113,10 @@ func adviseTrust(unchanging []versions.Prefix) (advice []string) {
 	const most = 3
 	for _, p := range unchanging[:min(len(unchanging), most)] {
 		dir := path.Join(p.Origin, p.Key)
-		glob := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "{", `\{`).Replace(dir) + "/**"
+		glob := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "{", `\{`, "}", `\}`, "]", `\]`).Replace(dir) + "/**"
 		advice = append(advice, fmt.Sprintf("Opens under %s/ waited %v for %d confirmations, and none found a change. "+
-			"If those files may be a minute old, add this to the rules: {match: %q, revalidate: 1m}. If they never change, write never.",
+			"If those files may be a minute old, add this to the rules: {match: %q, revalidate: 1m}. If they never change, write never. "+
+			"Only the first rule that matches applies, so add that revalidate to any other rule for them too.",
 			dir, p.Waited.Round(time.Millisecond), p.Confirmations, glob))
 	}
 	return advice

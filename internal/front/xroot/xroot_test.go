@@ -74,13 +74,13 @@ func (c client) receive() (f xrootx.Frame, body []byte) {
 func (c client) ask(r xrootx.Request) (answer []byte, errno xrootx.Errno) {
 	for c.send(r); ; {
 		f, body := c.receive()
-		if number, _, _ := xrootx.ParseNumbered(body); f.Status == xrootx.Failed {
+		if f.Status == xrootx.Failed {
+			number, _, _ := xrootx.ParseNumbered(body)
 			return nil, xrootx.Errno(number)
-		} else {
-			answer = append(answer, body...)
-			if f.Status != xrootx.OKSoFar {
-				return answer, 0
-			}
+		}
+		answer = append(answer, body...)
+		if f.Status != xrootx.OKSoFar {
+			return answer, 0
 		}
 	}
 }
