@@ -90,11 +90,11 @@ func (c cell) stopAwaiting() {
 // Blocks yields the local blocks in order, from block first on. Any of them may leave meanwhile.
 func (e *Entry) Blocks(first int64) iter.Seq[Block] {
 	return func(yield func(Block) bool) {
-		for li := first / leafBlocks; li < int64(len(e.stubs)); li++ {
+		for li, s := range e.stubs.from(first / leafBlocks) {
 			skip := max(first-li*leafBlocks, 0)
-			for set := e.stubs[li].present.Load() >> skip << skip; set != 0; set &= set - 1 {
+			for set := s.present.Load() >> skip << skip; set != 0; set &= set - 1 {
 				at := uint32(bits.TrailingZeros32(set))
-				if !yield(Block{e, uint32(li)*leafBlocks + at, e.stubs[li].slot.Load() + at}) {
+				if !yield(Block{e, uint32(li)*leafBlocks + at, s.slot.Load() + at}) {
 					return
 				}
 			}

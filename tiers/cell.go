@@ -59,7 +59,7 @@ func (c cell) len() int             { return c.entry.BlockLen(c.index()) }
 func (c cell) size() int64          { return int64(c.len()) }
 
 func (c cell) block() Block {
-	return Block{c.entry, uint32(c.index()), c.entry.stubs[c.number].slot.Load() + uint32(c.at)}
+	return Block{c.entry, uint32(c.index()), c.entry.stubs.at(int64(c.number)).slot.Load() + uint32(c.at)}
 }
 
 func tierOf(word uint64) Tier {

@@ -54,8 +54,8 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 		}
 		remembered += e.weightLocked()
 		var blockless int64
-		for li := range e.stubs {
-			if e.stubs[li].known && e.stubs[li].present.Load() == 0 {
+		for _, s := range e.stubs.from(0) {
+			if s.known && s.present.Load() == 0 {
 				blockless++
 			}
 		}

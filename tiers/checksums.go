@@ -99,7 +99,7 @@ func (e *Entry) loadSums(li int64) (*sums, error) {
 func (e *Entry) beginLoad(li int64) *leaf {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
-	if li >= int64(len(e.stubs)) || !e.stubs[li].known || e.t.closed.Load() {
+	if s := e.stubs.find(li); s == nil || !s.known || e.t.closed.Load() {
 		return nil
 	}
 	l := e.wakeLocked(li)
@@ -120,7 +120,7 @@ func (l *leaf) endLoad(data []byte, err error) (s *sums, lost bool) {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
 	l.loading--
-	switch stub := &e.stubs[li]; {
+	switch stub := e.stubs.at(li); {
 	case l.sums.Load() != nil || err != nil || !stub.known || e.state.Load() == gone: // a later version may have written that record
 		return l.sums.Load(), false
 	case data == nil || decodeErr != nil || stub.present.Load()&^s.known.Load() != 0:
@@ -158,7 +158,7 @@ func (e *Entry) afterLoss(li int64) {
 }
 
 func (e *Entry) dropSumsLocked(li int64) {
-	s := &e.stubs[li]
+	s := e.stubs.at(li)
 	s.known = false
 	if s.present.Load() == 0 {
 		e.blockless--
@@ -198,7 +198,7 @@ func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
 
 func (e *Entry) record(i int64, values []uint32) (again bool, err error) {
 	li := i / leafBlocks
-	for li < int64(len(e.stubs)) {
+	for li < e.stubs.len() {
 		if s, err := e.loadSums(li); s == nil && err != nil {
 			return false, ErrUnchecked
 		} else if e.flags.Load()&unvouched != 0 && s.of(e, i) == nil {
@@ -222,7 +222,7 @@ func (e *Entry) recordIfLoaded(i int64, values []uint32) (known []uint32, again 
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
 	li := i / leafBlocks
-	s, stub := e.ensureSumsLocked(li), &e.stubs[li]
+	s, stub := e.ensureSumsLocked(li), e.stubs.at(li)
 	if s != nil && s.set(e, i, values) {
 		e.changedLocked(li)
 	}
@@ -231,7 +231,7 @@ func (e *Entry) recordIfLoaded(i int64, values []uint32) (known []uint32, again 
 
 // ensureSumsLocked returns those of leaf li, or nil if they are in its record alone.
 func (e *Entry) ensureSumsLocked(li int64) *sums {
-	l, stub := e.wakeLocked(li), &e.stubs[li]
+	l, stub := e.wakeLocked(li), e.stubs.at(li)
 	if !stub.known {
 		defer e.reweighLocked()()
 		stub.known, stub.evicted = true, 0

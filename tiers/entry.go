@@ -18,11 +18,11 @@ const (
 // An Entry is one version of one file: the tier3 pointer, and the index of the
 // local blocks. Offsets and block numbers that are passed to it lie within the file.
 type Entry struct {
-	// There is one for each cached file. These take 144 bytes; one more would make that 160.
+	// There is one for each cached file, so these should stay within 144 bytes.
 	t     *Table
 	awake atomic.Pointer[awake] // written under Table.mu
 	version
-	stubs []stub
+	stubs sparse[stub]
 	owner *meter.Counters // of the shard that is charged for the entry's space
 	// home is the local file of the blocks of every leaf that is asleep. Written under Table.mu.
 	home atomic.Pointer[localFile]
@@ -127,7 +127,7 @@ func (t *Table) InstallRetired(origin string, obj remote.Object, owner Account) 
 
 func (t *Table) newEntry(origin string, obj remote.Object, owner *meter.Counters) *Entry {
 	e := &Entry{t: t, version: pack(origin, obj), owner: cmp.Or(owner, t.nobody), handles: 1}
-	e.stubs = make([]stub, min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
+	e.stubs = newSparse[stub](min((e.numBlocks()+leafBlocks-1)/leafBlocks, maxLeaves))
 	e.flags.Store(opened)
 	return e
 }

@@ -59,7 +59,7 @@ func (s *stub) lapsed(now uint16) bool { return now-s.evictedSince > 10 }
 
 // awake is what an entry has only while any of its leaves is.
 type awake struct {
-	leaves []atomic.Pointer[leaf] // written under Table.mu
+	leaves sparse[atomic.Pointer[leaf]] // written under Table.mu
 	// blockSize and its logarithm spare a hit one more cache line, and as a rule a division.
 	blockSize int64
 	shift     uint8
@@ -67,7 +67,7 @@ type awake struct {
 
 	// Guarded by Table.mu.
 	count   int
-	windows []*window
+	windows sparse[*window]
 	spill   *localFile // where new blocks go while they cannot go home
 }
 
@@ -76,8 +76,10 @@ func (e *Entry) leafLen(li int64) int64 { return min(leafBlocks, e.numBlocks()-l
 
 // leafOf returns the leaf of block i if that is awake, or nil.
 func (e *Entry) leafOf(i int64) *leaf {
-	if a, li := e.awake.Load(), uint64(i)/leafBlocks; a != nil && li < uint64(len(a.leaves)) {
-		return a.leaves[li].Load()
+	if a := e.awake.Load(); a != nil {
+		if l := a.leaves.find(int64(uint64(i) / leafBlocks)); l != nil {
+			return l.Load()
+		}
 	}
 	return nil
 }
@@ -87,15 +89,15 @@ func (e *Entry) cellOf(i int64) cell { return cell{e.leafOf(i), int(uint64(i) % 
 
 // present reports whether block i takes room on disk. It may not be readable.
 func (e *Entry) present(i int64) bool {
-	li := uint64(i) / leafBlocks
-	return li < uint64(len(e.stubs)) && e.stubs[li].present.Load()&(1<<(uint64(i)%leafBlocks)) != 0
+	s := e.stubs.find(int64(uint64(i) / leafBlocks))
+	return s != nil && s.present.Load()&(1<<(uint64(i)%leafBlocks)) != 0
 }
 
 func (e *Entry) awakeLeaves() iter.Seq[*leaf] {
 	return func(yield func(*leaf) bool) {
 		if a := e.awake.Load(); a != nil {
-			for li := range a.leaves {
-				if l := a.leaves[li].Load(); l != nil && !yield(l) {
+			for _, place := range a.leaves.from(0) {
+				if l := place.Load(); l != nil && !yield(l) {
 					return
 				}
 			}
@@ -107,14 +109,14 @@ func (e *Entry) awakeLeaves() iter.Seq[*leaf] {
 func (e *Entry) wakeLocked(li int64) *leaf {
 	a := e.awake.Load()
 	if a == nil {
-		a = &awake{leaves: make([]atomic.Pointer[leaf], len(e.stubs)), blockSize: e.blockSize()}
+		a = &awake{leaves: newSparse[atomic.Pointer[leaf]](e.stubs.len()), blockSize: e.blockSize()}
 		a.shift = uint8(bits.TrailingZeros64(uint64(a.blockSize)))
 		e.awake.Store(a)
 	}
-	if l := a.leaves[li].Load(); l != nil {
+	if l := a.leaves.at(li).Load(); l != nil {
 		return l
 	}
-	l, s := &leaf{entry: e, number: uint32(li), files: make([]atomic.Pointer[localFile], e.leafLen(li))}, &e.stubs[li]
+	l, s := &leaf{entry: e, number: uint32(li), files: make([]atomic.Pointer[localFile], e.leafLen(li))}, e.stubs.at(li)
 	for at := range l.files {
 		if s.present.Load()&(1<<at) != 0 {
 			l.words[at].Store(onDisk | Arrival{Unread: s.unseen&(1<<at) != 0}.word())
@@ -122,7 +124,7 @@ func (e *Entry) wakeLocked(li int64) *leaf {
 		}
 	}
 	a.count++
-	a.leaves[li].Store(l)
+	a.leaves.at(li).Store(l)
 	l.listLocked()
 	return l
 }
@@ -151,8 +153,8 @@ func (l *leaf) sleepLocked() bool {
 		}
 	}
 	a := e.awake.Load()
-	e.stubs[l.number].unseen = unseen
-	a.leaves[l.number].Store(nil)
+	e.stubs.at(int64(l.number)).unseen = unseen
+	a.leaves.at(int64(l.number)).Store(nil)
 	a.count--
 	return true
 }

@@ -25,10 +25,11 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, notable b
 	if size&(size-1) != 0 {
 		i = uint64(off) / uint64(size)
 	}
-	if i/leafBlocks >= uint64(len(a.leaves)) {
+	place := a.leaves.find(int64(i / leafBlocks))
+	if place == nil {
 		return 0, false
 	}
-	c := cell{a.leaves[i/leafBlocks].Load(), int(i % leafBlocks)}
+	c := cell{place.Load(), int(i % leafBlocks)}
 	if c.leaf == nil {
 		return 0, false
 	}

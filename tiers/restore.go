@@ -42,7 +42,7 @@ func (t *Table) Restore(records []Record, owner func(shard Name, source uint32) 
 	r, whole := restorer{Entry: e, policy: saved.policy, files: map[uint64]*restoredFile{}}, true
 	for _, record := range records[1:] {
 		blocks, err := r.decode(record.Data)
-		if li := int64(record.Part) - 1; err == nil && saved.blockSize == e.blockSize() && li < int64(len(e.stubs)) {
+		if li := int64(record.Part) - 1; err == nil && saved.blockSize == e.blockSize() && li < e.stubs.len() {
 			r.add(li, blocks)
 		} else {
 			t.disown(record)

@@ -2,6 +2,7 @@ package tiers
 
 import (
 	"iter"
+	"runtime"
 
 	"github.com/tiercache/tiercache/internal/codec"
 )
@@ -21,7 +22,7 @@ func (e *Entry) changedLocked(leaves ...int64) {
 	}
 	dirty := e.t.mu.changes[e]
 	for _, li := range leaves {
-		if s := &e.stubs[li]; !s.dirty {
+		if s := e.stubs.at(li); !s.dirty {
 			s.dirty, dirty = true, append(dirty, uint32(li))
 		}
 		if l := e.leafOf(li * leafBlocks); l != nil {
@@ -33,15 +34,17 @@ func (e *Entry) changedLocked(leaves ...int64) {
 
 // recorded returns the leaves that have checksums, or whose records have yet to be deleted.
 func (e *Entry) recorded() (leaves []uint32) {
-	const step = 4096 // a large file must not hold up the table
-	for from := 0; from < len(e.stubs); from += step {
-		e.t.mu.Lock()
-		for li := from; li < min(from+step, len(e.stubs)); li++ {
-			if e.stubs[li].known || e.stubs[li].dirty {
-				leaves = append(leaves, uint32(li))
-			}
+	e.t.mu.Lock()
+	defer e.t.mu.Unlock()
+	for li, s := range e.stubs.from(0) {
+		if s.known || s.dirty {
+			leaves = append(leaves, uint32(li))
 		}
-		e.t.mu.Unlock()
+		if li%pageLen == pageLen-1 { // a large file must not hold up the table
+			e.t.mu.Unlock()
+			runtime.Gosched()
+			e.t.mu.Lock()
+		}
 	}
 	return leaves
 }
@@ -98,7 +101,7 @@ func (e *Entry) changeAll() {
 	for _, li := range e.recorded() {
 		e.keepOrLose(int64(li))
 		e.t.mu.Lock()
-		e.stubs[li].dirty = false // a save that failed may have left it set
+		e.stubs.at(int64(li)).dirty = false // a save that failed may have left it set
 		e.changedLocked(int64(li))
 		e.t.mu.Unlock()
 	}
@@ -108,7 +111,7 @@ func (e *Entry) changeAll() {
 func (e *Entry) keepOrLose(li int64) {
 	e.t.mu.Lock()
 	l := e.wakeLocked(li)
-	lost := e.stubs[li].known && l.sums.Load() == nil
+	lost := e.stubs.at(li).known && l.sums.Load() == nil
 	if lost {
 		l.loseSumsLocked()
 	}
@@ -153,7 +156,7 @@ func (s *saver) records(e *Entry, leaves []uint32, source uint32) []Record {
 	add(0, 0)
 	for _, li := range leaves {
 		e.t.mu.Lock()
-		e.stubs[li].dirty = false
+		e.stubs.at(int64(li)).dirty = false
 		e.t.mu.Unlock()
 		sums, err := e.loadSums(int64(li))
 		if err != nil || e.state.Load() != current {
@@ -175,7 +178,7 @@ func (e *Entry) changedAgain(li int64) {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
 	e.changedLocked(li)
-	e.stubs[li].dirty = true
+	e.stubs.at(li).dirty = true
 }
 
 func (e *Entry) saveLeaf(saved []savedBlock, li int64, sums *sums) []savedBlock {
@@ -184,7 +187,7 @@ func (e *Entry) saveLeaf(saved []savedBlock, li int64, sums *sums) []savedBlock 
 		s := savedBlock{index: i, sums: sums.of(e, i)}
 		if w, f := e.peek(i); w&(onDisk|doomed) == onDisk && f != nil {
 			s.file, s.disk, s.sparse, s.inMemory = f.ID(), f.Disk().ID(), f.Sparse(), w&inMemory != 0
-			s.uses, s.read = e.t.policy.SaveBlock(Block{e, uint32(i), e.stubs[li].slot.Load() + uint32(at)})
+			s.uses, s.read = e.t.policy.SaveBlock(Block{e, uint32(i), e.stubs.at(li).slot.Load() + uint32(at)})
 		}
 		if s.sums != nil {
 			saved = append(saved, s)

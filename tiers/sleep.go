@@ -56,7 +56,7 @@ func (t *Table) trimOne() {
 	l := d.leaves[0]
 	d.leaves[0], d.leaves = nil, d.leaves[1:]
 	e := l.entry
-	s := &e.stubs[l.number]
+	s := e.stubs.at(int64(l.number))
 	switch state := e.state.Load(); {
 	case state == gone || state == retired: // its record is another's by now
 	case l.used.Swap(false) || s.dirty || l.loading > 0,
@@ -79,7 +79,7 @@ func (t *Table) trimOne() {
 func (t *Table) trimLastLocked(l *leaf) {
 	d := &t.mu.drowsy
 	last := len(d.leaves) - 1
-	if last < 0 || d.leaves[last] != l || d.bytes <= t.checksumBudget() || l.entry.stubs[l.number].dirty || l.loading > 0 || l.used.Load() {
+	if last < 0 || d.leaves[last] != l || d.bytes <= t.checksumBudget() || l.entry.stubs.at(int64(l.number)).dirty || l.loading > 0 || l.used.Load() {
 		return
 	}
 	d.leaves[last], d.leaves, d.bytes, l.listed = nil, d.leaves[:last], d.bytes-l.weight(), false
@@ -94,7 +94,7 @@ func (e *Entry) weightLocked() int64 {
 	}
 	weight := int64(e.blockless) * (64 + leafBlocks*(8+4*chunks(e.blockSize())))
 	if e.local.Load() == 0 && !e.lasting() {
-		weight += 512 + int64(len(e.text)+len(e.stubs)*int(unsafe.Sizeof(stub{})))
+		weight += 512 + int64(len(e.text)) + min(e.stubs.len(), 2*pageLen)*int64(unsafe.Sizeof(stub{}))
 	}
 	return weight
 }
@@ -139,9 +139,9 @@ func (e *Entry) forgetLocked(s *stripe, hash uint64) {
 		return
 	}
 	defer e.reweighLocked()()
-	for li := range e.stubs {
-		if s := &e.stubs[li]; s.known && s.present.Load() == 0 {
-			e.dropSumsLocked(int64(li))
+	for li, s := range e.stubs.from(0) {
+		if s.known && s.present.Load() == 0 {
+			e.dropSumsLocked(li)
 		}
 	}
 }

@@ -158,7 +158,7 @@ func (e *Entry) allocate(i int64, w uint64) (cell, error) {
 
 // numberLocked gives leaf li its slots, and reports false if there are no more.
 func (e *Entry) numberLocked(li int64) bool {
-	s := &e.stubs[li]
+	s := e.stubs.at(li)
 	if s.slot.Load() == 0 {
 		s.slot.Store(e.t.slots.take(e, li))
 	}
@@ -168,7 +168,7 @@ func (e *Entry) numberLocked(li int64) bool {
 // linkLocked enters block i, whose leaf has its slots, in the index and the books.
 func (e *Entry) linkLocked(i int64, w uint64, f *localFile) cell {
 	defer e.reweighLocked()()
-	c, s := cell{e.wakeLocked(i / leafBlocks), int(i % leafBlocks)}, &e.stubs[i/leafBlocks]
+	c, s := cell{e.wakeLocked(i / leafBlocks), int(i % leafBlocks)}, e.stubs.at(i/leafBlocks)
 	e.joinLocked(f)
 	if w&notAwaited == 0 {
 		e.t.ahead.Add(c.size())
@@ -217,7 +217,7 @@ func (c cell) destroy(cause Cause) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	defer e.reweighLocked()()
-	s, bit := &e.stubs[c.number], uint32(1)<<c.at
+	s, bit := e.stubs.at(int64(c.number)), uint32(1)<<c.at
 	if now := minute(); cause.ForRoom() {
 		if s.lapsed(now) {
 			s.evicted, s.evictedSince = 0, now

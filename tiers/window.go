@@ -92,13 +92,14 @@ func (c cell) takePlaceIn(spare *window) (*window, error) {
 	e.t.mu.Lock()
 	defer e.t.mu.Unlock()
 	a, wi := e.awake.Load(), c.index()/e.t.windowBlocks
-	for int64(len(a.windows)) <= wi {
-		a.windows = append(a.windows, nil)
+	if a.windows.len() == 0 {
+		a.windows = newSparse[*window]((e.stubs.len()*leafBlocks-1)/e.t.windowBlocks + 1)
 	}
-	if a.windows[wi] == nil {
-		a.windows[wi] = spare
+	place := a.windows.at(wi)
+	if *place == nil {
+		*place = spare
 	}
-	w := a.windows[wi]
+	w := *place
 	if w == nil {
 		return nil, nil
 	} else if w.OfFile() && w.file != c.file() {
@@ -115,7 +116,7 @@ func (c cell) takePlaceIn(spare *window) (*window, error) {
 func (c cell) window() *window {
 	c.entry.t.mu.Lock()
 	defer c.entry.t.mu.Unlock()
-	return c.entry.awake.Load().windows[c.index()/c.entry.t.windowBlocks]
+	return *c.entry.awake.Load().windows.at(c.index() / c.entry.t.windowBlocks)
 }
 
 // leavePlace undoes takePlace. With charged set, it frees the block's memory first.
@@ -136,7 +137,7 @@ func (c cell) leavePlace(w *window, charged bool) {
 	w.blocks--
 	empty := w.blocks == 0
 	if empty {
-		e.awake.Load().windows[c.index()/e.t.windowBlocks] = nil
+		*e.awake.Load().windows.at(c.index() / e.t.windowBlocks) = nil
 	}
 	e.t.mu.Unlock()
 	if empty {
