@@ -23,3 +23,6 @@ func (*File) Uncache(_, _ int64) {}
 
 // Recache does nothing.
 func (*File) Recache(_, _ int64) {}
+
+// PunchFrees reports whether a hole that is punched below dir gives its space back.
+func PunchFrees(string) bool { return true }

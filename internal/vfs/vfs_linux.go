@@ -30,3 +30,10 @@ func (f *File) Uncache(off, n int64) {
 
 // Recache has the kernel begin to read a range into the page cache.
 func (f *File) Recache(off, n int64) { _ = unix.Fadvise(int(f.Fd()), off, n, unix.FADV_WILLNEED) }
+
+// PunchFrees reports whether a hole that is punched below dir gives its space back. Btrfs
+// keeps an extent until all of it has been punched, and its files' sizes do not show that.
+func PunchFrees(dir string) bool {
+	var st unix.Statfs_t
+	return unix.Statfs(dir, &st) != nil || uint32(st.Type) != unix.BTRFS_SUPER_MAGIC
+}

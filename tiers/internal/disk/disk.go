@@ -50,7 +50,7 @@ type Disk struct {
 	// Set by open, which runs again when a disk has been replaced.
 	lock   atomic.Pointer[vfs.File]
 	id     atomic.Uint32 // names it in the index, wherever it is mounted
-	sparse atomic.Bool   // holes can be punched
+	sparse atomic.Bool   // holes can be punched, and free their space
 	unit   int64         // in which files take space; fixed, since the books depend on it
 
 	lastID                 atomic.Uint64
@@ -103,7 +103,7 @@ func (d *Disk) open(idTaken func(uint32) bool) error {
 	}
 	_ = os.Mkdir(d.dir, 0o700)
 	d.id.Store(id)
-	d.sparse.Store(!errors.Is(lock.Punch(maxUnit, maxUnit), errors.ErrUnsupported))
+	d.sparse.Store(vfs.PunchFrees(d.root) && !errors.Is(lock.Punch(maxUnit, maxUnit), errors.ErrUnsupported))
 	d.measure()
 	if old := d.lock.Swap(lock); old != nil {
 		_ = old.Close()
