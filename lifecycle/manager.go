@@ -34,6 +34,8 @@ type Options struct {
 	// Reads returns how many reads there have been. It must not call the Manager.
 	// Without it, [Manager.Curve] does not age.
 	Reads func() int64
+	// SparesDisks, while it reports true, keeps the watermarks from evicting anything.
+	SparesDisks func() bool
 	// Pins are the names that start out pinned.
 	Pins   []tiers.Name
 	Logger *slog.Logger

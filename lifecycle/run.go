@@ -129,6 +129,9 @@ func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
 }
 
 func (r run) relieveDisks() {
+	if r.opts.SparesDisks != nil && r.opts.SparesDisks() {
+		return
+	}
 	for i, disk := range r.disks {
 		bytes, files := r.opts.Admission.Excess(i)
 		fromBytes, fromFiles := disk.Freed()

@@ -11,13 +11,22 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	pebblefs "github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 // A database is one opening of pebble.
 type database struct {
-	fs      *patientFS
-	db      *pebble.DB
-	summary Summary // as it was at the start
+	dir    string
+	base   pebblefs.FS
+	faults *vfs.FS
+	log    *slog.Logger
+
+	db       *pebble.DB // replaced only by whoever holds calls alone
+	fs       atomic.Pointer[patientFS]
+	readOnly atomic.Bool
+	summary  Summary // as it was at the start
 
 	// fatal is cancelled, with the cause, when pebble gives up.
 	fatal context.Context
@@ -27,36 +36,6 @@ type database struct {
 	// calls is held shared by each call, and alone to close db.
 	calls  sync.RWMutex
 	closed bool
-}
-
-func openDatabase(dir string, fsys *patientFS, log *slog.Logger) (*database, error) {
-	d := &database{fs: fsys}
-	d.fatal, d.abort = context.WithCancelCause(context.Background())
-	opts := &pebble.Options{
-		FS:                 d.fs,
-		Logger:             logger{log, d.abort},
-		FormatMajorVersion: pebble.FormatValueSeparation, // fixed, so that a newer pebble changes no format
-		CacheSize:          8 << 20,
-		MemTableSize:       4 << 20,
-		MaxOpenFiles:       64,
-		EventListener: &pebble.EventListener{
-			DataCorruption:  func(info pebble.DataCorruptionInfo) { d.damaged(info.Details) },
-			BackgroundError: d.damaged,
-		},
-	}
-	err := d.call(func() (err error) {
-		d.db, err = pebble.Open(dir, opts)
-		return err
-	})
-	if err == nil {
-		d.summary, err = d.readSummary()
-	}
-	if err != nil {
-		_ = d.close()
-		return nil, err
-	}
-	d.fs.bePatient()
-	return d, nil
 }
 
 // damaged closes the database, which would otherwise repeat a failing compaction without pause.
@@ -72,8 +51,8 @@ func (d *database) broken() error {
 	if damage := d.damage.Load(); damage != nil {
 		cause = *damage
 	}
-	if cause == nil {
-		return nil
+	if cause == nil || errors.Is(cause, ErrAbandoned) {
+		return cause
 	}
 	return fmt.Errorf("%w: %s", ErrDamaged, cause.Error())
 }
@@ -113,9 +92,9 @@ func (d *database) guard(op func() error) error {
 }
 
 func (d *database) abandon() {
-	if d.fs.waiting.Load() > 0 {
-		d.fs.abandon()
-		d.abort(errors.New("its disk took no writes"))
+	if fsys := d.fs.Load(); fsys != nil && fsys.waiting.Load() > 0 {
+		fsys.abandon()
+		d.abort(ErrAbandoned)
 	}
 }
 
@@ -128,7 +107,9 @@ func (d *database) close() (err error) {
 		err = d.guard(d.db.Close)
 	}
 	d.closed = true
-	d.fs.abandon()
+	if fsys := d.fs.Load(); fsys != nil {
+		fsys.abandon()
+	}
 	return err
 }
 

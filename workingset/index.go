@@ -31,6 +31,9 @@ var pebbleName = regexp.MustCompile(`^(\d+\.(log|sst|blob)|(MANIFEST|OPTIONS|REM
 // ErrDamaged means that the index cannot be read.
 var ErrDamaged = errors.New("the index is damaged")
 
+// ErrAbandoned means that [Index.Abandon] has ended a write. The index on disk is as a crash would have left it.
+var ErrAbandoned = errors.New("the index's disk took no writes")
+
 // An Index is the saved state of one cache. Losing it costs only warmth, so it
 // must never take the process down, as pebble does on an error that it cannot
 // handle. Three things see to that:
@@ -93,15 +96,19 @@ func (x *Index) open(fsys *vfs.FS) error {
 	if err != nil && (x.keep || errors.Is(err, fs.ErrPermission)) {
 		return fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
-	if err != nil {
+	switch {
+	case errors.Is(err, errNoWrites): // and there is nothing to read
+	case err != nil:
 		x.log.Warn("the index is damaged or out of date; starting with an empty cache", "dir", x.dir, "error", err)
 		err = x.Reset()
-	} else {
+	case x.db.Load().readOnly.Load():
+		x.log.Warn("cannot write the index; serving what is cached, and will keep trying", "dir", x.dir, "remedy", "free space on its disk")
+	default:
 		err = x.mark()
 	}
 	if err != nil {
-		x.log.Error("cannot write the index; what is cached now will not outlive a restart", "dir", x.dir, "error", err,
-			"remedy", "free space on its disk, and restart")
+		x.log.Error("cannot write the index; until there is room, what is cached will not outlive a restart", "dir", x.dir, "error", err,
+			"remedy", "free space on its disk")
 		x.SetTrusted(false)
 		if x.db.Load() == nil {
 			return x.start(pebblefs.NewMem(), new(vfs.FS))
@@ -133,13 +140,13 @@ func (x *Index) mark() error {
 func (x *Index) SetTrusted(trusted bool) {
 	if !trusted {
 		_ = os.Remove(filepath.Join(x.dir, formatName))
-	} else if d := x.db.Load(); d.broken() == nil && d.fs.FS == pebblefs.Default {
+	} else if d := x.db.Load(); d.broken() == nil && d.base == pebblefs.Default {
 		_ = x.mark()
 	}
 }
 
 func (x *Index) start(base pebblefs.FS, fsys *vfs.FS) error {
-	d, err := openDatabase(x.dir, newPatientFS(base, fsys, x.log), x.log)
+	d, err := openDatabase(x.dir, base, fsys, x.log)
 	if err == nil {
 		x.db.Store(d)
 	}
@@ -161,12 +168,39 @@ func (x *Index) Reset() error {
 	return x.mark()
 }
 
+// ReadOnly reports whether the index was opened on a full disk, and [Index.Writable] has not found room since.
+func (x *Index) ReadOnly() bool { return x.db.Load().readOnly.Load() }
+
+// CanMoveToDisk reports whether the index is in memory for want of room, and [Index.Reset] would now find some.
+func (x *Index) CanMoveToDisk() bool {
+	d := x.db.Load()
+	return d.base != pebblefs.Default && d.broken() == nil && d.hasRoom()
+}
+
+// Writable reports whether [Index.Apply] may be called. An index that was opened on a full disk
+// can only be read, until a call of this finds room. Calls must not overlap.
+func (x *Index) Writable() bool {
+	d := x.db.Load()
+	if !d.readOnly.Load() || d.broken() != nil {
+		return true
+	}
+	d.resume()
+	if d.readOnly.Load() {
+		return false
+	}
+	x.log.Info("the index can be written again")
+	if _, err := os.Stat(filepath.Join(x.dir, formatName)); err == nil { // else it is not trusted
+		_ = x.mark()
+	}
+	return true
+}
+
 // Abandon makes writes that are waiting out a bad disk give up, and with them the index.
 func (x *Index) Abandon() { x.db.Load().abandon() }
 
 // Close closes the index.
 func (x *Index) Close() error {
-	if err := errors.Join(x.db.Load().close(), x.db.Load().broken()); err != nil && !x.keep {
+	if err := errors.Join(x.db.Load().close(), x.db.Load().broken()); err != nil && !x.keep && !errors.Is(err, ErrAbandoned) {
 		x.SetTrusted(false)
 		x.log.Warn("the index was not closed cleanly; the next start will be cold", "error", err)
 	}

@@ -1,6 +1,7 @@
 package workingset
 
 import (
+	"context"
 	"io"
 	"log/slog"
 	"sync/atomic"
@@ -18,16 +19,27 @@ type patientFS struct {
 	faults *vfs.FS
 	log    *slog.Logger
 
-	patient, abandoned atomic.Bool
+	// refusal is cancelled, with the cause, by a write that fails during the start. That write never returns.
+	refusal context.Context
+	refuse  context.CancelCauseFunc
+	// started is set by endStart, or else by such a write.
+	started, abandoned atomic.Bool
 	waiting            atomic.Int32
 }
 
 func newPatientFS(base pebblefs.FS, faults *vfs.FS, log *slog.Logger) *patientFS {
-	return &patientFS{FS: base, faults: faults, log: log}
+	p := &patientFS{FS: unlocked{base}, faults: faults, log: log}
+	p.refusal, p.refuse = context.WithCancelCause(context.Background())
+	return p
 }
 
-// bePatient ends the start, during which errors are reported.
-func (p *patientFS) bePatient() { p.patient.Store(true) }
+// endStart has failed writes repeated from now on. It returns the error of one that has failed already.
+func (p *patientFS) endStart() error {
+	if p.started.Swap(true) {
+		<-p.refusal.Done()
+	}
+	return context.Cause(p.refusal)
+}
 
 // abandon makes every write from now on fail to return, so that the directory
 // can be given to another.
@@ -43,11 +55,15 @@ func (p *patientFS) retry(op func() error) error {
 			err = op()
 		}
 		switch {
-		case err == nil || !p.patient.Load():
+		case err == nil:
 			if failed && p.waiting.Add(-1) == 0 {
 				p.log.Info("the index can be written again")
 			}
-			return err
+			return nil
+		case !p.started.Swap(true):
+			p.abandon()
+			p.refuse(err)
+			select {}
 		case !failed:
 			failed = true
 			if p.waiting.Add(1) == 1 {
@@ -57,9 +73,11 @@ func (p *patientFS) retry(op func() error) error {
 	}
 }
 
-// Lock takes no lock: the Index holds its own, which it can give up even when
+// unlocked takes no lock: the Index holds its own, which it can give up even when
 // pebble cannot be closed.
-func (p *patientFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
+type unlocked struct{ pebblefs.FS }
+
+func (unlocked) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
 
 func (p *patientFS) wrap(open func() (pebblefs.File, error)) (pebblefs.File, error) {
 	f := &patientFile{fs: p}

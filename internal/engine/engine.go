@@ -136,6 +136,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	en.lifecycle = lifecycle.New(lifecycle.Options{
 		Table: en.table, Admission: en.admission, Orders: en.opts.Orders, Pins: summary.Pins,
 		Download: en.download, Retain: en.retain, Reads: en.reads, Logger: log,
+		SparesDisks: en.index.ReadOnly, // an eviction could not be saved
 	})
 	en.keeper = keeper.New(keeper.Options{
 		Index: en.index, Table: en.table, Lifecycle: en.lifecycle, Owner: en.owner, Source: en.source, Cleared: func() { en.catalog.SaveAll() },

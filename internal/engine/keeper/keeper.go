@@ -89,7 +89,7 @@ func (k *Keeper) Start() {
 	k.workers.Go(k.warmStart)
 	k.workers.Go(func() {
 		// Not before the index says that more may be taken: this run may crash, too.
-		if k.Room > 0 {
+		if k.Room > 0 && k.Index.Writable() {
 			k.Save()
 			if !k.failed.Load() {
 				k.Table.Expect(k.Room)
@@ -156,6 +156,9 @@ func (k *Keeper) Sync() error {
 	default:
 	}
 	patience := time.NewTimer(syncPatience)
+	if k.Index.ReadOnly() {
+		patience.Reset(time.Second) // enough for the save to look for room
+	}
 	defer patience.Stop()
 	select {
 	case <-next.done:
@@ -171,8 +174,13 @@ func (k *Keeper) Sync() error {
 	return errors.New("the index's disk is not taking writes")
 }
 
-// Save writes what has changed. Calls must not overlap.
+// Save writes what has changed, unless the index has yet to find room after a start on a full disk. Calls must not overlap.
 func (k *Keeper) Save() {
+	if !k.Index.Writable() {
+		return
+	} else if k.Index.CanMoveToDisk() {
+		k.failed.Store(true)
+	}
 	k.mu.Lock()
 	result := k.mu.saved
 	k.mu.saved = &outcome{done: make(chan struct{})}
@@ -180,7 +188,7 @@ func (k *Keeper) Save() {
 	defer close(result.done)
 
 	result.err = k.write(false)
-	if result.err != nil || k.failed.Load() {
+	if (result.err != nil && !errors.Is(result.err, workingset.ErrAbandoned)) || k.failed.Load() {
 		result.err = k.rebuild(result.err)
 	}
 	if result.err == nil {
@@ -222,7 +230,7 @@ func (k *Keeper) rebuild(cause error) error {
 	if err != nil {
 		k.Logger.Error("cannot save the index; until that works, the next start will be cold", "error", err)
 	} else {
-		k.Logger.Warn("the index was damaged, and has been written anew", "error", cause)
+		k.Logger.Warn("the index was damaged or had no room, and has been written anew", "error", cause)
 	}
 	return err
 }
