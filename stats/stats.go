@@ -81,7 +81,7 @@ type Shard struct {
 type Tier struct {
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`
-	// ActiveBytes is the size of the blocks that views hold.
+	// ActiveBytes is the size of the blocks and the copies that views hold.
 	ActiveBytes int64 `json:"active_bytes"`
 	PinnedBytes int64 `json:"pinned_bytes"`
 	Blocks      int64 `json:"blocks"`
@@ -150,7 +150,7 @@ type Admission struct {
 	// State is "normal", the watermark that the emptiest disk is over ("low", "high" or
 	// "flood"), or "frozen".
 	State string `json:"state"`
-	// UnguardedOrigins have been found to ignore conditional writes, so a second writer of a shard would lose data.
+	// UnguardedOrigins have been found to ignore or reject conditional writes, so creates and commits are refused.
 	UnguardedOrigins []string `json:"unguarded_origins,omitempty"`
 	// ThrottledSeconds is the time that downloads, summed, waited for a rate limit.
 	ThrottledSeconds float64 `json:"throttled_seconds"`

@@ -22,7 +22,7 @@ var guards = []guard{
 	{"a new file's version is checked", "commit/files.go", "!obj.SameVersion(*c.Object)", "false"},
 	{"a pruned version is remembered", "commit/prune.go", "s.notePruned(files)", ""},
 	{"a written version is remembered", "commit/files.go", "s.target(name).Key); ok {", "s.target(name).Key); ok && false {"},
-	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj)", "return false"},
+	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj, s.Uploader.GuardsDeletes(s.origin))", "return false"},
 	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.id()", "err != nil"},
 	{"the parent is looked for after that", "commit/commit.go", "err != nil || still.Manifest == nil", "err != nil || (still.Manifest == nil && false)"},
 	{"files are checked again after a deletion", "commit/commit.go", "!after.quietSince(before)", "!after.quietSince(before) && false"},

@@ -41,9 +41,9 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 		return r.Header.Get("If-None-Match")+r.Header.Get("If-Match") != "" && r.Method != http.MethodGet && refuse(w, 501, "NotImplemented", "no such header")
 	}
 	for name, c := range map[string]struct {
-		quirk          quirk
-		setting, fails string
-		warns          bool
+		quirk   quirk
+		setting string
+		refused bool
 	}{
 		"S3": {quirk: func(http.ResponseWriter, *http.Request) bool { return false }},
 		"GCS": {quirk: func(w http.ResponseWriter, r *http.Request) bool {
@@ -53,12 +53,12 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 			}
 			return false
 		}},
-		"a GCS that will not mix headers": {warns: true, quirk: func(w http.ResponseWriter, r *http.Request) bool {
+		"a GCS that will not mix headers": {refused: true, quirk: func(w http.ResponseWriter, r *http.Request) bool {
 			return ignoring(w, r) || (r.Header.Get(googleHeader) != "" && refuse(w, 400, "InvalidArgument", "x-amz and x-goog headers do not mix"))
 		}},
-		"one that ignores conditions": {quirk: ignoring, warns: true},
+		"one that ignores conditions": {quirk: ignoring, refused: true},
 		"the same, vouched for":       {quirk: ignoring, setting: "off"},
-		"B2":                          {quirk: rejecting, fails: "origins.o.conditional_writes: off"},
+		"B2":                          {quirk: rejecting, refused: true},
 		"B2, vouched for":             {quirk: rejecting, setting: "off"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -69,28 +69,30 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 				return c.quirk(w, r)
 			})
 			n := mustOpen(t, cfg, nil, tiercache.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
-			kit.Check(t, n.write(t.Context(), "f", "data"))
-			kit.Check(t, n.write(t.Context(), "large", strings.Repeat("x", 9<<20)))
-			_, err := n.Commit(t.Context(), []string{"f"})
-			if (err == nil) != (c.fails == "") || (err != nil && !strings.Contains(err.Error(), c.fails)) {
-				t.Fatalf("Commit gave %v, want %q", err, c.fails)
-			}
-			kit.Check(t, n.Remove(t.Context(), "large"))
-			if names, err := n.List(t.Context()); fmt.Sprint(names, err) != "[f] <nil>" {
-				t.Errorf("the shard has %v, %v", names, err)
-			}
-			if err == nil {
+			err := n.write(t.Context(), "f", "data")
+			if c.refused {
+				_, commitErr := n.Commit(t.Context(), nil)
+				if strings.Count(fmt.Sprint(err, commitErr), "origins.o.conditional_writes: off") != 2 {
+					t.Errorf("a write gives %v, and a commit %v", err, commitErr)
+				}
+			} else {
+				kit.Check(t, errors.Join(err, n.write(t.Context(), "large", strings.Repeat("x", 9<<20))))
+				_, err = n.Commit(t.Context(), []string{"f"})
+				kit.Check(t, errors.Join(err, n.Remove(t.Context(), "large")))
+				if names, err := n.List(t.Context()); fmt.Sprint(names, err) != "[f] <nil>" {
+					t.Errorf("the shard has %v, %v", names, err)
+				}
 				requests.Store(0)
 				_, err = n.Commit(t.Context(), []string{"f"})
 				kit.Check(t, err)
-				if !c.warns && c.setting == "" && requests.Load() > 6 {
+				if c.setting == "" && requests.Load() > 6 {
 					t.Errorf("a commit took %d HTTP requests", requests.Load())
 				}
 			}
 			advised := len(n.cache.Stats().Admission.UnguardedOrigins) > 0
 			kit.Check(t, n.cache.Close())
-			if logged := strings.Contains(log.String(), "a second writer"); logged != c.warns || advised != c.warns {
-				t.Errorf("warning in the log: %v, and in the stats: %v; want %v", logged, advised, c.warns)
+			if logged := strings.Contains(log.String(), "a second writer"); logged != c.refused || advised != c.refused {
+				t.Errorf("warning in the log: %v, and in the stats: %v; want %v", logged, advised, c.refused)
 			}
 		})
 	}

@@ -25,7 +25,6 @@ const (
 	noticePrefix   = "deleting-"
 	tracePrefix    = "deleted-"
 	savedPrefix    = "saved-"
-	proofName      = boardDir + "/proof"
 )
 
 // A verdict decides whether a manifest is a commit. Whoever creates it first
@@ -63,7 +62,6 @@ func parseName(pattern, name string) (id workingset.ID, ok bool) {
 //	deleting-RANDOM          a notice: the versions that some node may be deleting
 //	deleted-RANDOM           a trace: a deletion has ended
 //	saved-GENERATION-NUMBER  that working set has been saved
-//	proof                    see [upload.Uploader.Prove]
 type board struct {
 	verdicts map[workingset.ID]verdict
 	broken   map[workingset.ID]bool

@@ -34,7 +34,7 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (m 
 	}
 	defer leave()
 	s.update(func(t *standing) { t.engaged = true })
-	if err := s.Uploader.Prove(ctx, s.target(proofName)); err != nil {
+	if err := s.Uploader.Prove(ctx, s.target(boardDir)); err != nil {
 		return nil, err
 	}
 	names = slices.Compact(slices.Sorted(slices.Values(names)))

@@ -94,7 +94,7 @@ func (s *Shard) checkFiles(ctx context.Context, b board, parent link, candidates
 				return fmt.Errorf("%s: %w", c.Key, err)
 			case c.known && (!broken || !c.presumed) && !obj.SameVersion(*c.Object):
 				return fmt.Errorf("%w: %s is not the version that this node wrote, recovered or read: %w", ErrConflict, c.Key, remote.ErrChanged)
-			case (broken || !c.inherited) && slices.ContainsFunc(notices, func(n notice) bool { return n.threatens(obj) }):
+			case (broken || !c.inherited) && slices.ContainsFunc(notices, func(n notice) bool { return n.threatens(obj, s.Uploader.GuardsDeletes(s.origin)) }):
 				return fmt.Errorf("%w: a Remove of %s is under way, or has failed and may yet take effect", ErrConflict, c.Key)
 			}
 			*c.Object, candidates[i].known = obj, true

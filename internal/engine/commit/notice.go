@@ -31,11 +31,11 @@ type notice struct {
 	files  []workingset.File
 }
 
-// threatens reports whether a delete under n could take obj. S3 compares only the
-// ETag, so one that is on its way would also take the same bytes uploaded again.
-func (n notice) threatens(obj remote.Object) bool {
+// threatens reports whether a delete under n could take obj. One that is on its way takes whatever has
+// the name, unless the store guards deletes. Even then S3 compares only the ETag, which the same bytes have again.
+func (n notice) threatens(obj remote.Object, guarded bool) bool {
 	doomed, ok := workingset.Find(n.files, obj.Key)
-	return ok && (origin.SameUpload(doomed, obj) || (doomed.SameVersion(obj) && time.Since(n.posted) < landsWithin))
+	return ok && (origin.SameUpload(doomed, obj) || ((!guarded || doomed.SameVersion(obj)) && time.Since(n.posted) < landsWithin))
 }
 
 // readNotices returns those of b's notices that are still there.

@@ -36,9 +36,9 @@ import (
 // Dir is the directory, in each shard, that belongs to the cache.
 const Dir = ".tiercache"
 
-// Reserved reports whether key is, or lies in, a [Dir].
+// Reserved reports whether key is, or lies in, a [Dir], or is the object with which an origin's conditions are tried.
 func Reserved(key string) bool {
-	return strings.Contains(key, Dir) && slices.Contains(strings.Split(key, "/"), Dir)
+	return strings.Contains(key, Dir) && (slices.Contains(strings.Split(key, "/"), Dir) || strings.HasPrefix(path.Base(key), upload.ProofPrefix))
 }
 
 // ErrConflict means that a call did nothing, because of what another writer has done.

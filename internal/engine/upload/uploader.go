@@ -72,8 +72,9 @@ type Uploader struct {
 		// writing holds the names that are being written, each with its Writer if it has one.
 		writing map[tiers.Name]*Writer
 		litter  []litter
-		// refuses has the outcome of each origin's proof.
-		refuses map[*versions.Origin]bool
+		proofs  map[*versions.Origin]proof
+		// proving has a token for each origin whose proof is being made.
+		proving map[*versions.Origin]chan struct{}
 	}
 }
 
@@ -81,7 +82,7 @@ type Uploader struct {
 func New(opts Options, left []workingset.Upload) *Uploader {
 	u := &Uploader{Options: opts}
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
-	u.mu.refuses = map[*versions.Origin]bool{}
+	u.mu.proofs, u.mu.proving = map[*versions.Origin]proof{}, map[*versions.Origin]chan struct{}{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
 		u.mu.litter = append(u.mu.litter, litter{Upload: record})
@@ -139,19 +140,30 @@ func (u *Uploader) reserveName(ctx context.Context, t Target) error {
 	}
 	ctx, done := retry.WithOwner(ctx, u.ctx)
 	defer done(nil)
-	switch _, err = t.Origin.Stat(ctx, t.Key, t.Counters); {
+	err = checkFree(ctx, t)
+	if err == nil {
+		err = u.Prove(ctx, t)
+	}
+	if err != nil {
+		u.releaseName(t)
+	}
+	return err
+}
+
+// checkFree returns an error if the origin is seen to have t.
+func checkFree(ctx context.Context, t Target) error {
+	switch _, err := t.Origin.Stat(ctx, t.Key, t.Counters); {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
 	case err == nil:
-		err = fs.ErrExist
+		return fs.ErrExist
 	case remote.RefusalIn(err).Code != "AccessDenied":
+		return err
 	case !unconditional(t.Origin):
 		return nil // S3 says so of a missing key to one who may not list; the upload's condition will tell
 	default:
-		err = fmt.Errorf("with conditional_writes: off, a writer needs s3:ListBucket to learn that a name is free: %w", err)
+		return fmt.Errorf("with conditional_writes: off, a writer needs s3:ListBucket to learn that a name is free: %w", err)
 	}
-	u.releaseName(t)
-	return err
 }
 
 func (u *Uploader) releaseName(t Target) {

@@ -172,6 +172,7 @@ func TestAWritesLateReplyDoesNotHideWhatCameAfterIt(t *testing.T) {
 		"a relayed write": func(r *rig) { r.Origin.Changed("g", true) },
 	} {
 		run(t, policies.Origin{Revalidate: policies.Never}, func(r *rig) {
+			kit.Check(r, r.Write(r.Context(), "earlier", nil)) // the first write also tries the origin's conditions
 			r.late("put", func() { kit.Check(r, r.Write(r.Context(), "g", []byte("first"))) }, func() {
 				r.store.Set("g", "second")
 				learn(r)

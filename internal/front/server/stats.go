@@ -95,7 +95,7 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 		say(!broken && d.State != "normal", "The disk of %s is over its %s watermark. Free space on it, or lower tier2.capacity.", d.Dir, d.State)
 	}
 	for _, origin := range s.Admission.UnguardedOrigins {
-		say(true, "Origin %s ignores conditional writes, so a second writer of a shard would lose data. Make sure of one, and set conditional_writes: off.", origin)
+		say(true, "Origin %s does not honour conditional writes, so writes to it are refused. Make sure that each name has one writer, and set conditional_writes: off.", origin)
 	}
 	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
 	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
