@@ -22,8 +22,8 @@ func (s *Shard) Survey(ctx context.Context, name string) error { return s.engine
 // Repair puts a whole copy of a damaged file in its place at the origin, which
 // must be writable, if it is still the same version there. S3 takes files of up
 // to 5 GiB this way. A file with no damage now is left alone. It refuses one
-// that a commit names, one of which the origin and its fallback give different bytes,
-// and on S3 one that would not have the MD5 that its ETag gives.
+// that a commit names, one that it cannot check, one of which the origin and its fallback
+// give different bytes, and on S3 one that would not have the MD5 that its ETag gives.
 func (s *Shard) Repair(ctx context.Context, name string) error { return s.engine().Repair(ctx, name) }
 
 // VerifyReport is the outcome of [Verify].

@@ -11,17 +11,17 @@ import (
 // A View is a range of a file that can be read in place. The zero View is empty.
 type View struct {
 	data []byte
-	// lease is nil if data is a private copy. It is this view's only while its
+	// lease is nil in the zero View. It is this view's only while its
 	// turn is this one, which makes a second Release, of any copy, harmless.
 	lease *lease
 	turn  uint64
 }
 
 type lease struct {
-	turn  atomic.Uint64
-	entry *tiers.Entry
-	off   int64
-	unmap func() // in place of entry, for a mapping of the local file
+	turn    atomic.Uint64
+	entry   *tiers.Entry
+	off     int64
+	release func() // in place of entry, for a view that is not in tier1
 }
 
 var leases = sync.Pool{New: func() any { return new(lease) }}
@@ -29,18 +29,19 @@ var leases = sync.Pool{New: func() any { return new(lease) }}
 // View returns the n bytes from off as one slice, with no copy. Their blocks stay
 // in tier1 until the view is released. A range past the end is [io/fs.ErrInvalid].
 //
-// If tier1 cannot hold them, or is full and they are under a quarter of a block, up to
-// 4 MiB are a private copy on the heap. More are a mapping of the local file, checked
-// when it is made: should something outside the cache then change that file, the view
-// changes too, or faults. Where there can be no such file, a copy may be as large as
-// admission.buffer, and a larger view is [errors.ErrUnsupported].
+// If tier1 cannot hold them, or is full and they are under a quarter of a block, they are a
+// checked copy, which all views of that range share. Together, copies may be as large as
+// admission.buffer, and a view that does not fit is [errors.ErrUnsupported].
+//
+// With tier1.backing: mapped, such a view of over 4 MiB maps the local file instead. It is checked
+// when it is made: should something outside the cache then change that file, the view changes too, or faults.
 func (f *File) View(ctx context.Context, off, n int64) (View, error) {
 	v, err := f.engine().View(ctx, off, n)
-	if !v.Held && v.Unmap == nil {
+	if !v.Held && v.Release == nil {
 		return View{data: v.Data}, err
 	}
 	l := leases.Get().(*lease)
-	l.entry, l.off, l.unmap = f.engine().Handle().Entry(), off, v.Unmap
+	l.entry, l.off, l.release = f.engine().Handle().Entry(), off, v.Release
 	return View{v.Data, l, l.turn.Load()}, nil
 }
 
@@ -57,12 +58,12 @@ func (v View) Bytes() []byte {
 // Release lets the view's blocks be evicted. Calling it again does nothing.
 func (v View) Release() {
 	if l := v.lease; l != nil && l.turn.CompareAndSwap(v.turn, v.turn+1) {
-		if l.unmap != nil {
-			l.unmap()
+		if l.release != nil {
+			l.release()
 		} else {
 			l.entry.Release(l.off, int64(len(v.data)))
 		}
-		l.entry, l.unmap = nil, nil
+		l.entry, l.release = nil, nil
 		leases.Put(l)
 	}
 }

@@ -38,6 +38,8 @@ type Counters struct {
 	Origin, Shard string
 	// Active has the size of a block added when its first view begins, and taken off when its last ends.
 	Active Striped
+	// Copied is the size of the copies that stand in for views that tier1 has no room for.
+	Copied atomic.Int64
 	// Lookups counts those under way, each of which may yet add a file.
 	Lookups atomic.Int64
 	// Misses counts the reads that waited for the origin.

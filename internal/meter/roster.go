@@ -45,7 +45,7 @@ func (r *Roster) Join(c *Counters) {
 
 // Leave removes a shard, or reports false if the table has files of it, or may get one.
 func (r *Roster) Leave(c *Counters) bool {
-	if _, active := c.Active.Load(); active != 0 || c.Lookups.Load() != 0 || c.Files.Load() != 0 || c.Tier1.Blocks.Load() != 0 || c.Tier2.Blocks.Load() != 0 {
+	if _, active := c.Active.Load(); active != 0 || c.Copied.Load() != 0 || c.Lookups.Load() != 0 || c.Files.Load() != 0 || c.Tier1.Blocks.Load() != 0 || c.Tier2.Blocks.Load() != 0 {
 		return false
 	}
 	r.mu.Lock()

@@ -30,7 +30,7 @@ func addShard(s *stats.Stats, c *Counters) {
 	addTier(&s.Tier1, &c.Tier1)
 	addTier(&s.Tier2, &c.Tier2)
 	_, active := c.Active.Load()
-	s.Tier1.ActiveBytes += max(active, 0) // the stripes are not read in one instant
+	s.Tier1.ActiveBytes += max(active, 0) + c.Copied.Load() // the stripes are not read in one instant
 	s.Tier2.Misses += c.Misses.count.Load()
 	s.Tier2.MissBytes += c.Misses.bytes.Load()
 

@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"context"
+	"crypto/md5"
 	"errors"
 	"fmt"
 	"io"
@@ -44,11 +45,19 @@ func (s *scratched) Replace(ctx context.Context, old remote.Object, body *io.Sec
 	return s.Store.Replace(ctx, old, body)
 }
 
+// putTwin gives the fallback a file "f" with the ETag of that in dir, whatever its bytes are.
+func (r *rig) putTwin(dir string, data []byte) {
+	obj, err := dirstore.New(dir).Stat(r.Context(), "f")
+	r.check(err)
+	r.origin.PutAs("f", data, obj.ETag)
+}
+
 // runScratched has the file "f" on the damaged origin "p", whose fallback is "o".
 func runScratched(t *testing.T, yaml string, test func(r *rig, dir string)) {
 	dir := t.TempDir()
 	run(t, "origins: {p: {fallback: o, writable: true}, o: {}}\n"+yaml, func(r *rig) {
 		kit.WriteFile(r, filepath.Join(dir, "f"), r.put("f", 10*block))
+		r.putTwin(dir, r.files["f"])
 		r.shardOf = [2]string{"p", ""}
 		r.restart()
 		test(r, dir)
@@ -73,6 +82,10 @@ func TestSurveyKeepsTheHealedBlocksAndRepairPutsThemBack(t *testing.T) {
 		time.Sleep(time.Hour)
 		equal(r, "tiers", r.tiers("f"), "3332333233")
 		r.origin.Down.Store(true)
+		if err := r.shard.Repair(r.Context(), "f"); !strings.Contains(fmt.Sprint(err), "cannot be checked") {
+			r.Errorf("with the fallback down, a repair gives %v", err)
+		}
+		r.origin.Down.Store(false)
 		r.check(r.shard.Repair(r.Context(), "f"))
 		wantFile(r, os.DirFS(dir), "f", r.files["f"])
 		equal(r, "damaged files", len(r.cache.Damaged()), 0)
@@ -96,8 +109,9 @@ func TestRepairLeavesASoundOriginAlone(t *testing.T) {
 		store := &scratched{Store: dirstore.New(dir)}
 		run(t, "origins: {p: {fallback: o, writable: true}, o: {}}", func(r *rig) {
 			kit.WriteFile(r, filepath.Join(dir, "f"), r.put("f", 10*block))
+			r.putTwin(dir, r.files["f"])
 			if fallback == "stale" {
-				r.origin.Put("f", make([]byte, 10*block))
+				r.putTwin(dir, make([]byte, 10*block))
 			}
 			r.shardOf = [2]string{"p", ""}
 			r.restart()
@@ -127,7 +141,7 @@ func TestRepairRefusesAMixOfTwoFiles(t *testing.T) {
 		},
 	} {
 		runScratched(t, "", func(r *rig, dir string) {
-			r.origin.Put("f", make([]byte, 10*block))
+			r.putTwin(dir, make([]byte, 10*block))
 			r.check(r.shard.Survey(r.Context(), "f"))
 			then(r)
 			wantError(r, r.shard.Repair(r.Context(), "f"), tiercache.ErrCorrupt, reason)
@@ -136,7 +150,7 @@ func TestRepairRefusesAMixOfTwoFiles(t *testing.T) {
 	}
 }
 
-// The copies differ only in the damaged block, where they cannot be compared.
+// The copies differ only in the damaged block, where they cannot be compared. The archive's claims our ETag.
 func TestRepairOnS3MustGiveTheETagsMD5(t *testing.T) {
 	data := kit.Data(1, 3*block)
 	for flip, want := range map[byte]error{0: nil, 1: tiercache.ErrCorrupt} {
@@ -154,13 +168,15 @@ func TestRepairOnS3MustGiveTheETagsMD5(t *testing.T) {
 				serve(w, r)
 			}
 		})
-		server, archive := httptest.NewServer(&origin), t.TempDir()
+		var twin kit.Origin
+		server, archive := httptest.NewServer(&origin), httptest.NewServer(&twin)
 		defer server.Close()
+		defer archive.Close()
 		copied := slices.Clone(data)
 		copied[2*block] ^= flip
-		kit.WriteSettled(t, filepath.Join(archive, "f"), copied, 1e9)
+		twin.PutAs("f", copied, fmt.Sprintf(`"%x"`, md5.Sum(data)))
 		_, shard := openReal(t, policies.Origin{URL: "s3://bucket", Endpoint: server.URL, AccessKey: "a", SecretKey: "b", Writable: true, Fallback: "archive"},
-			func(cfg *policies.Config) { cfg.Origins["archive"] = policies.Origin{URL: "file://" + archive} })
+			func(cfg *policies.Config) { cfg.Origins["archive"] = policies.Origin{URL: archive.URL} })
 		kit.Check(t, shard.Survey(t.Context(), "f"))
 		if err := shard.Repair(t.Context(), "f"); !errors.Is(err, want) || (puts.Load() == 1) != (want == nil) {
 			t.Errorf("after %d writes, got %v, want %v", puts.Load(), err, want)

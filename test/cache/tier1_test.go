@@ -101,7 +101,7 @@ func (r *rig) scribble(off int64) {
 const large = 24 * block
 
 func TestViewLargerThanTier1MapsTheLocalFile(t *testing.T) {
-	run(t, "tier1: {capacity: 1MiB}\ntier2: {capacity: 8MiB}", func(r *rig) {
+	run(t, "tier1: {capacity: 1MiB, backing: mapped}\ntier2: {capacity: 8MiB}", func(r *rig) {
 		f := r.open(name(r, "f", large))
 		r.view(f, 0, large).Release()
 		r.scribble(10 * block)
@@ -124,7 +124,7 @@ func TestViewLargerThanTier1MapsTheLocalFile(t *testing.T) {
 }
 
 func TestViewThatFitsNowhereIsBoundedOrRefused(t *testing.T) {
-	run(t, "tier2: {capacity: 1MiB}\nadmission: {buffer: 8MiB}", func(r *rig) {
+	run(t, "tier1: {backing: mapped}\ntier2: {capacity: 1MiB}\nadmission: {buffer: 8MiB}", func(r *rig) {
 		f := r.open(name(r, "f", 2*large))
 		r.view(f, 0, large).Release()
 		_, err := f.View(r.Context(), 0, 2*large)

@@ -31,6 +31,9 @@ type flight struct {
 	shared, wanted, distrusted bool
 	overtaken                  bool // by a change that it may not show
 	edits                      []pendingEdit
+	// callers counts those who have joined it and have not given up.
+	callers int
+	abandon context.CancelFunc
 	// pages counts those that have come.
 	pages atomic.Int64
 
@@ -72,6 +75,7 @@ func (t Tree) newFlightLocked(dir tiers.Name, shared bool) *flight {
 func (t Tree) joinLocked(dir tiers.Name, hasFallback bool) (*flight, error) {
 	// Where no listing is trusted, one under way is already too old.
 	if i := slices.IndexFunc(t.mu.flights[dir], func(fl *flight) bool { return fl.shared }); i >= 0 && t.origin.Config().ListTTL != policies.Immediately {
+		t.mu.flights[dir][i].callers++
 		return t.mu.flights[dir][i], nil
 	}
 	if t.ctx.Err() != nil {
@@ -81,8 +85,26 @@ func (t Tree) joinLocked(dir tiers.Name, hasFallback bool) (*flight, error) {
 		return nil, origin.ErrNoAnswer
 	}
 	fl := t.newFlightLocked(dir, true)
-	t.goLocked(func() { t.fly(t.ctx, fl) })
+	ctx, abandon := context.WithCancel(t.ctx)
+	fl.callers, fl.abandon = 1, abandon
+	t.goLocked(func() {
+		defer abandon()
+		t.fly(ctx, fl)
+	})
 	return fl, nil
+}
+
+// giveUp takes in that a caller of fl has gone, and returns why. After the last, fl goes on
+// only if pages are coming: a caller who tries again would otherwise never see the end of a large directory.
+func (t Tree) giveUp(ctx context.Context, fl *flight) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	fl.callers--
+	if fl.callers == 0 && fl.pages.Load() == 0 {
+		fl.shared = false
+		fl.abandon()
+	}
+	return context.Cause(ctx)
 }
 
 // fly lists fl's directory, and has the catalog and the table take that in before anyone sees it.
@@ -147,7 +169,9 @@ func (c *Catalog) addPage(l *Listing, dir tiers.Name, page remote.Page) error {
 		if !origin.PossibleSize(obj.Size) {
 			return fmt.Errorf("origin gave an impossible size for %q", obj.Key)
 		}
-		l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})
+		if !c.Reserved(obj.Key) {
+			l.add(Entry{Name: path.Base(obj.Key), File: true, Version: obj})
+		}
 	}
 	for _, sub := range page.Dirs {
 		if !c.Reserved(sub) {

@@ -96,7 +96,7 @@ func (t Tree) list(ctx context.Context, dir tiers.Name) (*Listing, error) {
 		}
 		return fl.listing, nil
 	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+		return nil, t.giveUp(ctx, fl)
 	}
 }
 
@@ -379,7 +379,7 @@ func (t Tree) ask(ctx context.Context, key string, hasFallback bool) probe {
 // awaitProbe returns nil once fl.probe is set. A caller with a fallback waits only briefly.
 func (t Tree) awaitProbe(ctx context.Context, fl *flight, hasFallback bool) error {
 	if hasFallback {
-		if err := t.origin.Await(ctx, fl.Question, fl.probed); err != nil {
+		if err := t.origin.Await(ctx, fl.Question, fl.probed); errors.Is(err, origin.ErrNoAnswer) {
 			return err
 		}
 	}
@@ -387,7 +387,7 @@ func (t Tree) awaitProbe(ctx context.Context, fl *flight, hasFallback bool) erro
 	case <-fl.probed:
 		return nil
 	case <-ctx.Done():
-		return context.Cause(ctx)
+		return t.giveUp(ctx, fl)
 	}
 }
 

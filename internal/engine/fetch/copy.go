@@ -3,6 +3,7 @@ package fetch
 import (
 	"context"
 	"io"
+	"sync"
 
 	"github.com/tiercache/tiercache/internal/engine/readahead"
 
@@ -14,7 +15,11 @@ const (
 	shortCopy = 2 << 20
 	// pieceSize is the most that is taken for one of a series of reads.
 	pieceSize = 8 << 20
+	// copyBuffer is the most that a copy holds of what is not in tier1, however slow its writer is.
+	copyBuffer = 256 << 10
 )
+
+var copyBuffers = sync.Pool{New: func() any { return new([copyBuffer]byte) }}
 
 // CopyTo writes bytes [off, off+n), which lie within the file, to w.
 func (h *File) CopyTo(ctx context.Context, w io.Writer, off, n int64) (int64, error) {
@@ -34,7 +39,7 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 		r.announceBrought()
 	}
 	own := readahead.NewCopy(readahead.Span{From: s.from, To: s.to}, r.entry.Status().Wasted)
-	var buffer *[]byte
+	var buffer *[copyBuffer]byte
 	for off := s.from; off < s.to && err == nil; {
 		piece := min(s.to, (off/f.blockSize+1)*f.blockSize) - off
 		var n int
@@ -48,11 +53,12 @@ func (r *reader) copyTo(w io.Writer, s span) (written int64, err error) {
 			n, err = r.writeHeld(w, data, off)
 		} else {
 			if buffer == nil {
-				buffer = f.buffers.Get().(*[]byte)
-				defer f.buffers.Put(buffer)
+				buffer = copyBuffers.Get().(*[copyBuffer]byte)
+				defer copyBuffers.Put(buffer)
 			}
-			if err = r.copyPiece((*buffer)[:piece], off, &own, s); err == nil {
-				n, err = w.Write((*buffer)[:piece])
+			piece = min(piece, copyBuffer-off%f.blockSize%copyBuffer)
+			if err = r.copyPiece(buffer[:piece], off, &own, s); err == nil {
+				n, err = w.Write(buffer[:piece])
 			}
 		}
 		if err == nil && int64(n) < piece {

@@ -31,43 +31,53 @@ func (h *File) Recheck(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// CheckHealed fails with [tiers.ErrCorrupt] if the healed file is seen to mix two different ones. The
-// MD5 that S3 has of it decides. Without one, all that the fallback delivers must be our bytes.
+// CheckHealed returns nil only if the healed file is shown not to mix two different ones. The MD5 that S3
+// has of it decides. Without one, the fallback must deliver each healed block, and all that it delivers must be our bytes.
 func (h *File) CheckHealed(ctx context.Context) error {
 	obj := h.entry.Object()
-	if m := md5ETag.FindStringSubmatch(obj.ETag); m != nil && !obj.OpaqueETag && strings.HasPrefix(strings.ToLower(h.source.origin.Config().URL), "s3:") {
+	if want := origin.MD5InETag(obj); want != "" && strings.HasPrefix(strings.ToLower(h.source.origin.Config().URL), "s3:") {
 		sum := md5.New()
 		_, err := h.CopyTo(ctx, sum, 0, obj.Size)
-		if err == nil && !strings.EqualFold(hex.EncodeToString(sum.Sum(nil)), m[1]) {
+		if err == nil && hex.EncodeToString(sum.Sum(nil)) != want {
 			err = fmt.Errorf("%w: with the fallback's blocks, the file's MD5 is not its ETag; %s", tiers.ErrCorrupt, byHand)
 		}
 		return err
 	}
-	spare, err := h.atOrigin().Spare(ctx)
-	if errors.Is(err, origin.ErrOtherSize) {
+	switch spare, err := h.atOrigin().Spare(ctx); {
+	case errors.Is(err, origin.ErrOtherFile):
 		return fmt.Errorf("%w: at the fallback, %w; %s", tiers.ErrCorrupt, err, byHand)
-	} else if spare == nil {
-		return ctx.Err()
+	case err != nil:
+		return fmt.Errorf("%w: %s", errNotChecked, err.Error())
+	case spare == nil:
+		return fmt.Errorf("%w: the origin has none now", errNotChecked)
+	default:
+		return h.compare(ctx, spare.File)
 	}
-	return h.compare(ctx, spare)
 }
+
+var errNotChecked = errors.New("nothing was written, since the file cannot be checked against the fallback")
 
 // compare is agree for all that spare delivers. That may be damaged in other
 // places, so it is taken to be down only when a piece has no block to give.
 func (h *File) compare(ctx context.Context, spare *origin.File) error {
-	buf := h.newPiece()
-	for off, up := int64(0), true; up && off < h.size(); {
+	buf, healed := h.newPiece(), h.entry.Status().Healed
+	for off := int64(0); off < h.size(); {
 		piece := buf[:min(int64(len(buf)), h.size()-off)]
-		whole := spare.ReadOnce(ctx, piece, off) == nil
-		up = false
+		err := spare.ReadOnce(ctx, piece, off)
+		whole, up := err == nil, false
 		for block := range slices.Chunk(piece, int(h.f.blockSize)) {
 			if whole || spare.ReadOnce(ctx, block, off) == nil {
 				if err := h.agree(ctx, block, off); err != nil {
 					return err
 				}
 				up = true
+			} else if slices.Contains(healed, off/h.f.blockSize) {
+				return fmt.Errorf("%w: %s", errNotChecked, err.Error())
 			}
 			off += int64(len(block))
+		}
+		if !up {
+			return fmt.Errorf("%w: %s", errNotChecked, err.Error())
 		}
 	}
 	return ctx.Err()

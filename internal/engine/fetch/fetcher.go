@@ -6,8 +6,8 @@
 //	download.go  fills flights from the origin
 //	queue.go     writes finished flights to tier2
 //
-// copy.go, ranges.go, view.go and load.go are the other ways to read, and passthrough.go is what each falls
-// back on. ahead.go, history.go and footer.go fetch what package readahead wants, within one budget.
+// copy.go, ranges.go, view.go with copies.go, and load.go are the other ways to read, and passthrough.go is
+// what each falls back on. ahead.go, history.go and footer.go fetch what package readahead wants, within one budget.
 // source.go and file.go make handles. verify.go and damage.go check and heal whole files.
 package fetch
 
@@ -37,6 +37,7 @@ type Fetcher struct {
 	log       *slog.Logger
 	buffers   sync.Pool // of *[]byte, each one block long
 	histories histories
+	copies    copies
 	// footerLoads holds a token for each Parquet footer that is being read.
 	footerLoads chan struct{}
 	// prefetching is the size of the guesses that are in flight.
@@ -79,6 +80,7 @@ func New(table *tiers.Table, control *admission.Controller, predict Predict, log
 	}
 	f.buffers.New = func() any { return new(make([]byte, f.blockSize)) }
 	f.histories.init()
+	f.copies.all = map[copyKey]*sharedCopy{}
 	f.footerLoads = make(chan struct{}, maxFooterLoads)
 	f.ctx, f.cancel = context.WithCancelCause(context.Background())
 	f.mu.flights = map[blockKey]*flight{}

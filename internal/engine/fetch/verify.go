@@ -7,31 +7,10 @@ import (
 	"fmt"
 	"hash"
 	"io/fs"
-	"path"
-	"regexp"
-	"strings"
 
-	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/tiers"
 )
-
-var (
-	md5Name = regexp.MustCompile(`^([[:xdigit:]]{32})(?:$|[.+])`)
-	md5ETag = regexp.MustCompile(`^"?([[:xdigit:]]{32})"?$`)
-)
-
-// expectedMD5 returns the digest that obj claims, in hex, or "". The name goes
-// first: an ETag is taken from whatever was uploaded, rotten or not.
-func expectedMD5(obj remote.Object) string {
-	m := md5Name.FindStringSubmatch(path.Base(obj.Key))
-	if m == nil && !obj.OpaqueETag {
-		m = md5ETag.FindStringSubmatch(obj.ETag)
-	}
-	if m == nil {
-		return ""
-	}
-	return strings.ToLower(m[1])
-}
 
 // verify returns nil once the whole file has matched its MD5. One handle makes
 // the pass while the others wait; if it gives up, the next takes over.
@@ -64,14 +43,14 @@ func (h *File) verify(ctx context.Context) error {
 		}
 	}
 	if e.Status().Rotten {
-		return fmt.Errorf("%w: the file's MD5 is not %s", tiers.ErrCorrupt, expectedMD5(e.Object()))
+		return fmt.Errorf("%w: the file's MD5 is not %s", tiers.ErrCorrupt, origin.ClaimedMD5(e.Object()))
 	}
 	return nil
 }
 
 func (h *File) checkMD5(ctx context.Context) error {
 	e := h.entry
-	want := expectedMD5(e.Object())
+	want := origin.ClaimedMD5(e.Object())
 	if want == "" {
 		h.counters.Unverified.Add(1)
 		h.source.noDigest.Do(func() {
@@ -97,18 +76,27 @@ func (h *File) checkMD5(ctx context.Context) error {
 	return nil
 }
 
-// A digester takes a file block by block. It records the checksums of exactly
+// A digester takes a file from its start, in pieces that each lie within a block. It records the checksums of exactly
 // the bytes that it hashes, wherever they were read from.
 type digester struct {
 	entry *tiers.Entry
 	hash  hash.Hash
 	block int64
+	// partial has the bytes of that block so far, if it comes in several pieces.
+	partial []byte
 }
 
 func (d *digester) Write(p []byte) (int, error) {
-	if _, err := d.entry.Record(d.block, p); err != nil {
-		return 0, err
+	data, length := p, d.entry.BlockLen(d.block)
+	if len(p) < length {
+		d.partial = append(d.partial, p...)
+		data = d.partial
 	}
-	d.block++
+	if len(data) == length {
+		if _, err := d.entry.Record(d.block, data); err != nil {
+			return 0, err
+		}
+		d.block, d.partial = d.block+1, d.partial[:0]
+	}
 	return d.hash.Write(p)
 }

@@ -9,17 +9,16 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// maxEagerCopy is the largest view that is rather copied than mapped: a copy is
-// as quick at that size, and nothing that happens to the disk can touch it.
+// maxEagerCopy is the largest view that is copied even with tier1.backing: mapped. A copy is as quick at that size.
 const maxEagerCopy = 4 << 20
 
-// A View is bytes of a file in one piece. With neither Held nor Unmap set, they are a private copy.
+// A View is bytes of a file in one piece.
 type View struct {
 	Data []byte
 	// Held is set if they lie in tier1, until [tiers.Entry.Release].
 	Held bool
-	// Unmap ends a mapping of the local file.
-	Unmap func()
+	// Otherwise Release ends it, once. They are then a shared copy, or a mapping of the local file.
+	Release func()
 }
 
 // View returns bytes [off, off+n), a range within the file that is not empty.
@@ -56,19 +55,19 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 			return View{Data: data, Held: true}, nil
 		}
 	}
-	if n > maxEagerCopy {
-		if v, err := h.mapped(ctx, s); err == nil || !errors.Is(err, ErrNotStored) || errors.Is(err, syscall.ENOMEM) {
+	remedy := "view it in parts, release other views, or set tier1.backing: mapped"
+	if n > maxEagerCopy && h.f.admission.Config().Tier1.Backing == "mapped" {
+		v, err := h.mapped(ctx, s)
+		if !errors.Is(err, ErrNotStored) || errors.Is(err, syscall.ENOMEM) {
 			return v, err
-		} else if n > h.f.budget.Limit() {
-			return View{}, fmt.Errorf("%w: a view of %d bytes fits neither in tier1 nor in admission.buffer, and cannot map a local file (%s); view it in parts",
-				errors.ErrUnsupported, n, err.Error())
 		}
+		remedy = fmt.Sprintf("it cannot map a local file (%v), so view it in parts", err)
 	}
-	data := make([]byte, n)
-	if _, err := r.read(data, off); err != nil {
-		return View{}, err
+	v, err := r.sharedCopy(s)
+	if errors.Is(err, errNoRoomToCopy) {
+		err = fmt.Errorf("%w: a view of %d bytes does not fit in tier1, and copies for views are bounded by admission.buffer; %s", errors.ErrUnsupported, n, remedy)
 	}
-	return View{Data: data}, nil
+	return v, err
 }
 
 // mapped returns a view of the local file. Its error matches [ErrNotStored] if the fault is the cache's.
@@ -92,5 +91,5 @@ func (h *File) mapped(ctx context.Context, s span) (View, error) {
 	if err != nil && failed == nil && h.alive(ctx) == nil {
 		err = fmt.Errorf("%w: %w", ErrNotStored, err)
 	}
-	return View{Data: data, Unmap: unmap}, err
+	return View{Data: data, Release: unmap}, err
 }

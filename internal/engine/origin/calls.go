@@ -95,6 +95,10 @@ func (o *Origin) ListFor(ctx context.Context, q Question, dir string, counters *
 	for token, seen := "", map[string]bool{}; ; {
 		var page remote.Page
 		err := o.Do(ctx, counters, func(ctx context.Context) (err error) {
+			if err := o.gate.enter(ctx, asking); err != nil {
+				return err
+			}
+			defer o.gate.leave(asking)
 			sent := time.Now()
 			page, err = o.Store().List(ctx, dir, token)
 			o.Attempted(q, sent, err)

@@ -33,7 +33,7 @@ func (f *File) fallback() *Origin {
 func (f *File) Transfer(ctx context.Context, s Sink, end int64, p *Priority, first *Reply) error {
 	fallback, blockSize := f.fallback(), f.Origin.pool.blockSize
 	err := f.transfer(ctx, s, end, p, first)
-	var spare *File
+	var spare *Spare
 	for alone := false; fallback != nil && s.Offset() < end; alone = true {
 		i := s.Offset() / blockSize
 		blockEnd := min(end, (i+1)*blockSize)
@@ -50,6 +50,12 @@ func (f *File) Transfer(ctx context.Context, s Sink, end int64, p *Priority, fir
 		var spareErr error
 		if spare == nil {
 			spare, spareErr = f.copyAt(ctx, fallback)
+		}
+		if spareErr == nil && spare.Doubt != nil { // only a block's own checksums can vouch for it
+			blockEnd = min(end, (i+1)*blockSize)
+			if !f.Entry.Known(i) {
+				spareErr = spare.Doubt
+			}
 		}
 		// The mark goes first, so that the block is kept from when it lands.
 		if spareErr == nil && !errors.Is(err, remote.ErrUnreachable) && f.SetHealed(i, true) {
@@ -86,29 +92,4 @@ func (f *File) SetHealed(i int64, healed bool) (changed bool) {
 func curable(ctx context.Context, err error) bool {
 	return ctx.Err() == nil && !errors.Is(err, remote.ErrChanged) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrClosed) &&
 		!errors.Is(err, tiers.ErrUnchecked)
-}
-
-// ErrOtherSize means that the fallback has another file under the name.
-var ErrOtherSize = errors.New("it is another file")
-
-// Spare returns the fallback's copy of the file, or nil if the origin has no fallback.
-func (f *File) Spare(ctx context.Context) (*File, error) {
-	fallback := f.Origin.fallback.Load()
-	if fallback == nil {
-		return nil, nil
-	}
-	return f.copyAt(ctx, fallback)
-}
-
-// copyAt returns the fallback's copy of the file, if the sizes agree. A fallback's files never change.
-func (f *File) copyAt(ctx context.Context, fallback *Origin) (*File, error) {
-	ours := f.version()
-	theirs, err := fallback.Stat(ctx, ours.Key, f.Counters)
-	if err != nil {
-		return nil, err
-	}
-	if theirs.Size != ours.Size {
-		return nil, fmt.Errorf("its copy has %d bytes, not %d, so %w", theirs.Size, ours.Size, ErrOtherSize)
-	}
-	return &File{Origin: fallback, Counters: f.Counters, uncached: theirs}, nil
 }

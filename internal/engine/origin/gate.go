@@ -11,14 +11,18 @@ import (
 // hurried once a reader waits for it.
 type Priority struct{ urgent atomic.Bool }
 
+// The priorities of the requests that bring no bytes. A confirmation is all that stands between a reader and cached data.
+var asking, confirming = urgently(), urgently()
+
 // IsUrgent reports whether a reader waits for the download.
 func (p *Priority) IsUrgent() bool { return p.urgent.Load() }
 
-// A gate bounds the downloads under way at once. Readers go first, and
-// background work leaves a quarter of the slots to them.
+// A gate bounds the requests under way at once. Background work leaves a quarter of the slots, and
+// readers' misses an eighth. Confirmations go before both, until they have half of the slots.
 type gate struct {
 	mu           sync.Mutex
 	slots, taken int
+	confirming   int // of those taken
 	waiting      []*waiter
 }
 
@@ -27,7 +31,7 @@ type waiter struct {
 	admitted chan struct{}
 }
 
-// setSlots changes how many downloads may be under way.
+// setSlots changes how many requests may be under way.
 func (g *gate) setSlots(n int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -65,33 +69,51 @@ func (g *gate) enter(ctx context.Context, p *Priority) error {
 	return nil
 }
 
-// tryEnter takes a slot if one is free.
+// tryEnter takes a slot for a reader's miss, if one is free. After a success the caller must call leave.
 func (g *gate) tryEnter() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.taken >= g.slots {
+	if g.taken >= g.slots-g.slots/8 {
 		return false
 	}
 	g.taken++
 	return true
 }
 
-// leave frees a slot.
-func (g *gate) leave() {
+// leave frees a slot that was taken with priority p, which is nil after tryEnter.
+func (g *gate) leave(p *Priority) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.taken--
+	if p == confirming {
+		g.confirming--
+	}
 	g.admitLocked()
+}
+
+// nextLocked returns the waiter whose turn it is, and how many slots it must leave free.
+func (g *gate) nextLocked() (i, spare int) {
+	i = slices.IndexFunc(g.waiting, func(w *waiter) bool { return w.priority == confirming })
+	if i >= 0 && 2*g.confirming < g.slots {
+		return i, 0
+	}
+	i = slices.IndexFunc(g.waiting, func(w *waiter) bool { return w.priority.IsUrgent() })
+	if i >= 0 {
+		return i, g.slots / 8
+	}
+	return 0, g.slots / 4
 }
 
 func (g *gate) admitLocked() {
 	for len(g.waiting) > 0 && g.taken < g.slots {
-		i := slices.IndexFunc(g.waiting, func(w *waiter) bool { return w.priority.IsUrgent() })
-		if i < 0 && g.taken >= g.slots-g.slots/4 {
+		i, spare := g.nextLocked()
+		if g.taken >= g.slots-spare {
 			return
 		}
-		i = max(i, 0)
 		g.taken++
+		if g.waiting[i].priority == confirming {
+			g.confirming++
+		}
 		close(g.waiting[i].admitted)
 		g.waiting = slices.Delete(g.waiting, i, i+1)
 	}

@@ -18,18 +18,20 @@ type Lookup struct {
 	// Want, unless its length is 0, is the bytes to ask for in the same request.
 	Want remote.Want
 	// NoCache asks the caches on the way to the origin to revalidate.
-	NoCache  bool
+	NoCache bool
+	// Confirms is set if the cache has a version of Key.
+	Confirms bool
 	Counters *meter.Counters
 }
 
-// LookUp retries l until it is answered or the origin is given up on. It takes no context,
-// since many callers may wait for it. The caller closes the reply, which may have no bytes.
-func (o *Origin) LookUp(l Lookup) (reply *Reply, err error) {
+// LookUp retries l until it is answered or the origin is given up on. The reply
+// outlasts ctx. The caller closes it, and it may have no bytes.
+func (o *Origin) LookUp(ctx context.Context, l Lookup) (reply *Reply, err error) {
 	life := o.pool.ctx
 	if l.NoCache {
 		life = remote.WithNoCache(life)
 	}
-	err = retry.Do(life, o.Config(), l.Counters, func(ctx context.Context) (err error) {
+	err = o.Do(ctx, l.Counters, func(ctx context.Context) (err error) {
 		sent := time.Now()
 		reply, err = o.lookUpOnce(ctx, life, l)
 		o.Attempted(l.Question, sent, err)
@@ -57,19 +59,30 @@ func (o *Origin) lookUpOnce(ctx, life context.Context, l Lookup) (*Reply, error)
 		l.Counters.Requests.Add(1)
 		return head(r)
 	}
+	priority := asking
+	if l.Confirms {
+		priority = confirming
+	}
+	ask := func(r *Reply, send func(*Reply) error) (*Reply, error) {
+		if err := r.enter(ctx, priority); err != nil {
+			r.Close()
+			return nil, err
+		}
+		return o.hedged(ctx, &o.lookups, r, send, headAgain)
+	}
 	first := o.newReply(life, l.Counters)
 	store, canOpen := o.Store().(remote.Opener)
 	if !canOpen || l.Want.Length == 0 || !first.tryEnter() {
-		return o.hedged(ctx, &o.lookups, first, head, headAgain)
+		return ask(first, head)
 	}
 	reply, err := o.hedged(ctx, &o.downloads, first, func(r *Reply) error { return r.open(store, l) }, headAgain)
-	if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrUnreachable) || remote.RefusalIn(err).RetryAfter > 0 {
+	if err == nil || ctx.Err() != nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, remote.ErrUnreachable) || remote.RefusalIn(err).RetryAfter > 0 {
 		return reply, err
 	}
 	if !retry.Final(err) && !errors.Is(err, remote.ErrBadRange) {
 		l.Counters.Errors.Add(1)
 	}
-	return o.hedged(ctx, &o.lookups, o.newReply(life, l.Counters), headAgain, headAgain)
+	return ask(o.newReply(life, l.Counters), headAgain)
 }
 
 // open makes the GET of a look-up. It gives up at half the timeout, to leave a HEAD its chance.

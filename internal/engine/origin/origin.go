@@ -8,6 +8,7 @@
 //	reply.go     the one kind of reply, watched for silence
 //	whole.go     shares a reply that has all of a file, where ranges cannot be had
 //	fallback.go  takes the blocks that the origin cannot deliver from another
+//	spare.go     finds out whether that other has the same file
 //	gate.go, hedge.go, outage.go, requestsize.go  what is learnt about an origin, and its limits
 package origin
 
@@ -18,6 +19,8 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -66,6 +69,9 @@ type Origin struct {
 	downloads, lookups hedger
 	// rangesUnproven is set unless the origin answered the last request for a range with a range.
 	rangesUnproven atomic.Bool
+	// digests has the MD5 of files that it has given as a fallback. digesting has a token while one is computed.
+	digests   *lru.Cache[remote.Object, string]
+	digesting chan struct{}
 }
 
 type settings struct {
@@ -77,7 +83,8 @@ type settings struct {
 
 // New returns the origin called name. cfg has its defaults filled in.
 func (p *Pool) New(name string, store remote.Store, cfg policies.Origin) *Origin {
-	o := &Origin{pool: p, name: name}
+	o := &Origin{pool: p, name: name, digesting: make(chan struct{}, 1)}
+	o.digests, _ = lru.New[remote.Object, string](maxDigests)
 	o.Configure(store, cfg)
 	o.rangesUnproven.Store(o.IsWeb())
 	return o

@@ -56,7 +56,7 @@ func (o *Origin) Attempted(q Question, sent time.Time, err error) {
 	if errors.Is(err, remote.ErrUnreachable) {
 		q.giveUp()
 	}
-	if err != nil && !retry.Final(err) {
+	if err != nil && (!retry.Final(err) || errors.Is(err, context.Canceled)) {
 		return
 	}
 	u := &o.outage

@@ -32,7 +32,9 @@ type Reply struct {
 
 	origin   *Origin
 	counters *meter.Counters
-	inSlot   bool // it holds a slot of the origin's gate
+	// inSlot is set while it holds a slot of the origin's gate, which it took with that priority.
+	inSlot   bool
+	priority *Priority
 
 	parent, ctx context.Context
 	cancel      context.CancelCauseFunc
@@ -62,7 +64,7 @@ func (r *Reply) enter(ctx context.Context, p *Priority) error {
 		return nil
 	}
 	err := r.origin.gate.enter(ctx, p)
-	r.inSlot = err == nil
+	r.inSlot, r.priority = err == nil, p
 	return err
 }
 
@@ -75,7 +77,7 @@ func (r *Reply) tryEnter() bool {
 func (r *Reply) park() {
 	if r.inSlot {
 		r.inSlot = false
-		r.origin.gate.leave()
+		r.origin.gate.leave(r.priority)
 	}
 }
 

@@ -1,6 +1,7 @@
 package versions
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"slices"
@@ -25,6 +26,8 @@ type lookup struct {
 	question origin.Question
 	// release cuts its gathering short, and done is closed once it is answered.
 	release, done chan struct{}
+	// abandon ends it early.
+	abandon context.CancelFunc
 	// users counts the waiters and its own goroutine. The last closes entry and file.
 	users atomic.Int32
 	// bringsBytes is set if it has been sent as a GET.
@@ -35,6 +38,8 @@ type lookup struct {
 	noCache bool
 	// awaited is unset while it only refreshes a version in the background.
 	awaited bool
+	// wanted counts those who have joined it and have not given up. At 0 it is abandoned.
+	wanted int
 
 	// Set before done is closed.
 	entry   *tiers.Entry
@@ -74,17 +79,28 @@ func (o *Origin) joinLocked(req *Request, t trust, isKnown bool) waiter {
 	}
 	i := slices.IndexFunc(a.lookups, func(l *lookup) bool {
 		recent := l.sent.After(a.latest) && l.sent.After(a.listed.Stamp) && Trusted(period, l.sent.Time)
-		return l.sent == Stamp{} || (recent && (l.noCache || !t.insisted))
+		return l.wanted > 0 && (l.sent == Stamp{} || (recent && (l.noCache || !t.insisted)))
 	})
 	w := waiter{joined: time.Now(), first: i < 0, confirms: isKnown}
 	if w.first {
 		w.lookup = o.startLocked(a, *req)
 	} else {
 		w.lookup = a.lookups[i]
+		w.wanted++
 	}
 	w.awaited, w.noCache = true, w.noCache || t.insisted
 	w.users.Add(1)
 	return w
+}
+
+// giveUp takes in that a waiter's caller has gone.
+func (o *Origin) giveUp(l *lookup) {
+	o.r.mu.Lock()
+	defer o.r.unlock()
+	l.wanted--
+	if l.wanted == 0 {
+		l.abandon()
+	}
 }
 
 // refresh confirms key's version in the background, unless that is being done.
@@ -99,7 +115,8 @@ func (o *Origin) refresh(key string, counters *meter.Counters) {
 
 func (o *Origin) startLocked(a *activity, req Request) *lookup {
 	l := &lookup{request: req, question: origin.NewQuestion(), release: make(chan struct{}, 1), done: make(chan struct{})}
-	l.request.Names = nil
+	ctx, abandon := context.WithCancel(context.Background())
+	l.request.Names, l.abandon, l.wanted = nil, abandon, 1
 	l.users.Store(1)
 	others := len(a.lookups)
 	var oldest *lookup
@@ -110,11 +127,12 @@ func (o *Origin) startLocked(a *activity, req Request) *lookup {
 	req.Counters.Lookups.Add(1)
 	o.r.lookups.Go(func() {
 		defer l.leave()
+		defer abandon()
 		if others > 0 {
 			l.request.First = fetch.FirstRead{} // another may be bringing the same bytes
 			waitAtMost(firstGather<<min(2*(others-1), 10), l.release)
 		}
-		o.run(l, oldest)
+		o.run(ctx, l, oldest)
 	})
 	return l
 }
@@ -129,19 +147,20 @@ func waitAtMost(limit time.Duration, event <-chan struct{}) {
 }
 
 // run asks the origin, and wakes l's waiters. oldest is the first look-up that was under way when l was made, or nil.
-func (o *Origin) run(l, oldest *lookup) {
+func (o *Origin) run(ctx context.Context, l, oldest *lookup) {
 	r, req := o.r, &l.request
 	known := r.opts.Table.Lookup(o.nameOf(req.Key))
 	if known != nil {
 		defer known.Close() // last, since freeing a large file must hold up no waiter
 	}
 	question := origin.Lookup{Question: l.question, Key: req.Key, Want: o.source.Want(req.First, req.Key, known), Counters: req.Counters}
+	question.Confirms = known != nil
 	l.bringsBytes.Store(question.Want.Length > 0)
 	r.mu.Lock()
 	l.sent, question.NoCache = o.Now(), l.noCache
 	r.unlock()
 
-	reply, err := o.LookUp(question)
+	reply, err := o.LookUp(ctx, question)
 	l.err = err
 	var version remote.Object
 	if err == nil {

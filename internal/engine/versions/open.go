@@ -226,6 +226,7 @@ func (o *Origin) await(ctx context.Context, req *Request, w waiter) (resolution,
 	select {
 	case <-w.done:
 	case <-ctx.Done():
+		o.giveUp(w.lookup)
 		return resolution{}, context.Cause(ctx)
 	}
 	if w.confirms && (w.err == nil || errors.Is(w.err, fs.ErrNotExist)) {
