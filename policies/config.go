@@ -191,7 +191,7 @@ func Default() Config {
 			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
-		Server: Server{Listen: "127.0.0.1:8480", DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
+		Server: Server{DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}
 }
 
@@ -212,7 +212,7 @@ func (o Origin) WithDefaults() Origin {
 // Clone returns a copy of c that shares no memory with it.
 func (c Config) Clone() Config {
 	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
-	c.Server.S3.Keys = slices.Clone(c.Server.S3.Keys)
+	c.Server.LocalUsers, c.Server.S3.Keys = slices.Clone(c.Server.LocalUsers), slices.Clone(c.Server.S3.Keys)
 	for i, k := range c.Server.S3.Keys {
 		c.Server.S3.Keys[i].Origins = slices.Clone(k.Origins)
 	}

@@ -13,13 +13,24 @@ import (
 	"github.com/tiercache/tiercache/internal/input"
 )
 
+const (
+	// DefaultListen is where tiercache serve listens if [Server.Listen] is empty.
+	DefaultListen = "127.0.0.1:8480"
+	// AllUsers, in [Server.LocalUsers], lets every local user in.
+	AllUsers = "all"
+)
+
 // Server configures the daemon and its HTTP routes.
 type Server struct {
+	// Listen is the address for HTTP. If it is empty, a mount opens no such port.
 	Listen string `yaml:"listen"`
 	// AdminListen, if set, serves the admin routes, which Listen then does not.
 	AdminListen string `yaml:"admin_listen"`
 	// Insecure allows an address other than loopback with no tokens or client certificates.
 	Insecure bool `yaml:"insecure"`
+	// LocalUsers may use a port that needs no token, key or certificate, beside root and the daemon's own user.
+	// Each is a name, an id or [AllUsers].
+	LocalUsers []string `yaml:"local_users"`
 	// Hosts are the names, beside localhost, by which a server with no tokens may be addressed.
 	Hosts  []string  `yaml:"hosts"`
 	TLS    ServerTLS `yaml:"tls"`
@@ -35,7 +46,7 @@ type Server struct {
 	MaxRequests int `yaml:"max_requests"`
 	// MaxShards bounds the shards that keys create. Further keys count in their origin's top shard.
 	MaxShards int `yaml:"max_shards"`
-	// StallTimeout is how long a client may take to accept or send a piece of a body.
+	// StallTimeout is how long a client may go without taking or sending a byte of a body.
 	StallTimeout Duration `yaml:"stall_timeout"`
 }
 
@@ -105,8 +116,13 @@ func (t TokenSource) Load() (Secret, error) {
 
 func (ps *problems) server(s Server) {
 	hasTokens := s.Tokens != (Tokens{})
-	ps.listener("server.listen", s.Listen, s, "server.tokens", hasTokens)
-	addresses := []string{s.Listen, s.AdminListen, s.S3.Listen, s.Xroot.Listen}
+	ps.listener("server.listen", cmp.Or(s.Listen, DefaultListen), s, "server.tokens", hasTokens)
+	for i, name := range s.LocalUsers {
+		if name == "" || strings.ContainsAny(name, ", :") {
+			ps.add(fmt.Sprintf("server.local_users[%d]", i), "%q is not one user: write a list, such as [alice, 990], or all", name)
+		}
+	}
+	addresses := []string{cmp.Or(s.Listen, DefaultListen), s.AdminListen, s.S3.Listen, s.Xroot.Listen}
 	for i, key := range []string{"server.s3.listen", "server.xroot.listen"} {
 		if addr := addresses[i+2]; addr != "" && !strings.HasSuffix(addr, ":0") && slices.Contains(addresses[:i+2], addr) {
 			ps.add(key, "%s is taken by another front", addr)

@@ -17,6 +17,7 @@ import (
 func demoCommand() *cobra.Command {
 	var serve bool
 	server := policies.Default().Server
+	server.LocalUsers = []string{policies.AllUsers}
 	cmd := &cobra.Command{
 		Use:   "demo [DIR]",
 		Short: "Show the cache at work, with no account, network or configuration",
@@ -55,7 +56,7 @@ read it through each tier, and print what each did and how fast.`,
 		},
 	}
 	cmd.Flags().BoolVar(&serve, "serve", false, "keep running, and serve the files")
-	cmd.Flags().StringVar(&server.Listen, "listen", server.Listen, "the `ADDRESS` that --serve listens on")
+	cmd.Flags().StringVar(&server.Listen, "listen", policies.DefaultListen, "the `ADDRESS` that --serve listens on")
 	cmd.Flags().StringVar(&server.S3.Listen, "s3-listen", "127.0.0.1:0", "its `ADDRESS` for S3; with port 0, any that is free")
 	cmd.Flags().StringVar(&server.Xroot.Listen, "xroot-listen", "127.0.0.1:0", "its `ADDRESS` for xroot")
 	return cmd

@@ -23,6 +23,8 @@ type cacheFlags struct {
 	listen                string
 	revalidate            string
 	s3Listen, xrootListen string
+	// defaultListen is for when neither a flag nor the file gives an address.
+	defaultListen string
 }
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
@@ -110,7 +112,7 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 		o.URL = where
 		cfg.Origins[name] = o
 	}
-	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen)
+	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen, f.defaultListen)
 	cfg.Server.S3.Listen = cmp.Or(f.s3Listen, cfg.Server.S3.Listen)
 	cfg.Server.Xroot.Listen = cmp.Or(f.xrootListen, cfg.Server.Xroot.Listen)
 	if f.dir != "" {

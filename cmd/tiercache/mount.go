@@ -24,8 +24,9 @@ func mountCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "mount ORIGIN[/PREFIX] DIR",
 		Short: "Mount an origin read-only, through the cache",
-		Long: `Mount an origin read-only with FUSE, until interrupted or unmounted. It also
-serves the routes of serve, so stats and warm work on it.`,
+		Long: `Mount an origin read-only with FUSE, until interrupted or unmounted. With
+--listen or server.listen, it also serves the routes of serve for what it
+mounts, so that stats and warm work on it.`,
 		Example: `  tiercache mount --config tiercache.yaml lake /mnt/lake
   tiercache mount --config tiercache.yaml --background --allow-other lake/models /mnt/models`,
 		Args: cobra.ExactArgs(2),
@@ -33,6 +34,7 @@ serves the routes of serve, so stats and warm work on it.`,
 			if detach.isParent() {
 				return detach.start(cmd.Context())
 			}
+			hangUps := catchHangUps()
 			cfg, err := flags.loadForUse()
 			if err != nil {
 				return err
@@ -44,7 +46,7 @@ serves the routes of serve, so stats and warm work on it.`,
 			if opts.Mounted, err = detach.readiness(); err != nil {
 				return err
 			}
-			return runDaemon(&flags, func(node *front.Node) error {
+			return runDaemon(&flags, opts.Source, hangUps, func(node *front.Node) error {
 				g, ctx := errgroup.WithContext(cmd.Context())
 				ctx, stop := context.WithCancel(ctx)
 				g.Go(func() error { return node.Serve(ctx) })

@@ -40,13 +40,14 @@ func (f *nodeFlags) clients() ([]*client.Client, error) {
 }
 
 func (f *nodeFlags) build() (clients []*client.Client, err error) {
-	addr, token := cmp.Or(os.Getenv("TIERCACHE_ADDR"), policies.Default().Server.Listen), policies.Secret(os.Getenv("TIERCACHE_TOKEN"))
+	addr, token := cmp.Or(os.Getenv("TIERCACHE_ADDR"), policies.DefaultListen), policies.Secret(os.Getenv("TIERCACHE_TOKEN"))
 	source := policies.TokenSource{File: f.tokenFile}
 	if f.config != "" {
 		cfg, err := policies.Load(f.config)
 		if err != nil {
 			return nil, err
 		}
+		cfg.Server.Listen = cmp.Or(cfg.Server.Listen, policies.DefaultListen)
 		addr = localURL(cfg.Server)
 		if token == "" {
 			source = cmp.Or(source, cfg.Server.Tokens.Admin, cfg.Server.Tokens.Write, cfg.Server.Tokens.Read)

@@ -13,10 +13,11 @@ import (
 	"github.com/tiercache/tiercache/internal/front/s3"
 	"github.com/tiercache/tiercache/internal/front/server"
 	"github.com/tiercache/tiercache/internal/front/xroot"
+	"github.com/tiercache/tiercache/policies"
 )
 
 func serveCommand() *cobra.Command {
-	var flags cacheFlags
+	flags := cacheFlags{defaultListen: policies.DefaultListen}
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Serve the origins' files through the cache, over HTTP, S3 and xroot",
@@ -24,7 +25,7 @@ func serveCommand() *cobra.Command {
   curl -r 0-1023 http://127.0.0.1:8480/data/lake/some/key`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return runDaemon(&flags, func(node *front.Node) error { return node.Serve(cmd.Context()) })
+			return runDaemon(&flags, "", catchHangUps(), func(node *front.Node) error { return node.Serve(cmd.Context()) })
 		},
 	}
 	flags.register(cmd)
@@ -33,8 +34,8 @@ func serveCommand() *cobra.Command {
 	return cmd
 }
 
-// runDaemon opens a cache and its listeners for run, and reloads at each SIGHUP meanwhile.
-func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
+// runDaemon opens a cache and its listeners for run, and reloads at each hang-up meanwhile. scope is as in [front.Options].
+func runDaemon(flags *cacheFlags, scope string, hangUps <-chan os.Signal, run func(*front.Node) error) (err error) {
 	cfg, err := flags.loadForUse()
 	if err != nil {
 		return err
@@ -45,7 +46,7 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, closeCache()) }()
-	node, err := front.New((*engine.Engine)(c), front.Options{Logger: log, Load: flags.loadForUse})
+	node, err := front.New((*engine.Engine)(c), front.Options{Logger: log, Load: flags.loadForUse, Scope: scope})
 	if err != nil {
 		return usageError{err}
 	}
@@ -54,11 +55,13 @@ func runDaemon(flags *cacheFlags, run func(*front.Node) error) (err error) {
 	if err != nil {
 		return err
 	}
-	defer onHangUp(func() {
-		if err := node.Reload(); err != nil {
-			log.Error("the configuration was not reloaded; nothing changed", "error", err)
+	go func() {
+		for range hangUps {
+			if err := node.Reload(); err != nil {
+				log.Error("the configuration was not reloaded; nothing changed", "error", err)
+			}
 		}
-	})()
+	}()
 	for _, f := range [][2]string{{"serving", urls.http}, {"serving S3", urls.s3}, {"serving xroot", urls.xroot}} {
 		if f[1] != "" {
 			log.Info(f[0], "url", f[1])
@@ -81,17 +84,9 @@ func listen(node *front.Node) (urls addresses, err error) {
 	return urls, err
 }
 
-// onHangUp calls do at each SIGHUP, until the returned function is called.
-func onHangUp(do func()) (stop func()) {
+// catchHangUps keeps SIGHUP from ending the process from now on. One that comes during the start is held until that is over.
+func catchHangUps() <-chan os.Signal {
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
-	go func() {
-		for range hangUps {
-			do()
-		}
-	}()
-	return func() {
-		signal.Stop(hangUps)
-		close(hangUps)
-	}
+	return hangUps
 }

@@ -7,6 +7,9 @@
 # those for S3, and CAPACITY each node's tier2.
 # It needs tiercache and haproxy on the PATH. DIR gets each node's files,
 # log and process id.
+#
+# The nodes admit only this user, and so HAProxy: see server.local_users. HAProxy
+# itself admits every local user.
 set -euo pipefail
 origin=${1:?usage: local.sh NAME=URL [DIR]}
 dir=${2:-$(mktemp -d)}

@@ -5,7 +5,10 @@ import (
 	"crypto/subtle"
 	"fmt"
 	"net"
+	"os"
+	"os/user"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/tiercache/tiercache/policies"
@@ -73,6 +76,8 @@ type Caller struct {
 	Host string
 	// TLS is set if it came that way.
 	TLS bool
+	// Conn is nil if it came through an embedder's own server.
+	Conn *Conn
 }
 
 // A Refusal says why a caller lacks a right.
@@ -88,6 +93,9 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 	case need == Anyone:
 		return nil
 	case set.tokens == nil:
+		if no := set.RefuseUser(c.Conn); no != nil {
+			return no
+		}
 		// A browser holds no token, and checks a certificate's name.
 		if c.TLS || (set.Insecure && need == Read) || set.knownHost(c.Host) {
 			return nil
@@ -96,6 +104,49 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 	}
 	if granted := set.rightOf(c.Token); granted < need {
 		return &Refusal{Reason: "this needs the " + need.String() + " token", Unknown: granted == Anyone}
+	}
+	return nil
+}
+
+// HasTokens reports whether any token is set.
+func (set *Settings) HasTokens() bool { return set.tokens != nil }
+
+// loadUsers returns the ids of root, of this process's user and of names. It returns nil for all users.
+func loadUsers(names []string) ([]uint32, error) {
+	ids := []uint32{0, uint32(os.Geteuid())}
+	for _, name := range names {
+		if strings.EqualFold(name, policies.AllUsers) {
+			return nil, nil
+		}
+		id, err := strconv.ParseUint(name, 10, 32)
+		if err != nil {
+			u, err := user.Lookup(name)
+			if err != nil {
+				return nil, fmt.Errorf("%w; a user who is not in /etc/passwd must be given by id", err)
+			}
+			id, _ = strconv.ParseUint(u.Uid, 10, 32)
+		}
+		ids = append(ids, uint32(id))
+	}
+	return ids, nil
+}
+
+// asksForUser reports whether a port with no token or key admits only some users.
+// A public one has been opened to anyone with insecure.
+func (set *Settings) asksForUser(public bool) bool {
+	return set.users != nil && set.TLS.ClientCAFile == "" && (!public || !set.Insecure)
+}
+
+// RefuseUser returns nil if the user at the other end of c, which may be nil, needs no token or key.
+func (set *Settings) RefuseUser(c *Conn) *Refusal {
+	if c == nil || !set.asksForUser(c.public) {
+		return nil
+	}
+	uid, err := c.user()
+	if err != nil {
+		return &Refusal{Reason: fmt.Sprintf("cannot tell whether the user is among server.local_users: %v", err)}
+	} else if !slices.Contains(set.users, uid) {
+		return &Refusal{Reason: fmt.Sprintf("user %d may not use this port: add that id to server.local_users, or set server.tokens", uid)}
 	}
 	return nil
 }

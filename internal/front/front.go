@@ -10,8 +10,10 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/meter"
@@ -23,6 +25,8 @@ type Options struct {
 	Logger *slog.Logger
 	// Load reads the configuration again. Without it there is no reload.
 	Load func() (policies.Config, error)
+	// Scope, unless it is empty, is the only origin or origin/prefix that the fronts serve.
+	Scope string
 }
 
 // A Node is one cache as its fronts share it. They count against one limit,
@@ -32,6 +36,8 @@ type Node struct {
 	Logger  *slog.Logger
 	Traffic *meter.Fronts
 
+	scope     string
+	slots     slots
 	services  []Service
 	load      func() (policies.Config, error)
 	settings  atomic.Pointer[Settings]
@@ -47,8 +53,8 @@ type Settings struct {
 	Keys map[string]*Key
 
 	tokens []token
+	users  []uint32    // who needs no token; nil for all
 	tls    *tls.Config // nil without TLS
-	slots  chan struct{}
 }
 
 // New returns the node of en, under en's configuration.
@@ -58,12 +64,17 @@ func New(en *engine.Engine, opts Options) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{Engine: en, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: en.Traffic(), load: opts.Load}
+	n.scope = strings.TrimSuffix(opts.Scope, "/")
+	n.slots.setLimit(set.MaxRequests)
 	n.settings.Store(set)
 	return n, nil
 }
 
 func loadSettings(cfg policies.Server) (set *Settings, err error) {
-	set = &Settings{Server: cfg, slots: make(chan struct{}, cfg.MaxRequests)}
+	set = &Settings{Server: cfg}
+	if set.users, err = loadUsers(cfg.LocalUsers); err != nil {
+		return nil, fmt.Errorf("server.local_users: %w", err)
+	}
 	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
 		return nil, fmt.Errorf("server.tokens: %w", err)
 	}
@@ -80,6 +91,12 @@ func loadSettings(cfg policies.Server) (set *Settings, err error) {
 func Check(cfg policies.Server) error {
 	_, err := loadSettings(cfg)
 	return err
+}
+
+// Patience returns how long a client may go without taking or sending a byte. It is
+// stall_timeout, with "never" kept from overflowing a deadline.
+func (set *Settings) Patience() time.Duration {
+	return min(time.Duration(set.StallTimeout), 10_000*time.Hour)
 }
 
 // Settings returns those in force.
@@ -110,9 +127,7 @@ func (n *Node) Reload() error {
 	if err := n.Engine.Reload(cfg); err != nil {
 		return err
 	}
-	if old := n.Settings(); old.MaxRequests == set.MaxRequests {
-		set.slots = old.slots
-	}
+	n.slots.setLimit(set.MaxRequests)
 	n.settings.Store(set)
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"testing"
 	"testing/synctest"
@@ -61,16 +62,16 @@ func TestWhoMayDoWhat(t *testing.T) {
 func TestTheLimitOnRequestsOutlastsAReload(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		node, cfg := newNode(t, "server: {max_requests: 1}")
-		first := node.Settings()
-		if !first.TryEnter() {
+		claim := front.NewClaim(nil, "o/f", false)
+		if !node.TryEnter(claim) {
 			t.Fatal("an idle node is full")
 		}
 		kit.Check(t, node.Reload())
-		if set := node.Settings(); !set.Busy() || set.Enter(t.Context()) {
+		if !node.Busy(claim) || node.Enter(t.Context(), claim) {
 			t.Error("a reload gave out a slot that is taken")
 		}
-		time.AfterFunc(time.Second/2, first.Leave)
-		if !node.Settings().Enter(t.Context()) {
+		time.AfterFunc(time.Second/2, func() { node.Leave(claim) })
+		if !node.Enter(t.Context(), claim) {
 			t.Error("a waiting request did not get the slot that was freed")
 		}
 		cfg.Server.MaxRequests, cfg.Server.Tokens.Read.File = 9, "/no/such/file"
@@ -128,4 +129,45 @@ func TestErrorsKeepTheirClassWhenWrapped(t *testing.T) {
 			t.Errorf("%v is of class %d, want %d", err, got, want)
 		}
 	}
+}
+
+func TestNobodyTakesAllTheSlots(t *testing.T) {
+	node, _ := newNode(t, "server: {max_requests: 1024}")
+	takeAll := func(path string, hit bool) (taken int) {
+		for node.TryEnter(front.NewClaim(nil, path, hit)) {
+			taken++
+		}
+		return taken
+	}
+	if first, second := takeAll("a/f", false), takeAll("b/f", false); first != 717 || second != 144 {
+		t.Errorf("the misses of two origins took %d and %d", first, second)
+	}
+	for i := range 100 {
+		takeAll(fmt.Sprint(i, "/f"), false)
+	}
+	if hits := takeAll("a/f", true); hits != 103 {
+		t.Errorf("hits took %d of the 128 that misses leave", hits)
+	}
+	node, _ = newNode(t, "server: {max_requests: 1024}")
+	if takeAll("a/f", false)+takeAll("a/f", true) < 900 || takeAll("b/f", false) == 0 {
+		t.Error("one origin's hits and misses together leave nothing for another's misses")
+	}
+}
+
+func TestAClientIsDroppedForNoProgressAndNotForBeingSlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		node, _ := newNode(t, "server: {stall_timeout: 8s}")
+		ours, theirs := net.Pipe()
+		go func() {
+			for range 100 {
+				time.Sleep(7 * time.Second)
+				_, _ = theirs.Read(make([]byte, 1))
+			}
+		}()
+		began := time.Now()
+		n, err := node.NewConn(ours, false).Write(make([]byte, 101))
+		if idle := time.Since(began) - 700*time.Second; n != 100 || !errors.Is(err, os.ErrDeadlineExceeded) || idle < 8*time.Second || idle > 9*time.Second {
+			t.Errorf("%d bytes went, and then after %v: %v", n, idle, err)
+		}
+	})
 }

@@ -3,6 +3,7 @@ package front
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"path"
 	"strings"
@@ -20,8 +21,27 @@ type Target struct{ engine.Location }
 
 // Locate returns the file at origin/key, in the shard that its stats go to. The caller must call Done.
 func (n *Node) Locate(path string) (Target, error) {
+	if err := n.CheckScope(path); err != nil {
+		return Target{}, err
+	}
 	l, err := n.Engine.Locate(path)
 	return Target{l}, err
+}
+
+// CheckScope returns an error if origin/key is outside [Options.Scope]. A directory's path ends in a slash.
+func (n *Node) CheckScope(path string) error {
+	if n.scope == "" || strings.HasPrefix(path, n.scope+"/") {
+		return nil
+	}
+	return fmt.Errorf("%w: this port belongs to a mount, and serves only %s/", fs.ErrPermission, n.scope)
+}
+
+// IsTop reports whether path is the directory that is the scope.
+func (n *Node) IsTop(path string) bool { return path == n.scope }
+
+// Shows reports whether any of an origin is within the scope.
+func (n *Node) Shows(origin string) bool {
+	return n.scope == "" || strings.HasPrefix(n.scope+"/", origin+"/")
 }
 
 // Tree returns the catalog of the file's origin, and the file's key in that.
@@ -31,6 +51,9 @@ func (t Target) Tree() (tree catalog.Tree, key string) {
 
 // Directory returns the catalog that has origin/prefix, which may end in a slash, and the prefix.
 func (n *Node) Directory(path string) (tree catalog.Tree, dir string, err error) {
+	if err := n.CheckScope(path + "/"); err != nil {
+		return tree, "", err
+	}
 	origin, dir, _ := strings.Cut(strings.TrimSuffix(path, "/"), "/")
 	top, err := n.Engine.Shard(origin, "")
 	if err == nil && (dir != "" || strings.HasSuffix(path, "//")) {
@@ -90,18 +113,26 @@ func (t Target) Cached(enough func(*engine.File) bool) *engine.File {
 	return f
 }
 
-// Shed returns where to send a reader whose bytes are not cached, if the node
-// would rather not fetch them. Otherwise it returns "". A reader speaks xroot, or else HTTP.
-func (t Target) Shed(ctx context.Context, set *Settings, xroot bool, enough func(*engine.File) bool) string {
-	cfg := t.Shard.Source().Config()
-	if scheme, _, _ := strings.Cut(cfg.URL, ":"); !cfg.Redirect || xrootx.IsScheme(strings.ToLower(scheme)) != xroot {
-		return ""
+// Has reports whether [Target.Cached] would return the file. t may be empty.
+func (t Target) Has(enough func(*engine.File) bool) bool {
+	if t.Shard == nil {
+		return false
 	}
-	if f := t.Cached(enough); f != nil {
+	f := t.Cached(enough)
+	if f != nil {
 		_ = f.Close()
+	}
+	return f != nil
+}
+
+// Shed returns where to send the reader of t, whose request has that claim, if the node would
+// rather not fetch its bytes. Otherwise it returns "". A reader speaks xroot, or else HTTP.
+func (n *Node) Shed(ctx context.Context, t Target, claim Claim, xroot bool) string {
+	cfg := t.Shard.Source().Config()
+	if scheme, _, _ := strings.Cut(cfg.URL, ":"); claim.hit || !cfg.Redirect || xrootx.IsScheme(strings.ToLower(scheme)) != xroot {
 		return ""
 	}
-	return t.Shard.RedirectURL(ctx, t.Name, set.Busy())
+	return t.Shard.RedirectURL(ctx, t.Name, n.Busy(claim))
 }
 
 // Guard fails if a commit names the file. Otherwise none can until release is called.

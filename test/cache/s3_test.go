@@ -69,7 +69,7 @@ func TestRealTreeThroughASmallCache(t *testing.T) {
 	c, shard := openReal(t, s3.Origin(), func(cfg *policies.Config) {
 		cfg.Tier2.Capacity = policies.Amount{Bytes: policies.Size(total / 10)}
 	})
-	handler, err := httpapi.New(c, httpapi.Options{})
+	handler, err := httpapi.New(c, httpapi.Options{Data: true})
 	kit.Check(t, err)
 	daemon := httptest.NewServer(handler)
 	defer daemon.Close()

@@ -35,19 +35,16 @@ func New(node *front.Node) *Server {
 
 // Listen opens the configured address, and returns its URL.
 func (s *Server) Listen() (url string, err error) {
-	set := s.node.Settings()
-	if len(set.Keys) > 0 && set.Refuse(front.Caller{}, front.Read) == nil && set.TLS.ClientCAFile == "" {
-		s.node.Logger.Warn("server.s3.keys guard the S3 port alone; the HTTP port needs no key to read, or to write a writable origin", "remedy", "set server.tokens")
-	}
-	return web.Listen(s.node, set.S3.Listen, s, s, &s.node.Traffic.S3)
+	return web.Listen(s.node, s.node.Settings().S3.Listen, s, s, &s.node.Traffic.S3)
 }
 
 // A call is one request.
 type call struct {
 	*Server
-	w   http.ResponseWriter
-	r   *http.Request
-	set *front.Settings
+	w    http.ResponseWriter
+	r    *http.Request
+	set  *front.Settings
+	conn *front.Conn
 
 	bucket, key string
 	query       url.Values
@@ -65,7 +62,7 @@ type call struct {
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	set := s.node.Settings()
-	c := &call{Server: s, w: web.Attend(w, r, set, &s.node.Traffic.S3), r: r, set: set}
+	c := &call{Server: s, w: web.Attend(w, r, set, &s.node.Traffic.S3), r: r, set: set, conn: front.ConnOf(r.Context())}
 	// With no body net/http leaves this out, and botocore then takes the reply for that to its next request too.
 	if r.ContentLength == 0 && r.ProtoAtLeast(1, 1) && strings.EqualFold(r.Header.Get("Expect"), "100-continue") {
 		w.WriteHeader(http.StatusContinue)
@@ -88,14 +85,15 @@ func (c *call) serve() error {
 	} else if c.bucket == "" {
 		return op.serve(c)
 	}
-	if !c.set.Enter(c.r.Context()) {
-		return s3x.Errorf(http.StatusServiceUnavailable, "SlowDown", "too many requests at once")
-	}
-	defer c.set.Leave()
 	defer c.end()
 	if err := c.locate(op.need); err != nil {
 		return err
 	}
+	claim := web.ClaimOf(c.r, c.bucket, c.target)
+	if !c.node.Enter(c.r.Context(), claim) {
+		return s3x.Errorf(http.StatusServiceUnavailable, "SlowDown", "too many requests at once")
+	}
+	defer c.node.Leave(claim)
 	return op.serve(c)
 }
 
@@ -139,7 +137,9 @@ func (c *call) authenticate() (err error) {
 		if c.r.Method == http.MethodGet || c.r.Method == http.MethodHead {
 			need = front.Read
 		}
-		if c.set.Refuse(front.Caller{Host: host, TLS: c.r.TLS != nil}, need) != nil {
+		if no := c.set.RefuseUser(c.conn); no != nil {
+			return denied(no.Reason)
+		} else if c.set.Refuse(front.Caller{Host: host, TLS: c.r.TLS != nil}, need) != nil {
 			return denied("unknown host name: add it to server.hosts, or set server.s3.keys")
 		} else if c.crossOrigin.Check(c.r) != nil {
 			return denied("a web page may not make this request")
@@ -168,15 +168,25 @@ func (c *call) unhoist() {
 }
 
 func (c *call) sees(bucket string) bool {
-	return c.caller == nil || len(c.caller.Origins) == 0 || slices.Contains(c.caller.Origins, bucket)
+	return c.node.Shows(bucket) && (c.caller == nil || len(c.caller.Origins) == 0 || slices.Contains(c.caller.Origins, bucket))
 }
 
 func (c *call) authorize(bucket string, need front.Right) error {
 	switch {
+	case bucket != "" && !c.node.Shows(bucket):
+		return c.checkScope(bucket, "")
 	case bucket != "" && !c.sees(bucket):
 		return denied("the key is not for this bucket")
 	case c.caller != nil && c.caller.Right < need:
 		return denied("the key may only read")
+	}
+	return nil
+}
+
+// checkScope returns an error unless all keys that begin with prefix are within the node's scope.
+func (c *call) checkScope(bucket, prefix string) error {
+	if err := c.node.CheckScope(bucket + "/" + prefix); err != nil {
+		return denied(err.Error())
 	}
 	return nil
 }
@@ -187,6 +197,15 @@ func (c *call) locate(need front.Right) (err error) {
 		return errKeyTooLong
 	} else if err := checkKey(c.key); err != nil {
 		return err
+	}
+	reach := c.key
+	if c.key == "" && c.r.Method == http.MethodGet {
+		reach = c.query.Get("prefix")
+	}
+	if aboutBucket := c.key == "" && (c.r.Method == http.MethodHead || c.query.Has("location")); !aboutBucket {
+		if err := c.checkScope(c.bucket, reach); err != nil {
+			return err
+		}
 	}
 	c.target, _ = c.node.Locate(c.bucket + "/" + c.key) // S3 has keys that no file can have
 	shard := c.target.Shard
@@ -207,9 +226,12 @@ func (c *call) locate(need front.Right) (err error) {
 	return nil
 }
 
+// Guarded implements [web.Protocol].
+func (*Server) Guarded(set *front.Settings) bool { return len(set.Keys) > 0 }
+
 // Quick implements [web.Protocol].
-func (s *Server) Quick(r *http.Request, set *front.Settings) (path string, ok bool) {
-	c := call{Server: s, r: r, set: set}
+func (s *Server) Quick(r *http.Request, conn *front.Conn, set *front.Settings) (path string, ok bool) {
+	c := call{Server: s, r: r, set: set, conn: conn}
 	if errors.Join(c.authenticate(), c.authorize(c.bucket, front.Read)) != nil || r.Header[customerKey] != nil || len(c.key) > maxKey {
 		return "", false
 	}

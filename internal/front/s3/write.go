@@ -95,7 +95,7 @@ func (c *call) relaySource(h http.Header) error {
 	bucket, key, _ := strings.Cut(strings.TrimPrefix(source, "/"), "/")
 	if err != nil || bucket == "" || fileOf(key) == "" || strings.ContainsAny(version, "&?") {
 		return invalid("x-amz-copy-source must be BUCKET/KEY, escaped")
-	} else if err := errors.Join(c.authorize(bucket, front.Read), checkKey(key)); err != nil {
+	} else if err := errors.Join(c.authorize(bucket, front.Read), checkKey(key), c.checkScope(bucket, key)); err != nil {
 		return err
 	} else if bucket != c.bucket {
 		return unsupported("a copy must stay within its bucket")

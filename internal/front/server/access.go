@@ -20,18 +20,38 @@ func needs(r *http.Request) front.Right {
 	return front.Read
 }
 
+// Routes names groups of routes.
+type Routes struct{ Data, Admin bool }
+
+// optionFor returns the name of r's group, if that is one of these, or "".
+func (g Routes) optionFor(r *http.Request) string {
+	switch {
+	case g.Data && strings.HasPrefix(r.URL.Path, dataRoute):
+		return "Data"
+	case g.Admin && needs(r) == front.Admin:
+		return "Admin"
+	}
+	return ""
+}
+
+// CloseWithoutTokens has routes served only while tokens are set. It comes before the first request.
+func (s *Server) CloseWithoutTokens(routes Routes) { s.closed = routes }
+
 type refusal struct {
 	status int
 	reason string
 }
 
 // refusal returns nil if r may be served.
-func (s *Server) refusal(r *http.Request, set *front.Settings) *refusal {
+func (s *Server) refusal(r *http.Request, conn *front.Conn, set *front.Settings) *refusal {
 	need := needs(r)
+	if option := s.closed.optionFor(r); option != "" && !set.HasTokens() {
+		return &refusal{http.StatusNotFound, "this route is served only with server.tokens, or with httpapi.Options." + option}
+	}
 	if need > front.Read && s.crossOrigin.Check(r) != nil {
 		return &refusal{http.StatusForbidden, "a web page may not make this request"}
 	}
-	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil}
+	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil, Conn: conn}
 	if scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		caller.Token = strings.TrimSpace(secret)
 	}

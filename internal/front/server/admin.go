@@ -5,9 +5,11 @@ import (
 	"errors"
 	"io/fs"
 	"net/http"
+	"slices"
 
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/stats"
 )
 
 const (
@@ -57,7 +59,9 @@ func (s *Server) routeAdmin() {
 		return err
 	})
 	s.mux.HandleFunc("GET /admin/inspect/{path...}", s.serveInspect)
-	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.engine.Damaged()) })
+	s.mux.HandleFunc("GET /admin/damaged", func(w http.ResponseWriter, _ *http.Request) {
+		writeJSON(w, slices.DeleteFunc(s.engine.Damaged(), func(f stats.DamagedFile) bool { return s.node.CheckScope(f.Path) != nil }))
+	})
 	s.mux.HandleFunc("GET /admin/list/{path...}", func(w http.ResponseWriter, r *http.Request) { s.serveListing(w, r, r.PathValue("path")) })
 	s.routeSelection("names", (*bulk).fillNames)
 	s.routeBulk("scan", true, whole((*engine.Shard).Survey))

@@ -99,7 +99,7 @@ var errNotCached = fmt.Errorf("%w in the cache", fs.ErrNotExist)
 func (b *bulk) selectFiles(sel Selection, atOrigin bool) {
 	var known []string
 	if !atOrigin {
-		known = b.engine.KnownFiles("")
+		known = slices.DeleteFunc(b.engine.KnownFiles(""), func(path string) bool { return b.node.CheckScope(path) != nil })
 	}
 	b.each(sel.Keys, func(key string) {
 		t, err := b.node.Locate(key)
@@ -152,8 +152,10 @@ func (b *bulk) walk(dir, glob string, found func(path string, size int64)) error
 	origin, key, _ := strings.Cut(dir, "/")
 	if origin == "." {
 		return fmt.Errorf("%w: a glob must start with an origin's name", fs.ErrInvalid)
+	} else if err := b.node.CheckScope(dir + "/"); err != nil {
+		return err
 	}
-	top, err := b.node.Locate(origin + "/*") // any name at the top is in the shard of the whole origin
+	top, err := b.engine.Locate(origin + "/*") // any name at the top is in the shard of the whole origin
 	if err != nil {
 		return err
 	}

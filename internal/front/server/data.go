@@ -22,10 +22,13 @@ const (
 )
 
 // Quick implements [web.Protocol].
-func (s *Server) Quick(r *http.Request, set *front.Settings) (path string, ok bool) {
+func (s *Server) Quick(r *http.Request, conn *front.Conn, set *front.Settings) (path string, ok bool) {
 	path, ok = strings.CutPrefix(r.URL.Path, dataRoute)
-	return path, ok && checkQuery(r.URL.RawQuery) == nil && s.refusal(r, set) == nil
+	return path, ok && checkQuery(r.URL.RawQuery) == nil && s.refusal(r, conn, set) == nil
 }
+
+// Guarded implements [web.Protocol].
+func (*Server) Guarded(set *front.Settings) bool { return set.HasTokens() }
 
 // Describe implements [web.Protocol].
 func (*Server) Describe(h http.Header, obj remote.Object) { web.Describe(h, obj) }
@@ -45,13 +48,14 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	keepByteRanges(r)
 	t, err := s.node.Locate(path)
 	defer t.Done()
-	if err == nil && !onlyIfCached(r) && shed(w, r, t, set) {
+	claim := web.ClaimOf(r, path, t)
+	if err == nil && r.Method == http.MethodGet && !onlyIfCached(r) && s.shed(w, r, t, claim) {
 		return
 	}
-	if !enter(w, r, set) {
+	if !s.enter(w, r, claim) {
 		return
 	}
-	defer set.Leave()
+	defer s.node.Leave(claim)
 	if strings.Count(r.Header.Get("Range"), ",") >= maxRanges {
 		http.Error(w, fmt.Sprintf("a request has at most %d ranges", maxRanges), http.StatusRequestedRangeNotSatisfiable)
 		return
@@ -79,9 +83,21 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	}
 }
 
+// shed redirects a read of uncached data to the origin if the node would rather
+// not serve it, and reports whether it did.
+func (s *Server) shed(w http.ResponseWriter, r *http.Request, t front.Target, claim front.Claim) bool {
+	url := s.node.Shed(r.Context(), t, claim, false)
+	if url != "" {
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("Location", url)
+		w.WriteHeader(http.StatusTemporaryRedirect)
+	}
+	return url != ""
+}
+
 // enter takes a place among the requests for data, or refuses r.
-func enter(w http.ResponseWriter, r *http.Request, set *front.Settings) bool {
-	ok := set.Enter(r.Context())
+func (s *Server) enter(w http.ResponseWriter, r *http.Request, claim front.Claim) bool {
+	ok := s.node.Enter(r.Context(), claim)
 	if !ok {
 		w.Header().Set("Retry-After", "1")
 		http.Error(w, "too many requests at once", http.StatusServiceUnavailable)
@@ -93,7 +109,7 @@ func open(r *http.Request, t front.Target) (web.Opened, error) {
 	if !onlyIfCached(r) {
 		return web.Open(r, t, web.Freshness(r), true)
 	}
-	known := t.Cached(cachedFor(r))
+	known := t.Cached(web.CachedFor(r))
 	if known == nil {
 		return web.Opened{}, errNotCached
 	}
@@ -102,7 +118,7 @@ func open(r *http.Request, t front.Target) (web.Opened, error) {
 	opened, err := web.Open(r, t, web.Freshness(r), false)
 	if versions.Definite(err) {
 		return opened, err
-	} else if err != nil || (opened.File != nil && !coversRanges(r, opened.File)) {
+	} else if err != nil || (opened.File != nil && !web.CoversRanges(r, opened.File)) {
 		opened.Close()
 		return web.Opened{}, errNotCached
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/tiercache/tiercache/internal/front/web"
 )
 
-// Listen opens the configured addresses, and returns the URL of the main one.
+// Listen opens the configured addresses, and returns the URL of the main one, if there is one.
 func (s *Server) Listen() (url string, err error) {
 	set, main := s.node.Settings(), http.Handler(s)
 	if set.AdminListen != "" {
@@ -15,6 +15,9 @@ func (s *Server) Listen() (url string, err error) {
 		if _, err := web.Listen(s.node, set.AdminListen, s, s, &s.node.Traffic.HTTP); err != nil {
 			return "", err
 		}
+	}
+	if set.Listen == "" {
+		return "", nil
 	}
 	return web.Listen(s.node, set.Listen, main, s, &s.node.Traffic.HTTP)
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/catalog"
+	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/web"
 )
 
@@ -48,11 +49,11 @@ func entriesOf(l *catalog.Listing) iter.Seq[Entry] {
 
 // serveListing answers for the directory at path, which is origin/prefix.
 func (s *Server) serveListing(w http.ResponseWriter, r *http.Request, path string) {
-	set := s.node.Settings()
-	if !enter(w, r, set) {
+	claim := web.ClaimOf(r, path, front.Target{})
+	if !s.enter(w, r, claim) {
 		return
 	}
-	defer set.Leave()
+	defer s.node.Leave(claim)
 	listing, err := s.list(r, path)
 	if err != nil {
 		s.fail(w, r, err)

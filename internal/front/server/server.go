@@ -19,6 +19,7 @@ type Server struct {
 	engine      *engine.Engine
 	mux         http.ServeMux
 	crossOrigin http.CrossOriginProtection
+	closed      Routes
 }
 
 // New returns the HTTP front of node.
@@ -46,7 +47,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, fmt.Sprintf("a path has at most %d bytes", web.MaxPath), http.StatusRequestURITooLong)
 		return
 	}
-	if no := s.refusal(r, set); no != nil {
+	if no := s.refusal(r, front.ConnOf(r.Context()), set); no != nil {
 		if no.status == http.StatusUnauthorized {
 			w.Header().Set("WWW-Authenticate", `Bearer realm="tiercache"`)
 		}

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/tiercache/tiercache/internal/front"
 )
 
 // An express keeps a connection for as long as it asks for bytes that are
@@ -72,7 +74,7 @@ func (x *express) wait(ctx context.Context) error {
 }
 
 func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	q := &quickReply{site: x.site}
+	q := &quickReply{site: x.site, conn: front.ConnOf(r.Context())}
 	if r.TLS != nil || !q.prepare(r) {
 		x.next.ServeHTTP(w, r)
 		return
@@ -86,7 +88,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	conn, ok := taken.(*rewindable)
 	if !ok {
-		conn = &rewindable{TCPConn: taken.(*net.TCPConn)}
+		conn = &rewindable{Conn: q.conn}
 	}
 	conn.rewind(buffers.Reader)
 	returned := false
@@ -112,9 +114,9 @@ func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
 	in := headReader{Reader: bufio.NewReader(conn)}
 	for {
-		if err := q.send(x.aborted, conn.TCPConn); err != nil {
+		if err := q.send(x.aborted); err != nil {
 			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others
-				x.next.ServeHTTP(&lastReply{conn: conn, header: http.Header{}}, r.WithContext(x.aborted))
+				x.next.ServeHTTP(&lastReply{conn: conn, header: http.Header{}}, r.WithContext(front.WithConn(x.aborted, q.conn)))
 			}
 			return false
 		}
@@ -144,8 +146,6 @@ type lastReply struct {
 
 func (l *lastReply) Header() http.Header { return l.header }
 
-func (l *lastReply) SetWriteDeadline(t time.Time) error { return l.conn.SetWriteDeadline(t) }
-
 func (l *lastReply) WriteHeader(status int) {
 	if !l.begun {
 		l.begun = true
@@ -163,7 +163,7 @@ func (l *lastReply) Write(p []byte) (int, error) {
 
 // A rewindable is a connection that can take back what was read from it.
 type rewindable struct {
-	*net.TCPConn
+	*front.Conn
 	unread []byte
 }
 
@@ -175,7 +175,7 @@ func (c *rewindable) rewind(r *bufio.Reader) {
 
 func (c *rewindable) Read(p []byte) (int, error) {
 	if len(c.unread) == 0 {
-		return c.TCPConn.Read(p)
+		return c.Conn.Read(p)
 	}
 	n := copy(p, c.unread)
 	c.unread = c.unread[n:]

@@ -21,15 +21,15 @@ import (
 // cached bytes. One serves a connection's requests in turn.
 type quickReply struct {
 	site
+	conn *front.Conn
 
 	// These are set, and the first three held, from prepare until done.
-	set    *front.Settings
+	claim  front.Claim
 	target front.Target
 	file   *engine.File
 	off, n int64
 	head   []byte // empty once it is sent
 
-	conn   *net.TCPConn
 	vector [2][]byte
 	pieces net.Buffers // over vector
 	// header is the part of head that describes obj, and date the line for second.
@@ -66,16 +66,15 @@ func plain(r *http.Request) bool {
 
 // prepare reports whether there is a quick reply to r. If so, the caller must call send or done.
 func (q *quickReply) prepare(r *http.Request) (ok bool) {
-	set := q.node.Settings()
 	if !plain(r) {
 		return false
 	}
-	path, allowed := q.protocol.Quick(r, set)
-	if !allowed || !set.TryEnter() {
+	path, allowed := q.protocol.Quick(r, q.conn, q.node.Settings())
+	q.claim, q.file = front.NewClaim(q.conn, path, true), nil
+	if !allowed || !q.node.TryEnter(q.claim) {
 		return false
 	}
 	var err error
-	q.set, q.file = set, nil
 	if q.target, err = q.node.Locate(path); err == nil {
 		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{Freshness: Freshness(r)})
 	}
@@ -102,7 +101,7 @@ func (q *quickReply) done() {
 		_ = q.file.Close()
 	}
 	q.target.Done()
-	q.set.Leave()
+	q.node.Leave(q.claim)
 }
 
 func (q *quickReply) compose(partial bool) {
@@ -136,9 +135,8 @@ func (q *quickReply) refresh(obj remote.Object) {
 
 // send writes the reply. Bytes that have left the cache meanwhile are fetched, under ctx.
 // After an error the connection must end, so that no client takes a short body for a whole one.
-func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
+func (q *quickReply) send(ctx context.Context) error {
 	defer q.done()
-	q.conn = conn
 	n, err := q.file.WriteRange(ctx, q, q.off, q.n)
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
@@ -157,10 +155,9 @@ func (q *quickReply) send(ctx context.Context, conn *net.TCPConn) error {
 
 // Write sends a piece of the body, and the head along with the first.
 func (q *quickReply) Write(p []byte) (int, error) {
-	_ = q.conn.SetWriteDeadline(time.Now().Add(q.set.Patience()))
 	q.vector, q.head = [2][]byte{q.head, p}, q.head[:0]
 	q.pieces = q.vector[:]
-	if _, err := q.pieces.WriteTo(q.conn); err != nil {
+	if _, err := q.conn.Send(&q.pieces); err != nil {
 		return 0, front.FromClient(err)
 	}
 	return len(p), nil

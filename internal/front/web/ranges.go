@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 )
 
@@ -55,4 +56,28 @@ func firstRead(r *http.Request) fetch.FirstRead {
 		off = -1
 	}
 	return fetch.FirstRead{Offset: off, Length: n}
+}
+
+// CoversRanges reports whether all that r asks of f is cached. It takes a Range
+// that it does not understand, or that may not apply, for the whole file.
+func CoversRanges(r *http.Request, f *engine.File) bool {
+	ranges, ok := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
+	if !ok || r.Header.Get("If-Range") != "" {
+		return f.Cached(0, f.Size())
+	}
+	for spec := range strings.SplitSeq(ranges, ",") {
+		off, n, ok := ParseRange(strings.TrimSpace(spec), f.Size())
+		if !ok {
+			off, n = 0, f.Size()
+		}
+		if !f.Cached(off, n) {
+			return false
+		}
+	}
+	return true
+}
+
+// CachedFor returns a test of whether all that r, a GET or a HEAD, asks of a file is cached.
+func CachedFor(r *http.Request) func(*engine.File) bool {
+	return func(f *engine.File) bool { return r.Method == http.MethodHead || CoversRanges(r, f) }
 }

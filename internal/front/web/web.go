@@ -18,7 +18,9 @@ import (
 type Protocol interface {
 	// Quick returns the origin/key that r, which is a plain GET, is for. It reports false
 	// unless r asks for just that file's bytes, and may have them.
-	Quick(r *http.Request, set *front.Settings) (path string, ok bool)
+	Quick(r *http.Request, conn *front.Conn, set *front.Settings) (path string, ok bool)
+	// Guarded reports whether a client needs a token or a key.
+	Guarded(set *front.Settings) bool
 	// Describe sets the headers of a file.
 	Describe(http.Header, remote.Object)
 	// ShowsAge reports whether a reply of that age, in seconds, has an Age header.
@@ -27,7 +29,8 @@ type Protocol interface {
 
 // Listen opens addr for h, as a service of node, and returns its URL.
 func Listen(node *front.Node, addr string, h http.Handler, p Protocol, traffic *meter.Front) (url string, err error) {
-	ln, err := net.Listen("tcp", addr)
+	var ln net.Listener
+	ln, err = node.Listen(addr, p.Guarded(node.Settings()))
 	if err != nil {
 		return "", err
 	}
@@ -38,12 +41,23 @@ func Listen(node *front.Node, addr string, h http.Handler, p Protocol, traffic *
 	x := newExpress(site{node, p, traffic}, h, ln.Addr())
 	node.Add(service{ln, &http.Server{
 		Handler:           x,
+		ConnContext:       withConn,
 		ReadHeaderTimeout: headerTimeout,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeader,
 		ErrorLog:          slog.NewLogLogger(node.Logger.Handler(), slog.LevelDebug),
 	}, x})
 	return url, nil
+}
+
+func withConn(ctx context.Context, conn net.Conn) context.Context {
+	switch c := conn.(type) {
+	case *tls.Conn:
+		conn = c.NetConn()
+	case *rewindable:
+		conn = c.Conn
+	}
+	return front.WithConn(ctx, conn.(*front.Conn))
 }
 
 type site struct {

@@ -22,11 +22,12 @@ const lingerTime = 2 * time.Second
 // A conn is one client's connection. One goroutine reads it, and each request has its own.
 type conn struct {
 	*Server
-	ctx     context.Context
-	end     context.CancelFunc
-	socket  net.Conn // under any TLS
-	in      *bufio.Reader
-	vectors *semaphore.Weighted
+	ctx    context.Context
+	end    context.CancelFunc
+	socket *front.Conn // under any TLS
+	in     *bufio.Reader
+	// These give the requests of each kind their turns.
+	vectors, hits, known, misses *semaphore.Weighted
 
 	// These are set before the first request is started.
 	secure bool
@@ -44,8 +45,9 @@ type conn struct {
 	}
 }
 
-func (s *Server) serve(socket net.Conn) {
+func (s *Server) serve(socket *front.Conn) {
 	c := &conn{Server: s, socket: socket, in: bufio.NewReader(socket), vectors: semaphore.NewWeighted(maxVectors), inFlight: make(chan struct{}, maxInFlight)}
+	c.hits, c.known, c.misses = semaphore.NewWeighted(maxHits), semaphore.NewWeighted(maxKnown), semaphore.NewWeighted(maxMisses)
 	c.out.conn = socket
 	c.ctx, c.end = context.WithCancel(s.life)
 	defer c.end()
@@ -70,9 +72,9 @@ func (s *Server) serve(socket net.Conn) {
 
 // linger lets the last replies arrive. A request that met a closed socket would reset it, and them.
 func (c *conn) linger() {
-	if tcp, ok := c.socket.(*net.TCPConn); ok && tcp.CloseWrite() == nil {
-		_ = tcp.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.Copy(io.Discard, tcp)
+	if c.socket.CloseWrite() == nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }
 
@@ -150,8 +152,13 @@ func (c *conn) send(stream uint16, status xrootx.Status, body []byte) error {
 	c.out.Lock()
 	defer c.out.Unlock()
 	c.out.last = time.Now()
-	_ = c.socket.SetWriteDeadline(c.out.last.Add(c.node.Settings().Patience()))
-	n, err := pieces.WriteTo(c.out.conn)
+	var n int64
+	var err error
+	if c.secure {
+		n, err = pieces.WriteTo(c.out.conn)
+	} else {
+		n, err = c.socket.Send(&pieces)
+	}
 	c.node.Traffic.Xroot.SentBytes.Add(n)
 	if err != nil {
 		c.end()

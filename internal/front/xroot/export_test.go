@@ -3,4 +3,4 @@ package xroot
 import "net"
 
 // ServeConn serves a connection that no listener has made.
-func (s *Server) ServeConn(socket net.Conn) { s.serve(socket) }
+func (s *Server) ServeConn(socket net.Conn) { s.serve(s.node.NewConn(socket, true)) }

@@ -117,7 +117,7 @@ func (r *request) open() error {
 		return err
 	}
 	defer t.Done()
-	if url := t.Shed(ctx, r.set, true, func(f *engine.File) bool { return f.Cached(0, f.Size()) }); url != "" {
+	if url := r.node.Shed(ctx, t, r.claim, true); url != "" {
 		return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
 	}
 	opened, err := t.OpenValidated(ctx, fresh)

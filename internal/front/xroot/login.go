@@ -26,7 +26,14 @@ func (c *conn) greet() error {
 		return xrootx.ErrMalformed
 	}
 	err := c.send(0, xrootx.OK, versionAnd(xrootx.IsServer))
-	for loggedIn := false; err == nil && (!loggedIn || c.lacks(c.node.Settings(), front.Read) != nil); {
+	for loggedIn := false; err == nil; {
+		var lacking error
+		if loggedIn {
+			lacking = c.lacks(c.node.Settings(), front.Read)
+			if lacking == nil {
+				break
+			}
+		}
 		var r xrootx.Request
 		switch r, err = c.next(); {
 		case err != nil:
@@ -40,7 +47,7 @@ func (c *conn) greet() error {
 		case r.Code == xrootx.Login:
 			reply := make([]byte, xrootx.SessionSize)
 			_, _ = rand.Read(reply)
-			if c.lacks(c.node.Settings(), front.Read) != nil {
+			if c.node.Settings().HasTokens() {
 				reply = fmt.Appendf(reply, "&P=ztn,0:%d:\x00", xrootx.MaxToken)
 			}
 			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
@@ -51,8 +58,8 @@ func (c *conn) greet() error {
 			} else {
 				err = c.send(r.Stream, xrootx.OK, nil)
 			}
-		case loggedIn:
-			c.turnAway(r, xrootx.Errorf(xrootx.NotAuthorized, "this needs a token"))
+		case loggedIn: // a client does not show why a login was refused, so the reason comes here
+			c.turnAway(r, lacking)
 		default:
 			c.turnAway(r, xrootx.Errorf(xrootx.Unsupported, "this request cannot come before a login"))
 		}
@@ -76,7 +83,7 @@ func (c *conn) standWatch(login xrootx.Request) error {
 
 // lacks returns nil if the client has that right.
 func (c *conn) lacks(set *front.Settings, need front.Right) error {
-	if no := set.Refuse(front.Caller{Token: c.token, TLS: c.secure}, need); no != nil {
+	if no := set.Refuse(front.Caller{Token: c.token, TLS: c.secure, Conn: c.socket}, need); no != nil {
 		return xrootx.Errorf(xrootx.NotAuthorized, "%s", no.Reason)
 	}
 	return nil

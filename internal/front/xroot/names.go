@@ -64,7 +64,7 @@ func (s *Server) within(site *url.URL, path string) (resolved string) {
 func (s *Server) target(raw string) (path string, t front.Target, err error) {
 	if path, err = s.resolve(raw); err != nil {
 		return "", t, err
-	} else if _, isOrigin := s.node.Engine.Origins()[path]; isOrigin || path == "" {
+	} else if _, isOrigin := s.node.Engine.Origins()[path]; isOrigin || path == "" || s.node.IsTop(path) {
 		return "", t, errIsDirectory
 	}
 	t, err = s.node.Locate(path)
@@ -139,7 +139,9 @@ func (r *request) entries(path string) (iter.Seq[catalog.Entry], error) {
 	if path == "" {
 		var origins []catalog.Entry
 		for _, name := range slices.Sorted(maps.Keys(r.node.Engine.Origins())) {
-			origins = append(origins, catalog.Entry{Name: name, Dir: true})
+			if r.node.Shows(name) {
+				origins = append(origins, catalog.Entry{Name: name, Dir: true})
+			}
 		}
 		return slices.Values(origins), nil
 	}

@@ -1,6 +1,7 @@
 package xroot
 
 import (
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
@@ -9,7 +10,8 @@ import (
 type request struct {
 	*conn
 	xrootx.Request
-	set *front.Settings
+	set   *front.Settings
+	claim front.Claim
 	// borrowed has the open files that it names.
 	borrowed map[xrootx.Handle]*file
 }
@@ -51,18 +53,59 @@ func (r *request) handle() error {
 		return errReadOnly
 	case handler == nil:
 		return xrootx.Errorf(xrootx.Unsupported, "the request %v is not supported", r.Code)
-	case r.Code == xrootx.ReadV: // before it takes one of the node's slots
-		if err := r.vectors.Acquire(r.ctx, 1); err != nil {
-			return err
-		}
-		defer r.vectors.Release(1)
 	}
-	if !r.set.Enter(r.ctx) {
+	path, hit := r.aim()
+	turns := r.misses
+	switch {
+	case hit && (r.Code == xrootx.Read || r.Code == xrootx.ReadV):
+		turns = r.hits
+	case hit: // it may have to wait for a confirmation
+		turns = r.known
+	case r.Code == xrootx.ReadV:
+		turns = r.vectors
+	}
+	// A client that has stopped reading then holds few of the node's slots.
+	if err := turns.Acquire(r.ctx, 1); err != nil {
+		return err
+	}
+	defer turns.Release(1)
+	r.claim = front.NewClaim(r.socket, path, hit)
+	if !r.node.Enter(r.ctx, r.claim) {
 		r.node.Traffic.Xroot.Errors.Add(1)
 		return r.send(r.Stream, xrootx.Wait, xrootx.Numbered(1, "too many requests at once"))
 	}
-	defer r.set.Leave()
+	defer r.node.Leave(r.claim)
 	return handler(r)
+}
+
+// aim returns the origin/key that r is for, or just the origin, and whether all that it needs is cached.
+func (r *request) aim() (path string, hit bool) {
+	cached := func(e xrootx.Extent) bool {
+		f, err := r.fileOf(e)
+		if err != nil {
+			return true // the refusal needs no origin
+		}
+		path = f.Handle().Entry().Name().Origin
+		n := min(e.Length, f.Size()-e.Offset)
+		return n <= 0 || f.Cached(e.Offset, n)
+	}
+	switch {
+	case r.Code == xrootx.Read:
+		hit = cached(r.Params.Extent())
+	case r.Code == xrootx.ReadV:
+		hit = true
+		for rest := r.Data; hit && len(rest) >= xrootx.ElementSize; rest = rest[xrootx.ElementSize:] {
+			hit = cached(xrootx.ParseElement(rest))
+		}
+	case r.Code == xrootx.Stat && len(r.Data) == 0:
+		hit = true
+	default:
+		var t front.Target
+		path, t, _ = r.target(xrootx.Text(r.Data))
+		defer t.Done()
+		hit = t.Has(func(f *engine.File) bool { return r.Code == xrootx.Stat || f.Cached(0, f.Size()) })
+	}
+	return path, hit
 }
 
 func (r *request) reply(body []byte) error { return r.part(body, true) }

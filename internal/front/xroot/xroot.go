@@ -19,6 +19,9 @@ const (
 	maxInFlight = 256      // requests of one connection; the rest stay in its socket
 	maxHandles  = 16384    // of one connection
 	maxData     = 64 << 10 // of a request
+	// Only so many of those take slots of the node at once: reads of cached bytes, whose replies go
+	// one after another anyway; opens and stats of cached files; and the rest.
+	maxHits, maxKnown, maxMisses = 4, 32, 64
 	// Vector reads are made in batches of maxBatch, maxVectors at a time for a connection.
 	// A batch of over smallBatch also waits for its part of nodeMemory.
 	maxVectors                       = 8
@@ -54,7 +57,8 @@ func New(node *front.Node) *Server {
 
 // Listen opens the configured address, and returns its URL.
 func (s *Server) Listen() (url string, err error) {
-	if s.ln, err = net.Listen("tcp", s.node.Settings().Xroot.Listen); err != nil {
+	set := s.node.Settings()
+	if s.ln, err = s.node.Listen(set.Xroot.Listen, set.HasTokens()); err != nil {
 		return "", err
 	}
 	s.running.Add(1)
@@ -80,7 +84,7 @@ func (s *Server) Serve() error {
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
-		s.running.Go(func() { s.serve(socket) })
+		s.running.Go(func() { s.serve(socket.(*front.Conn)) })
 	}
 }
 
