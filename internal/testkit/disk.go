@@ -1,10 +1,13 @@
 package testkit
 
 import (
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -22,6 +25,30 @@ func SmallExt4(t testing.TB, size int) string {
 	image := filepath.Join(t.TempDir(), "image")
 	Check(t, exec.Command(Program(t, "mkfs.ext4", "apt-get install e2fsprogs"), "-q", "-b", "4096", image, fmt.Sprint(size>>10, "k")).Run())
 	return mount(t, "-o", "loop", image)
+}
+
+// LoopDisk mounts an empty xfs or btrfs of 512 MiB, until the test ends. It skips the test if the kernel has no such file system.
+func LoopDisk(t testing.TB, kind string) string {
+	t.Helper()
+	if known, _ := os.ReadFile("/proc/filesystems"); !strings.Contains(string(known), "\t"+kind+"\n") && exec.Command("modprobe", kind).Run() != nil {
+		t.Skip("the kernel has no " + kind)
+	}
+	image := filepath.Join(t.TempDir(), "image")
+	Check(t, errors.Join(os.WriteFile(image, nil, 0o600), os.Truncate(image, 512<<20)))
+	Check(t, exec.Command(Program(t, "mkfs."+kind, "apt-get install xfsprogs btrfs-progs"), "-q", image).Run())
+	return mount(t, "-o", "loop", image)
+}
+
+// Fill takes all the room that is left on the small disk at dir, and returns a function that gives it back.
+func Fill(t testing.TB, dir string) (free func()) {
+	t.Helper()
+	f, err := os.CreateTemp(dir, "filler")
+	Check(t, err)
+	defer f.Close()
+	if _, err := io.CopyN(f, Zeros{}, 1<<30); !errors.Is(err, unix.ENOSPC) {
+		t.Fatalf("%s did not fill up: %v", dir, err)
+	}
+	return func() { Check(t, os.Remove(f.Name())) }
 }
 
 func mount(t testing.TB, args ...string) string {

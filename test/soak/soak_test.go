@@ -131,10 +131,12 @@ func TestEveryFrontAtOnce(t *testing.T) {
 	}
 	origin := httptest.NewServer(http.HandlerFunc(faultyOrigin))
 	defer origin.Close()
-	dir, web, s3, xroot := t.TempDir(), kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)
-	s := spec{Mount: t.TempDir(), Seed: kit.Seed(t), YAML: fmt.Sprintf(`{dirs: %q, origins: {o: {url: %q, revalidate: 1s}},
+	quiet, disk := silentOrigin(t), kit.SmallDisk(t, 4*capacity)
+	dir, web, s3, xroot := filepath.Join(disk, "cache"), kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)
+	s := spec{Mount: t.TempDir(), Seed: kit.Seed(t), YAML: fmt.Sprintf(`{dirs: %q, 
+		origins: {o: {url: %q, revalidate: 1s}, quiet: {url: %q, revalidate: never}}, rules: [{match: quiet/hot, pin: true}],
 		tier1: {capacity: 8MiB}, tier2: {capacity: %d}, admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}},
-		server: {listen: %q, s3: {listen: %q}, xroot: {listen: %q}}}`, dir, origin.URL, capacity, web, s3, xroot)}
+		server: {listen: %q, s3: {listen: %q}, xroot: {listen: %q}}}`, dir, origin.URL, quiet, capacity, web, s3, xroot)}
 	overHTTP, httpErr := httpstore.New("http://"+web+"/data/o", httpstore.Options{})
 	overS3, s3Err := s3store.New(t.Context(), s3store.Options{Bucket: "o", Endpoint: "http://" + s3})
 	overXroot, xrootErr := xrootstore.New("root://"+xroot+"//o", xrootstore.Options{})
@@ -179,6 +181,9 @@ func TestEveryFrontAtOnce(t *testing.T) {
 		}
 	}
 
+	readers.Go(func() { crowd(ctx, web, xroot) })
+	readers.Go(func() { timeHits(ctx, t, web, &lives) })
+
 	random, samples := rand.New(rand.NewPCG(s.Seed, 1)), map[string][]float64{}
 	for began, born := time.Now(), time.Now(); time.Since(began) < length && !t.Failed(); time.Sleep(100 * time.Millisecond) {
 		rot(random, dir)
@@ -193,8 +198,14 @@ func TestEveryFrontAtOnce(t *testing.T) {
 		lives.Add(1)
 		end(syscall.SIGKILL)
 		s.Seed++
+		free := func() {}
+		if lives.Load()%4 == 2 { // every other start
+			free = kit.Fill(t, disk)
+		}
 		end, born = start(t, s), time.Now()
 		lives.Add(1)
+		time.Sleep(life / 2)
+		free()
 	}
 	t.Logf("%d kills", lives.Load()/2)
 	for name, values := range samples {
