@@ -9,10 +9,13 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -60,6 +63,39 @@ func TestASilentOriginStarvesNobodyAndItsLookupsEnd(t *testing.T) {
 	}
 }
 
+const stallEnv = "SAFETY_STALL"
+
+// stall is a process of its own, so that its descriptors and memory are not the daemon's. Its clients ask
+// for a file and read only the status. It prints how many were served, and then waits to be killed.
+func stall(spec string) error {
+	var address string
+	var n, served int
+	if _, err := fmt.Sscan(spec, &address, &n); err != nil {
+		return err
+	}
+	var clients []net.Conn
+	for range n {
+		c, err := net.Dial("tcp", address)
+		if err != nil {
+			return err
+		}
+		_, _ = io.WriteString(c, "GET /data/o/f HTTP/1.1\r\nHost: localhost\r\n\r\n")
+		clients = append(clients, c)
+	}
+	for _, c := range clients {
+		status := make([]byte, len("HTTP/1.1 200"))
+		if _, err := io.ReadFull(c, status); err != nil {
+			return err
+		} else if string(status) == "HTTP/1.1 200" {
+			served++
+		}
+	}
+	fmt.Println(served)
+	time.Sleep(time.Hour)
+	runtime.KeepAlive(clients)
+	return nil
+}
+
 func TestMemoryFollowsTheFormula(t *testing.T) {
 	counts := []int{200}
 	if kit.Long() {
@@ -73,21 +109,14 @@ func TestMemoryFollowsTheFormula(t *testing.T) {
 			d.want(http.StatusOK, http.MethodGet, d.http+"/data/o/f")
 			kit.Check(t, d.Cache.Sync(t.Context()))
 			before := liveMemory()
-			var clients []*net.TCPConn
-			for range n {
-				c := d.begin("/data/o/f")
-				kit.Check(t, c.SetReadBuffer(4*kib))
-				clients = append(clients, c)
-			}
+			clients := exec.Command(os.Args[0])
+			clients.Env = append(os.Environ(), fmt.Sprintf("%s=%s %d", stallEnv, strings.TrimPrefix(d.http, "http://"), n))
+			out, err := clients.StdoutPipe()
+			kit.Check(t, err)
+			kit.Start(t, clients)
 			var served int64
-			for _, c := range clients {
-				status := make([]byte, len("HTTP/1.1 200"))
-				_, err := io.ReadFull(c, status)
-				kit.Check(t, err)
-				if string(status) == "HTTP/1.1 200" {
-					served++
-				}
-			}
+			_, err = fmt.Fscan(out, &served)
+			kit.Check(t, err)
 			grown, allowed := liveMemory()-before, served*256*kib+int64(n)*32*kib
 			t.Logf("%d connections, %d of them served: %d MiB, of %d by the formula", n, served, grown/mib, allowed/mib)
 			if grown > allowed || served < int64(min(n, 800)) {

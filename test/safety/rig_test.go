@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"net/http"
 	"os"
@@ -29,6 +30,9 @@ const kib, mib = 1 << 10, 1 << 20
 
 func TestMain(m *testing.M) {
 	kit.Isolate()
+	if spec := os.Getenv(stallEnv); spec != "" {
+		log.Fatal(stall(spec))
+	}
 	os.Exit(m.Run())
 }
 
@@ -75,14 +79,14 @@ func (d *daemon) want(status int, method, url string) {
 }
 
 // begin sends a GET, and reads nothing.
-func (d *daemon) begin(path string) *net.TCPConn {
+func (d *daemon) begin(path string) net.Conn {
 	d.t.Helper()
 	conn, err := net.Dial("tcp", strings.TrimPrefix(d.http, "http://"))
 	kit.Check(d.t, err)
 	d.t.Cleanup(func() { _ = conn.Close() })
 	_, err = fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: localhost\r\n\r\n", path)
 	kit.Check(d.t, err)
-	return conn.(*net.TCPConn)
+	return conn
 }
 
 // directory returns a store that has files of these names, each with "secret" in it, and its path.
