@@ -91,7 +91,7 @@ func (c *call) relaySource(h http.Header) error {
 		return nil
 	}
 	source, version, versioned := strings.Cut(source, "?versionId=")
-	source, err := url.PathUnescape(source)
+	source, err := url.QueryUnescape(source) // as in S3, a plus is a space
 	bucket, key, _ := strings.Cut(strings.TrimPrefix(source, "/"), "/")
 	if err != nil || bucket == "" || fileOf(key) == "" || strings.ContainsAny(version, "&?") {
 		return invalid("x-amz-copy-source must be BUCKET/KEY, escaped")

@@ -187,3 +187,24 @@ func TestAFileThatIsBeingChangedCannotBeCommitted(t *testing.T) {
 	}()
 	r.want(r.do("PUT", "/bucket/f", "new", "X-Amz-Meta-Slow", "yes"), 200, "")
 }
+
+func TestAPlusInACopysSourceIsASpace(t *testing.T) {
+	r := newRig(t, "")
+	r.want(r.do("PUT", "/bucket/my%20file", "with a space"), 200, "")
+	r.want(r.do("PUT", "/bucket/my%2Bfile", "with a plus"), 200, "")
+	for source, want := range map[string]string{"my+file": "with a space", "my%20file": "with a space", "my%2Bfile": "with a plus"} {
+		r.want(r.do("PUT", "/bucket/copy", "", "X-Amz-Copy-Source", "bucket/"+source), 200, "")
+		r.want(r.do("GET", "/bucket/copy", ""), 200, want)
+	}
+}
+
+func TestARangeMayEndAtAnyNumber(t *testing.T) {
+	r := newRig(t, "")
+	r.want(r.do("PUT", "/bucket/f", "0123456789"), 200, "")
+	for _, spec := range []string{"7-9223372036854775806", "7-99999999999999999999999"} {
+		if got := r.do("GET", "/bucket/f", "", "Range", "bytes="+spec); got.status != 206 || got.body != "789" {
+			t.Errorf("bytes=%s gives %d %q", spec, got.status, got.body)
+		}
+	}
+	r.want(r.do("GET", "/bucket/f", "", "Range", "bytes=9223372036854775806-"), 416, "InvalidRange")
+}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"errors"
 	"net/http"
 	"strconv"
 	"strings"
@@ -14,8 +15,9 @@ import (
 func ParseRange(spec string, size int64) (off, n int64, ok bool) {
 	first, last, hasDash := strings.Cut(spec, "-")
 	number := func(s string) (int64, bool) {
+		// Some clients write "to the end" as a huge number. Any such is beyond every file.
 		n, err := strconv.ParseUint(s, 10, 62)
-		return int64(n), hasDash && err == nil
+		return int64(n), hasDash && (err == nil || (errors.Is(err, strconv.ErrRange) && strings.Trim(s, "0123456789") == ""))
 	}
 	if first == "" {
 		n, ok = number(last)
