@@ -16,7 +16,7 @@ import (
 const (
 	// DefaultListen is where tiercache serve listens if [Server.Listen] is empty.
 	DefaultListen = "127.0.0.1:8480"
-	// AllUsers, in [Server.LocalUsers], lets every local user in.
+	// AllUsers stands for every local user in [Server.LocalUsers].
 	AllUsers = "all"
 )
 

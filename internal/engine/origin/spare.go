@@ -11,7 +11,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -93,7 +92,7 @@ func namesBytes(obj remote.Object) bool {
 	first, second, _ := strings.Cut(strings.Trim(obj.ETag, `"`), "-")
 	size := strconv.FormatInt(obj.Size, 16)
 	ofSizeAndTime := first == size || (second == size && len(first) <= len("ffffffff")) // Apache's, and nginx's
-	return httpx.StrongETag(obj.ETag) && !ofSizeAndTime
+	return obj.ETag != "" && !strings.HasPrefix(obj.ETag, "W/") && !ofSizeAndTime
 }
 
 // digest returns the MD5 of all of s. Files are read one at a time, so that the transfers of one share the work.
