@@ -17,8 +17,8 @@ RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
 
 test: test-race test-plain test-examples
 
-# These only count or check types, and would take minutes under the race detector.
-UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform
+# These only count or check types. The race detector would add minutes, or memory of its own.
+UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula
 
 # By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
@@ -29,7 +29,7 @@ test-race: bin/versitygw
 
 test-plain: bin/versitygw
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
-	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api
+	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
 
 test-examples:

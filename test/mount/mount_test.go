@@ -64,7 +64,7 @@ func TestALargeDirectoryCostsOnlyItsPages(t *testing.T) {
 		store.Set(fmt.Sprintf("d/%05d", i), "x")
 	}
 	store.Set("d/"+strings.Repeat("x", 256), "x")
-	r := start(t, "", store)
+	r := start(t, "origins: {o: {list_ttl: 1h}}", store) // however slow this machine is
 	r.want("ls -l mnt/d | grep -c '^-rw-r----- .* 1 '", "12000\n")
 	if store.Stats.Load() > 1 {
 		t.Errorf("%d look-ups", store.Stats.Load())
