@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/metrics/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
+          files: ["${config-path}/internal/accesslog/**", "${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/metrics/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -203,6 +203,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache/admission
+            - github.com/tiercache/tiercache/internal/accesslog
             - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx
@@ -220,6 +221,7 @@ linters:
           deny: *module
           allow:
             - github.com/tiercache/tiercache$
+            - github.com/tiercache/tiercache/internal/accesslog
             - github.com/tiercache/tiercache/internal/engine$
             - github.com/tiercache/tiercache/internal/front/server
             - github.com/tiercache/tiercache/internal/input

@@ -24,7 +24,7 @@ UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllows
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
 
 # The longest suites are named first, so that they start first.
-test-race: bin/versitygw
+test-race: bin/versitygw bin/lakehouse
 	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./...
 
 test-plain: bin/versitygw
@@ -80,6 +80,13 @@ bin/nfpm:
 
 bin/versitygw: tools/go.mod
 	cd tools && $(PLAIN) go build -ldflags=-s -o ../$@ github.com/versity/versitygw/cmd/versitygw
+
+# The clients of a lakehouse: conda-forge's builds where there is micromamba, and otherwise their makers'.
+LAKEHOUSE = deltalake==1.5.0 zarr s3fs
+bin/lakehouse:
+	if command -v micromamba; then micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge $(LAKEHOUSE) s5cmd==2.3.0; \
+	else /usr/bin/python3 -m venv $@ && $@/bin/pip install -q $(LAKEHOUSE) && \
+	$(PLAIN) GOBIN=$(CURDIR)/$@/bin go install github.com/peak/s5cmd/v2@v2.3.0; fi || { rm -rf $@; exit 1; }
 
 # Building the linter takes minutes, so conda-forge's build is taken where micromamba can get it.
 $(LINT):

@@ -19,12 +19,15 @@ type writeOptions struct{ noLocalCopy bool }
 // WithoutLocalCopy leaves the file out of tier2 once it is uploaded.
 func WithoutLocalCopy() WriteOption { return func(o *writeOptions) { o.noLocalCopy = true } }
 
-func keepLocal(opts []WriteOption) bool {
+func keepLocal(opts []WriteOption) upload.Keep {
 	var o writeOptions
 	for _, opt := range opts {
 		opt(&o)
 	}
-	return !o.noLocalCopy
+	if o.noLocalCopy {
+		return upload.KeepNot
+	}
+	return upload.KeepAlways
 }
 
 // A Writer is a new file, staged on local disk. Nobody else sees it until

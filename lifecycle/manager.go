@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -57,6 +58,8 @@ type Manager struct {
 	mirror    mirror
 	tierNodes [2]*tierNodes // guarded by mu
 	door      doorkeeper
+	// busyUntil is the second before which no search for an idle block is made again.
+	busyUntil atomic.Int32
 
 	ctx     context.Context
 	stop    context.CancelFunc

@@ -54,9 +54,13 @@ type Origin struct {
 	UploadChecksums bool `yaml:"upload_checksums,omitempty"`
 	// RequesterPays agrees to be charged for requests to S3, as some buckets demand.
 	RequesterPays bool `yaml:"requester_pays,omitempty"`
-	// AccessKey and SecretKey replace the AWS credential chain.
-	AccessKey string `yaml:"access_key,omitempty"`
+	// AccessKey and SecretKey replace the AWS credential chain. AccessKey too may name a source, as a [Secret] does.
+	AccessKey string `yaml:"access_key,omitempty" kind:"secret"`
 	SecretKey Secret `yaml:"secret_key,omitempty"`
+	// Profile names one in the shared AWS files, to use in place of the environment's.
+	Profile string `yaml:"profile,omitempty"`
+	// RoleARN is a role that is assumed with those credentials.
+	RoleARN string `yaml:"role_arn,omitempty"`
 
 	// Headers and BearerToken go with every request to an HTTP origin's host. A roots origin takes the token for ztn.
 	Headers     map[string]Secret `yaml:"headers,omitempty"`
@@ -69,6 +73,8 @@ type Origin struct {
 
 	// Writable allows files to be created and removed, and shards to be committed.
 	Writable bool `yaml:"writable"`
+	// CacheWrites set to false keeps what is written through a front out of tier2.
+	CacheWrites *bool `yaml:"cache_writes"`
 	// ConditionalWrites is "auto", or "off" to send no conditions: the operator vouches for one writer of each shard.
 	ConditionalWrites string `yaml:"conditional_writes" kind:"choice"`
 	// Revalidate is how long a file's version is trusted by later opens. If it is not set,
@@ -199,6 +205,7 @@ func Default() Config {
 // MissingTTL stay zero, since their defaults depend on the file.
 func (o Origin) WithDefaults() Origin {
 	o.StaleIfError = cmp.Or(o.StaleIfError, Immediately)
+	o.CacheWrites = cmp.Or(o.CacheWrites, new(true))
 	o.ListTTL = cmp.Or(o.ListTTL, Duration(time.Second))
 	o.ConditionalWrites = cmp.Or(o.ConditionalWrites, "auto")
 	o.MaxRequest = cmp.Or(o.MaxRequest, 8*MiB)
@@ -214,11 +221,11 @@ func (c Config) Clone() Config {
 	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
 	c.Server.LocalUsers, c.Server.S3.Keys = slices.Clone(c.Server.LocalUsers), slices.Clone(c.Server.S3.Keys)
 	for i, k := range c.Server.S3.Keys {
-		c.Server.S3.Keys[i].Origins = slices.Clone(k.Origins)
+		c.Server.S3.Keys[i].Origins, c.Server.S3.Keys[i].Paths = slices.Clone(k.Origins), slices.Clone(k.Paths)
 	}
 	origins := make(map[string]Origin, len(c.Origins))
 	for name, o := range c.Origins {
-		o.Headers = maps.Clone(o.Headers)
+		o.Headers, o.CacheWrites = maps.Clone(o.Headers), clonePointer(o.CacheWrites)
 		origins[name] = o
 	}
 	c.Origins = origins

@@ -64,6 +64,10 @@ func (d *decoder) decode(n *yaml.Node, v reflect.Value, key string) {
 	}
 	_, isText := reflect.TypeAssert[encoding.TextUnmarshaler](v.Addr())
 	switch {
+	case v.Type() == reflect.TypeFor[Secret]():
+		v.SetString(string(d.secret(n, key).secret()))
+	case v.Type() == reflect.TypeFor[TokenSource]():
+		v.Set(reflect.ValueOf(d.secret(n, key)))
 	case !isText && (v.Kind() == reflect.Struct || v.Kind() == reflect.Map):
 		d.mapping(n, v, key)
 	case v.Kind() == reflect.Slice:
@@ -75,6 +79,21 @@ func (d *decoder) decode(n *yaml.Node, v reflect.Value, key string) {
 			d.fail(n, key, "%v", err)
 		}
 	}
+}
+
+// secret reads a literal, a {file: PATH} or an {env: NAME}.
+func (d *decoder) secret(n *yaml.Node, key string) (source TokenSource) {
+	if n.Kind == yaml.ScalarNode {
+		source = Secret(n.Value).source()
+	} else {
+		d.mapping(n, reflect.ValueOf(&source).Elem(), key)
+	}
+	if err := source.check(); err != nil {
+		d.fail(n, key, "%v", err)
+	} else if len(n.Content) > 0 && source == (TokenSource{}) && d.problems == nil {
+		d.fail(n, key, "names no file or variable")
+	}
+	return source
 }
 
 func (d *decoder) list(n *yaml.Node, v reflect.Value, key string) {
@@ -148,7 +167,9 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 	var known []string
 	for f, fv := range v.Fields() {
 		tag, _, _ := strings.Cut(f.Tag.Get("yaml"), ",")
-		if tag != name.Value {
+		if tag == "-" {
+			continue
+		} else if tag != name.Value {
 			known = append(known, tag)
 			continue
 		}
@@ -157,6 +178,9 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 		}
 		if f.Tag.Get("kind") == "narrows" && isNull(value) {
 			d.fail(name, key, "is empty: name some, or leave it out for all")
+		}
+		if f.Tag.Get("kind") == "secret" {
+			fv = fv.Addr().Convert(reflect.TypeFor[*Secret]()).Elem()
 		}
 		d.decode(value, fv, key)
 		normalize(fv, f.Tag.Get("kind"))

@@ -193,3 +193,32 @@ func FuzzUnits(f *testing.F) {
 		}
 	})
 }
+
+func TestAnySecretMayComeFromAFileOrAVariable(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "secret")
+	if err := os.WriteFile(file, []byte("\ufeffin-a-file\r\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("SECRET", "in a variable")
+	cfg := parse(t, fmt.Sprintf(`
+origins:
+  s3: {url: "s3://b", access_key: {env: SECRET}, secret_key: {file: %q}}
+  web: {url: "http://h", bearer_token: {env: UNSET}, headers: {x: {env: SECRET}}}
+server: {tokens: {read: literal}}`, file))
+	s3, err := cfg.Origins["s3"].LoadSecrets()
+	if err != nil || s3.AccessKey != "in a variable" || s3.SecretKey != "in-a-file" {
+		t.Errorf("got %q and %q, %v", s3.AccessKey, string(s3.SecretKey), err)
+	}
+	if web, err := cfg.Origins["web"].LoadSecrets(); web.Headers["x"] != "in a variable" || !strings.Contains(fmt.Sprint(err), "bearer_token: the variable UNSET") {
+		t.Errorf("got %q, %v", string(web.Headers["x"]), err)
+	}
+	shown, err := cfg.YAML()
+	if token, _ := cfg.Server.Tokens.Read.Load(); err != nil || token != "literal" || strings.Contains(string(shown), "literal") || !strings.Contains(string(shown), file) {
+		t.Errorf("the token is %q, and the file is shown as %s, %v", string(token), shown, err)
+	}
+	for value, says := range map[string]string{file: "{file: ", "$TOKEN": "{env: TOKEN}", `"********"`: "mask", "{env: A, file: b}": "not both", "{env: }": "names no"} {
+		if _, err := policies.Parse([]byte("server:\n  tokens:\n    read: " + value)); !strings.Contains(fmt.Sprint(err), says) {
+			t.Errorf("%s gives %v", value, err)
+		}
+	}
+}

@@ -3,12 +3,14 @@ package policies
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
 
 	"github.com/tiercache/tiercache/internal/input"
 )
@@ -38,6 +40,8 @@ type Server struct {
 	S3     S3        `yaml:"s3"`
 	Xroot  Xroot     `yaml:"xroot"`
 
+	// AccessLog, if set, is a file that gets a line for each request on any front.
+	AccessLog string `yaml:"access_log" kind:"path"`
 	// Listing lets a GET of a path that ends in a slash list that directory.
 	Listing bool `yaml:"listing"`
 	// DrainDelay is how long the daemon goes on serving after SIGTERM, while /readyz fails.
@@ -68,6 +72,8 @@ type S3Key struct {
 	Access string `yaml:"access,omitempty" kind:"choice"`
 	// Origins are those that it is for. Left out, it is for all.
 	Origins []string `yaml:"origins,omitempty" kind:"narrows"`
+	// Paths are globs over origin/key, as in a [Rule], that bound all that it does. Left out, there is no bound.
+	Paths []string `yaml:"paths,omitempty" kind:"narrows"`
 }
 
 // Xroot configures the front that speaks XRootD's protocol.
@@ -89,29 +95,6 @@ type Tokens struct {
 	Read  TokenSource `yaml:"read"`
 	Write TokenSource `yaml:"write"`
 	Admin TokenSource `yaml:"admin"`
-}
-
-// A TokenSource is a file or an environment variable that holds a token.
-type TokenSource struct {
-	File string `yaml:"file,omitempty" kind:"path"`
-	Env  string `yaml:"env,omitempty"`
-}
-
-// Load returns the token, or "" if t names no source.
-func (t TokenSource) Load() (Secret, error) {
-	text, where := os.Getenv(t.Env), "the variable "+t.Env
-	if t.File != "" {
-		data, err := os.ReadFile(t.File)
-		if err != nil {
-			return "", err
-		}
-		text, where = strings.TrimPrefix(string(data), "\ufeff"), t.File
-	}
-	text = strings.TrimSpace(text)
-	if t != (TokenSource{}) && (text == "" || strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })) {
-		return "", fmt.Errorf("%s must be set, and hold one word of printable ASCII", where)
-	}
-	return Secret(text), nil
 }
 
 func (ps *problems) server(s Server) {
@@ -141,8 +124,8 @@ func (ps *problems) server(s Server) {
 		ps.add("server.tls", "cert_file and key_file go together, and client_ca_file needs them")
 	}
 	for _, t := range []TokenSource{s.Tokens.Read, s.Tokens.Write, s.Tokens.Admin} {
-		if t.File != "" && t.Env != "" {
-			ps.add("server.tokens", "a token comes from a file or from env, not both")
+		if err := t.check(); err != nil {
+			ps.add("server.tokens", "a token %v", err)
 		}
 	}
 	if s.MaxRequests < 1 || s.MaxShards < 1 {
@@ -175,9 +158,12 @@ func (ps *problems) s3(s Server, origins map[string]Origin) {
 		} else if slices.ContainsFunc(s.S3.Keys[:i], func(other S3Key) bool { return other.ID == k.ID }) {
 			ps.add(key+".id", "%q is used twice", k.ID)
 		}
-		if (k.Secret.File == "") == (k.Secret.Env == "") {
-			ps.add(key+".secret", "comes from a file or from env, such as {env: READER_SECRET}")
+		if k.Secret == (TokenSource{}) {
+			ps.add(key+".secret", "is missing: give it, or a source such as {env: READER_SECRET}")
+		} else if err := k.Secret.check(); err != nil {
+			ps.add(key+".secret", "%v", err)
 		}
+		ps.keyPaths(key+".paths", k, origins)
 		ps.oneOf(key+".access", cmp.Or(k.Access, "read"), "read", "write")
 		if k.Origins != nil && len(k.Origins) == 0 {
 			ps.add(key+".origins", "is empty: name some, or leave it out for all")
@@ -186,6 +172,25 @@ func (ps *problems) s3(s Server, origins map[string]Origin) {
 			if _, known := origins[name]; !known && len(origins) > 0 { // with none, they are yet to come from flags
 				ps.add(key+".origins", "%q is not an origin", name)
 			}
+		}
+	}
+}
+
+func (ps *problems) keyPaths(key string, k S3Key, origins map[string]Origin) {
+	if k.Paths != nil && len(k.Paths) == 0 {
+		ps.add(key, "is empty: name some, or leave it out for all")
+	}
+	names := k.Origins
+	if names == nil {
+		names = slices.Collect(maps.Keys(origins))
+	}
+	for _, glob := range k.Paths {
+		before := len(*ps)
+		ps.glob(key, glob)
+		first, _, _ := strings.Cut(glob, "/")
+		begins := func(name string) bool { return doublestar.MatchUnvalidated(first, name) }
+		if len(*ps) == before && len(names) > 0 && !slices.ContainsFunc(names, begins) {
+			ps.add(key, "%q does not begin with the name of one of the key's origins, as %q does", glob, slices.Min(names)+"/**")
 		}
 	}
 }

@@ -207,23 +207,6 @@ func (d Duration) String() string {
 // MarshalText implements [encoding.TextMarshaler].
 func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
-// Secret is a credential. It prints masked in every format; convert it to a
-// string to use it.
-type Secret string
-
-func (s Secret) String() string {
-	if s == "" {
-		return ""
-	}
-	return "********"
-}
-
-// GoString implements [fmt.GoStringer].
-func (s Secret) GoString() string { return strconv.Quote(s.String()) }
-
-// MarshalText implements [encoding.TextMarshaler].
-func (s Secret) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
-
 // Rate is bytes a second. As text it is a [Size], with or without "/s", or "unlimited".
 type Rate int64
 

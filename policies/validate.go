@@ -179,8 +179,14 @@ func (ps *problems) origin(name string, o Origin) {
 	if (o.AccessKey == "") != (o.SecretKey == "") {
 		ps.add(key, "access_key and secret_key go together")
 	}
-	if o.Anonymous && o.AccessKey != "" {
-		ps.add(key+".anonymous", "contradicts access_key")
+	if o.Anonymous && o.AccessKey+o.Profile+o.RoleARN != "" {
+		ps.add(key+".anonymous", "contradicts access_key, profile and role_arn")
+	}
+	if o.Profile != "" && o.AccessKey != "" {
+		ps.add(key+".profile", "contradicts access_key")
+	}
+	if o.RoleARN != "" && !strings.HasPrefix(o.RoleARN, "arn:") {
+		ps.add(key+".role_arn", "%q is no ARN, such as arn:aws:iam::123456789012:role/reader", o.RoleARN)
 	}
 	if (o.CertFile == "") != (o.KeyFile == "") {
 		ps.add(key, "cert_file and key_file go together")
@@ -264,6 +270,8 @@ func (ps *problems) originScheme(key, scheme string, o Origin) {
 		{"anonymous", o.Anonymous, s3, "s3://"},
 		{"upload_checksums", o.UploadChecksums, s3, "s3://"},
 		{"access_key", o.AccessKey != "", s3, "s3://"},
+		{"profile", o.Profile != "", s3, "s3://"},
+		{"role_arn", o.RoleARN != "", s3, "s3://"},
 		{"requester_pays", o.RequesterPays, s3, "s3://"},
 		{"cache_control", o.CacheControl == "honor", web || scheme == "", "http(s)://"},
 		{"headers", len(o.Headers) > 0, web, "http(s)://"},

@@ -9,7 +9,7 @@ import (
 
 // A Header is the HTTP fields that are stored with an object, beside those that
 // [Object] names: how it may be cached and shown, its user metadata, and how the
-// store encrypts it. Headers can be compared, and the zero value is empty.
+// store keeps it. Headers can be compared, and the zero value is empty.
 type Header struct {
 	lines string // "Name:value\n", sorted
 }
@@ -17,8 +17,9 @@ type Header struct {
 var (
 	storedFields = []string{
 		"Age", "Cache-Control", "Content-Disposition", "Content-Language", "Expires", "Vary", "X-Amz-Storage-Class", "X-Amz-Website-Redirect-Location",
+		"X-Amz-Archive-Status", "X-Amz-Delete-Marker", "X-Amz-Expiration", "X-Amz-Missing-Meta", "X-Amz-Replication-Status", "X-Amz-Restore", "X-Amz-Tagging-Count",
 	}
-	storedPrefixes = []string{"X-Amz-Meta-", "X-Goog-Meta-", "X-Amz-Server-Side-Encryption"}
+	storedPrefixes = []string{"X-Amz-Meta-", "X-Goog-Meta-", "X-Amz-Object-Lock-", "X-Amz-Server-Side-Encryption"}
 )
 
 // NewHeader takes from fields, such as a reply's [net/http.Header], those that
@@ -29,6 +30,8 @@ func NewHeader(fields map[string][]string) Header {
 		name = textproto.CanonicalMIMEHeaderKey(name)
 		stored := slices.Contains(storedFields, name) || slices.ContainsFunc(storedPrefixes, func(p string) bool { return strings.HasPrefix(name, p) })
 		stored = stored || (name == "Date" && fields["Expires"] != nil) // which is counted from it
+		// These two kinds of version id have no place in an Object.
+		stored = stored || (name == "X-Amz-Version-Id" && (slices.Contains(values, "null") || fields["X-Amz-Delete-Marker"] != nil))
 		if value := strings.Join(values, ", "); stored && !strings.ContainsAny(name, ":\r\n") && !strings.ContainsAny(value, "\r\n") {
 			lines = append(lines, name+":"+value+"\n")
 		}

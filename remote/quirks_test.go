@@ -70,8 +70,11 @@ var quirks = []quirk{
 
 	{"GCS rewrites Accept-Encoding", "s3", when(func(r *http.Request) bool { return strings.Contains(r.Header.Get("Authorization"), "accept-encoding") },
 		s3Error(403, "SignatureDoesNotMatch")), reads},
-	{"GCS has a condition of its own", "s3", both(header("x-goog-if-generation-match", "0", s3Error(412, "PreconditionFailed")), on("PUT", reply(200, ""))),
-		fails(put, fs.ErrExist)},
+	{"the bucket is a directory bucket", "s3", adding("x-amz-storage-class", "EXPRESS_ONEZONE"), described(func(o remote.Object) bool { return o.OpaqueETag })},
+	{"the object has been restored", "s3", adding("x-amz-restore", `ongoing-request="false"`), described(func(o remote.Object) bool { return o.Header.Get("X-Amz-Restore") != "" })},
+	{"a directory is answered with a page", "http", both(on("PROPFIND", reply(207, `<multistatus xmlns="DAV:"><response><href>/b/f</href>`+
+		"<propstat><prop><resourcetype><collection/></resourcetype></prop></propstat></response></multistatus>")), reply(200, "<html>", "Content-Length", "6")),
+		fails(stat, fs.ErrNotExist, "directory")},
 	{"B2 rejects conditions", "s3", both(header("If-None-Match", "*", s3Error(501, "NotImplemented")), on("PUT", reply(200, ""))), works(put)},
 	{"Ceph refuses a quoted If-Match", "s3", on("PUT", both(when(func(r *http.Request) bool { return strings.Trim(r.Header.Get("If-Match"), "0123456789abcdef") != "" },
 		s3Error(412, "PreconditionFailed")), reply(200, ""))), works(replace)},

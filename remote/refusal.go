@@ -20,6 +20,8 @@ type Refusal struct {
 	RetryAfter time.Duration
 	// Size is the object's, if the refusal of a range gives it.
 	Size int64
+	// Header is that of a delete marker, if the key has one in place of an object.
+	Header Header
 }
 
 func (r *Refusal) Unwrap() error { return r.Kind }

@@ -150,7 +150,8 @@ type Reply struct {
 // Multipart is implemented by a [Store] that can take an object in parts. The
 // cache then uploads a file while it is still being written.
 type Multipart interface {
-	// BeginUpload starts an upload of key, and returns its id.
+	// BeginUpload starts an upload of key, and returns its id. If it fails with
+	// [errors.ErrUnsupported], the file is sent whole, by Put.
 	BeginUpload(ctx context.Context, key string) (id string, err error)
 	// PutPart sends part number, counted from 1, in place of any sent before.
 	// All parts but the last have at least 5 MiB, and there are at most 10,000.

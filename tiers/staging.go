@@ -48,6 +48,20 @@ func (t *Table) Stage(path string) (*Staging, admission.Disk, error) {
 	return &Staging{data: checksum.NewFile(f, 0), file: f.File, own: true}, d, nil
 }
 
+// Reserve counts n bytes of staging files against tier2's capacity, if they fit. It evicts nothing.
+func (t *Table) Reserve(n int64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	fits := t.fits(Tier2, n)
+	if fits {
+		t.reserved.Add(n)
+	}
+	return fits
+}
+
+// Unreserve gives back what [Table.Reserve] took.
+func (t *Table) Unreserve(n int64) { t.reserved.Add(-n) }
+
 // ReadAt implements [io.ReaderAt]. Gaps read as zeros.
 func (s *Staging) ReadAt(p []byte, off int64) (int, error) { return s.data.ReadAt(p, off) }
 

@@ -93,6 +93,7 @@ type Table struct {
 	// used and overhead are written under mu.
 	used     [Tier3 + 1]atomic.Int64 // blocks on their way in or out included
 	overhead atomic.Int64            // what the file system may take on top of used[Tier2]
+	reserved atomic.Int64            // of tier2, for staging files; it grows under mu
 
 	start       start
 	pageCleaner pageCleaner
@@ -204,7 +205,7 @@ func (t *Table) Space(tier Tier) Space {
 	case Tier1:
 		s.Capacity = min(s.Capacity, t.ceiling.Load())
 	case Tier2:
-		s.Used, s.Ahead = s.Used+t.overhead.Load()+t.disks.Overhead()+t.start.unaccounted(), t.ahead.Load()
+		s.Used, s.Ahead = s.Used+t.overhead.Load()+t.reserved.Load()+t.disks.Overhead()+t.start.unaccounted(), t.ahead.Load()
 	default:
 	}
 	return s

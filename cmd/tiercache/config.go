@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -22,6 +24,11 @@ func configCommand() *cobra.Command {
 			}
 			if err := front.Check(cfg.Server); err != nil { // the file may be meant for another machine
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning: serve would fail here:", err)
+			}
+			for _, name := range slices.Sorted(maps.Keys(cfg.Origins)) {
+				if _, err := cfg.Origins[name].LoadSecrets(); err != nil {
+					fmt.Fprintf(cmd.ErrOrStderr(), "warning: serve would fail here: origins.%s.%v\n", name, err)
+				}
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), "ok")
 			return err

@@ -147,7 +147,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	en.versions = versions.New(versions.Options{Table: en.table, Fetcher: en.fetcher, Admission: en.admission, Listings: en.catalog, Logger: log})
 	en.uploader = upload.New(upload.Options{
 		Table: en.table, Admission: en.admission, Journal: en.keeper, Origin: en.origin, Known: en.lifecycle.Known,
-		Room: en.unpinnedCapacity, Logger: log,
+		Room: en.unpinnedCapacity, MakeIdleRoom: en.lifecycle.MakeIdleRoom, Logger: log,
 	}, summary.Uploads)
 	en.commits = &commit.Node{
 		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog, Logger: log,
@@ -268,7 +268,7 @@ func (en *Engine) Sync(ctx context.Context) error {
 	if en.closed.Load() {
 		return fs.ErrClosed
 	}
-	if err := errors.Join(en.keeper.AwaitWarm(ctx), en.fetcher.Wait(ctx)); err != nil {
+	if err := errors.Join(en.keeper.AwaitWarm(ctx), en.uploader.AwaitAllKept(ctx), en.fetcher.Wait(ctx)); err != nil {
 		return err
 	}
 	return en.keeper.Sync()

@@ -6,6 +6,8 @@ import (
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/versions"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
 )
 
 // OpenOptions says what a file is opened for. The zero value is an ordinary open.
@@ -18,6 +20,7 @@ type OpenOptions struct {
 
 // Open opens the current version of a file, and starts what the rules and a sequence of opens would have fetched.
 func (s *Shard) Open(ctx context.Context, name string, opts OpenOptions) (*File, error) {
+	s.engine.uploader.AwaitKept(ctx, tiers.Name{Origin: s.name.origin, Key: s.name.prefix}, name)
 	f, err := s.Lookup(ctx, name, opts)
 	if err != nil {
 		return nil, err
@@ -53,4 +56,18 @@ func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*Fil
 		return nil, pathError("open", name, err)
 	}
 	return s.newFile(h, name, asked), nil
+}
+
+// OpenByID opens the version of a file that has that id, and returns its description. look asks the origin for that.
+func (s *Shard) OpenByID(ctx context.Context, name, id string, fresh versions.Freshness, look versions.Look) (*File, remote.Object, error) {
+	key, err := s.Key(name)
+	if err != nil {
+		return nil, remote.Object{}, pathError("open", name, err)
+	}
+	s.engine.uploader.AwaitKept(ctx, tiers.Name{Origin: s.name.origin}, key)
+	h, version, err := s.origin.OpenByID(ctx, versions.Request{Key: key, Freshness: fresh, Counters: &s.counters}, id, look)
+	if err != nil {
+		return nil, version, pathError("open", name, err)
+	}
+	return s.newFile(h, name, false), version, nil
 }

@@ -125,6 +125,10 @@ func newStore(o policies.Origin) (remote.Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	o, err = o.LoadSecrets()
+	if err != nil {
+		return nil, err
+	}
 	tlsConfig, err := httpx.LoadTLS(o.CAFile, o.CertFile, o.KeyFile)
 	if err != nil {
 		return nil, err
@@ -138,7 +142,7 @@ func newStore(o policies.Origin) (remote.Store, error) {
 		return s3store.New(context.Background(), s3store.Options{
 			Bucket: u.Host, Prefix: u.Path, Endpoint: o.Endpoint, Region: o.Region, PathStyle: o.PathStyle,
 			Anonymous: o.Anonymous, AccessKey: o.AccessKey, SecretKey: string(o.SecretKey), TLS: tlsConfig,
-			UploadChecksums: o.UploadChecksums, RequesterPays: o.RequesterPays,
+			UploadChecksums: o.UploadChecksums, RequesterPays: o.RequesterPays, Profile: o.Profile, RoleARN: o.RoleARN,
 		})
 	}
 	header := http.Header{}

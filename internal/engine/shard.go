@@ -117,6 +117,7 @@ func (s *Shard) Drop(ctx context.Context) error {
 		}
 	}
 	en.catalog.Drop(dir)
+	s.origin.DropVersions(dir.Key)
 	for _, name := range en.lifecycle.Pins() {
 		if e := en.table.Lookup(name); e != nil {
 			e.Close() // another shard's

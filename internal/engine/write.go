@@ -16,8 +16,8 @@ func (s *Shard) target(name string) (upload.Target, error) {
 	return upload.Target{Origin: s.origin, Key: key, Counters: &s.counters}, err
 }
 
-// Create begins a new file. With keep set, it stays in tier2 after its upload.
-func (s *Shard) Create(ctx context.Context, name string, keep bool) (*upload.Writer, error) {
+// Create begins a new file.
+func (s *Shard) Create(ctx context.Context, name string, keep upload.Keep) (*upload.Writer, error) {
 	t, err := s.target(name)
 	if err != nil {
 		return nil, pathError("create", name, err)
@@ -33,7 +33,7 @@ func (s *Shard) Create(ctx context.Context, name string, keep bool) (*upload.Wri
 }
 
 // Adopt uploads the finished local file at path, and takes it over.
-func (s *Shard) Adopt(ctx context.Context, name, path string, keep bool) error {
+func (s *Shard) Adopt(ctx context.Context, name, path string, keep upload.Keep) error {
 	t, err := s.target(name)
 	if err == nil {
 		err = s.engine.uploader.Adopt(ctx, t, path, keep)
@@ -54,4 +54,20 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 // that is settled, the origin may be yet to do it.
 func (s *Shard) Changed(keys []string, settled bool) {
 	s.engine.uploader.Changed(s.origin, keys, settled)
+}
+
+// Capture returns where a front puts its copy of a write of name that it relays. That is nil
+// if the file is not to be kept. All parts of a multipart upload, which has an id, share one.
+func (s *Shard) Capture(name, uploadID string) *upload.Capture {
+	t, err := s.target(name)
+	if err != nil {
+		return nil
+	}
+	return s.engine.uploader.Capture(t, uploadID)
+}
+
+// TakeCapture returns that of a multipart upload which is ending, or nil. The caller keeps or discards it.
+func (s *Shard) TakeCapture(name, uploadID string) *upload.Capture {
+	t, _ := s.target(name)
+	return s.engine.uploader.TakeCapture(t, uploadID)
 }

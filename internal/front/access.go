@@ -46,29 +46,6 @@ func loadTokens(cfg policies.Tokens) (tokens []token, err error) {
 	return tokens, nil
 }
 
-// A Key is one that signs S3 requests.
-type Key struct {
-	Secret policies.Secret
-	Right  Right
-	// Origins is empty if it is for all.
-	Origins []string
-}
-
-func loadKeys(cfg []policies.S3Key) (map[string]*Key, error) {
-	keys := map[string]*Key{}
-	for _, k := range cfg {
-		secret, err := k.Secret.Load()
-		if err != nil {
-			return nil, fmt.Errorf("the secret of %s: %w", k.ID, err)
-		}
-		keys[k.ID] = (&Key{secret, Read, k.Origins})
-		if k.Access == "write" {
-			keys[k.ID].Right = Write
-		}
-	}
-	return keys, nil
-}
-
 // A Caller is what a request shows of its sender. Any field may be empty.
 type Caller struct {
 	Token string

@@ -31,6 +31,9 @@ func (n *Node) Abort() {
 	for _, s := range n.services {
 		s.Abort()
 	}
+	if log := n.Settings().accessLog; log != nil {
+		log.Flush()
+	}
 }
 
 // Serve runs the services until ctx is done or one of them fails. They then go on

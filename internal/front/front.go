@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/accesslog"
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
@@ -52,9 +53,10 @@ type Settings struct {
 	// Keys are those of the S3 front, by id.
 	Keys map[string]*Key
 
-	tokens []token
-	users  []uint32    // who needs no token; nil for all
-	tls    *tls.Config // nil without TLS
+	tokens    []token
+	users     []uint32          // who needs no token; nil for all
+	tls       *tls.Config       // nil without TLS
+	accessLog *accesslog.Writer // may be nil
 }
 
 // New returns the node of en, under en's configuration.
@@ -64,6 +66,9 @@ func New(en *engine.Engine, opts Options) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{Engine: en, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: en.Traffic(), load: opts.Load}
+	if err := n.openAccessLog(set); err != nil {
+		return nil, err
+	}
 	n.scope = strings.TrimSuffix(opts.Scope, "/")
 	n.slots.setLimit(set.MaxRequests)
 	n.settings.Store(set)
@@ -85,6 +90,19 @@ func loadSettings(cfg policies.Server) (set *Settings, err error) {
 		return nil, fmt.Errorf("server.tls: %w", err)
 	}
 	return set, nil
+}
+
+// openAccessLog gives set its own, or the one in force if that has the same file.
+func (n *Node) openAccessLog(set *Settings) (err error) {
+	if old := n.Settings(); old != nil && old.AccessLog == set.AccessLog {
+		set.accessLog = old.accessLog
+	} else if set.AccessLog != "" {
+		set.accessLog, err = accesslog.New(set.AccessLog, n.Logger)
+	}
+	if err != nil {
+		return fmt.Errorf("server.access_log: %w", err)
+	}
+	return nil
 }
 
 // Check returns what would keep a node from starting with cfg on this machine.
@@ -123,6 +141,9 @@ func (n *Node) Reload() error {
 	}
 	if len(n.Settings().Keys) > 0 && len(set.Keys) == 0 && set.S3.Listen != "" {
 		return fmt.Errorf("%w: removing the last of server.s3.keys would let anyone in, and needs a restart", fs.ErrInvalid)
+	}
+	if err := n.openAccessLog(set); err != nil {
+		return err
 	}
 	if err := n.Engine.Reload(cfg); err != nil {
 		return err

@@ -67,5 +67,10 @@ func seconds(value string) time.Duration {
 	return time.Duration(n) * time.Second
 }
 
-// OfTheReply reports whether a field of a [remote.Header] is about the reply that brought it, and not to be passed on.
-func OfTheReply(name string) bool { return name == "Age" || name == "Date" || name == "Vary" }
+// Settable reports whether a writer may send a field of a [remote.Header]. The others are about a reply, or the store's own.
+func Settable(name string) bool {
+	return !slices.Contains([]string{
+		"Age", "Date", "Vary", "X-Amz-Archive-Status", "X-Amz-Expiration", "X-Amz-Missing-Meta", "X-Amz-Replication-Status", "X-Amz-Restore",
+		"X-Amz-Tagging-Count", "X-Amz-Version-Id",
+	}, name)
+}

@@ -38,7 +38,7 @@ const OpaqueETagField = "X-Tiercache-Opaque-Etag"
 
 // OpaqueETag reports whether h says that its ETag is no MD5.
 func OpaqueETag(h http.Header) bool {
-	return strings.HasPrefix(h.Get("X-Amz-Server-Side-Encryption"), "aws:kms") ||
+	return strings.HasPrefix(h.Get("X-Amz-Server-Side-Encryption"), "aws:kms") || h.Get("X-Amz-Storage-Class") == "EXPRESS_ONEZONE" ||
 		h.Get("X-Amz-Server-Side-Encryption-Customer-Algorithm") != "" || h.Get(OpaqueETagField) != ""
 }
 

@@ -17,6 +17,9 @@ func Refused(resp *http.Response) *remote.Refusal {
 	switch r.Status {
 	case http.StatusNotFound, http.StatusGone:
 		r.Kind = fs.ErrNotExist
+		if resp.Header.Get("X-Amz-Delete-Marker") != "" {
+			r.Header = remote.NewHeader(resp.Header)
+		}
 	case http.StatusUnauthorized, http.StatusForbidden:
 		r.Kind = fs.ErrPermission
 	case http.StatusPreconditionFailed:

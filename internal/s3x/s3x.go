@@ -4,6 +4,7 @@ package s3x
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -22,6 +23,8 @@ type Bucket struct {
 	Name string
 	// Prefix is empty, or ends in a slash.
 	Prefix string
+	// Account is the same for two buckets that are reached at one endpoint with the same credentials.
+	Account string
 	// Send signs a request with the store's credentials, and sends it once.
 	Send func(context.Context, Request) (*http.Response, error)
 }
@@ -34,7 +37,16 @@ type Request struct {
 	Header http.Header
 	Body   io.Reader
 	Length int64
+	// Trailer, unless it is empty, is the field of a checksum that is known only after the
+	// body. Checksum returns that of what has been read so far.
+	Trailer  string
+	Checksum func() string
+	// ChunkedEncoding is the client's own Content-Encoding, for a body that goes on in chunks. Some stores keep its aws-chunked.
+	ChunkedEncoding []string
 }
+
+// ErrNotSent marks the failure of a request that never left this process.
+var ErrNotSent = errors.New("the request was not sent")
 
 // An Error is one that an S3 client is told of.
 type Error struct {
@@ -61,3 +73,6 @@ func EscapePath(s string) string {
 	}
 	return s
 }
+
+// EncodeQuery returns query as a signature has it: sorted, and escaped as by [Escape].
+func EncodeQuery(query url.Values) string { return strings.ReplaceAll(query.Encode(), "+", "%20") }

@@ -44,7 +44,7 @@ func StartS3(t testing.TB, useTLS bool) *S3 {
 		s.Cert, s.Endpoint = new(NewCert(t)), "https://"+addr
 		args = append(args, "--cert", s.Cert.CertFile, "--key", s.Cert.KeyFile)
 	}
-	s.Stop = Start(t, exec.Command(program, append(args, "posix", root)...))
+	s.Stop = Start(t, exec.Command(program, append(args, "posix", "--versioning-dir", t.TempDir(), root)...))
 	Eventually(t, "versitygw to listen", func() bool { return Listening(addr) })
 
 	var err error

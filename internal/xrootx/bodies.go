@@ -123,6 +123,7 @@ func ParseInfo(line string) (i Info, err error) {
 	if err != nil || len(fields) < 4 || i.Size < 0 {
 		return i, fmt.Errorf("%w: the stat line %.100q", ErrMalformed, line)
 	}
+	i.ID, _ = strconv.ParseInt(fields[0], 10, 64)
 	if len(fields) > 4 {
 		i.Changed, _ = strconv.ParseInt(fields[4], 10, 64)
 	}

@@ -36,10 +36,11 @@ const (
 )
 
 var names = map[Code]string{
+	Auth: "auth", Close: "close", Login: "login", Ping: "ping", Protocol: "protocol", Sync: "sync", EndSess: "endsess",
 	Query: "query", Dirlist: "dirlist", Open: "open", Read: "read", Stat: "stat", Prepare: "prepare", ReadV: "readv", Locate: "locate",
 }
 
-// String returns the name of a request for data, and the number of any other.
+// String returns the name of a request that we serve, and the number of any other.
 func (c Code) String() string { return cmp.Or(names[c], strconv.Itoa(int(c))) }
 
 // Writes reports whether c changes files: chmod, mkdir, mv, rm, rmdir, chkpoint, write, pgwrite, truncate or writev.
@@ -79,11 +80,19 @@ const (
 
 	IsServer  = 0x1
 	IsManager = 0x2
+	IsCache   = 0x80
+	IsProxy   = 0x200
 	HaveTLS   = 0x80000000
 	GotoTLS   = 0x40000000
 	TLSData   = 0x01000000
 	TLSLogin  = 0x04000000
 	TLSSess   = 0x08000000
+)
+
+// What a Login says that its client takes: a redirection to a URL, in byte 13, and unasked messages, in byte 14.
+const (
+	TakesURLs = 0x01
+	TakesAttn = 0x80
 )
 
 // The options of an Open, and of a Dirlist.

@@ -21,6 +21,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -46,6 +48,7 @@ type Store struct {
 	client *http.Client
 	// timeless is set while the server seems to give the present as every file's time.
 	timeless atomic.Bool
+	dav      davKnowledge
 }
 
 // New returns the store at baseURL. It makes no request.
@@ -61,6 +64,7 @@ func New(baseURL string, opts Options) (*Store, error) {
 	for name, values := range opts.Header {
 		s.header[http.CanonicalHeaderKey(name)] = slices.Clone(values)
 	}
+	s.dav.files, _ = lru.New[remote.Object, struct{}](maxKnownFiles)
 	s.host = s.header.Get("Host")
 	s.client = &http.Client{Transport: opts.Transport, CheckRedirect: s.redirect}
 	return s, nil
@@ -205,6 +209,8 @@ func (s *Store) look(ctx context.Context, key string) (remote.Object, error) {
 	obj, err := httpx.Look(key, head, ask)
 	if remote.RefusalIn(err).Status == http.StatusMethodNotAllowed && s.isCollection(ctx, key) {
 		err = errDirectory
+	} else if err == nil {
+		err = s.checkIsFile(ctx, obj)
 	}
 	return obj, err
 }
@@ -249,11 +255,19 @@ func (s *Store) Open(ctx context.Context, key string, want remote.Want) (remote.
 	if err != nil {
 		return remote.Opening{}, err
 	}
-	if resp.StatusCode == http.StatusOK || resp.StatusCode == http.StatusPartialContent {
-		return httpx.Opened(key, resp, resp.Body, want)
+	if resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusPartialContent {
+		discard(resp)
+		return remote.Opening{}, httpx.Refused(resp)
 	}
-	discard(resp)
-	return remote.Opening{}, httpx.Refused(resp)
+	opening, err := httpx.Opened(key, resp, resp.Body, want)
+	if err != nil {
+		return opening, err
+	}
+	if err := s.checkIsFile(ctx, opening.Object); err != nil {
+		_ = resp.Body.Close()
+		return remote.Opening{}, err
+	}
+	return opening, nil
 }
 
 // Put implements [remote.Store]. Whether an aborted Put leaves part of a file

@@ -10,8 +10,12 @@ import (
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
@@ -38,6 +42,7 @@ func (s *Store) propfind(ctx context.Context, p, depth string) ([]resource, erro
 	defer discard(resp)
 	switch resp.StatusCode {
 	case http.StatusMultiStatus:
+		s.dav.spoken.Store(true)
 	case http.StatusOK, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented:
 		return nil, &remote.Refusal{Status: resp.StatusCode, Kind: errors.ErrUnsupported, Detail: "listing needs a server that speaks WebDAV"}
 	default:
@@ -116,6 +121,43 @@ func (s *Store) place(dir string, r resource) (string, error) {
 func (s *Store) isCollection(ctx context.Context, key string) bool {
 	resources, _ := s.propfind(ctx, key, "0")
 	return len(resources) > 0 && len(resources[0].Collection) > 0
+}
+
+const maxKnownFiles = 16384
+
+// davKnowledge spares [Store.checkIsFile] most of its requests.
+type davKnowledge struct {
+	// spoken is set once the server has answered in WebDAV, and refused once it has declined to.
+	spoken, refused atomic.Bool
+	files           *lru.Cache[remote.Object, struct{}]
+}
+
+// checkIsFile fails for a directory. Some servers answer a GET of one with a page, as if that were a file.
+func (s *Store) checkIsFile(ctx context.Context, obj remote.Object) error {
+	kind, _, _ := strings.Cut(obj.ContentType, ";")
+	mayBePage := kind == "" || kind == "text/html" || strings.HasSuffix(kind, "directory") || (obj.ETag == "" && obj.ModTime.IsZero())
+	marks := remote.Object{Key: obj.Key, Size: obj.Size, ETag: obj.ETag, ModTime: obj.ModTime}
+	if !mayBePage || (s.dav.refused.Load() && !s.dav.spoken.Load()) || s.dav.files.Contains(marks) {
+		return nil
+	}
+	resources, err := s.propfind(ctx, obj.Key, "0")
+	isItself := func(r resource) bool {
+		key, _ := s.place(obj.Key, r)
+		return key == obj.Key && len(r.Collection) > 0
+	}
+	switch status := remote.RefusalIn(err).Status; {
+	case errors.Is(err, errDirectory) || slices.ContainsFunc(resources, isItself):
+		return errDirectory
+	case err == nil:
+		s.dav.files.Add(marks, struct{}{})
+	case s.dav.spoken.Load() && (status == 0 || remote.RefusalIn(err).Kind == nil):
+		return err
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	default:
+		s.dav.refused.Store(true)
+	}
+	return nil
 }
 
 // makeCollections creates dir and its parents. A refusal shows in the PUT that follows.

@@ -6,35 +6,24 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
-	"strings"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
 )
 
-// create sends a request that makes an object, on the condition that there is
-// none. GCS ignores If-None-Match and has a header of its own, which others
-// ignore, so both are sent until the store objects to one.
-func (s *Store) create(ctx context.Context, send func(ifNoneMatch *string, opts ...func(*s3.Options)) error) error {
+// create sends a request that makes an object, on the condition that there is none.
+func (s *Store) create(ctx context.Context, send func(ifNoneMatch *string) error) error {
 	how := remote.CreationOf(ctx)
 	if how == remote.Unconditional || (how == remote.BestEffort && s.rejectsCondition.Load()) {
 		return translate(send(nil))
 	}
-	var opts []func(*s3.Options)
-	if !s.rejectsGoogleHeader.Load() {
-		opts = append(opts, s3.WithAPIOptions(smithyhttp.SetHeaderValue("x-goog-if-generation-match", "0")))
-	}
-	err := send(aws.String("*"), opts...)
+	err := send(aws.String("*"))
 	switch status := statusOf(err); {
 	case status == http.StatusPreconditionFailed:
 		return fs.ErrExist
-	case status == http.StatusBadRequest && opts != nil && strings.Contains(err.Error(), "x-goog"):
-		s.rejectsGoogleHeader.Store(true)
-		return s.create(ctx, send)
 	case status == http.StatusNotImplemented && how == remote.BestEffort:
 		err = send(nil)
 		s.rejectsCondition.Store(err == nil) // or else it was something else that the store lacks

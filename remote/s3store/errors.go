@@ -1,7 +1,6 @@
 package s3store
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,7 +8,6 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
@@ -95,23 +93,3 @@ func cureFor(r *remote.Refusal, resp *http.Response) string {
 	}
 	return cures[r.Code]
 }
-
-// markedCredentials sets its errors apart from those of the origin, so that a
-// credential service's 404 is never taken for a missing object.
-type markedCredentials struct{ aws.CredentialsProvider }
-
-func (m markedCredentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
-	creds, err := m.CredentialsProvider.Retrieve(ctx)
-	if err != nil && ctx.Err() == nil {
-		err = &credentialError{err.Error()}
-	}
-	return creds, err
-}
-
-type credentialError struct{ cause string }
-
-func (e *credentialError) Error() string {
-	return "no AWS credentials (for a public bucket, set anonymous: true): " + e.cause
-}
-
-func (*credentialError) Unwrap() error { return remote.ErrRejected }

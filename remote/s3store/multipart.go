@@ -3,6 +3,7 @@ package s3store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 
@@ -18,6 +19,9 @@ func (s *Store) BeginUpload(ctx context.Context, key string) (string, error) {
 	full, err := s.fullKey(key)
 	if err != nil {
 		return "", err
+	}
+	if s.sender.google.Load() && remote.CreationOf(ctx) != remote.Unconditional {
+		return "", fmt.Errorf("%w: %s", errors.ErrUnsupported, noMultipartConditions)
 	}
 	out, err := s.client.CreateMultipartUpload(ctx, &s3.CreateMultipartUploadInput{Bucket: s.bucket, Key: full, ChecksumAlgorithm: s.checksum})
 	if err != nil {
@@ -52,11 +56,11 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, parts []remo
 		}
 	}
 	var out *s3.CompleteMultipartUploadOutput
-	err := s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) (err error) {
+	err := s.create(ctx, func(ifNoneMatch *string) (err error) {
 		out, err = s.client.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{
 			Bucket: s.bucket, Key: aws.String(s.prefix + key), UploadId: &id, IfNoneMatch: ifNoneMatch,
 			MultipartUpload: &types.CompletedMultipartUpload{Parts: completed},
-		}, opts...)
+		})
 		return err
 	})
 	if refusal := remote.RefusalIn(err); refusal.Code == "ConditionalRequestConflict" {

@@ -3,113 +3,97 @@ package s3store
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
-	"fmt"
+	"errors"
 	"io"
+	"maps"
 	"net/http"
-	"net/http/httptrace"
 	"strings"
-	"sync/atomic"
-	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/middleware"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
 
-	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/s3x"
-	"github.com/tiercache/tiercache/remote"
 )
 
 // Bucket returns the way in which the S3 front relays requests to the store's bucket.
 func (s *Store) Bucket() *s3x.Bucket {
-	return &s3x.Bucket{Name: *s.bucket, Prefix: s.prefix, Send: s.send}
+	return &s3x.Bucket{Name: *s.bucket, Prefix: s.prefix, Account: s.account, Send: s.relay}
 }
 
-// send is for requests that are passed on as they are, and so cannot go through the SDK's operations.
-func (s *Store) send(ctx context.Context, r s3x.Request) (*http.Response, error) {
-	o := s.client.Options()
-	endpoint, err := o.EndpointResolverV2.ResolveEndpoint(ctx, s3.EndpointParameters{
-		Bucket: s.bucket, Region: &o.Region, Endpoint: o.BaseEndpoint, ForcePathStyle: &o.UsePathStyle,
-		UseFIPS:      aws.Bool(o.EndpointOptions.UseFIPSEndpoint == aws.FIPSEndpointStateEnabled),
-		UseDualStack: aws.Bool(o.EndpointOptions.UseDualStackEndpoint == aws.DualStackEndpointStateEnabled),
-	})
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", remote.ErrRejected, err)
-	}
-	url := endpoint.URI.String()
-	if r.Key != "" {
-		url = strings.TrimSuffix(url, "/") + "/" + s3x.EscapePath(r.Key)
-	}
-	if r.Length == 0 {
-		r.Body = nil
-	} else {
-		ctx, r.Body = resetIfCut(ctx, r.Body, r.Length)
-	}
-	req, err := http.NewRequestWithContext(ctx, r.Method, url, r.Body)
-	if err != nil {
-		return nil, err
-	}
-	req.URL.RawQuery, req.Header, req.ContentLength = strings.ReplaceAll(r.Query.Encode(), "+", "%20"), r.Header, r.Length
-	payload := cmp.Or(req.Header.Get("X-Amz-Content-Sha256"), s3x.Unsigned)
-	req.Header.Set("X-Amz-Content-Sha256", payload)
-	if s.requesterPays {
-		req.Header.Set("X-Amz-Request-Payer", "requester")
-	}
-	if provider, signs := o.Credentials.(markedCredentials); signs {
-		credentials, err := provider.Retrieve(ctx)
-		if err == nil {
-			signer := v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })
-			err = signer.SignHTTP(ctx, credentials, req, payload, "s3", o.Region, time.Now())
-		}
+// relay sends a request that is passed on as it is, and so fits none of the SDK's operations.
+func (s *Store) relay(ctx context.Context, r s3x.Request) (*http.Response, error) {
+	conditional := isConditionalWrite(r.Method, r.Header)
+	if conditional && !s.sender.answered.Load() { // the store may be GCS, which would ignore the condition
+		resp, err := s.relay(ctx, s3x.Request{Method: http.MethodHead, Key: r.Key, Header: http.Header{}})
 		if err != nil {
 			return nil, err
 		}
+		_ = resp.Body.Close()
 	}
-	resp, err := o.HTTPClient.Do(req)
-	return resp, translate(err)
+	if r.Trailer != "" && !s.sender.google.Load() { // GCS takes none, and the front has checked it
+		r = withTrailer(r)
+	}
+	x := &relayed{Request: r, ctx: ctx, sender: s.sender}
+	options := func(o *s3.Options) {
+		o.HTTPClient = x
+		o.APIOptions = append(o.APIOptions, func(stack *middleware.Stack) error { return stack.Build.Add(x, middleware.After) })
+	}
+	// The operation that is borrowed decides the address, and the kind of signature.
+	var err error
+	switch source := r.Header.Get("X-Amz-Copy-Source"); {
+	case source != "":
+		_, err = s.client.CopyObject(ctx, &s3.CopyObjectInput{Bucket: s.bucket, Key: &r.Key, CopySource: &source}, options)
+	case r.Key != "":
+		_, err = s.client.HeadObject(ctx, &s3.HeadObjectInput{Bucket: s.bucket, Key: &r.Key}, options)
+	default:
+		_, err = s.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: s.bucket}, options)
+	}
+	switch {
+	case x.reply != nil:
+		return x.reply, nil
+	case !x.sent:
+		return nil, errors.Join(s3x.ErrNotSent, translate(err))
+	}
+	return nil, translate(err)
 }
 
-// A cutBody ends its connection with a reset if it is not sent whole. Some servers
-// take an orderly close for the end of the body, and store what they have.
-type cutBody struct {
-	io.Reader
-	left atomic.Int64
-	conn atomic.Pointer[httpx.Conn]
+// A relayed request takes the place of an operation's own in the SDK's stack. So it gets all
+// that the SDK does for a signature: a directory bucket's session, and the store's clock.
+type relayed struct {
+	s3x.Request
+	ctx    context.Context
+	sender *sender
+
+	sent  bool
+	reply *http.Response
 }
 
-// resetIfCut returns the context and the body to send a request with.
-func resetIfCut(ctx context.Context, body io.Reader, length int64) (context.Context, io.Reader) {
-	b := &cutBody{Reader: body}
-	b.left.Store(length)
-	after, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	context.AfterFunc(ctx, func() {
-		b.reset()
-		cancel()
-	})
-	return httptrace.WithClientTrace(after, &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) {
-		if secure, ok := got.Conn.(*tls.Conn); ok {
-			got.Conn = secure.NetConn()
-		}
-		if conn, ok := got.Conn.(*httpx.Conn); ok {
-			_ = conn.SetLinger(0) // also if this process is killed
-			b.conn.Store(conn)
-		}
-	}}), b
+func (*relayed) ID() string { return "Relay" }
+
+// HandleBuild comes before the request is signed.
+func (x *relayed) HandleBuild(ctx context.Context, in middleware.BuildInput, next middleware.BuildHandler) (middleware.BuildOutput, middleware.Metadata, error) {
+	req := in.Request.(*smithyhttp.Request)
+	req.Method, req.URL.RawQuery, req.ContentLength = x.Method, s3x.EncodeQuery(x.Query), x.Length
+	maps.Copy(req.Header, x.Header)
+	return next.HandleBuild(v4.SetPayloadHash(ctx, cmp.Or(x.Header.Get("X-Amz-Content-Sha256"), s3x.Unsigned)), in)
 }
 
-func (b *cutBody) Read(p []byte) (int, error) {
-	n, err := b.Reader.Read(p)
-	b.left.Add(-int64(n))
+// Do sends the signed request with its body, and keeps the reply. The SDK is shown only its date.
+func (x *relayed) Do(req *http.Request) (*http.Response, error) {
+	ctx, body := x.ctx, io.ReadCloser(nil)
+	if x.Length > 0 {
+		var cut io.Reader
+		ctx, cut = resetIfCut(ctx, x.Body, x.Length)
+		body = io.NopCloser(cut)
+	}
+	req = req.WithContext(ctx)
+	req.Body, req.ContentLength, x.sent = body, x.Length, true
+	resp, err := x.sender.Do(req)
 	if err != nil {
-		b.reset()
+		return nil, err
 	}
-	return n, err
-}
-
-// reset leaves alone a connection that has had all of the body, and so may be another request's by now.
-func (b *cutBody) reset() {
-	if conn := b.conn.Load(); conn != nil && b.left.Load() > 0 {
-		_ = conn.Close()
-	}
+	x.reply = resp
+	return &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Date": resp.Header["Date"]}, Body: io.NopCloser(strings.NewReader("<Relayed/>"))}, nil
 }

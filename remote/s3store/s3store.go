@@ -26,6 +26,7 @@ import (
 	"github.com/aws/smithy-go/logging"
 	"github.com/aws/smithy-go/middleware"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/remote"
@@ -47,6 +48,8 @@ type Options struct {
 	Anonymous bool
 	// AccessKey and SecretKey replace the AWS credential chain.
 	AccessKey, SecretKey string
+	// Profile names one in the shared files. RoleARN is a role to assume with the credentials.
+	Profile, RoleARN string
 	// UploadChecksums adds the SDK's CRC to uploads. Over TLS it travels in a
 	// trailer, which several compatible stores reject.
 	UploadChecksums bool
@@ -58,23 +61,29 @@ type Options struct {
 	Transport *http.Transport
 }
 
+const maxSuperseded = 1024
+
 // Store reads and writes the objects below one prefix of a bucket.
 type Store struct {
 	client        *s3.Client
 	transport     *http.Transport
+	sender        *sender
+	account       string // see [s3x.Bucket]
 	bucket        *string
 	checksum      types.ChecksumAlgorithm // of uploaded parts; may be empty
 	prefix        string                  // empty, or ends in a slash
 	requesterPays bool
 	// proven is set once the bucket and the credentials have been seen to work.
 	proven atomic.Bool
-	// These are set once the store has refused a create for one of its conditions.
-	rejectsCondition, rejectsGoogleHeader atomic.Bool
+	// rejectsCondition is set once the store has refused a create for its condition.
+	rejectsCondition atomic.Bool
+	// superseded has the versions that were last found to be readable only by their ids.
+	superseded *lru.Cache[[2]string, struct{}]
 }
 
 // New returns the store that opts describes. It makes no request.
 func New(ctx context.Context, opts Options) (*Store, error) {
-	load := []func(*config.LoadOptions) error{config.WithRegion(opts.Region), config.WithLogger(logging.Nop{})}
+	load := []func(*config.LoadOptions) error{config.WithRegion(opts.Region), config.WithLogger(logging.Nop{}), config.WithSharedConfigProfile(opts.Profile)}
 	if opts.Anonymous {
 		load = append(load, config.WithCredentialsProvider(aws.AnonymousCredentials{}))
 	} else if opts.AccessKey != "" {
@@ -88,6 +97,8 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 		opts.TLS = c.GetTransport().TLSClientConfig // has the roots of AWS_CA_BUNDLE
 	}
 	s := &Store{transport: cmp.Or(opts.Transport, httpx.NewTransport(opts.TLS)), bucket: &opts.Bucket, requesterPays: opts.RequesterPays}
+	s.sender = &sender{Client: &http.Client{Transport: s.transport, CheckRedirect: redirect}, opaqueETags: strings.HasSuffix(opts.Bucket, "--x-s3")}
+	s.superseded, _ = lru.New[[2]string, struct{}](maxSuperseded)
 	if opts.UploadChecksums {
 		s.checksum = types.ChecksumAlgorithmCrc32
 	}
@@ -100,7 +111,7 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 			o.BaseEndpoint = &opts.Endpoint
 		}
 		o.UsePathStyle = opts.PathStyle || needsPathStyle(aws.ToString(o.BaseEndpoint))
-		o.HTTPClient = sender{&http.Client{Transport: s.transport, CheckRedirect: redirect}}
+		o.HTTPClient = s.sender
 		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
 		if opts.RequesterPays {
 			payForRequests(o)
@@ -115,9 +126,12 @@ func New(ctx context.Context, opts Options) (*Store, error) {
 			o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenSupported
 		}
 		if o.Credentials != nil && !opts.Anonymous {
-			o.Credentials = markedCredentials{o.Credentials}
+			o.Credentials = newCredentials(cfg, opts, s.transport)
+			s.sender.credentials = o.Credentials
 		}
 	})
+	s.sender.google.Store(isGoogle(s.Endpoint()))
+	s.account = fmt.Sprintf("%q %q %q %q %v", s.Endpoint(), opts.AccessKey, opts.Profile, opts.RoleARN, opts.Anonymous)
 	return s, nil
 }
 
@@ -160,13 +174,21 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 		in.IfMatch = &obj.ETag
 	}
 	ctx = accepting(ctx, httpx.AcceptEncoding(obj))
-	body, err := s.get(ctx, in, obj, off, n)
-	if errors.Is(err, remote.ErrChanged) && obj.VersionID != "" {
-		// Asking by version needs a permission of its own, so it comes second.
-		in.VersionId = &obj.VersionID
-		if body, err = s.get(ctx, in, obj, off, n); errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) {
-			err = remote.ErrChanged
+	// Asking by version needs a permission of its own, so it comes second.
+	version := [2]string{obj.Key, obj.VersionID}
+	if !s.superseded.Contains(version) {
+		body, err := s.get(ctx, in, obj, off, n)
+		if !errors.Is(err, remote.ErrChanged) || obj.VersionID == "" {
+			return body, err
 		}
+	}
+	in.VersionId = &obj.VersionID
+	body, err := s.get(ctx, in, obj, off, n)
+	if err == nil {
+		s.superseded.Add(version, struct{}{})
+	} else if errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, remote.ErrChanged) {
+		s.superseded.Remove(version)
+		err = remote.ErrChanged
 	}
 	return body, err
 }
@@ -189,11 +211,11 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 		return remote.Object{}, err
 	}
 	var out *s3.PutObjectOutput
-	err = s.create(ctx, func(ifNoneMatch *string, opts ...func(*s3.Options)) (err error) {
+	err = s.create(ctx, func(ifNoneMatch *string) (err error) {
 		out, err = s.client.PutObject(ctx, &s3.PutObjectInput{
 			Bucket: s.bucket, Key: full, IfNoneMatch: ifNoneMatch,
 			Body: io.NewSectionReader(body, 0, body.Size()), ContentLength: aws.Int64(body.Size()),
-		}, opts...)
+		})
 		return err
 	})
 	if err != nil {
@@ -228,7 +250,7 @@ func (s *Store) Replace(ctx context.Context, old remote.Object, body *io.Section
 	}
 	var keep []func(*middleware.Stack) error
 	for name, value := range old.Header.All() {
-		if !httpx.OfTheReply(name) {
+		if httpx.Settable(name) {
 			keep = append(keep, smithyhttp.SetHeaderValue(name, value))
 		}
 	}

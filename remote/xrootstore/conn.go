@@ -24,7 +24,7 @@ type conn struct {
 	socket  net.Conn // under any TLS
 	out     io.Writer
 	in      *bufio.Reader
-	manager bool
+	flags   uint32 // of the server, from its answer to Protocol
 
 	calls  map[uint16]*call // those not yet answered
 	serial uint16

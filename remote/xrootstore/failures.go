@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -33,16 +34,47 @@ func (f *failures) note(ctx context.Context, address string, err error) {
 	f.at[address] = time.Now()
 }
 
-// hosts returns those to avoid, for a request to first.
-func (f *failures) hosts(first string) (hosts []string) {
+// recent returns the addresses to avoid, for a request to first.
+func (f *failures) recent(first string) (addresses []string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for address, at := range f.at {
-		if host, _, _ := net.SplitHostPort(address); time.Since(at) > avoidFor {
+		if time.Since(at) > avoidFor {
 			delete(f.at, address)
 		} else if address != first {
-			hosts = append(hosts, host)
+			addresses = append(addresses, address)
 		}
 	}
-	return hosts
+	return addresses
+}
+
+func hostOf(address string) string {
+	host, _, _ := net.SplitHostPort(address)
+	return host
+}
+
+// neighbour returns a sound server that has path, on a host where another has failed, or "". A
+// redirector is told what to avoid by host, and so cannot be made to tell two such servers apart.
+func (s *Store) neighbour(ctx context.Context, path string) string {
+	failed := s.failures.recent(s.address)
+	servers, _ := s.locate(ctx, path)
+	for _, server := range servers {
+		if same := sameHost(ctx, server, failed); same != "" && !slices.Contains(failed, same) {
+			return same
+		}
+	}
+	return ""
+}
+
+// sameHost returns the address of server with its host spelled as in one of others, or "" if it is on none of their hosts.
+func sameHost(ctx context.Context, server string, others []string) string {
+	host, port, _ := net.SplitHostPort(server)
+	ips, _ := net.DefaultResolver.LookupHost(ctx, host)
+	for _, other := range others {
+		theirs, _ := net.DefaultResolver.LookupHost(ctx, hostOf(other))
+		if slices.ContainsFunc(ips, func(ip string) bool { return slices.Contains(theirs, ip) }) {
+			return net.JoinHostPort(hostOf(other), port)
+		}
+	}
+	return ""
 }

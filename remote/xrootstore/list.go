@@ -32,7 +32,7 @@ func (s *Store) List(ctx context.Context, dir, _ string) (page remote.Page, err 
 	for _, server := range servers {
 		c, err := s.route(ctx, server, xrootx.Request{Code: xrootx.Dirlist, Params: xrootx.Params{15: xrootx.ListStat}}, p,
 			func(c *conn, _ string, reply []byte) error {
-				return s.addEntries(c.address, &page, seen, dir, xrootx.Text(reply))
+				return s.addEntries(c, &page, seen, dir, xrootx.Text(reply))
 			})
 		s.pool.put(c)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -54,14 +54,19 @@ func (s *Store) holders(ctx context.Context, path string) (servers []string, err
 			return nil, err
 		}
 	}
-	manager := c.manager
+	manager := c.flags&xrootx.IsManager != 0
 	s.pool.put(c)
 	if !manager {
 		return []string{s.address}, nil
 	}
+	return s.locate(ctx, "*"+path)
+}
+
+// locate returns the data servers that the redirector names for path.
+func (s *Store) locate(ctx context.Context, path string) (servers []string, err error) {
 	const byName = 0x0501
 	for managers, i := []string{s.address}, 0; i < len(managers); i++ {
-		c, err := s.route(ctx, managers[i], xrootx.Request{Code: xrootx.Locate, Params: xrootx.Params{}.With16(0, byName)}, "*"+path,
+		c, err := s.routeAround(ctx, nil, managers[i], xrootx.Request{Code: xrootx.Locate, Params: xrootx.Params{}.With16(0, byName)}, path,
 			func(_ *conn, _ string, reply []byte) error {
 				for _, entry := range strings.Fields(xrootx.Text(reply)) {
 					list := &servers
@@ -92,7 +97,7 @@ func plainAddress(address string) string {
 	return address
 }
 
-func (s *Store) addEntries(server string, page *remote.Page, seen map[string]bool, dir, text string) error {
+func (s *Store) addEntries(server *conn, page *remote.Page, seen map[string]bool, dir, text string) error {
 	text, withStat := strings.CutPrefix(text, xrootx.StatListing)
 	text = strings.Trim(text, "\n")
 	if text == "" {

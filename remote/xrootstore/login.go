@@ -42,7 +42,7 @@ func (s *Store) logIn(ctx context.Context, c *conn) error {
 	if err != nil {
 		return err
 	}
-	c.manager = flags&xrootx.IsManager != 0
+	c.flags = flags
 	if s.secure && flags&xrootx.HaveTLS == 0 {
 		return fmt.Errorf("%w: %s does not speak TLS", remote.ErrRejected, c.address)
 	}
@@ -52,8 +52,8 @@ func (s *Store) logIn(ctx context.Context, c *conn) error {
 			return err
 		}
 	}
-	const takesURLs, dualStack, asyncVersion5 = 0x1, 0x8, 0x85
-	login := xrootx.Request{Code: xrootx.Login, Params: xrootx.Params{13: takesURLs | dualStack, 14: asyncVersion5}.With32(0, uint32(os.Getpid()))}
+	const dualStack, version5 = 0x8, 5
+	login := xrootx.Request{Code: xrootx.Login, Params: xrootx.Params{13: xrootx.TakesURLs | dualStack, 14: xrootx.TakesAttn | version5}.With32(0, uint32(os.Getpid()))}
 	copy(login.Params[4:12], user)
 	reply, err := c.ask(ctx, login, maxReply)
 	if err == nil && len(reply) > xrootx.SessionSize {

@@ -24,6 +24,10 @@ const (
 // An openFile is the one that a connection has.
 type openFile struct {
 	version remote.Object
+	// opened is how the data server described it, which is what its later answers are held to.
+	opened statLine
+	// ofCache is set if the server has been found to give the times of its own copy.
+	ofCache bool
 	handle  xrootx.Handle
 	target  string
 	used    time.Time
@@ -49,8 +53,11 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 			return c.fail(fmt.Errorf("%w: an open gave no stat line", xrootx.ErrMalformed))
 		}
 		c.closeFile()
-		c.file = &openFile{obj, xrootx.Handle(binary.BigEndian.Uint32(reply)), target, time.Now()}
-		err := s.check(c, reply[beforeStat:])
+		opened, err := s.parseStat(c, obj.Key, reply[beforeStat:])
+		c.file = &openFile{obj, opened, c.flags&xrootx.IsCache != 0, xrootx.Handle(binary.BigEndian.Uint32(reply)), target, time.Now()}
+		if err == nil {
+			err = s.checkOpened(ctx, c)
+		}
 		if err != nil {
 			c.closeFile()
 		}
@@ -62,13 +69,49 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	return s.begin(ctx, c, off, n)
 }
 
-// check compares a stat line with the version of the file that c has open.
-func (s *Store) check(c *conn, statLine []byte) error {
-	now, err := s.parseObject(c.address, c.file.version.Key, statLine)
-	if err == nil && !now.SameVersion(c.file.version) {
+// checkOpened returns nil if the file that c has just opened is the version that is wanted.
+func (s *Store) checkOpened(ctx context.Context, c *conn) error {
+	want, got := c.file.version, c.file.opened
+	switch {
+	case got.Size != want.Size:
+		return remote.ErrChanged
+	case got.SameVersion(want) || c.file.ofCache:
+		return nil
+	case c.flags&xrootx.IsProxy != 0:
+		text, err := c.ask(ctx, xrootx.Request{Code: xrootx.Stat, Data: []byte(c.file.target)}, maxReply)
+		if err == nil {
+			err = s.checkUnchanged(c, text)
+		}
+		if err != nil || c.file.ofCache {
+			return err
+		}
+	}
+	if c.address == s.address {
+		return remote.ErrChanged
+	}
+	// In dCache and EOS the head node keeps the names, and a data server's times are its own.
+	// If the head node still has that version after the open, the open was of it.
+	now, server, err := s.stat(ctx, want.Key)
+	if err == nil && (server != s.address || !now.SameVersion(want)) {
 		return remote.ErrChanged
 	}
 	return err
+}
+
+// checkUnchanged compares a stat line with the one that c's file was opened with. XCache gives the
+// times of its own copy, which move with each block that it stores, so there only the size counts.
+func (s *Store) checkUnchanged(c *conn, text []byte) error {
+	f := c.file
+	now, err := s.parseStat(c, f.version.Key, text)
+	if err != nil {
+		return err
+	}
+	// Release 5.5 says only that it is a proxy. Unlike a plain one, it gives a path and its handle different ids.
+	f.ofCache = f.ofCache || (c.flags&xrootx.IsProxy != 0 && now.id != f.opened.id)
+	if now.Size != f.opened.Size || (!f.ofCache && !now.SameVersion(f.opened.Object)) {
+		return remote.ErrChanged
+	}
+	return nil
 }
 
 func changed(err error) error {
@@ -98,7 +141,7 @@ var buffers = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 func (s *Store) begin(ctx context.Context, c *conn, off, n int64) (io.ReadCloser, error) {
 	b := &body{store: s, ctx: ctx, conn: c, next: off, end: off + n, buffer: buffers.Get().(*[pieceSize]byte)}
 	// Bytes that are read within the second of the last write may be followed by others under the same time.
-	if left := s.clocks.racy(c.address, markOf(c.file.version)); left > 0 {
+	if left := s.clocks.racy(c.address, markOf(c.file.opened.Object)); left > 0 && !c.file.ofCache {
 		b.err = sleep(ctx, left)
 	}
 	if b.err == nil {
@@ -111,9 +154,14 @@ func (s *Store) begin(ctx context.Context, c *conn, off, n int64) (io.ReadCloser
 	return b, nil
 }
 
-// startStat goes by the path, which also shows a file that has been replaced or removed.
+// startStat goes by the path where it can, since that also shows a file that has been replaced or
+// removed. A server to which we were sent may not know the path: those of dCache and EOS do not.
 func (b *body) startStat() *call {
-	return b.conn.start(xrootx.Request{Code: xrootx.Stat, Data: []byte(b.conn.file.target)}, maxReply, nil)
+	r := xrootx.Request{Code: xrootx.Stat, Data: []byte(b.conn.file.target)}
+	if b.conn.address != b.store.address {
+		r.Params, r.Data = r.Params.With32(12, uint32(b.conn.file.handle)), nil
+	}
+	return b.conn.start(r, maxReply, nil)
 }
 
 func (b *body) fill() error {
@@ -139,11 +187,8 @@ func (b *body) fill() error {
 	if err == nil && stat.rank < read.rank {
 		stat, err = c.await(b.ctx, b.startStat())
 	}
-	if _, elsewhere := errors.AsType[*redirection](err); elsewhere { // as a pool of dCache's may answer
-		stat, err = c.await(b.ctx, c.start(xrootx.Request{Code: xrootx.Stat, Params: xrootx.Params{}.With32(12, uint32(c.file.handle))}, maxReply, nil))
-	}
 	if err == nil {
-		err = b.store.check(c, stat.body)
+		err = b.store.checkUnchanged(c, stat.body)
 	}
 	if err == nil && len(read.body) < read.limit {
 		err = io.ErrUnexpectedEOF

@@ -52,12 +52,32 @@ type acceptor func(c *conn, target string, reply []byte) error
 // route sends r for path, beginning at first, until accept takes a server's answer. It
 // returns that server's connection, for the caller to put back.
 func (s *Store) route(ctx context.Context, first string, r xrootx.Request, path string, accept acceptor) (*conn, error) {
-	if avoid := s.failures.hosts(first); avoid != nil {
+	var avoid []string
+	for _, address := range s.failures.recent(first) {
+		avoid = append(avoid, hostOf(address))
+	}
+	if avoid != nil && first == s.address {
+		if c := s.askNeighbour(ctx, r, path, accept); c != nil {
+			return c, nil
+		}
 		if c, err := s.routeAround(ctx, avoid, first, r, path, accept); err == nil || ctx.Err() != nil {
 			return c, err
 		} // those may be the only ones that have it
 	}
 	return s.routeAround(ctx, nil, first, r, path, accept)
+}
+
+// askNeighbour returns nil unless a [Store.neighbour] has given an answer that accept takes.
+func (s *Store) askNeighbour(ctx context.Context, r xrootx.Request, path string, accept acceptor) *conn {
+	if r.Code != xrootx.Open && r.Code != xrootx.Stat {
+		return nil
+	}
+	server := s.neighbour(ctx, path)
+	if server == "" {
+		return nil
+	}
+	c, _ := s.routeAround(ctx, nil, server, r, path, accept)
+	return c
 }
 
 // routeAround goes back to first for another server, if one to which it was redirected fails.
@@ -86,9 +106,14 @@ func (s *Store) routeAround(ctx context.Context, tried []string, first string, r
 			cause, failure = "srverr", cmp.Or(failure, err)
 			s.failures.note(ctx, at.address, err)
 		}
-		host, _, _ := net.SplitHostPort(at.address)
+		host := hostOf(at.address)
 		if at.address == first || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || slices.Contains(tried, host) {
 			return nil, passing(cmp.Or(context.Cause(ctx), failure, err), tried)
+		}
+		if cause == "srverr" && first == s.address {
+			if c := s.askNeighbour(ctx, r, path, accept); c != nil {
+				return c, nil
+			}
 		}
 		tried, at = append(tried, host), hop{address: first, path: path}
 	}

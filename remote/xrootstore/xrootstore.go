@@ -67,54 +67,64 @@ func (s *Store) path(key string) (string, error) {
 	return path.Join(s.dir, key), remote.CheckKey(key)
 }
 
-// describe returns the version in a stat line from the server at that address. The change time
+// describe returns the version in a stat line from that server. The change time
 // counts only without a redirection, since it differs between the replicas of one file.
-func (s *Store) describe(server, key string, info xrootx.Info) (remote.Object, error) {
+func (s *Store) describe(server *conn, key string, info xrootx.Info) (remote.Object, error) {
 	if info.Flags&(xrootx.Directory|xrootx.Special) != 0 {
 		return remote.Object{}, fmt.Errorf("%w (it is a directory or a special file)", fs.ErrNotExist)
 	}
 	obj := remote.Object{Key: key, Size: info.Size, ModTime: time.Unix(info.Modified, 0).UTC()}
-	if server == s.address && info.Changed > 0 {
+	if server.address == s.address && info.Changed > 0 {
 		obj.ChangeTime = time.Unix(info.Changed, 0).UTC()
 	}
-	s.clocks.racy(server, markOf(obj))
+	s.clocks.racy(server.address, markOf(obj))
 	return obj, nil
 }
 
 // markOf returns the time that the next write of obj would move.
 func markOf(obj remote.Object) time.Time { return cmp.Or(obj.ChangeTime, obj.ModTime) }
 
-func (s *Store) parseObject(server, key string, line []byte) (remote.Object, error) {
-	info, err := xrootx.ParseInfo(xrootx.Text(line))
+// A statLine is one server's word on a file.
+type statLine struct {
+	remote.Object
+	id int64
+}
+
+func (s *Store) parseStat(server *conn, key string, text []byte) (line statLine, err error) {
+	info, err := xrootx.ParseInfo(xrootx.Text(text))
 	if err != nil {
-		return remote.Object{}, err
+		return line, err
 	}
-	return s.describe(server, key, info)
+	line.id = info.ID
+	line.Object, err = s.describe(server, key, info)
+	return line, err
 }
 
 // Stat implements [remote.Store]. A file that has changed in the present second is
 // looked at again once that is over, since it may still be growing.
 func (s *Store) Stat(ctx context.Context, key string) (remote.Object, error) {
-	obj, err := s.stat(ctx, key)
-	if left := time.Until(obj.ModTime.Add(time.Second + tickLag)); err == nil && left > 0 && left <= 2*time.Second {
+	line, _, err := s.stat(ctx, key)
+	if left := time.Until(line.ModTime.Add(time.Second + tickLag)); err == nil && left > 0 && left <= 2*time.Second {
 		if err = sleep(ctx, left); err == nil {
-			obj, err = s.stat(ctx, key)
+			line, _, err = s.stat(ctx, key)
 		}
 	}
-	return obj, err
+	return line.Object, err
 }
 
-func (s *Store) stat(ctx context.Context, key string) (obj remote.Object, err error) {
+// stat also returns the address of the server that answered.
+func (s *Store) stat(ctx context.Context, key string) (line statLine, server string, err error) {
 	p, err := s.path(key)
 	if err != nil {
-		return obj, err
+		return line, "", err
 	}
 	c, err := s.route(ctx, s.address, xrootx.Request{Code: xrootx.Stat}, p, func(c *conn, _ string, reply []byte) (err error) {
-		obj, err = s.parseObject(c.address, key, reply)
+		server = c.address
+		line, err = s.parseStat(c, key, reply)
 		return err
 	})
 	s.pool.put(c)
-	return obj, err
+	return line, server, err
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

@@ -207,3 +207,36 @@ func FuzzReplies(f *testing.F) {
 		}
 	})
 }
+
+// In dCache and EOS a head node answers a stat, and sends an open to a server that has times of its own and knows no paths.
+func TestADataServerIsHeldToItsOwnWord(t *testing.T) {
+	for _, c := range []struct {
+		head, later string // the head node's stat line, and the data server's after the open
+		want        error
+	}{
+		{"1 300000 16 7", "1 300000 16 0", nil},
+		{"1 300000 16 8", "1 300000 16 0", remote.ErrChanged},
+		{"1 300000 16 7", "1 300000 16 1", remote.ErrChanged},
+	} {
+		pool := serve(t, "", func(r xrootx.Request) []byte {
+			switch {
+			case r.Code == xrootx.Open:
+				return ok(r, "hand\x00\x00\x00\x00\x00\x00\x00\x001 300000 16 0")
+			case r.Code != xrootx.Stat:
+				return holder(r)
+			case len(r.Data) > 0:
+				return frame(r.Stream, xrootx.Failed, xrootx.Numbered(int32(xrootx.NotFound), ""))
+			}
+			return ok(r, c.later)
+		})
+		s := open(t, serve(t, "", func(r xrootx.Request) []byte {
+			if r.Code == xrootx.Stat {
+				return ok(r, c.head)
+			}
+			return frame(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, "root://"+pool+"//d/f"))
+		}))
+		if n, err := readAll(t.Context(), s); !errors.Is(err, c.want) || (err == nil && n != version.Size) {
+			t.Errorf("with %v: %d bytes, %v", c, n, err)
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -90,14 +91,16 @@ func TestAWSSyncsUpAndDown(t *testing.T) {
 	}
 	tree := newTree(t)
 	command("sync", tree, "s3://lake/t")
+	shard, err := node.Cache.Shard("lake", "t")
+	kit.Check(t, errors.Join(err, node.Cache.Sync(t.Context()), shard.Evict("large")))
 	for range 2 {
 		down := t.TempDir()
 		command("sync", "s3://lake/t", down)
 		run(t, nil, "diff", "-r", tree, down)
 		kit.Check(t, node.Cache.Sync(t.Context()))
 	}
-	if n := node.Cache.Stats().Tier3.DownloadedBytes; n != 9*mib+300_006 {
-		t.Errorf("two runs downloaded %d bytes", n)
+	if n := node.Cache.Stats().Tier3.DownloadedBytes; n != 9*mib {
+		t.Errorf("two runs downloaded %d bytes, and not the one file that was evicted", n)
 	}
 	command("mv", "s3://lake/t/large", "s3://lake/moved")
 	if left := command("ls", "--recursive", "s3://lake"); !strings.Contains(left, " moved") || strings.Contains(left, "large") {

@@ -2,6 +2,7 @@ package clients_test
 
 import (
 	"crypto/sha1"
+	"errors"
 	"fmt"
 	"io/fs"
 	"net"
@@ -15,15 +16,18 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/front/fronttest"
 	"github.com/tiercache/tiercache/internal/front/xroot"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/remote/xrootstore"
 )
 
 // startXroot returns a front with the origin "o". more has further keys under server.
-func startXroot(t *testing.T, origin policies.Origin, more string) (node *fronttest.Node, url string) {
-	node = fronttest.Open(t, `server: {xroot: {listen: "127.0.0.1:0"}, `+more+"}", map[string]policies.Origin{"o": origin})
+func startXroot(t *testing.T, origin policies.Origin, more string, opts ...tiercache.Option) (node *fronttest.Node, url string) {
+	node = fronttest.Open(t, `server: {xroot: {listen: "127.0.0.1:0"}, `+more+"}", map[string]policies.Origin{"o": origin}, opts...)
 	return node, node.Start(t, xroot.New(node.Node).Listen)
 }
 
@@ -149,6 +153,14 @@ func startRedirector(t *testing.T, more string) (address, join string) {
 
 func TestAnOriginBehindARedirectorLosesAServer(t *testing.T) {
 	t.Parallel()
+	for lost := range 2 {
+		t.Run(fmt.Sprint(lost), func(t *testing.T) { loseAServer(t, lost) })
+	}
+}
+
+// loseAServer kills one of two servers, which share a host, in the middle of a copy.
+func loseAServer(t *testing.T, lost int) {
+	t.Parallel()
 	tree, data := newTree(t), kit.Data(1, 40*mib)
 	kit.WriteSettled(t, filepath.Join(tree, "long"), data, 1e9)
 	redirector, join := startRedirector(t, "")
@@ -162,9 +174,7 @@ func TestAnOriginBehindARedirectorLosesAServer(t *testing.T) {
 		})
 		return kill
 	}
-	// A server to avoid is named by its host. These share one, which the redirector takes for the first to join.
-	kill := addServer(1)
-	addServer(2)
+	kill := []func(){addServer(1), addServer(2)}[lost]
 	node := fronttest.Open(t, `{server: {xroot: {listen: "127.0.0.1:0"}}, admission: {download_rate: 16MiB/s}}`, map[string]policies.Origin{"o": {URL: "root://" + redirector}})
 	url := node.Start(t, xroot.New(node.Node).Listen)
 	if names := run(t, nil, "xrdfs", url, "ls", "/o/d"); names != "/o/d/e\n" {
@@ -202,5 +212,34 @@ func TestNodesUnderARedirector(t *testing.T) {
 	}
 	if a, b := nodes[0].Cache.Stats().Tier3.Files, nodes[1].Cache.Stats().Tier3.Files; a == 0 || b == 0 || a+b != 12 {
 		t.Errorf("the nodes have %d and %d of 12 files", a, b)
+	}
+}
+
+func TestAnOriginBehindAProxy(t *testing.T) {
+	t.Parallel()
+	tree, data := kit.PublicDir(t), kit.Data(1, 20*mib)
+	kit.WriteSettled(t, filepath.Join(tree, "f"), data, 1e9)
+	source := kit.StartXrootd(t, tree, "")
+	start := func(more string) *xrootstore.Store {
+		x := kit.NewXrootd(t, "all.export /\nofs.osslib libXrdPss.so\npss.origin %s\n%s", source, more)
+		x.Start(t, "xrootd")
+		s, err := xrootstore.New("root://"+x.Address, xrootstore.Options{})
+		kit.Check(t, err)
+		t.Cleanup(func() { _ = s.Close() })
+		return s
+	}
+	// XCache gives the time of its own copy, which moves with each block that it stores.
+	cache := start("pss.cachelib libXrdPfc.so\npfc.ram 1g\npfc.diskusage 0.98 0.99\noss.localroot " + kit.PublicDir(t))
+	_, url := startXroot(t, policies.Origin{}, "", tiercache.WithStore("o", cache))
+	if got := run(t, nil, "xrdcp", "-s", url+"//o/f", "-"); got != string(data) {
+		t.Errorf("through XCache, got %d wrong bytes", len(got))
+	}
+	// The times that a plain proxy gives are the file's.
+	proxy := start("")
+	old, err := proxy.Stat(t.Context(), "f")
+	kit.Check(t, err)
+	kit.WriteSettled(t, filepath.Join(tree, "f"), kit.Data(2, 20*mib), 2e9)
+	if _, err := proxy.Get(t.Context(), old, 0, 1); !errors.Is(err, remote.ErrChanged) {
+		t.Errorf("through a proxy, the old version gives %v", err)
 	}
 }

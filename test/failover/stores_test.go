@@ -21,8 +21,6 @@ import (
 	"github.com/tiercache/tiercache/policies"
 )
 
-const googleHeader = "X-Goog-If-Generation-Match"
-
 // A quirk changes a request as some store would read it, or answers it and reports true.
 type quirk func(w http.ResponseWriter, r *http.Request) bool
 
@@ -45,17 +43,8 @@ func TestCommitsOnStoresThatDiffer(t *testing.T) {
 		setting string
 		refused bool
 	}{
-		"S3": {quirk: func(http.ResponseWriter, *http.Request) bool { return false }},
-		"GCS": {quirk: func(w http.ResponseWriter, r *http.Request) bool {
-			ignoring(w, r)
-			if r.Header.Get(googleHeader) == "0" {
-				r.Header.Set("If-None-Match", "*")
-			}
-			return false
-		}},
-		"a GCS that will not mix headers": {refused: true, quirk: func(w http.ResponseWriter, r *http.Request) bool {
-			return ignoring(w, r) || (r.Header.Get(googleHeader) != "" && refuse(w, 400, "InvalidArgument", "x-amz and x-goog headers do not mix"))
-		}},
+		"S3":                          {quirk: func(http.ResponseWriter, *http.Request) bool { return false }},
+		"GCS":                         {quirk: kit.AsGoogle},
 		"one that ignores conditions": {quirk: ignoring, refused: true},
 		"the same, vouched for":       {quirk: ignoring, setting: "off"},
 		"B2":                          {quirk: rejecting, refused: true},

@@ -61,7 +61,7 @@ func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 				cp -r mnt out/cp & rsync -r mnt/ out/rsync & tar -C mnt -c . | tar -C out/tar -x &
 				(cd mnt && find . -type f -exec cp --parents -t ../out/find {} +); wait`)
 			for line := range strings.Lines(said) {
-				if !vanished.MatchString(line) {
+				if !vanished.MatchString(line) && !directoryChanged.MatchString(line) {
 					t.Errorf("with %q: %s", yaml, line)
 				}
 			}
@@ -91,3 +91,6 @@ func checkCopies(t *testing.T, dir string) (files int) {
 	}))
 	return files
 }
+
+// directoryChanged is what tar says, on any file system, of a directory whose names change under it.
+var directoryChanged = regexp.MustCompile(`^tar: \.(/d\d(/e\d)?)?: file changed as we read it`)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -145,4 +146,30 @@ func TestAReaderThatCatchesTheSignalIsInterruptedToo(t *testing.T) {
 	if err := cmd.Wait(); err == nil {
 		t.Error("the signal had no effect")
 	}
+}
+
+func TestADirectorysTimeMovesWithItsListing(t *testing.T) {
+	store := new(kit.Objects)
+	store.Set("d/one", "x")
+	r := start(t, "origins: {o: {list_ttl: 0s}}", store)
+	const times = "stat -c %y mnt mnt/d"
+	r.want("ls -R mnt >/dev/null; "+times+" >before; ls -R mnt >/dev/null; "+times+" | comm -3 --nocheck-order - before | wc -l", "0\n")
+	store.Set("d/two", "x")
+	r.want(times+" | diff - before | grep -c '^<'", "1\n")
+}
+
+func TestFilesWithNoVersionAreMappedAndNeverMixed(t *testing.T) {
+	var gets atomic.Int64
+	origin := new(kit.Origin)
+	origin.SetFault(func(w http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
+		if r.Method == http.MethodGet {
+			gets.Add(1)
+		}
+		w.Header().Set("Content-Length", "4")
+		fmt.Fprintf(w, "%04d", gets.Load())
+	})
+	start(t, "", origin.Pipe(t)).want(`/usr/bin/python3 -c "
+import mmap
+files = [open('mnt/f', 'rb') for _ in range(3)]
+print(len({mmap.mmap(f.fileno(), 0, access=mmap.ACCESS_READ)[:] for f in files}))"`, "3\n")
 }

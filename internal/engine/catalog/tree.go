@@ -44,6 +44,9 @@ func (t Tree) Name(key string) tiers.Name { return tiers.Name{Origin: t.origin.N
 // ListTTL returns how long a listing is trusted.
 func (t Tree) ListTTL() time.Duration { return time.Duration(t.origin.Config().ListTTL) }
 
+// OriginIsDown reports whether the origin is known not to answer.
+func (t Tree) OriginIsDown() bool { return t.origin.Down() }
+
 // TrustedFor returns how long after it was learnt [Tree.Stat] may give e for key.
 func (t Tree) TrustedFor(key string, e Entry) time.Duration {
 	if e.IsDir() {
@@ -57,6 +60,19 @@ func (t Tree) TrustedFor(key string, e Entry) time.Duration {
 func (t Tree) List(ctx context.Context, dir string) (*Listing, error) {
 	defer t.foresee(t.Name(dir))()
 	return t.list(ctx, t.Name(dir))
+}
+
+// ListAsOf is [Tree.List] for a caller who began at that time to page through a tree.
+// Any listing that would have done then is good enough, however long the caller takes.
+func (t Tree) ListAsOf(ctx context.Context, dir string, began time.Time) (*Listing, error) {
+	t.mu.Lock()
+	if r := t.useLocked(t.Name(dir)); r != nil && !r.needsListing && began.Sub(r.ended) < t.ListTTL() {
+		defer t.mu.Unlock()
+		t.counters.CatalogHits.Add(1)
+		return t.listingLocked(r), nil
+	}
+	t.mu.Unlock()
+	return t.List(ctx, dir)
 }
 
 func (t Tree) freshLocked(r *record) bool {

@@ -69,7 +69,7 @@ func (e *Engine) Target(key string) upload.Target {
 
 // Write creates a file.
 func (e *Engine) Write(ctx context.Context, key string, data []byte) error {
-	w, err := e.Uploader.Create(ctx, e.Target(key), true)
+	w, err := e.Uploader.Create(ctx, e.Target(key), upload.KeepAlways)
 	if err != nil {
 		return err
 	}

@@ -84,10 +84,12 @@ func (r *reader) count(tier tiers.Tier, off int64, n int) {
 	case !r.counted || n == 0:
 	case tier == tiers.Tier3 || (off >= r.missed.from && off < r.missed.to):
 		r.counters.Misses.Add(n)
+		NoteMiss(r.ctx)
 	case tier == tiers.Tier1:
 		r.counters.Tier1.Hits.Add(n)
 	default:
 		r.counters.Tier2.Hits.Add(n)
+		note(r.ctx, tiers.Tier2)
 	}
 }
 

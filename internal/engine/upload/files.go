@@ -15,9 +15,19 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// Adopt uploads the file at path. Only after that has succeeded is it moved into
-// tier2, or without keep removed.
-func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep bool) error {
+// Keep says whether a file stays in tier2 after its upload.
+type Keep uint8
+
+// The choices.
+const (
+	KeepNot Keep = iota
+	// KeepIfRoom keeps it only where that evicts nothing that is being read.
+	KeepIfRoom
+	KeepAlways
+)
+
+// Adopt uploads the file at path. Only after that has succeeded is it moved into tier2, or removed.
+func (u *Uploader) Adopt(ctx context.Context, t Target, path string, keep Keep) error {
 	before, err := os.Stat(path)
 	if err != nil {
 		return err
@@ -68,12 +78,13 @@ func (up *upload) fail(write versions.Write, err error) {
 
 // install ends a write that the origin has taken, puts the file in tier2 if that
 // is wanted, and closes its local copy. Nothing that goes wrong here fails the write.
-func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, file *tiers.Staging, keep bool) {
+func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, file *tiers.Staging, how Keep) {
 	e := write.Stored(obj, up.Counters)
 	defer e.Close()
 	if obj.Size == up.size {
 		decision, err := u.Admission.Admit(up.Origin.Name(), obj)
-		keep = keep && err == nil && decision.Refusal == nil && obj.Size <= u.Room()
+		keep := how != KeepNot && err == nil && decision.Refusal == nil && obj.Size <= u.Room()
+		keep = keep && (how == KeepAlways || u.MakeIdleRoom(obj.Size))
 		_ = e.Adopt(file, keep) // if it does not fit, it is fetched on demand
 		if keep {
 			u.Known(e)
@@ -163,6 +174,6 @@ func (u *Uploader) Replace(ctx context.Context, t Target, old *tiers.Entry, fill
 		return err
 	}
 	old.Retire() // the same content may have the same ETag
-	u.install(up, write, obj, file, true)
+	u.install(up, write, obj, file, KeepAlways)
 	return nil
 }

@@ -49,8 +49,9 @@ func (u *Uploader) discard(ctx context.Context, l litter) {
 	u.mu.litter = append(u.mu.litter, l)
 }
 
-// Sweep aborts the multipart uploads that were left behind.
+// Sweep aborts the multipart uploads that were left behind, and drops the captures that clients have left.
 func (u *Uploader) Sweep(ctx context.Context) {
+	u.dropCaptures(captureIdleFor)
 	u.mu.Lock()
 	var due []litter
 	u.mu.litter = slices.DeleteFunc(u.mu.litter, func(l litter) bool {

@@ -18,6 +18,8 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
+var errNoMultipart = errors.New("the origin cannot take this file in parts")
+
 // An upload takes one local file to the origin.
 type upload struct {
 	Target
@@ -28,9 +30,10 @@ type upload struct {
 	// stopEarly waits for the parts under way, or until its context ends.
 	stopEarly func(context.Context)
 
-	// beginning is held while record is read or set.
+	// beginning is held while record or sendWhole is read or set.
 	beginning sync.Mutex
 	record    *workingset.Upload // of the multipart upload, if one was begun
+	sendWhole bool               // set once the store has declined one
 
 	// mayHaveLanded is set once a request to create the object has failed in a way
 	// that leaves open whether it did.
@@ -57,7 +60,9 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 		if err = up.sendUnsent(ctx); err == nil {
 			obj, err = up.complete(ctx, store)
 		}
-		if err == nil || (!errors.Is(err, fs.ErrNotExist) && !errors.Is(err, remote.ErrRejected)) {
+		if errors.Is(err, errNoMultipart) {
+			return up.putWhole(ctx, up.size)
+		} else if err == nil || (!errors.Is(err, fs.ErrNotExist) && !errors.Is(err, remote.ErrRejected)) {
 			return obj, err
 		}
 		// The origin has dropped the upload, wants it begun again, or does not agree about its parts.
@@ -120,6 +125,8 @@ func (up *upload) begin(ctx context.Context, store remote.Multipart) (string, er
 	defer up.beginning.Unlock()
 	if up.record != nil && up.record.ID != "" {
 		return up.record.ID, nil
+	} else if up.sendWhole {
+		return "", errNoMultipart
 	}
 	unsure := up.record != nil
 	if !unsure {
@@ -132,9 +139,17 @@ func (up *upload) begin(ctx context.Context, store remote.Multipart) (string, er
 			_ = store.AbortUpload(ctx, up.Key, "")
 		}
 		unsure = true
-		up.record.ID, err = store.BeginUpload(ctx, up.Key)
+		up.record.ID, err = store.BeginUpload(up.creating(ctx), up.Key)
+		if errors.Is(err, errors.ErrUnsupported) {
+			up.sendWhole, err = true, nil
+		}
 		return err
 	})
+	if up.sendWhole {
+		up.journal(false)
+		up.record = nil
+		return "", errNoMultipart
+	}
 	up.journal(true)
 	_ = up.u.Journal.Sync()
 	return up.record.ID, err
@@ -170,14 +185,20 @@ func (up *upload) putWhole(ctx context.Context, size int64) (remote.Object, erro
 	})
 }
 
+// creating returns the context of the requests that lead to the object.
+func (up *upload) creating(ctx context.Context) context.Context {
+	if unconditional(up.Origin) {
+		return remote.WithCreation(ctx, remote.Unconditional)
+	}
+	return ctx
+}
+
 // create sends the request that makes the object appear. If that is refused
 // after an attempt whose outcome is unknown, the object may be our own.
 func (up *upload) create(ctx context.Context, body *io.SectionReader, size int64,
 	request func(context.Context, *io.SectionReader) (remote.Object, error),
 ) (obj remote.Object, err error) {
-	if unconditional(up.Origin) {
-		ctx = remote.WithCreation(ctx, remote.Unconditional)
-	}
+	ctx = up.creating(ctx)
 	err = up.send(ctx, body, size, func(ctx context.Context, body *io.SectionReader) (err error) {
 		obj, err = request(ctx, body)
 		up.mayHaveLanded = up.mayHaveLanded || (err != nil && (ctx.Err() != nil || !retry.Final(err)))

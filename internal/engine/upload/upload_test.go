@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/tiercache/tiercache/internal/engine/enginetest"
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/remote/dirstore"
@@ -42,7 +43,7 @@ func TestAWriteIsAtTheOriginAndInTheCache(t *testing.T) {
 
 func TestANameIsWrittenOnce(t *testing.T) {
 	e, _, origin := open(t)
-	w, err := e.Uploader.Create(t.Context(), e.Target("f"), true)
+	w, err := e.Uploader.Create(t.Context(), e.Target("f"), upload.KeepAlways)
 	kit.Check(t, err)
 	if err := e.Write(t.Context(), "f", data); !errors.Is(err, fs.ErrExist) {
 		t.Errorf("a second writer got %v", err)
@@ -56,7 +57,7 @@ func TestANameIsWrittenOnce(t *testing.T) {
 
 func TestAStagingFileThatRotsIsNotUploaded(t *testing.T) {
 	e, cache, origin := open(t)
-	w, err := e.Uploader.Create(t.Context(), e.Target("f"), true)
+	w, err := e.Uploader.Create(t.Context(), e.Target("f"), upload.KeepAlways)
 	kit.Check(t, err)
 	big := kit.Data(1, 4<<20)
 	_, err = w.WriteAt(big, 0)
@@ -80,7 +81,7 @@ func TestAReceiptStandsForTheVersionThatWasWritten(t *testing.T) {
 
 func TestClosingAbortsWriters(t *testing.T) {
 	e, cache, _ := open(t)
-	w, err := e.Uploader.Create(t.Context(), e.Target("f"), true)
+	w, err := e.Uploader.Create(t.Context(), e.Target("f"), upload.KeepAlways)
 	kit.Check(t, err)
 	e.Uploader.Close()
 	if _, err := w.WriteAt(data, 0); !errors.Is(err, fs.ErrClosed) || len(stagingFiles(t, cache)) != 0 {

@@ -39,8 +39,10 @@ type Options struct {
 	// Known is told of each file that has been uploaded and is to be kept.
 	Known func(*tiers.Entry)
 	// Room returns the most that tier2 could make room for.
-	Room   func() int64
-	Logger *slog.Logger
+	Room func() int64
+	// MakeIdleRoom makes room in tier2, if it can without evicting what is being read.
+	MakeIdleRoom func(n int64) bool
+	Logger       *slog.Logger
 }
 
 // A Target is a file to be written, on behalf of a shard.
@@ -63,9 +65,10 @@ func Writable(o *versions.Origin) error {
 // An Uploader holds a cache's writes.
 type Uploader struct {
 	Options
-	ctx    context.Context // ends with the cause fs.ErrClosed
-	cancel context.CancelCauseFunc
-	busy   sync.WaitGroup // counts the names in writing, and the calls that have entered
+	ctx      context.Context // ends with the cause fs.ErrClosed
+	cancel   context.CancelCauseFunc
+	busy     sync.WaitGroup // counts the names in writing, and the calls that have entered
+	captures captures
 
 	mu struct {
 		sync.Mutex
@@ -83,6 +86,7 @@ func New(opts Options, left []workingset.Upload) *Uploader {
 	u := &Uploader{Options: opts}
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
 	u.mu.proofs, u.mu.proving = map[*versions.Origin]proof{}, map[*versions.Origin]chan struct{}{}
+	u.captures.multipart, u.captures.keeping = map[captureName]*Capture{}, map[*Capture]chan struct{}{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
 		u.mu.litter = append(u.mu.litter, litter{Upload: record})
@@ -102,6 +106,7 @@ func (u *Uploader) Close() {
 	u.Stop()
 	u.AbortAll(nil)
 	u.busy.Wait()
+	u.dropCaptures(0)
 }
 
 // AbortAll aborts the open writers of one shard, or of all if that is nil.

@@ -24,7 +24,7 @@ type Writer struct {
 	up   *upload
 	disk admission.Disk
 	file *tiers.Staging
-	keep bool
+	keep Keep
 	// ctx ends when the writer is aborted.
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -46,8 +46,8 @@ const (
 	ended
 )
 
-// Create begins a new file. With keep set, it stays in tier2 after its upload.
-func (u *Uploader) Create(ctx context.Context, t Target, keep bool) (*Writer, error) {
+// Create begins a new file.
+func (u *Uploader) Create(ctx context.Context, t Target, keep Keep) (*Writer, error) {
 	if err := u.reserveName(ctx, t); err != nil {
 		return nil, err
 	}

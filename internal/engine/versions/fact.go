@@ -1,6 +1,7 @@
 package versions
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"math"
@@ -67,6 +68,14 @@ type Fact struct {
 	Stamp Stamp
 	// InDoubt is set if another write may have replaced Version already, so that no open may trust it.
 	InDoubt bool
+	// Cause is the origin's answer, if a look-up has found the key Absent.
+	Cause error
+}
+
+// An absence is when a key was last found missing, and the error that an open then gets.
+type absence struct {
+	when time.Time
+	err  error
 }
 
 // agrees reports whether f and other may both be true at once.
@@ -116,11 +125,16 @@ func (o *Origin) applyLocked(key string, f Fact, counters *meter.Counters) (e *t
 		r.opts.Listings.Observe(name, f, current != nil)
 	}
 	r.mu.missing.Remove(name)
+	if f.State == Unknown && f.Source == FromCaller {
+		r.dropNamedLocked(name, everyVersion)
+	} else if f.State == Unconfirmed || f.Source == FromWrite {
+		r.distrustNamedLocked(name)
+	}
 	switch {
 	case f.State == Present:
 		return o.installLocked(current, f, counters)
 	case f.State == Absent && !r.unsettledLocked(name):
-		r.mu.missing.Add(name, f.Stamp.Time)
+		r.mu.missing.Add(name, absence{f.Stamp.Time, cmp.Or(f.Cause, fs.ErrNotExist)})
 	}
 	if current != nil && f.State == Unconfirmed {
 		current.Mark(func(m *tiers.Marks) { m.Outdated = true })
@@ -211,6 +225,7 @@ func (d downloads) Failed(e *tiers.Entry, err error) {
 		// This says nothing against the look-ups under way, which may well bring the new version.
 		d.r.lock(name)
 		defer d.r.unlock()
+		d.r.dropNamedLocked(name, func(v namedVersion) bool { return v.entry == e })
 		if e.Status().Current {
 			d.r.opts.Listings.Observe(name, Fact{State: Unknown, Source: FromCaller, Stamp: d.Now()}, true)
 			e.Retire()

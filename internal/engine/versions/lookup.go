@@ -205,6 +205,9 @@ func (o *Origin) finish(l *lookup, version remote.Object) {
 	switch {
 	case errors.Is(l.err, fs.ErrNotExist):
 		f.State = Absent
+		if refusal := remote.RefusalIn(l.err); refusal.Header != (remote.Header{}) { // other errors are not worth their memory
+			f.Cause = &refusal
+		}
 	case errors.Is(l.err, fs.ErrPermission):
 		f.State = Unconfirmed
 	case l.err != nil:

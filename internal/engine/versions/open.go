@@ -1,6 +1,7 @@
 package versions
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -126,7 +127,7 @@ func (o *Origin) recallOrAsk(ctx context.Context, req *Request) (resolution, wai
 	t := o.trustFor(req.Key, current, req.Freshness)
 	e, missing := o.recallLocked(req, current, t)
 	if e != nil || missing {
-		res, err := answer(e)
+		res, err := o.answerLocked(req, e)
 		return res, waiter{}, err
 	}
 	if err := context.Cause(ctx); err != nil {
@@ -145,10 +146,11 @@ func (o *Origin) recallOrAsk(ctx context.Context, req *Request) (resolution, wai
 	return resolution{}, w, nil
 }
 
-// answer returns e with a new handle, or "not found" if e is nil.
-func answer(e *tiers.Entry) (resolution, error) {
+// answerLocked returns e with a new handle, or "not found" if e is nil.
+func (o *Origin) answerLocked(req *Request, e *tiers.Entry) (resolution, error) {
 	if e == nil {
-		return resolution{}, fs.ErrNotExist
+		absent, _ := o.r.mu.missing.Peek(o.nameOf(req.Key))
+		return resolution{}, cmp.Or(absent.err, fs.ErrNotExist)
 	}
 	e.Ref()
 	return resolution{entry: e}, nil
@@ -170,8 +172,8 @@ func (o *Origin) recallLocked(req *Request, current *tiers.Entry, t trust) (_ *t
 		}
 		return nil, false
 	}
-	when, ok := r.mu.missing.Peek(name)
-	return nil, ok && Trusted(t.missing, when)
+	absent, ok := r.mu.missing.Peek(name)
+	return nil, ok && Trusted(t.missing, absent.when)
 }
 
 // staleLocked returns the version that req may have in an outage, or whether it may have "not found".
@@ -195,8 +197,8 @@ func (o *Origin) staleLocked(req *Request) (_ *tiers.Entry, missing bool) {
 	if isListed && listed.State == Present {
 		return nil, false
 	}
-	when, wasMissing := r.mu.missing.Peek(name)
-	return nil, (wasMissing && Trusted(limit, when)) || (isListed && Trusted(limit, listed.Stamp.Time) && !r.unsettledLocked(name))
+	absent, wasMissing := r.mu.missing.Peek(name)
+	return nil, (wasMissing && Trusted(limit, absent.when)) || (isListed && Trusted(limit, listed.Stamp.Time) && !r.unsettledLocked(name))
 }
 
 // fallBackLocked answers req in an outage, or returns [origin.ErrNoAnswer].
@@ -206,7 +208,7 @@ func (o *Origin) fallBackLocked(req *Request) (resolution, error) {
 		return resolution{}, origin.ErrNoAnswer
 	}
 	req.Counters.StaleAnswers.Add(1)
-	return answer(e)
+	return o.answerLocked(req, e)
 }
 
 // await returns the answer to w's look-up. A request that can fall back on an older one does not sit out an outage.

@@ -8,6 +8,7 @@
 //	fact.go       facts, and how one changes the table
 //	freshness.go  how long a version may be used without asking the origin
 //	open.go       finds the version for an open
+//	byid.go       keeps the versions that readers name by id
 //	lookup.go     asks the origin, once for all who wait together
 //	listing.go    what listings confirm and contradict
 //	write.go      writes through this node, and the same object under other origins' names
@@ -77,10 +78,12 @@ type Registry struct {
 		sync.Mutex
 		origins []*Origin
 		// active has the keys with a look-up or a write under way.
-		active map[tiers.Name]*activity
-		// missing has when each key was last found missing, and unsettled when it was written with no clear outcome.
-		missing, unsettled *simplelru.LRU[tiers.Name, time.Time]
-		receipts           *simplelru.LRU[tiers.Name, Receipt]
+		active  map[tiers.Name]*activity
+		missing *simplelru.LRU[tiers.Name, absence]
+		// unsettled has when each key was last written with no clear outcome.
+		unsettled *simplelru.LRU[tiers.Name, time.Time]
+		named     *simplelru.LRU[tiers.Name, []namedVersion]
+		receipts  *simplelru.LRU[tiers.Name, Receipt]
 		// holds has the files of each shard's commit, sorted by their names within it.
 		holds map[tiers.Name][]workingset.File
 		// reserved counts the commits under way that name each key, and guarded the fronts that are changing it.
@@ -95,7 +98,8 @@ func New(opts Options) *Registry {
 	r := &Registry{opts: opts, pool: origin.NewPool(opts.Table.Space(tiers.Tier2).BlockSize, opts.Admission.Pace, opts.Logger)}
 	r.mu.active, r.mu.holds = map[tiers.Name]*activity{}, map[tiers.Name][]workingset.File{}
 	r.mu.reserved, r.mu.guarded = map[tiers.Name]int{}, map[tiers.Name]int{}
-	r.mu.missing, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
+	r.mu.missing, _ = simplelru.NewLRU[tiers.Name, absence](maxMissing, nil)
+	r.mu.named, _ = simplelru.NewLRU[tiers.Name, []namedVersion](maxNamedKeys+1, nil)
 	r.mu.unsettled, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
 	r.mu.receipts, _ = simplelru.NewLRU[tiers.Name, Receipt](maxReceipts, nil)
 	r.life, r.end = context.WithCancel(context.Background())
@@ -119,6 +123,11 @@ func (r *Registry) Stop() {
 func (r *Registry) Close() {
 	r.Stop()
 	r.lookups.Wait()
+	r.mu.Lock()
+	defer r.unlock()
+	for _, name := range r.mu.named.Keys() {
+		r.dropNamedLocked(name, everyVersion)
+	}
 }
 
 // lock takes r.mu, once name's version is back in the table. After a start, that may take a read of the index.

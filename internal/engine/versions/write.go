@@ -197,6 +197,10 @@ func (l *writeLog) add(key string, stamp Stamp) {
 func (o *Origin) WrittenSince(prefix string, stamp Stamp) bool {
 	o.r.mu.Lock()
 	defer o.r.unlock()
-	return o.written.forgotten.After(stamp) ||
-		slices.ContainsFunc(o.written.writes, func(w loggedWrite) bool { return w.stamp.After(stamp) && strings.HasPrefix(w.key, prefix) })
+	return o.written.since(prefix, stamp)
+}
+
+func (l *writeLog) since(prefix string, stamp Stamp) bool {
+	return l.forgotten.After(stamp) ||
+		slices.ContainsFunc(l.writes, func(w loggedWrite) bool { return w.stamp.After(stamp) && strings.HasPrefix(w.key, prefix) })
 }

@@ -2,8 +2,6 @@ package mount
 
 import (
 	"context"
-	"errors"
-	"io/fs"
 	"path"
 	"strings"
 	"syscall"
@@ -22,24 +20,26 @@ const maxPlus = 10_000
 type directory struct {
 	fusefs.Inode
 	*tree
-	key string
+	key   string
+	clock dirClock
 }
 
 func (d *directory) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	d.describe(&out.Attr, nil)
-	out.SetTimeout(attrTrust)
+	d.describe(&out.Attr, nil, d.modified())
+	out.SetTimeout(d.dirTrust())
 	return 0
 }
 
-func (d *directory) Lookup(request context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
-	d.node.Traffic.Mount.Requests.Add(1)
+func (d *directory) Lookup(request context.Context, name string, out *fuse.EntryOut) (_ *fusefs.Inode, errno syscall.Errno) {
+	record, ctx := d.begin(request, "lookup", d.keyOf(name))
+	defer end(record, &errno)
 	if len(name) > maxName {
 		return nil, syscall.ENAMETOOLONG
 	}
-	if version, ok := d.retries.version(retryOf(request, d.keyOf(name))); ok {
-		return d.child(request, catalog.Entry{Name: name, File: true, Version: version}, time.Now(), out), 0
+	if version, entry, ok := d.retries.version(retryOf(request, d.keyOf(name))); ok {
+		return d.child(request, catalog.Entry{Name: name, File: true, Version: version}, entry, time.Now(), out), 0
 	}
-	ctx, done := interruptible(request)
+	ctx, done := interruptible(ctx, request)
 	defer done()
 	target, err := d.node.Locate(d.origin + "/" + d.keyOf(name))
 	if err != nil {
@@ -52,30 +52,44 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 	if err != nil {
 		return nil, d.errno("lookup", key, err)
 	}
-	return d.child(request, e, learnt, out), 0
+	return d.child(request, e, 0, learnt, out), 0
 }
 
-// child returns the node of e, which was learnt at that time.
-func (d *directory) child(ctx context.Context, e catalog.Entry, learnt time.Time, out *fuse.EntryOut) *fusefs.Inode {
+// child returns the node of e, which was learnt at that time. entry is as in [file], or 0.
+func (d *directory) child(ctx context.Context, e catalog.Entry, entry uint64, learnt time.Time, out *fuse.EntryOut) *fusefs.Inode {
 	key, version := d.keyOf(e.Name), versionOf(&e)
-	d.describe(&out.Attr, version)
 	out.SetEntryTimeout(max(min(d.names.TrustedFor(key, e)-time.Since(learnt), d.names.ListTTL(), maxTrust), 0))
-	out.SetAttrTimeout(attrTrust)
 	id := identity(key, version)
-	switch known := d.GetChild(e.Name); {
-	case known != nil && known.StableAttr() == id:
-		return known
+	id.Gen += entry
+	node := d.GetChild(e.Name)
+	switch {
+	case node != nil && node.StableAttr() == id:
 	case version == nil:
-		return d.NewInode(ctx, &directory{tree: d.tree, key: key}, id)
+		node = d.NewInode(ctx, newDirectory(d.tree, key), id)
+	default:
+		f := &file{tree: d.tree, version: *version}
+		f.version.Key = key
+		f.entry.Store(entry)
+		node = d.NewInode(ctx, f, id)
 	}
-	version.Key = key
-	return d.NewInode(ctx, &file{tree: d.tree, version: *version}, id)
+	if dir, ok := node.Operations().(*directory); ok {
+		modified, due := dir.lastModified()
+		d.describe(&out.Attr, nil, modified)
+		if !due { // or else the kernel asks for the time before it uses it
+			out.SetAttrTimeout(d.dirTrust())
+		}
+	} else {
+		d.describe(&out.Attr, version, d.mounted)
+		out.SetAttrTimeout(attrTrust)
+	}
+	return node
 }
 
 func (d *directory) keyOf(name string) string { return strings.TrimPrefix(d.key+"/"+name, "/") }
 
-func (d *directory) OpendirHandle(context.Context, uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
-	d.node.Traffic.Mount.Requests.Add(1)
+func (d *directory) OpendirHandle(request context.Context, _ uint32) (_ fusefs.FileHandle, _ uint32, errno syscall.Errno) {
+	record, _ := d.begin(request, "opendir", d.key)
+	defer end(record, &errno)
 	if err := d.names.Presumed(d.key); err != nil && d != d.root {
 		return nil, 0, d.errno("open", d.key, err)
 	}
@@ -94,13 +108,10 @@ type cursor struct {
 }
 
 func (c *cursor) list(request context.Context) syscall.Errno {
-	ctx, done := interruptible(request)
+	ctx, done := interruptible(context.Background(), request)
 	defer done()
 	c.changes = c.dir.changes.Load()
-	listing, err := c.dir.names.List(ctx, c.dir.key)
-	if errors.Is(err, fs.ErrNotExist) { // it has been emptied
-		listing, err = new(catalog.Listing), nil
-	}
+	listing, err := c.dir.list(ctx)
 	if err != nil {
 		return c.dir.errno("readdir", c.dir.key, err)
 	}
@@ -159,7 +170,7 @@ func (c *cursor) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*
 	if c.last.Name != name { // the kernel has gone back a little
 		c.last = c.listing.Find(name)
 	}
-	return c.dir.child(ctx, c.last, c.listing.Ended(), out), 0
+	return c.dir.child(ctx, c.last, 0, c.listing.Ended(), out), 0
 }
 
 var _ interface {

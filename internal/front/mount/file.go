@@ -3,7 +3,9 @@ package mount
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"sync/atomic"
 	"syscall"
 
 	fusefs "github.com/hanwen/go-fuse/v2/fs"
@@ -19,21 +21,25 @@ type file struct {
 	fusefs.Inode
 	*tree
 	version remote.Object
+	// entry is, for a file with no mark of its version, the ID of the one whose bytes the kernel
+	// may have cached for this node. Each other download of the file needs a node of its own.
+	entry atomic.Uint64
 }
 
 func (f *file) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	f.describe(&out.Attr, &f.version)
+	f.describe(&out.Attr, &f.version, f.mounted)
 	out.SetTimeout(attrTrust)
 	return 0
 }
 
 // Open gives ESTALE if the name now has another version; see [retries].
-func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, uint32, syscall.Errno) {
-	f.node.Traffic.Mount.Requests.Add(1)
+func (f *file) Open(request context.Context, flags uint32) (_ fusefs.FileHandle, _ uint32, errno syscall.Errno) {
+	record, ctx := f.begin(request, "open", f.version.Key)
+	defer end(record, &errno)
 	if flags&syscall.O_ACCMODE != syscall.O_RDONLY {
 		return nil, 0, syscall.EROFS
 	}
-	ctx, done := interruptible(request)
+	ctx, done := interruptible(ctx, request)
 	defer done()
 	id := retryOf(request, f.version.Key)
 	open := f.retries.take(id)
@@ -49,10 +55,20 @@ func (f *file) Open(request context.Context, flags uint32) (fusefs.FileHandle, u
 		f.names.Disagree(now)
 		return nil, 0, syscall.ESTALE
 	}
-	if !now.Versioned() { // the next open may have other bytes under the same node
-		return &handle{open, f}, fuse.FOPEN_DIRECT_IO | fuse.FOPEN_NOFLUSH, 0
+	if entry := unmarkedEntry(open); entry != 0 && !f.entry.CompareAndSwap(0, entry) && f.entry.Load() != entry {
+		f.retries.keep(id, open)
+		return nil, 0, syscall.ESTALE
 	}
+	record.Size = new(now.Size)
 	return &handle{open, f}, fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH, 0
+}
+
+// unmarkedEntry returns the ID of f's entry if nothing tells its version from the next, and otherwise 0.
+func unmarkedEntry(f *engine.File) uint64 {
+	if versionOfOpen(f).Versioned() {
+		return 0
+	}
+	return f.Handle().Entry().ID()
 }
 
 func (f *file) open(ctx context.Context) (*engine.File, error) {
@@ -69,16 +85,19 @@ type handle struct {
 	file *file
 }
 
-func (h *handle) Read(request context.Context, dest []byte, off int64) (fuse.ReadResult, syscall.Errno) {
-	ctx := context.Background()
+func (h *handle) Read(request context.Context, dest []byte, off int64) (_ fuse.ReadResult, errno syscall.Errno) {
+	record, ctx := h.file.begin(request, "read", h.file.version.Key)
+	defer end(record, &errno)
 	if !h.open.Cached(off, int64(len(dest))) {
 		var done func()
-		ctx, done = interruptibleRead(request)
+		ctx, done = interruptibleRead(ctx, request)
 		defer done()
 	}
 	n, err := h.open.ReadAtContext(ctx, dest, off)
 	traffic := &h.file.node.Traffic.Mount
-	traffic.Requests.Add(1)
+	if record.On() {
+		record.Reads, record.Bytes, record.Range = true, int64(n), fmt.Sprintf("bytes=%d-%d", off, off+int64(len(dest))-1)
+	}
 	traffic.SentBytes.Add(int64(n))
 	switch {
 	case err == nil || errors.Is(err, io.EOF):

@@ -29,19 +29,19 @@ const (
 	stopsOthers = stopsRead | 1<<(syscall.SIGHUP-1) | 1<<(syscall.SIGALRM-1)
 )
 
-// interruptible returns a context that ends when the request's caller is told to stop.
+// interruptible returns a child of ctx that ends when the request's caller is told to stop.
 // The kernel's own ends at any signal, even Go's for preemption, and few programs expect
 // EINTR from a file. The kernel says so only once, so from then on the caller is watched.
-func interruptible(request context.Context) (context.Context, context.CancelFunc) {
-	return watchCaller(request, stopsOthers, nil)
+func interruptible(ctx, request context.Context) (context.Context, context.CancelFunc) {
+	return watchCaller(ctx, request, stopsOthers, nil)
 }
 
-func interruptibleRead(request context.Context) (context.Context, context.CancelFunc) {
-	return watchCaller(request, stopsRead, time.After(readPatience))
+func interruptibleRead(ctx, request context.Context) (context.Context, context.CancelFunc) {
+	return watchCaller(ctx, request, stopsRead, time.After(readPatience))
 }
 
-func watchCaller(request context.Context, signals uint64, late <-chan time.Time) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancelCause(context.Background())
+func watchCaller(ctx, request context.Context, signals uint64, late <-chan time.Time) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
 	caller, _ := fuse.FromContext(request)
 	pid, signalled := caller.Pid, request.Done()
 	go func() {

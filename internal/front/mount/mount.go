@@ -46,7 +46,7 @@ func Serve(ctx context.Context, node *front.Node, opts Options) error {
 		return err
 	}
 	t := &tree{Options: opts, node: node, names: names, origin: names.Name("").Origin, mounted: time.Now()}
-	t.root = &directory{tree: t, key: top}
+	t.root = newDirectory(t, top)
 	if err := t.check(ctx); err != nil {
 		return err
 	}

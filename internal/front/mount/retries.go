@@ -54,13 +54,14 @@ func (r *retries) keep(id retry, f *engine.File) {
 	})
 }
 
-func (r *retries) version(id retry) (version remote.Object, ok bool) {
+// version returns that of the file that is kept, and its [unmarkedEntry].
+func (r *retries) version(id retry) (version remote.Object, entry uint64, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if f := r.open[id]; f != nil {
-		return versionOfOpen(f), true
+		return versionOfOpen(f), unmarkedEntry(f), true
 	}
-	return version, false
+	return version, 0, false
 }
 
 // take returns nil if nothing is kept.

@@ -3,6 +3,7 @@ package mount
 import (
 	"context"
 	"errors"
+	"fmt"
 	"hash/fnv"
 	"hash/maphash"
 	"io/fs"
@@ -22,7 +23,7 @@ import (
 const (
 	// maxTrust is how long the kernel may keep a name at most. The catalog answers after that.
 	maxTrust = time.Second
-	// attrTrust is long, since a node is one version and never changes.
+	// attrTrust is long, since a file's node is one version and never changes.
 	attrTrust = time.Hour
 	maxName   = 255
 	blockSize = 4096
@@ -39,6 +40,23 @@ type tree struct {
 	retries retries
 	// changes counts those that the kernel is told of.
 	changes atomic.Int64
+}
+
+// begin counts a request for key, and starts its line in the access log. The caller passes that to end.
+func (t *tree) begin(request context.Context, op, key string) (*front.Record, context.Context) {
+	t.node.Traffic.Mount.Requests.Add(1)
+	record := new(front.Record)
+	ctx := record.Begin(context.Background(), t.node.Settings(), "mount", nil)
+	if caller, ok := fuse.FromContext(request); ok && record.On() {
+		record.Op, record.Path = op, t.origin+"/"+key
+		record.User, record.Client = front.UserWithID(caller.Uid), fmt.Sprint("pid ", caller.Pid)
+	}
+	return record, ctx
+}
+
+func end(record *front.Record, errno *syscall.Errno) {
+	record.Status = int(*errno)
+	record.End()
 }
 
 // errno counts and logs err, and returns what the kernel is told of it.
@@ -96,8 +114,8 @@ func versionOf(e *catalog.Entry) *remote.Object {
 	return &e.Version
 }
 
-func (t *tree) describe(out *fuse.Attr, version *remote.Object) {
-	when := t.mounted
+// describe gives the attributes of a version, or with nil of a directory. when stands in for a time that the origin does not give.
+func (t *tree) describe(out *fuse.Attr, version *remote.Object, when time.Time) {
 	out.Mode, out.Nlink, out.Owner = fuse.S_IFDIR|uint32(t.DirMode), 1, fuse.Owner{Uid: t.UID, Gid: t.GID}
 	if version != nil {
 		out.Mode, out.Size, out.Blocks, out.Blksize = fuse.S_IFREG|uint32(t.FileMode), uint64(version.Size), uint64(version.Size+511)/512, 128<<10

@@ -61,6 +61,8 @@ func TestPresignedRequests(t *testing.T) {
 	if got := r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=7200", "", time.Hour)); got.body != "bytes" || got.header.Get("X-Amz-Meta-Colour") != "red" {
 		t.Errorf("got %v", got)
 	}
+	r.want(r.send(presigned("PUT", "/bucket/js?X-Amz-Expires=60&x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-sdk-checksum-algorithm=CRC32", "bytes", 0)), 200, "")
+	r.want(r.send(presigned("PUT", "/bucket/js?X-Amz-Expires=60&x-amz-checksum-crc32=AAAAAQ%3D%3D", "bytes", 0)), 400, "BadDigest")
 	r.want(r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=60", "", time.Hour)), 403, "expired")
 	r.want(r.send(presigned("GET", "/bucket/a%20b?X-Amz-Expires=604801", "", 0)), 400, "AuthorizationQueryParametersError")
 	moved := presigned("GET", "/bucket/a%20b?X-Amz-Expires=60", "", 0)
@@ -89,11 +91,12 @@ func TestNoKeyReachesOutsideItsPrefix(t *testing.T) {
 
 func TestOnlyListedCallsAreRelayed(t *testing.T) {
 	r := newRig(t, keyed)
-	for _, call := range []string{"PUT /bucket?policy", "GET /bucket?acl", "GET /bucket?versions", "DELETE /bucket", "PUT /bucket/f?acl", "POST /bucket/f?restore", "POST /bucket"} {
+	for _, call := range []string{"PUT /bucket?policy", "GET /bucket?acl", "GET /bucket?lifecycle", "DELETE /bucket", "PUT /bucket/f?acl", "POST /bucket/f?restore", "POST /bucket"} {
 		method, target, _ := strings.Cut(call, " ")
 		r.want(r.do(method, target, ""), 501, "NotImplemented")
 	}
 	r.want(r.do("PUT", "/bucket/f", "", "X-Amz-Acl", "public-read"), 501, "NotImplemented")
+	r.want(r.as("").do("POST", "/bucket", "--x--", "Content-Type", "multipart/form-data; boundary=x"), 501, "form")
 	r.want(r.do("GET", "/none/f", ""), 404, "NoSuchBucket")
 	if n := r.node.Cache.Stats().Tier3.Requests; n != 0 {
 		t.Errorf("%d requests to the origin", n)
@@ -107,4 +110,37 @@ func TestWithNoKeysTheRulesAreThoseOfHTTP(t *testing.T) {
 	r.want(r.do("GET", "/other/f", "", "Host", "rebound.example"), 403, "unknown host name")
 	r.want(r.do("PUT", "/other/f", "x", "Sec-Fetch-Site", "cross-site"), 403, "web page")
 	r.want(r.do("PUT", "/bucket/f", "x"), 403, "read-only")
+}
+
+func TestPathsBoundAllThatAKeyDoes(t *testing.T) {
+	r := newRig(t, strings.Replace(keyed, "keys: [", `keys: [{id: team, secret: `+kit.SecretKey+`, access: write, paths: ["bucket/team/**", "bucket/*/pub/*.csv"]}, `, 1))
+	for _, key := range []string{"team/f", "teammate/f", "x/pub/a.csv", "pub/a.csv", "x/pub/a.txt"} {
+		r.want(r.do("PUT", "/bucket/"+key, "bytes"), 200, "")
+	}
+	kit.Check(t, r.node.Cache.Sync(t.Context())) // so that the quick path is tried too
+	team := r.as("team")
+	for _, key := range []string{"team/f", "x/pub/a.csv"} {
+		r.want(team.do("GET", "/bucket/"+key, ""), 200, "bytes")
+		r.want(team.do("PUT", "/bucket/team/copy", "", "X-Amz-Copy-Source", "bucket/"+key), 200, "")
+	}
+	for _, key := range []string{"teammate/f", "team", "x/pub/a.txt", "./pub/a.csv", "/pub/a.csv", "%2Fteam/f"} {
+		for _, call := range []string{"GET ", "PUT ", "DELETE ", "POST ?uploads", "GET ?tagging", "GET ?versionId=1", "GET ?attributes"} {
+			method, query, _ := strings.Cut(call, " ")
+			r.want(team.do(method, "/bucket/"+key+query, ""), 403, "bucket/team/**")
+		}
+		r.want(team.do("PUT", "/bucket/team/copy", "", "X-Amz-Copy-Source", "bucket/"+key), 403, "AccessDenied")
+	}
+	for _, kind := range []string{"list-type=2", "marker=", "versions", "uploads"} {
+		r.want(team.do("GET", "/bucket?prefix=team/&"+kind, ""), 200, "")
+		for _, prefix := range []string{"", "team", "x/pub/"} {
+			r.want(team.do("GET", "/bucket?prefix="+prefix+"&"+kind, ""), 403, "AccessDenied")
+		}
+	}
+	r.want(team.do("GET", "/other/team/f", ""), 403, "AccessDenied")
+	r.want(team.do("POST", "/bucket?delete", "<Delete><Object><Key>team/f</Key></Object><Object><Key>teammate/f</Key></Object></Delete>"), 200, "AccessDenied")
+	r.want(r.do("GET", "/bucket/team/f", ""), 404, "")
+	r.want(r.do("GET", "/bucket/teammate/f", ""), 200, "")
+	if buckets := team.do("GET", "/", "").body; strings.Count(buckets, "<Name>") != 1 {
+		t.Errorf("the key sees %s", buckets)
+	}
 }

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"maps"
 	"net/http"
 	"slices"
@@ -10,15 +11,24 @@ import (
 	"github.com/tiercache/tiercache/internal/s3x"
 )
 
+// region is where every bucket says that it is. A signature for any region will do.
+const region = "us-east-1"
+
+var owner = branch("Owner", leaf("ID", "tiercache"), leaf("DisplayName", "tiercache"))
+
 func (c *call) listBuckets() error {
 	most, err := c.number("max-buckets", 10_000)
 	if err != nil {
 		return err
 	}
 	buckets, last := branch("Buckets"), ""
-	reply := document("ListAllMyBucketsResult", branch("Owner", leaf("ID", "tiercache"), leaf("DisplayName", "tiercache")))
+	reply := document("ListAllMyBucketsResult", owner)
+	if c.query.Has("prefix") {
+		reply.Children = append(reply.Children, leaf("Prefix", c.query.Get("prefix")))
+	}
 	for _, name := range slices.Sorted(maps.Keys(c.node.Engine.Origins())) {
-		if !c.sees(name) || !strings.HasPrefix(name, c.query.Get("prefix")) || name <= c.query.Get("continuation-token") {
+		elsewhere := cmp.Or(c.query.Get("bucket-region"), region) != region
+		if elsewhere || !c.sees(name) || !strings.HasPrefix(name, c.query.Get("prefix")) || name <= c.query.Get("continuation-token") {
 			continue
 		} else if len(buckets.Children) == max(most, 1) {
 			reply.Children = append(reply.Children, leaf("ContinuationToken", last))
@@ -27,19 +37,46 @@ func (c *call) listBuckets() error {
 		buckets.Children, last = append(buckets.Children, branch("Bucket", leaf("Name", name), leaf("CreationDate", epoch.Format(listedTime)))), name
 	}
 	reply.Children = append(reply.Children, buckets)
-	sendXML(c, http.StatusOK, reply)
+	c.sendXML(http.StatusOK, reply)
 	return nil
+}
+
+// checkOwner has the origin judge x-amz-expected-bucket-owner, for a call that is answered here.
+func (c *call) checkOwner() error {
+	expected := c.r.Header[expectedOwner]
+	if expected == nil {
+		return nil
+	} else if err := c.needS3(); err != nil {
+		return err
+	}
+	resp, err := c.send(c.r.Context(), s3x.Request{Method: http.MethodHead, Header: http.Header{expectedOwner: expected}})
+	if err != nil {
+		return err
+	}
+	return resp.Body.Close()
 }
 
 func (c *call) headBucket() error {
-	c.w.Header().Set("X-Amz-Bucket-Region", "us-east-1")
-	return nil
+	c.w.Header().Set("X-Amz-Bucket-Region", region)
+	return c.checkOwner()
 }
 
-// bucketLocation gives us-east-1. A signature for any region will do.
-func (c *call) bucketLocation() error {
-	sendXML(c, http.StatusOK, document("LocationConstraint"))
-	return nil
+func (c *call) bucketLocation() error { return c.answerHere(document("LocationConstraint")) }
+
+func (c *call) bucketVersioning() error {
+	if c.s3 != nil {
+		return c.relayPlainly()
+	}
+	return c.answerHere(document("VersioningConfiguration"))
+}
+
+// answerHere sends a reply for which the origin has not been asked.
+func (c *call) answerHere(reply element) error {
+	err := c.checkOwner()
+	if err == nil {
+		c.sendXML(http.StatusOK, reply)
+	}
+	return err
 }
 
 // createBucket is for clients that make sure of a bucket before they write.

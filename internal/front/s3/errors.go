@@ -2,8 +2,8 @@ package s3
 
 import (
 	"crypto/rand"
-	"encoding/xml"
 	"errors"
+	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -59,45 +59,83 @@ var codes = [...]s3x.Error{
 	front.TimedOut:     {Status: http.StatusServiceUnavailable, Code: "ServiceUnavailable"},
 }
 
-func asError(err error) s3x.Error {
+// A failure is an error in the form in which a client is told of it.
+type failure struct {
+	s3x.Error
+	// header and details go into the reply, beside the code and the message.
+	header  http.Header
+	details []element
+}
+
+// A detailedError adds to what a client is told of its cause.
+type detailedError struct {
+	error
+	header  http.Header
+	details []element
+}
+
+func (e detailedError) Unwrap() error { return e.error }
+
+func withDetails(err error, header http.Header, details ...element) error {
+	return detailedError{err, header, details}
+}
+
+// ourFaults are the codes that are about our credentials and addresses. A client would try to mend its own.
+var ourFaults = []string{
+	"AuthorizationHeaderMalformed", "ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "NoSuchBucket", "RequestTimeTooSkewed", "SignatureDoesNotMatch",
+}
+
+func failureOf(err error) (f failure) {
+	if detailed, ok := errors.AsType[detailedError](err); ok {
+		f.header, f.details = detailed.header, detailed.details
+	}
 	if e, ok := errors.AsType[*s3x.Error](err); ok {
-		return *e
+		f.Error = *e
+		return f
 	}
-	e := codes[front.Classify(err)]
-	if r := remote.RefusalIn(err); slices.Contains([]string{"InvalidObjectState", "InvalidRequest", "KeyTooLongError", "SlowDown"}, r.Code) {
-		e.Status, e.Code = r.Status, r.Code
+	f.Error, f.header = codes[front.Classify(err)], http.Header{}
+	f.Message = err.Error()
+	r := remote.RefusalIn(err)
+	if errors.Is(err, s3x.ErrNotSent) {
+		f.Status, f.Code = http.StatusServiceUnavailable, "ServiceUnavailable"
+	} else if isForTheClient(r) {
+		f.Status, f.Code = r.Status, r.Code
 	}
-	e.Message = err.Error()
-	return e
+	if r.RetryAfter > 0 {
+		f.header.Set("Retry-After", strconv.Itoa(int(r.RetryAfter.Seconds())))
+	}
+	for name, value := range r.Header.All() {
+		f.header.Set(name, value)
+	}
+	return f
 }
 
-type errorReply struct {
-	XMLName       xml.Name `xml:"Error"`
-	Code, Message string
-	Resource      string `xml:",omitempty"`
-	RequestID     string `xml:"RequestId,omitempty"`
+// isForTheClient reports whether the origin's refusal of the cache's request is what the client's own would have met.
+func isForTheClient(r remote.Refusal) bool {
+	// A HEAD has no true code, and the ranges and conditions were ours.
+	unfit := []int{http.StatusNotFound, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable}
+	return r.Code != "" && r.Status >= http.StatusBadRequest && !slices.Contains(unfit, r.Status) && !slices.Contains(ourFaults, r.Code)
 }
 
-func (c *call) errorReply(e s3x.Error) errorReply {
-	return errorReply{Code: e.Code, Message: e.Message, Resource: c.r.URL.EscapedPath(), RequestID: rand.Text()}
+func (c *call) errorReply(f failure, id string) element {
+	fields := []element{leaf("Code", f.Code), leaf("Message", f.Message)}
+	if f.details == nil && f.Code == "NoSuchKey" && c.key != "" {
+		fields = append(fields, leaf("Key", c.key))
+	} else if f.Code == "NoSuchBucket" {
+		fields = append(fields, leaf("BucketName", c.bucket))
+	}
+	return branch("Error", append(append(fields, f.details...), leaf("Resource", c.r.URL.EscapedPath()), leaf("RequestId", id))...)
 }
 
 // fail answers with err. Nothing has been sent yet.
 func (c *call) fail(err error) {
-	e := asError(err)
-	if e.Status >= 500 && e.Status != http.StatusNotImplemented && c.r.Context().Err() == nil {
-		c.node.Logger.Warn("request failed", "method", c.r.Method, "path", c.r.URL.Path, "status", e.Status, "error", err)
+	f, id := failureOf(err), rand.Text()
+	if f.Status >= 500 && f.Status != http.StatusNotImplemented && c.r.Context().Err() == nil {
+		c.node.Logger.Warn("request failed", "method", c.r.Method, "path", c.r.URL.Path, "status", f.Status, "error", err)
 	}
 	h := c.w.Header()
-	for name := range h {
-		if e.Status != http.StatusRequestedRangeNotSatisfiable || name != "Content-Range" {
-			delete(h, name)
-		}
-	}
-	if pause := remote.RefusalIn(err).RetryAfter; pause > 0 {
-		h.Set("Retry-After", strconv.Itoa(int(pause.Seconds())))
-	}
-	reply := c.errorReply(e)
-	h.Set("X-Amz-Request-Id", reply.RequestID)
-	sendXML(c, e.Status, reply)
+	clear(h)
+	maps.Copy(h, f.header)
+	h.Set("X-Amz-Request-Id", id)
+	c.sendXML(f.Status, c.errorReply(f, id))
 }

@@ -6,6 +6,12 @@ import (
 	"strings"
 )
 
+const (
+	copySource          = "X-Amz-Copy-Source"
+	expectedOwner       = "X-Amz-Expected-Bucket-Owner"
+	expectedSourceOwner = "X-Amz-Source-Expected-Bucket-Owner"
+)
+
 // A fieldSet has names, and beginnings of names, which end in a hyphen.
 type fieldSet []string
 
@@ -16,23 +22,22 @@ func (s fieldSet) has(name string) bool {
 var (
 	signingFields = fieldSet{"X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Security-Token", "X-Amz-Signature", "X-Amz-SignedHeaders"}
 
+	// metadataFields are what a copy takes from its source.
+	metadataFields = fieldSet{"Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Content-Type", "Expires", "X-Amz-Meta-"}
 	// storedFields go both ways.
-	storedFields = fieldSet{
-		"Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Content-Type", "Expires",
-		"X-Amz-Checksum-", "X-Amz-Meta-", "X-Amz-Server-Side-Encryption", "X-Amz-Server-Side-Encryption-", "X-Amz-Storage-Class", "X-Amz-Website-Redirect-Location",
-	}
+	storedFields = append(fieldSet{
+		"X-Amz-Checksum-", "X-Amz-Server-Side-Encryption", "X-Amz-Server-Side-Encryption-", "X-Amz-Storage-Class", "X-Amz-Website-Redirect-Location",
+	}, metadataFields...)
 	requestFields = append(fieldSet{
 		"Content-Md5", "If-", "Range", "X-Amz-Copy-Source-", "X-Amz-If-Match-", "X-Amz-Max-Parts", "X-Amz-Metadata-Directive", "X-Amz-Mp-Object-Size",
 		"X-Amz-Object-Attributes", "X-Amz-Part-Number-Marker", "X-Amz-Sdk-Checksum-Algorithm", "X-Amz-Tagging", "X-Amz-Tagging-Directive",
+		expectedOwner, expectedSourceOwner, "X-Amz-Optional-Object-Attributes",
 	}, storedFields...)
-	replyFields = append(fieldSet{
-		"Accept-Ranges", "Content-Range", "Etag", "Last-Modified", "X-Amz-Copy-Source-Version-Id", "X-Amz-Delete-Marker", "X-Amz-Expiration",
-		"X-Amz-Mp-Parts-Count", "X-Amz-Object-Size", "X-Amz-Restore", "X-Amz-Tagging-Count", "X-Amz-Version-Id",
-	}, storedFields...)
+	replyFields = append(fieldSet{"Accept-Ranges", "Allow", "Content-Range", "Etag", "Last-Modified", "Retry-After", "X-Amz-", "X-Goog-Meta-"}, storedFields...)
 	// ourFields are for this hop alone.
 	ourFields = append(fieldSet{
-		"X-Amz-Api-Version", "X-Amz-Content-Sha256", "X-Amz-Copy-Source", "X-Amz-Decoded-Content-Length", "X-Amz-Expected-Bucket-Owner", "X-Amz-Request-Payer",
-		"X-Amz-Signedheaders", "X-Amz-Source-Expected-Bucket-Owner", "X-Amz-Te", "X-Amz-Trailer", "X-Amz-User-Agent", "X-Amz-Optional-Object-Attributes",
+		"X-Amz-Api-Version", "X-Amz-Content-Sha256", copySource, "X-Amz-Decoded-Content-Length", "X-Amz-Request-Payer",
+		"X-Amz-Signedheaders", "X-Amz-Te", "X-Amz-Trailer", "X-Amz-User-Agent",
 	}, signingFields...)
 )
 
@@ -45,30 +50,28 @@ func (c *call) relayedHeader() (http.Header, error) {
 		case name == "X-Amz-Acl" && slices.Equal(values, []string{"private"}): // which is what any object gets
 		case requestFields.has(name), name == "X-Amz-Acl" && slices.Equal(values, []string{"bucket-owner-full-control"}):
 			h[name] = values
+		case c.r.Method == http.MethodGet || c.r.Method == http.MethodHead: // S3 too ignores the others on a read
 		case strings.HasPrefix(name, "X-Amz-") && !ourFields.has(name):
 			return nil, unsupported("the header %s is not supported", name)
 		}
 	}
-	var encodings []string
-	for encoding := range strings.SplitSeq(strings.Join(h.Values("Content-Encoding"), ","), ",") {
-		encoding = strings.TrimSpace(encoding)
-		if encoding != "" && encoding != "aws-chunked" {
-			encodings = append(encodings, encoding)
-		}
-	}
+	encodings := strings.Split(strings.Join(h.Values("Content-Encoding"), ","), ",")
+	encodings = slices.DeleteFunc(encodings, func(name string) bool { return strings.TrimSpace(name) == "aws-chunked" })
 	h.Del("Content-Encoding")
-	if encodings != nil {
-		h.Set("Content-Encoding", strings.Join(encodings, ","))
+	if stored := strings.TrimSpace(strings.Join(encodings, ",")); stored != "" {
+		h.Set("Content-Encoding", stored)
 	}
 	return h, nil
 }
 
-// takeHeader gives the client what it may have of a reply's.
-func (c *call) takeHeader(resp *http.Response) {
-	for name, values := range resp.Header {
-		if replyFields.has(name) {
-			c.w.Header()[name] = values
+// passedOn returns what the client is given of a reply's header.
+func passedOn(reply http.Header) http.Header {
+	h := http.Header{}
+	for name, values := range reply {
+		if replyFields.has(name) && name != "X-Amz-Bucket-Region" {
+			h[name] = values
 		}
 	}
-	lowerMetadata(c.w.Header())
+	lowerMetadata(h)
+	return h
 }

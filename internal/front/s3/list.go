@@ -3,21 +3,14 @@ package s3
 import (
 	"cmp"
 	"encoding/base64"
-	"errors"
-	"io/fs"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
-	"sort"
 	"strconv"
-	"strings"
 	"time"
 
-	"github.com/tiercache/tiercache/internal/engine/catalog"
-	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
-	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 const (
@@ -27,51 +20,97 @@ const (
 
 // listObjects serves both versions.
 func (c *call) listObjects() error {
-	most, err := c.number("max-keys", maxKeys)
 	second := c.query.Get("list-type") == "2"
-	switch encoding := c.query.Get("encoding-type"); {
-	case err != nil:
-		return err
-	case encoding != "" && encoding != "url":
-		return invalid("the only encoding-type is url")
+	switch {
 	case c.s3 != nil && second:
 		return c.relayListing("start-after", c.listAtOrigin)
 	case c.s3 != nil:
 		return c.relayListing("marker", c.listAtOrigin)
+	case !second:
+		return c.listFirstVersion()
 	}
-	p := page{call: c, prefix: c.query.Get("prefix"), delimiter: c.query.Get("delimiter"), after: c.query.Get("marker"), room: most}
-	if second {
-		token, err := base64.RawURLEncoding.DecodeString(c.query.Get("continuation-token"))
-		if err != nil {
-			return invalid("the continuation token is not one that this server gave")
-		}
-		p.after = cmp.Or(string(token), c.query.Get("start-after"))
+	token, err := base64.RawURLEncoding.DecodeString(c.query.Get("continuation-token"))
+	if err != nil {
+		return invalid("the continuation token is not one that this server gave")
 	}
-	dir := p.prefix[:strings.LastIndex(p.prefix, "/")+1]
-	if most > 0 && (dir == "" || remote.CheckKey(strings.TrimSuffix(dir, "/")) == nil) {
-		if err := p.walk(dir); err != nil {
-			return err
-		}
+	p, err := c.walk(cmp.Or(string(token), c.query.Get("start-after")), len(token) > 0)
+	if err != nil {
+		return err
 	}
+	reply := p.document("ListBucketResult")
+	reply.add(true, "KeyCount", strconv.Itoa(len(p.files)+len(p.prefixes)))
+	reply.add(c.query.Has("start-after"), "StartAfter", c.spell(c.query.Get("start-after")))
+	reply.add(c.query.Has("continuation-token"), "ContinuationToken", c.query.Get("continuation-token"))
+	reply.add(p.truncated, "NextContinuationToken", base64.RawURLEncoding.EncodeToString([]byte(p.after)))
+	if c.query.Get("fetch-owner") == "true" {
+		return p.send(reply, "Contents", owner)
+	}
+	return p.send(reply, "Contents")
+}
 
-	reply := document("ListBucketResult", leaf("Name", c.bucket), leaf("Prefix", c.spell(p.prefix)), leaf("MaxKeys", strconv.Itoa(most)),
-		leaf("IsTruncated", strconv.FormatBool(p.truncated)))
-	add := func(when bool, name, text string) {
-		if when {
-			reply.Children = append(reply.Children, leaf(name, text))
-		}
+func (c *call) listFirstVersion() error {
+	p, err := c.walk(c.query.Get("marker"), true)
+	if err != nil {
+		return err
 	}
-	add(p.delimiter != "", "Delimiter", c.spell(p.delimiter))
-	add(c.query.Get("encoding-type") != "", "EncodingType", "url")
-	add(!second, "Marker", c.spell(c.query.Get("marker")))
-	add(!second && p.truncated, "NextMarker", c.spell(p.after))
-	add(second, "KeyCount", strconv.Itoa(most-p.room))
-	add(second && c.query.Has("start-after"), "StartAfter", c.spell(c.query.Get("start-after")))
-	add(second && c.query.Has("continuation-token"), "ContinuationToken", c.query.Get("continuation-token"))
-	add(second && p.truncated, "NextContinuationToken", base64.RawURLEncoding.EncodeToString([]byte(p.after)))
-	reply.Children = append(append(reply.Children, p.objects...), p.prefixes...)
-	sendXML(c, http.StatusOK, reply)
-	return nil
+	reply := p.document("ListBucketResult")
+	reply.add(true, "Marker", c.spell(c.query.Get("marker")))
+	reply.add(p.truncated, "NextMarker", c.spell(p.after))
+	return p.send(reply, "Contents", owner)
+}
+
+// listVersions shows an origin that is not S3 as a bucket that has never had versioning.
+func (c *call) listVersions() error {
+	if c.s3 != nil {
+		return c.relayListing("key-marker", c.askOnce)
+	}
+	p, err := c.walk(c.query.Get("key-marker"), true)
+	if err != nil {
+		return err
+	}
+	reply := p.document("ListVersionsResult")
+	reply.add(true, "KeyMarker", c.spell(c.query.Get("key-marker")))
+	reply.add(true, "VersionIdMarker", c.query.Get("version-id-marker"))
+	reply.add(p.truncated, "NextKeyMarker", c.spell(p.after))
+	reply.add(p.truncated, "NextVersionIdMarker", nullVersion)
+	return p.send(reply, "Version", leaf("VersionId", nullVersion), leaf("IsLatest", "true"), owner)
+}
+
+func (c *call) listUploads() error {
+	if c.s3 == nil {
+		return c.answerHere(document("ListMultipartUploadsResult", leaf("Bucket", c.bucket), leaf("IsTruncated", "false")))
+	}
+	return c.relayListing("key-marker", c.askOnce)
+}
+
+// add gives e a child with that text, when that is called for.
+func (e *element) add(when bool, name, text string) {
+	if when {
+		e.Children = append(e.Children, leaf(name, text))
+	}
+}
+
+// document returns what every kind of listing begins with.
+func (p *page) document(name string) element {
+	reply := document(name, leaf("Name", p.bucket), leaf("Prefix", p.spell(p.prefix)), leaf("MaxKeys", strconv.Itoa(p.most)),
+		leaf("IsTruncated", strconv.FormatBool(p.truncated)))
+	reply.add(p.delimiter != "", "Delimiter", p.spell(p.delimiter))
+	reply.add(p.query.Get("encoding-type") != "", "EncodingType", "url")
+	return reply
+}
+
+// send completes reply. Each file is an element of that name, which also has those fields.
+func (p *page) send(reply element, name string, fields ...element) error {
+	for _, f := range p.files {
+		reply.Children = append(reply.Children, branch(name, append([]element{
+			leaf("Key", p.spell(f.Key)), leaf("LastModified", cmp.Or(f.ModTime.UTC().Truncate(time.Second), epoch).Format(listedTime)),
+			leaf("ETag", foreignETag(f)), leaf("Size", strconv.FormatInt(f.Size, 10)), leaf("StorageClass", "STANDARD"),
+		}, fields...)...))
+	}
+	for _, prefix := range p.prefixes {
+		reply.Children = append(reply.Children, branch("CommonPrefixes", leaf("Prefix", p.spell(prefix))))
+	}
+	return p.answerHere(reply)
 }
 
 // spell returns a key as the client has asked for keys.
@@ -82,125 +121,60 @@ func (c *call) spell(key string) string {
 	return s3x.EscapePath(key)
 }
 
-// A page is part of a listing that is made from the catalog, for an origin that is not S3.
-type page struct {
-	*call
-	prefix, delimiter string
-	after             string // the last key or common prefix that was given
-	room              int
-	truncated         bool
-	objects, prefixes []element
-}
-
-// walk adds what lies below dir, which is empty or ends in a slash, in the order of whole keys.
-func (p *page) walk(dir string) error {
-	l, err := p.shard.Tree().List(p.r.Context(), strings.TrimSuffix(dir, "/"))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	// The keys below "a" come after "a-b", so a directory waits for the names that extend its own.
-	var waiting []string
-	enter := func(before string) {
-		for n := len(waiting) - 1; n >= 0 && err == nil && (before == "" || waiting[n] < before); n-- {
-			waiting, err = waiting[:n], p.enter(waiting[n])
-		}
-	}
-	for i := p.start(l, dir); i < l.Len() && !p.truncated && err == nil; i++ {
-		e := l.At(i)
-		key := dir + e.Name
-		if !strings.HasPrefix(key, p.prefix) && key > p.prefix {
-			break
-		}
-		enter(key)
-		if e.File && err == nil {
-			if !e.Version.ChangeTime.IsZero() && p.shard.Source().IsCommitted(e.Version) { // as a read would show it
-				e.Version = workingset.Portable(e.Version)
-			}
-			p.add(key, &e.Version)
-		}
-		if e.Dir {
-			waiting = append(waiting, key+"/")
-		}
-	}
-	enter("")
-	return err
-}
-
-// start returns the first entry of dir that may have keys for the page.
-func (p *page) start(l *catalog.Listing, dir string) int {
-	from, within := strings.CutPrefix(max(p.after, p.prefix), dir)
-	if !within {
-		return 0
-	} else if cut := strings.IndexFunc(from, func(c rune) bool { return c <= '/' }); cut >= 0 {
-		from = from[:cut]
-	}
-	return sort.Search(l.Len(), func(i int) bool { return l.At(i).Name >= from })
-}
-
-func (p *page) enter(dir string) error {
-	switch {
-	case p.truncated || !strings.HasPrefix(dir, p.prefix) || (dir < p.after && !strings.HasPrefix(p.after, dir)):
-	case p.delimiter != "" && strings.Contains(dir[len(p.prefix):], p.delimiter):
-		p.add(dir, nil)
-	default:
-		return p.walk(dir)
+func (c *call) checkEncoding() error {
+	if encoding := c.query.Get("encoding-type"); encoding != "" && encoding != "url" {
+		return invalid("the only encoding-type is url")
 	}
 	return nil
 }
 
-// add gives a key, or the common prefix that it falls under. That of a directory always does.
-func (p *page) add(key string, version *remote.Object) {
-	rest, wanted := strings.CutPrefix(key, p.prefix)
-	if i := strings.Index(rest, p.delimiter); wanted && p.delimiter != "" && i >= 0 {
-		key, version = key[:len(p.prefix)+i+len(p.delimiter)], nil
-	}
-	switch {
-	case !wanted || key <= p.after || p.truncated:
-		return
-	case p.room == 0:
-		p.truncated = true
-		return
-	case version == nil:
-		p.prefixes = append(p.prefixes, branch("CommonPrefixes", leaf("Prefix", p.spell(key))))
-	default:
-		p.objects = append(p.objects, branch("Contents", leaf("Key", p.spell(key)),
-			leaf("LastModified", cmp.Or(version.ModTime.UTC().Truncate(time.Second), epoch).Format(listedTime)),
-			leaf("ETag", web.ETag(*version)), leaf("Size", strconv.FormatInt(version.Size, 10)), leaf("StorageClass", "STANDARD")))
-	}
-	p.room, p.after = p.room-1, key
+// A lister asks an S3 origin for a page. marker is the parameter that names the key to begin after.
+type lister func(req s3x.Request, marker string) (element, error)
+
+func (c *call) askOnce(req s3x.Request, _ string) (element, error) {
+	return c.exchange(c.r.Context(), req)
 }
 
-func (c *call) listUploads() error {
-	return c.relayListing("key-marker", func(query url.Values, _ string) (element, error) {
-		return c.exchange(c.r.Context(), s3x.Request{Method: http.MethodGet, Query: query, Header: http.Header{}})
-	})
-}
-
-// relayListing asks an S3 origin, which can list flat and from any key. marker is the parameter that names one.
-func (c *call) relayListing(marker string, ask func(query url.Values, marker string) (element, error)) error {
-	if err := errors.Join(c.needS3(), checkKey(c.query.Get("prefix"))); err != nil {
+// relayListing asks an S3 origin, which can list flat and from any key.
+func (c *call) relayListing(marker string, ask lister) error {
+	req, err := c.request()
+	if err := cmp.Or(err, c.checkEncoding(), checkKey(c.query.Get("prefix"))); err != nil {
 		return err
 	}
-	query := url.Values{"prefix": {c.s3.Prefix + c.query.Get("prefix")}, "encoding-type": {"url"}} // XML cannot carry every key
+	req.Query = url.Values{"prefix": {c.s3.Prefix + c.query.Get("prefix")}, "encoding-type": {"url"}} // XML cannot carry every key
 	for name := range c.query {
 		if value := c.query.Get(name); name == marker && value != "" {
-			query.Set(name, c.s3.Prefix+value)
-		} else if !query.Has(name) && name != "marker" && name != "start-after" {
-			query.Set(name, value)
+			req.Query.Set(name, c.s3.Prefix+value)
+		} else if !req.Query.Has(name) && name != "marker" && name != "start-after" {
+			req.Query.Set(name, value)
 		}
 	}
-	reply, err := ask(query, marker)
+	reply, err := ask(req, marker)
 	if err != nil {
 		return err
 	}
-	reply.Children = slices.DeleteFunc(reply.Children, func(e element) bool { // the marker of the origin's own folder
-		return e.XMLName.Local == "Contents" && c.s3.Prefix != "" && keyIn(&reply, e.field("Key")) == c.s3.Prefix
-	})
+	if c.dropOwnMarker(&reply) && reply.field("IsTruncated") == "true" {
+		// The marker has taken an entry's place, and clients go on from a page's last entry.
+		req.Query, req.Header = maps.Clone(req.Query), req.Header.Clone()
+		req.Query.Set(marker, c.s3.Prefix)
+		if after, err := ask(req, marker); err == nil { // a directory bucket cannot begin after a key
+			reply = after
+			reply.remove("StartAfter")
+		}
+	}
 	if err := c.localize(&reply); err != nil {
 		return err
 	}
-	sendXML(c, http.StatusOK, reply)
+	c.sendXML(http.StatusOK, reply)
 	return nil
+}
+
+// dropOwnMarker takes the marker of the origin's own folder out of a listing, and reports whether it was there.
+func (c *call) dropOwnMarker(reply *element) bool {
+	before := len(reply.Children)
+	encoding := element{Children: []element{leaf("EncodingType", reply.field("EncodingType"))}}
+	reply.Children = slices.DeleteFunc(reply.Children, func(e element) bool {
+		return c.s3.Prefix != "" && isEntry(e) && keyIn(&encoding, e.field("Key")) == c.s3.Prefix
+	})
+	return len(reply.Children) < before
 }

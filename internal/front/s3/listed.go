@@ -74,11 +74,11 @@ func (c *call) stalePage(key pageKey) (keptPage, bool) {
 	return p, p.xml != nil && versions.Trusted(o.StaleIfError(prefix), p.stamp.Time) && !o.WrittenSince(prefix, p.stamp)
 }
 
-// listAtOrigin returns a page of the bucket's objects. marker is the parameter that names the key to begin after.
-func (c *call) listAtOrigin(query url.Values, marker string) (element, error) {
-	o, key := c.shard.Source(), pageKey{c.bucket, query.Encode()}
+// listAtOrigin is the [lister] of a bucket's objects.
+func (c *call) listAtOrigin(req s3x.Request, marker string) (element, error) {
+	o, key := c.shard.Source(), pageKey{c.bucket, req.Query.Encode() + " " + url.Values(req.Header).Encode()}
 	if _, ok := c.stalePage(key); !ok {
-		return c.askForPage(c.r.Context(), origin.NewQuestion(), key, query, marker)
+		return c.askForPage(c.r.Context(), origin.NewQuestion(), key, req, marker)
 	}
 	// The request goes on if this client is given the kept page, so that its answer can end the outage.
 	question, answered := origin.NewQuestion(), make(chan struct{})
@@ -87,7 +87,7 @@ func (c *call) listAtOrigin(query url.Values, marker string) (element, error) {
 	own := *c
 	go func() {
 		defer close(answered)
-		reply, err = own.askForPage(context.WithoutCancel(c.r.Context()), question, key, query, marker)
+		reply, err = own.askForPage(context.WithoutCancel(c.r.Context()), question, key, req, marker)
 	}()
 	if o.Await(c.r.Context(), question, answered) != nil || (err != nil && !isAnswer(err)) {
 		if p, ok := c.stalePage(key); ok {
@@ -110,10 +110,10 @@ func isAnswer(err error) bool {
 }
 
 // askForPage relays a listing, and has the node take in what it shows before the client can ask for any of that.
-func (c *call) askForPage(ctx context.Context, q origin.Question, key pageKey, query url.Values, marker string) (element, error) {
+func (c *call) askForPage(ctx context.Context, q origin.Question, key pageKey, req s3x.Request, marker string) (element, error) {
 	o := c.shard.Source()
 	stamp := o.Now()
-	reply, err := c.exchange(ctx, s3x.Request{Method: http.MethodGet, Query: query, Header: http.Header{}})
+	reply, err := c.exchange(ctx, req)
 	if isAnswer(err) {
 		o.Attempted(q, stamp.Time, nil)
 		c.listings.keep(key, keptPage{stamp: stamp})
@@ -125,7 +125,7 @@ func (c *call) askForPage(ctx context.Context, q origin.Question, key pageKey, q
 	}
 	o.ObserveListing(c.listingOf(&reply, stamp, marker))
 	if o.StaleIfError(c.query.Get("prefix")) > policies.Immediately {
-		c.listings.keep(key, keptPage{marshal(reply), stamp})
+		c.listings.keep(key, keptPage{reply.appendTo(nil), stamp})
 	}
 	return reply, nil
 }

@@ -18,6 +18,7 @@ const (
 
 // An operation is a call that is on our list.
 type operation struct {
+	name   string
 	scope  scope
 	method string
 	// selector is the query parameter that names it, and optional are those that it may also have.
@@ -34,34 +35,37 @@ var (
 	}
 	versioned = []string{"versionId"}
 	reading   = slices.Concat(overrides, versioned, []string{"partNumber"})
-	listing   = []string{"prefix", "delimiter", "encoding-type"}
 )
 
 // operations are tried in order.
 var operations = []operation{
-	{onService, http.MethodGet, "", []string{"max-buckets", "prefix", "continuation-token", "bucket-region"}, front.Read, (*call).listBuckets},
+	{"ListBuckets", onService, http.MethodGet, "", []string{"max-buckets", "prefix", "continuation-token", "bucket-region"}, front.Read, (*call).listBuckets},
 
-	{onBucket, http.MethodHead, "", nil, front.Read, (*call).headBucket},
-	{onBucket, http.MethodPut, "", nil, front.Read, (*call).createBucket},
-	{onBucket, http.MethodGet, "location", nil, front.Read, (*call).bucketLocation},
-	{onBucket, http.MethodGet, "uploads", append([]string{"key-marker", "upload-id-marker", "max-uploads"}, listing...), front.Write, (*call).listUploads},
-	{onBucket, http.MethodGet, "", append([]string{"list-type", "max-keys", "marker", "continuation-token", "start-after", "fetch-owner"}, listing...), front.Read, (*call).listObjects},
-	{onBucket, http.MethodPost, "delete", nil, front.Write, (*call).deleteObjects},
+	{"HeadBucket", onBucket, http.MethodHead, "", nil, front.Read, (*call).headBucket},
+	{"CreateBucket", onBucket, http.MethodPut, "", nil, front.Read, (*call).createBucket},
+	{"GetBucketLocation", onBucket, http.MethodGet, "location", nil, front.Read, (*call).bucketLocation},
+	{"GetBucketVersioning", onBucket, http.MethodGet, "versioning", nil, front.Read, (*call).bucketVersioning},
+	{"ListMultipartUploads", onBucket, http.MethodGet, "uploads", listing("key-marker", "upload-id-marker", "max-uploads"), front.Write, (*call).listUploads},
+	{"ListObjectVersions", onBucket, http.MethodGet, "versions", listing("key-marker", "version-id-marker", "max-keys"), front.Read, (*call).listVersions},
+	{"ListObjects", onBucket, http.MethodGet, "", listing("list-type", "max-keys", "marker", "continuation-token", "start-after", "fetch-owner"), front.Read, (*call).listObjects},
+	{"DeleteObjects", onBucket, http.MethodPost, "delete", nil, front.Write, (*call).deleteObjects},
 
-	{onObject, http.MethodGet, "uploadId", []string{"max-parts", "part-number-marker"}, front.Write, (*call).relayPlainly},
-	{onObject, http.MethodGet, "tagging", versioned, front.Read, (*call).relayPlainly},
-	{onObject, http.MethodGet, "attributes", versioned, front.Read, (*call).relayPlainly},
-	{onObject, http.MethodGet, "", reading, front.Read, (*call).getObject},
-	{onObject, http.MethodHead, "", reading, front.Read, (*call).getObject},
-	{onObject, http.MethodPut, "uploadId", []string{"partNumber"}, front.Write, (*call).prepare},
-	{onObject, http.MethodPut, "tagging", versioned, front.Write, (*call).prepare},
-	{onObject, http.MethodPut, "", nil, front.Write, (*call).change},
-	{onObject, http.MethodPost, "uploads", nil, front.Write, (*call).prepare},
-	{onObject, http.MethodPost, "uploadId", nil, front.Write, (*call).change},
-	{onObject, http.MethodDelete, "uploadId", nil, front.Write, (*call).relayPlainly},
-	{onObject, http.MethodDelete, "tagging", versioned, front.Write, (*call).prepare},
-	{onObject, http.MethodDelete, "", versioned, front.Write, (*call).change},
+	{"ListParts", onObject, http.MethodGet, "uploadId", []string{"max-parts", "part-number-marker"}, front.Write, (*call).relayPlainly},
+	{"GetObjectTagging", onObject, http.MethodGet, "tagging", versioned, front.Read, (*call).getTagging},
+	{"GetObjectAttributes", onObject, http.MethodGet, "attributes", versioned, front.Read, (*call).relayPlainly},
+	{"GetObject", onObject, http.MethodGet, "", reading, front.Read, (*call).getObject},
+	{"HeadObject", onObject, http.MethodHead, "", reading, front.Read, (*call).getObject},
+	{"UploadPart", onObject, http.MethodPut, "uploadId", []string{"partNumber"}, front.Write, (*call).uploadPart},
+	{"PutObjectTagging", onObject, http.MethodPut, "tagging", versioned, front.Write, (*call).retag},
+	{"PutObject", onObject, http.MethodPut, "", nil, front.Write, (*call).putObject},
+	{"CreateMultipartUpload", onObject, http.MethodPost, "uploads", nil, front.Write, (*call).createUpload},
+	{"CompleteMultipartUpload", onObject, http.MethodPost, "uploadId", nil, front.Write, (*call).completeUpload},
+	{"AbortMultipartUpload", onObject, http.MethodDelete, "uploadId", nil, front.Write, (*call).abortUpload},
+	{"DeleteObjectTagging", onObject, http.MethodDelete, "tagging", versioned, front.Write, (*call).retag},
+	{"DeleteObject", onObject, http.MethodDelete, "", versioned, front.Write, (*call).deleteObject},
 }
+
+func listing(more ...string) []string { return append(more, "prefix", "delimiter", "encoding-type") }
 
 // operation returns the call's. A parameter that it does not know may name another, so it is refused.
 func (c *call) operation() (*operation, error) {

@@ -4,10 +4,12 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"os"
 	"slices"
@@ -15,6 +17,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
 )
@@ -48,6 +51,17 @@ func (w *watched) Close() error {
 	return w.ReadCloser.Close()
 }
 
+// A progressing reader tells of each read.
+type progressing struct {
+	io.Reader
+	progress func()
+}
+
+func (r progressing) Read(p []byte) (int, error) {
+	r.progress()
+	return r.Reader.Read(p)
+}
+
 // send makes one request. Clients retry, and only they can send a body again.
 // If the origin refuses, the error is a [refusal].
 func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error) {
@@ -58,8 +72,8 @@ func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error
 	ctx, cancel := context.WithCancelCause(ctx)
 	watchdog := time.AfterFunc(patience, func() { cancel(fmt.Errorf("origin was silent for %v: %w", patience, os.ErrDeadlineExceeded)) })
 	defer watchdog.Stop()
-	if up, ok := req.Body.(*upload); ok {
-		up.progress = func() { watchdog.Reset(patience) }
+	if req.Body != nil {
+		req.Body = progressing{req.Body, func() { watchdog.Reset(patience) }}
 	}
 	c.shard.Counters().Requests.Add(1)
 	resp, err := c.s3.Send(ctx, req)
@@ -78,7 +92,7 @@ func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error
 	if resp.StatusCode >= 500 {
 		c.shard.Counters().Errors.Add(1)
 	}
-	return nil, refusalOf(resp.StatusCode, data)
+	return nil, c.refusalOf(resp.StatusCode, resp.Header, data)
 }
 
 // A refusal is an error that the origin gave.
@@ -91,16 +105,19 @@ type refusal struct {
 
 func (r refusal) Unwrap() error { return r.error }
 
-func refusalOf(status int, body []byte) refusal {
-	var said errorReply
-	_ = xml.Unmarshal(body, &said) // that of a HEAD is empty
-	// These are about our credentials and addresses, and a client would try to mend its own.
-	ours := []string{"AuthorizationHeaderMalformed", "ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "NoSuchBucket", "RequestTimeTooSkewed", "SignatureDoesNotMatch"}
-	certain := status < 500 || said.Code == "SlowDown"
-	if status < 400 || slices.Contains(ours, said.Code) {
-		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, said.Code), status, certain}
+func (c *call) refusalOf(status int, header http.Header, body []byte) refusal {
+	said, _ := parseElement(body) // that of a HEAD is empty
+	code, message := said.field("Code"), said.field("Message")
+	certain := status < 500 || status == http.StatusNotImplemented || code == "SlowDown"
+	if status < 400 || slices.Contains(ourFaults, code) {
+		return refusal{s3x.Errorf(http.StatusInternalServerError, "InternalError", "the origin answered this server %d %s", status, code), status, certain}
 	}
-	return refusal{&s3x.Error{Status: status, Code: cmp.Or(said.Code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: said.Message}, status, certain}
+	said.remove("Code", "Message", "Resource", "RequestId", "HostId", "Region", "Endpoint")
+	if said.XMLName.Local != "Error" || c.localizeNames(&said) != nil {
+		said.Children = nil
+	}
+	err := &s3x.Error{Status: status, Code: cmp.Or(code, strings.ReplaceAll(http.StatusText(status), " ", "")), Message: message}
+	return refusal{withDetails(err, passedOn(header), said.Children...), status, certain}
 }
 
 // exchange is send for a reply that is XML.
@@ -110,10 +127,10 @@ func (c *call) exchange(ctx context.Context, req s3x.Request) (element, error) {
 		return element{}, err
 	}
 	defer resp.Body.Close()
-	return readReply(resp.Body)
+	return c.readReply(resp.Body)
 }
 
-func readReply(body io.Reader) (reply element, err error) {
+func (c *call) readReply(body io.Reader) (reply element, err error) {
 	data, err := readAll(body, maxReplyXML)
 	if err == nil {
 		reply, err = parseElement(data)
@@ -121,7 +138,7 @@ func readReply(body io.Reader) (reply element, err error) {
 	if err != nil {
 		return reply, fmt.Errorf("the origin's reply cannot be read: %s", err.Error())
 	} else if reply.XMLName.Local == "Error" { // a copy can fail after its status has gone
-		return reply, refusalOf(http.StatusInternalServerError, data)
+		return reply, c.refusalOf(http.StatusInternalServerError, nil, data)
 	}
 	return reply, nil
 }
@@ -131,7 +148,10 @@ func (c *call) request() (req s3x.Request, err error) {
 	if err := c.needS3(); err != nil {
 		return req, err
 	}
-	req = s3x.Request{Method: c.r.Method, Key: c.s3.Prefix + c.key, Query: c.query}
+	req = s3x.Request{Method: c.r.Method, Query: c.query}
+	if c.key != "" {
+		req.Key = c.s3.Prefix + c.key
+	}
 	req.Header, err = c.relayedHeader()
 	return req, err
 }
@@ -147,7 +167,7 @@ func (c *call) relayRead() error {
 		return err
 	}
 	defer resp.Body.Close()
-	c.takeHeader(resp)
+	maps.Copy(c.w.Header(), passedOn(resp.Header))
 	web.Inert(c.w.Header())
 	if resp.ContentLength >= 0 {
 		c.w.Header().Set("Content-Length", strconv.FormatInt(resp.ContentLength, 10))
@@ -156,6 +176,9 @@ func (c *call) relayRead() error {
 	n, err := io.Copy(body, resp.Body)
 	c.shard.Counters().DownloadedBytes.Add(n)
 	c.shard.Counters().BypassedBytes.Add(n)
+	if n > 0 {
+		fetch.NoteMiss(c.r.Context())
+	}
 	return body.End(c.r, c.node, &c.node.Traffic.S3, err)
 }
 
@@ -169,34 +192,45 @@ func (c *call) relayPlainly() error {
 	if err != nil {
 		return err
 	}
-	return c.answer(resp, func(error) {})
+	return c.answer(resp, func(outcome) {})
+}
+
+// An outcome is how a relayed call has ended.
+type outcome struct {
+	err error
+	// These are the origin's, after a success.
+	header http.Header
+	reply  element
 }
 
 // answer passes on a success, whose body is XML or nothing. It calls ended before the client can know the outcome.
-func (c *call) answer(resp *http.Response, ended func(error)) error {
+func (c *call) answer(resp *http.Response, ended func(outcome)) error {
 	defer resp.Body.Close()
-	c.takeHeader(resp)
+	maps.Copy(c.w.Header(), passedOn(resp.Header))
 	body := bufio.NewReader(resp.Body)
 	empty, begun := c.keepAlive(body)
 	var reply element
 	var err error
 	if !empty {
-		if reply, err = readReply(body); err == nil {
+		if reply, err = c.readReply(body); err == nil {
 			err = c.localize(&reply)
 		}
 	}
-	ended(err)
+	ended(outcome{err, resp.Header, reply})
 	switch {
 	case begun && err != nil:
-		_, _ = c.w.Write(marshal(c.errorReply(asError(err))))
+		_, _ = c.w.Write(c.errorReply(failureOf(err), rand.Text()).appendTo(nil))
 	case begun:
-		_, _ = c.w.Write(marshal(reply))
+		_, _ = c.w.Write(reply.appendTo(nil))
 	case err != nil:
 		return err
 	case empty:
+		if resp.StatusCode != http.StatusNoContent {
+			c.w.Header().Set("Content-Length", "0")
+		}
 		c.w.WriteHeader(resp.StatusCode)
 	default:
-		sendXML(c, resp.StatusCode, reply)
+		c.sendXML(resp.StatusCode, reply)
 	}
 	return nil
 }

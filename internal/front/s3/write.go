@@ -1,19 +1,16 @@
 package s3
 
 import (
-	"bytes"
-	"crypto/md5"
-	"encoding/base64"
+	"cmp"
 	"errors"
 	"net/http"
-	"net/url"
 	"path"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
-	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/s3x"
 	"github.com/tiercache/tiercache/remote"
@@ -25,7 +22,7 @@ func fileOf(key string) string { return path.Clean("/" + key)[1:] }
 // guard returns nil if key may be changed. No commit can then name it until the call ends.
 func (c *call) guard(key string) error {
 	file := fileOf(key)
-	if err := checkKey(key); err != nil {
+	if err := c.checkObject(key); err != nil {
 		return err
 	} else if file == "" {
 		return invalid("the key is empty")
@@ -40,143 +37,144 @@ func (c *call) guard(key string) error {
 	return nil
 }
 
-// changed has the next read or listing of keys ask the origin. outcome is that of the request that changed them.
-func (c *call) changed(outcome error, keys ...string) {
-	refused, _ := errors.AsType[refusal](outcome)
-	settled := outcome == nil || refused.certain || errors.Is(outcome, remote.ErrUnreachable)
+// changed has the next read or listing of keys ask the origin. err is that of the request that changed them.
+func (c *call) changed(err error, keys ...string) {
+	refused, _ := errors.AsType[refusal](err)
+	settled := err == nil || refused.certain || errors.Is(err, remote.ErrUnreachable) || errors.Is(err, s3x.ErrNotSent)
 	for i, key := range keys {
 		keys[i] = fileOf(key)
 	}
 	c.shard.Changed(keys, settled)
 }
 
-// change is for a call that makes, replaces or removes an object.
-func (c *call) change() error { return c.write(func(outcome error) { c.changed(outcome, c.key) }) }
-
-// prepare is for a write that leaves the object's bytes as they are.
-func (c *call) prepare() error { return c.write(func(error) {}) }
-
-func (c *call) write(ended func(error)) error {
+// write relays a call that changes something, and calls ended before the client can know the outcome.
+// tee, unless it is nil, is told the length of the body, and returns where a copy of that is to go.
+func (c *call) write(tee func(length int64) func([]byte), ended func(outcome)) error {
 	req, err := c.request()
 	if err != nil {
 		return err
-	} else if err := errors.Join(c.guard(c.key), c.relaySource(req.Header)); err != nil {
+	} else if err := c.guard(c.key); err != nil {
 		return err
 	}
 	// The checksums of a POST are the whole object's.
 	body, err := sigv4.NewBody(c.r, c.signature, c.r.Method == http.MethodPut)
+	isCopy := c.r.Header[copySource] != nil
 	switch {
 	case err != nil:
 		return err
 	case (c.r.Method == http.MethodPost || c.query.Has("tagging")) && body.Length > maxRequestXML:
 		return errTooMuchXML
-	case (c.r.Method == http.MethodDelete || req.Header["X-Amz-Copy-Source"] != nil) && body.Length > 0:
+	case (c.r.Method == http.MethodDelete || isCopy) && body.Length > 0:
 		return invalid("a delete or a copy has no body")
+	case isCopy && (c.r.Method != http.MethodPut || c.query.Has("tagging")):
+		return invalid("only an object or a part can be copied")
+	case isCopy:
+		return c.copy(req, ended)
 	}
-	up := c.newUpload(body, &req)
+	c.body = c.newRelayedBody(body, &req, tee)
 	resp, err := c.send(c.r.Context(), req)
-	if fault := up.end(); fault != nil && err != nil {
+	if fault := c.body.fault.Load(); fault != nil && err != nil {
 		return fault // the origin has not had all of it
 	} else if err != nil {
-		ended(err)
+		ended(outcome{err: err})
 		return err
 	}
 	return c.answer(resp, ended)
 }
 
-// relaySource checks the source of a copy, and names it as the origin does.
-func (c *call) relaySource(h http.Header) error {
-	source := c.r.Header.Get("X-Amz-Copy-Source")
-	if source == "" {
+// capture returns where a copy of the call's body is kept, or nil.
+func (c *call) capture() *upload.Capture {
+	if c.target.Shard == nil || c.r.Header[copySource] != nil || c.r.Header["X-Amz-Server-Side-Encryption-Customer-Algorithm"] != nil {
 		return nil
 	}
-	source, version, versioned := strings.Cut(source, "?versionId=")
-	source, err := url.QueryUnescape(source) // as in S3, a plus is a space
-	bucket, key, _ := strings.Cut(strings.TrimPrefix(source, "/"), "/")
-	if err != nil || bucket == "" || fileOf(key) == "" || strings.ContainsAny(version, "&?") {
-		return invalid("x-amz-copy-source must be BUCKET/KEY, escaped")
-	} else if err := errors.Join(c.authorize(bucket, front.Read), checkKey(key), c.checkScope(bucket, key)); err != nil {
-		return err
-	} else if bucket != c.bucket {
-		return unsupported("a copy must stay within its bucket")
-	}
-	source = s3x.EscapePath(c.s3.Name + "/" + c.s3.Prefix + key)
-	if versioned {
-		source += "?versionId=" + version
-	}
-	h.Set("X-Amz-Copy-Source", source)
-	return nil
+	return c.shard.Capture(c.target.Name, c.query.Get("uploadId"))
 }
 
-var errMalformedXML = s3x.Errorf(http.StatusBadRequest, "MalformedXML", "a Delete names from 1 to %d objects, in well-formed XML", maxKeys)
-
-func (c *call) deleteObjects() error {
-	req, err := c.request()
-	if err != nil {
-		return err
-	}
-	body, err := sigv4.NewBody(c.r, c.signature, true)
-	if err != nil {
-		return err
-	}
-	data, err := readAll(body, maxRequestXML)
-	if err != nil {
-		return err
-	}
-	asked, keys, refused, err := c.screenDelete(data)
-	if err != nil {
-		return err
-	}
-	reply := document("DeleteResult")
-	if keys != nil {
-		data = marshal(asked)
-		sum := md5.Sum(data)
-		req.Key, req.Body, req.Length = "", bytes.NewReader(data), int64(len(data))
-		req.Header = http.Header{"Content-Md5": {base64.StdEncoding.EncodeToString(sum[:])}, "Content-Type": {"application/xml"}}
-		reply, err = c.exchange(c.r.Context(), req)
-		c.changed(err, keys...)
-		if err == nil {
-			err = c.localize(&reply)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	reply.Children = append(reply.Children, refused...)
-	sendXML(c, http.StatusOK, reply)
-	return nil
+// writeBytes is write for a body that goes into capture as the part of that number.
+func (c *call) writeBytes(capture *upload.Capture, number int, ended func(outcome, remote.Part)) error {
+	var piece *upload.Piece
+	defer func() { piece.End(remote.Part{}) }()
+	return c.write(func(length int64) func([]byte) {
+		piece = capture.Begin(length)
+		return piece.Write
+	}, func(o outcome) {
+		receipt := remote.Part{Number: number, ETag: o.header.Get("ETag")}
+		piece.End(receipt)
+		ended(o, receipt)
+	})
 }
 
-// screenDelete returns the Delete to send, which is built anew so that the origin can
-// read no other keys in it than we have, and an Error for each object that is left out.
-func (c *call) screenDelete(data []byte) (relayed element, keys []string, refused []element, err error) {
-	const tagsPerObject = 16
-	if bytes.Count(data, []byte("<")) > tagsPerObject*maxKeys { // each takes far more memory than text
-		return relayed, nil, nil, errMalformedXML
+// keep has capture, which may be nil, taken into tier2 as the object that the call has made.
+func (c *call) keep(capture *upload.Capture, written upload.Written) {
+	if capture == nil {
+		return
 	}
-	asked, err := parseElement(data)
-	if err != nil || asked.XMLName.Local != "Delete" {
-		return relayed, nil, nil, errMalformedXML
+	held, err := c.node.Locate(c.bucket + "/" + c.key) // so that its shard outlasts the call
+	if err != nil {
+		capture.Discard()
+		return
 	}
-	relayed = document("Delete", leaf("Quiet", strconv.FormatBool(strings.EqualFold(asked.field("Quiet"), "true"))))
-	objects := slices.DeleteFunc(asked.Children, func(e element) bool { return e.XMLName.Local != "Object" })
-	if len(objects) == 0 || len(objects) > maxKeys {
-		return relayed, nil, nil, errMalformedXML
-	}
-	for _, object := range objects {
-		key := object.field("Key")
-		if err := c.guard(key); err != nil {
-			e := asError(err)
-			refused = append(refused, branch("Error", leaf("Key", key), leaf("Code", e.Code), leaf("Message", e.Message)))
-			continue
+	capture.Keep(written, held.Shard.Counters(), held.Done)
+}
+
+func (c *call) putObject() error {
+	capture := c.capture()
+	defer func() { capture.Discard() }()
+	return c.writeBytes(capture, 1, func(o outcome, receipt remote.Part) {
+		c.changed(o.err, c.key)
+		if o.err == nil {
+			c.keep(capture, upload.Written{Parts: []remote.Part{receipt}, ETag: receipt.ETag, VersionID: o.header.Get("X-Amz-Version-Id")})
+			capture = nil
 		}
-		kept := branch("Object", leaf("Key", c.s3.Prefix+key))
-		for _, name := range []string{"VersionId", "ETag", "LastModifiedTime", "Size"} {
-			if text := object.field(name); text != "" {
-				kept.Children = append(kept.Children, leaf(name, text))
-			}
+	})
+}
+
+func (c *call) createUpload() error { return c.write(nil, func(outcome) {}) }
+
+func (c *call) uploadPart() error {
+	number, _ := strconv.Atoi(c.query.Get("partNumber"))
+	return c.writeBytes(c.capture(), number, func(o outcome, _ remote.Part) {
+		if o.err != nil && failureOf(o.err).Code == "NoSuchUpload" {
+			c.takeCapture().Discard()
 		}
-		relayed.Children, keys = append(relayed.Children, kept), append(keys, key)
+	})
+}
+
+// takeCapture returns that of the multipart upload that the call ends, or nil.
+func (c *call) takeCapture() *upload.Capture {
+	if c.target.Shard == nil {
+		return nil
 	}
-	return relayed, keys, refused, nil
+	return c.shard.TakeCapture(c.target.Name, c.query.Get("uploadId"))
+}
+
+func (c *call) completeUpload() error {
+	var asked []byte
+	return c.write(func(int64) func([]byte) {
+		return func(data []byte) { asked = append(asked, data...) }
+	}, func(o outcome) {
+		c.changed(o.err, c.key)
+		if o.err != nil { // the client may try again
+			return
+		}
+		c.body.stop()
+		written := upload.Written{ETag: o.reply.field("ETag"), VersionID: o.header.Get("X-Amz-Version-Id")}
+		list, _ := parseElement(asked) // the origin has understood it
+		for _, part := range list.Children {
+			number, _ := strconv.Atoi(strings.TrimSpace(part.field("PartNumber")))
+			written.Parts = append(written.Parts, remote.Part{Number: number, ETag: part.field("ETag")})
+		}
+		slices.SortFunc(written.Parts, func(a, b remote.Part) int { return cmp.Compare(a.Number, b.Number) })
+		c.keep(c.takeCapture(), written)
+	})
+}
+
+func (c *call) abortUpload() error {
+	c.takeCapture().Discard()
+	return c.relayPlainly()
+}
+
+// retag leaves the object's bytes as they are, but a read counts its tags.
+func (c *call) retag() error {
+	return c.write(nil, func(outcome) { c.shard.Source().Outdate(fileOf(c.key)) })
 }

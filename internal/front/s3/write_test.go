@@ -1,12 +1,14 @@
 package s3_test
 
 import (
+	"bufio"
 	"encoding/base64"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -207,4 +209,39 @@ func TestARangeMayEndAtAnyNumber(t *testing.T) {
 		}
 	}
 	r.want(r.do("GET", "/bucket/f", "", "Range", "bytes=9223372036854775806-"), 416, "InvalidRange")
+}
+
+func TestARefusalDoesNotWaitForTheBody(t *testing.T) {
+	r := newRig(t, `server: {s3: {listen: "127.0.0.1:0"}, stall_timeout: never}`, behind(t, func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) {
+		w.Header().Set("Connection", "close")
+		w.WriteHeader(http.StatusPreconditionFailed)
+	}))
+	for bucket, want := range map[string]int{"none": 404, "bucket": 412} {
+		for _, expect := range []string{"", "Expect: 100-continue\r\n"} {
+			conn, err := net.Dial("tcp", strings.TrimPrefix(r.url, "http://"))
+			kit.Check(t, err)
+			defer conn.Close()
+			// Without Expect, the origin hears of the request along with its first bytes.
+			first := map[string]string{"": strings.Repeat("x", 10_000)}[expect]
+			fmt.Fprintf(conn, "PUT /%s/f HTTP/1.1\r\nHost: localhost\r\n%sContent-Length: 100000\r\n\r\n%s", bucket, expect, first)
+			replies := bufio.NewReader(conn)
+			resp, err := http.ReadResponse(replies, nil)
+			if err == nil && resp.StatusCode == http.StatusContinue {
+				resp, err = http.ReadResponse(replies, nil)
+			}
+			if err != nil || resp.StatusCode != want {
+				t.Errorf("in %s, with %q: %v, %v", bucket, expect, resp, err)
+			}
+		}
+	}
+}
+
+func TestAPageIsNotLostToTheFoldersOwnMarker(t *testing.T) {
+	r := newRig(t, keyed)
+	r.want(direct(t, r.origin).do("PUT", "/bucket/pre%20fix/", ""), 200, "")
+	r.want(r.do("PUT", "/bucket/a", ""), 200, "")
+	r.want(r.do("PUT", "/bucket/b", ""), 200, "")
+	for _, kind := range []string{"marker=", "list-type=2"} {
+		r.want(r.do("GET", "/bucket?max-keys=1&"+kind, ""), 200, "<Key>a</Key>")
+	}
 }

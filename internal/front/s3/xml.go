@@ -3,9 +3,14 @@ package s3
 import (
 	"bytes"
 	"encoding/xml"
+	"fmt"
 	"io"
 	"net/http"
+	"regexp"
+	"slices"
 	"strconv"
+	"strings"
+	"unicode/utf8"
 
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
@@ -20,8 +25,8 @@ const (
 
 var errTooMuchXML = s3x.Errorf(http.StatusBadRequest, "MaxMessageLengthExceeded", "the XML is too long")
 
-func sendXML[T any](c *call, status int, document T) {
-	body := append([]byte(xml.Header), marshal(document)...)
+func (c *call) sendXML(status int, document element) {
+	body := document.appendTo([]byte(xml.Header))
 	h := c.w.Header()
 	web.Inert(h)
 	h.Set("Content-Type", "application/xml")
@@ -30,11 +35,6 @@ func sendXML[T any](c *call, status int, document T) {
 	if c.r.Method != http.MethodHead {
 		_, _ = c.w.Write(body) // the client has gone
 	}
-}
-
-func marshal[T any](document T) []byte {
-	text, _ := xml.Marshal(document) // our types are all text
-	return text
 }
 
 // readAll is [io.ReadAll] with a limit.
@@ -49,22 +49,89 @@ func readAll(r io.Reader, limit int64) ([]byte, error) {
 // An element is any XML that has no mixed content. Attributes are dropped.
 type element struct {
 	XMLName xml.Name
-	// Namespace is the root's. In XMLName, it would have each child declare that it has none.
-	Namespace string    `xml:"xmlns,attr,omitempty"`
+	// Namespace is set for the root.
+	Namespace string    `xml:"-"`
 	Text      string    `xml:",chardata"`
 	Children  []element `xml:",any"`
 }
 
+// XML 1.0 cannot have most control characters, but a key can, and S3 writes them as references.
+// encoding/xml refuses to read those, and writes another character in their place. So
+// elements are written here, and such a character is read as its number between two shields.
+const shield = '\ufdd0'
+
+var (
+	unreadable = regexp.MustCompile(`&#x?[[:xdigit:]]+;|[\x01-\x08\x0b\x0c\x0e-\x1f\x{fdd0}\x{fffe}\x{ffff}]`)
+	shielded   = regexp.MustCompile(`\x{fdd0}\d+\x{fdd0}`)
+)
+
+func isOdd(c rune) bool { return c < ' ' || c == shield || c == 0xfffe || c == 0xffff }
+
+func addShields(found []byte) []byte {
+	c, _ := utf8.DecodeRune(found)
+	if c == '&' {
+		digits, base := strings.Trim(string(found), "&#;"), 10
+		if hex, ok := strings.CutPrefix(digits, "x"); ok {
+			digits, base = hex, 16
+		}
+		n, _ := strconv.ParseInt(digits, base, 32)
+		c = rune(n)
+	}
+	if !isOdd(c) || c == 0 {
+		return found
+	}
+	return fmt.Appendf(nil, "%c%d%[1]c", shield, c)
+}
+
+func removeShields(found string) string {
+	n, _ := strconv.Atoi(strings.Trim(found, string(shield)))
+	return string(rune(n))
+}
+
 func parseElement(data []byte) (e element, err error) {
+	if bytes.Contains(data, []byte("&#")) || bytes.ContainsFunc(data, func(c rune) bool { return isOdd(c) && c != '\n' }) {
+		data = unreadable.ReplaceAllFunc(data, addShields)
+	}
 	err = xml.Unmarshal(bytes.TrimSpace(data), &e)
 	e.edit(func(_ string, e *element) {
-		e.XMLName.Space, e.Namespace = "", ""
+		e.XMLName.Space = ""
 		if e.Children != nil {
 			e.Text = ""
+		} else if strings.ContainsRune(e.Text, shield) {
+			e.Text = shielded.ReplaceAllStringFunc(e.Text, removeShields)
 		}
 	})
 	e.Namespace = namespace
 	return e, err
+}
+
+// appendTo appends e as XML.
+func (e element) appendTo(out []byte) []byte {
+	out = append(append(out, '<'), e.XMLName.Local...)
+	if e.Namespace != "" {
+		out = append(out, ` xmlns="`+e.Namespace+`"`...)
+	}
+	out = append(out, '>')
+	for _, c := range e.Text {
+		if entity := entities[c]; entity != "" {
+			out = append(out, entity...)
+		} else if isOdd(c) {
+			out = fmt.Appendf(out, "&#x%x;", c)
+		} else {
+			out = utf8.AppendRune(out, c)
+		}
+	}
+	for _, child := range e.Children {
+		out = child.appendTo(out)
+	}
+	return append(append(append(out, "</"...), e.XMLName.Local...), '>')
+}
+
+var entities = map[rune]string{'<': "&lt;", '>': "&gt;", '&': "&amp;", '"': "&quot;"}
+
+// remove takes out the children that are called one of names.
+func (e *element) remove(names ...string) {
+	e.Children = slices.DeleteFunc(e.Children, func(child element) bool { return slices.Contains(names, child.XMLName.Local) })
 }
 
 // edit calls change for e and all below it, with the name of each one's parent.

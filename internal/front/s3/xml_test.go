@@ -14,9 +14,17 @@ func FuzzElement(f *testing.F) {
 			return all
 		}
 		if first, err := parseElement(data); err == nil {
-			if second, err := parseElement(marshal(first)); err == nil && !slices.Equal(texts(first), texts(second)) {
+			if second, err := parseElement(first.appendTo(nil)); err == nil && !slices.Equal(texts(first), texts(second)) {
 				t.Errorf("%q became %q", texts(first), texts(second))
 			}
 		}
 	})
+}
+
+func TestNoCharacterOfAKeyIsLost(t *testing.T) {
+	const key = "a\x01\r\n\t\ufdd01\ufdd0\uffff&#1;<é"
+	text := document("Key", leaf("Key", key)).appendTo(nil)
+	if e, err := parseElement(text); err != nil || e.field("Key") != key {
+		t.Errorf("%s is read as %q, %v", text, e.field("Key"), err)
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/web"
 )
 
 // needs returns the right that a request takes. What it does not know needs a token.
@@ -51,10 +52,7 @@ func (s *Server) refusal(r *http.Request, conn *front.Conn, set *front.Settings)
 	if need > front.Read && s.crossOrigin.Check(r) != nil {
 		return &refusal{http.StatusForbidden, "a web page may not make this request"}
 	}
-	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil, Conn: conn}
-	if scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
-		caller.Token = strings.TrimSpace(secret)
-	}
+	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil, Conn: conn, Token: web.BearerToken(r)}
 	switch no := set.Refuse(caller, need); {
 	case no == nil:
 		return nil

@@ -21,17 +21,23 @@ const (
 	maxRanges = 64
 )
 
+// Name implements [web.Protocol].
+func (*Server) Name() string { return "http" }
+
 // Quick implements [web.Protocol].
-func (s *Server) Quick(r *http.Request, conn *front.Conn, set *front.Settings) (path string, ok bool) {
-	path, ok = strings.CutPrefix(r.URL.Path, dataRoute)
-	return path, ok && checkQuery(r.URL.RawQuery) == nil && s.refusal(r, conn, set) == nil
+func (s *Server) Quick(r *http.Request, conn *front.Conn, set *front.Settings, record *front.Record) (ok bool) {
+	record.Path, ok = strings.CutPrefix(r.URL.Path, dataRoute)
+	return ok && checkQuery(r.URL.RawQuery) == nil && s.refusal(r, conn, set) == nil
 }
 
 // Guarded implements [web.Protocol].
 func (*Server) Guarded(set *front.Settings) bool { return set.HasTokens() }
 
+// ETag implements [web.Protocol].
+func (*Server) ETag(_ *engine.Shard, obj remote.Object) string { return web.ETag(obj) }
+
 // Describe implements [web.Protocol].
-func (*Server) Describe(h http.Header, obj remote.Object) { web.Describe(h, obj) }
+func (*Server) Describe(h http.Header, _ *engine.Shard, obj remote.Object) { web.Describe(h, obj) }
 
 // ShowsAge implements [web.Protocol].
 func (*Server) ShowsAge(int64) bool { return true }
@@ -107,7 +113,7 @@ func (s *Server) enter(w http.ResponseWriter, r *http.Request, claim front.Claim
 
 func open(r *http.Request, t front.Target) (web.Opened, error) {
 	if !onlyIfCached(r) {
-		return web.Open(r, t, web.Freshness(r), true)
+		return web.Open(r, t, web.Freshness(r, web.ETag), true)
 	}
 	known := t.Cached(web.CachedFor(r))
 	if known == nil {
@@ -115,7 +121,7 @@ func open(r *http.Request, t front.Target) (web.Opened, error) {
 	}
 	_ = known.Close()
 	// The bytes are here, but are served only if they are as current as any other reply's.
-	opened, err := web.Open(r, t, web.Freshness(r), false)
+	opened, err := web.Open(r, t, web.Freshness(r, web.ETag), false)
 	if versions.Definite(err) {
 		return opened, err
 	} else if err != nil || (opened.File != nil && !web.CoversRanges(r, opened.File)) {

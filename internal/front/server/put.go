@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/internal/front"
 )
 
@@ -31,7 +32,11 @@ func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 		return err
 	}
 	defer release()
-	file, err := t.Shard.Create(r.Context(), t.Name, true)
+	keep := upload.KeepNot
+	if *t.Shard.Source().Config().CacheWrites {
+		keep = upload.KeepIfRoom
+	}
+	file, err := t.Shard.Create(r.Context(), t.Name, keep)
 	if err != nil {
 		return err
 	}

@@ -41,7 +41,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !isData {
 		traffic = new(meter.Front) // a dashboard's polling is none
 	}
-	w = web.Attend(w, r, set, traffic)
+	x := web.Attend(w, r, set, s.Name(), traffic)
+	defer x.End()
+	w, r, x.Record.Path = x, x.Request, path
 	w.Header()["X-Content-Type-Options"] = nosniff
 	if len(r.URL.Path) > web.MaxPath {
 		http.Error(w, fmt.Sprintf("a path has at most %d bytes", web.MaxPath), http.StatusRequestURITooLong)

@@ -74,7 +74,7 @@ func (x *express) wait(ctx context.Context) error {
 }
 
 func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	q := &quickReply{site: x.site, conn: front.ConnOf(r.Context())}
+	q := newQuickReply(x.aborted, x.site, front.ConnOf(r.Context()))
 	if r.TLS != nil || !q.prepare(r) {
 		x.next.ServeHTTP(w, r)
 		return
@@ -114,7 +114,7 @@ func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
 	in := headReader{Reader: bufio.NewReader(conn)}
 	for {
-		if err := q.send(x.aborted); err != nil {
+		if err := q.send(); err != nil {
 			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others
 				x.next.ServeHTTP(&lastReply{conn: conn, header: http.Header{}}, r.WithContext(front.WithConn(x.aborted, q.conn)))
 			}

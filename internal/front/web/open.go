@@ -21,8 +21,8 @@ func Directive(r *http.Request, name string) (argument string, ok bool) {
 	return httpx.Directive(strings.Join(r.Header["Cache-Control"], ","), name)
 }
 
-// Freshness returns what r's no-cache, max-age and If-Match come to.
-func Freshness(r *http.Request) (fresh versions.Freshness) {
+// Freshness returns what r's no-cache, max-age and If-Match come to. etagOf gives the tag that r's front shows for a version.
+func Freshness(r *http.Request, etagOf func(remote.Object) string) (fresh versions.Freshness) {
 	_, noCache := Directive(r, "no-cache")
 	if r.Header["Cache-Control"] == nil {
 		_, noCache = httpx.Directive(r.Header.Get("Pragma"), "no-cache")
@@ -36,9 +36,9 @@ func Freshness(r *http.Request) (fresh versions.Freshness) {
 		}
 	}
 	// A client that downloads in ranges has seen the version, and names it in each.
-	if tag := r.Header.Get("If-Match"); tag != "" && r.Method == http.MethodGet && r.Header["Range"] != nil {
+	if tag := r.Header.Get("If-Match"); tag != "" && r.Method == http.MethodGet && (r.Header["Range"] != nil || strings.Contains(r.URL.RawQuery, "partNumber=")) {
 		fresh.Names = func(obj remote.Object) bool {
-			etag := ETag(obj)
+			etag := etagOf(obj)
 			return httpx.StrongETag(etag) && strings.Trim(etag, `"`) == strings.Trim(tag, `"`)
 		}
 	}
@@ -54,6 +54,8 @@ type Opened struct {
 	Age int64
 	// Confirmed is set if the origin was asked for it.
 	Confirmed bool
+	// ID is that of the table's entry.
+	ID uint64
 }
 
 // Close closes the file, if there is one.
@@ -75,12 +77,22 @@ func Open(r *http.Request, t front.Target, fresh versions.Freshness, download bo
 		return Opened{}, err
 	}
 	obj, err := front.Describe(r.Context(), f, download && r.Header["Range"] == nil && plain(r))
-	opened := Opened{f, obj, int64(f.Age() / time.Second), f.Confirmed()}
-	if err != nil || r.Method == http.MethodHead {
+	if err != nil {
+		_ = f.Close()
+		return Opened{}, err
+	}
+	return NewOpened(r, f, obj), nil
+}
+
+// NewOpened takes over f, which obj describes, for r.
+func NewOpened(r *http.Request, f *engine.File, obj remote.Object) Opened {
+	front.NoteSize(r.Context(), obj.Size)
+	opened := Opened{f, obj, int64(f.Age() / time.Second), f.Confirmed(), f.Handle().Entry().ID()}
+	if r.Method == http.MethodHead {
 		opened.Close()
 		opened.File = nil
 	}
-	return opened, err
+	return opened
 }
 
 // A Body holds a reply's status back until there is a first byte, so that an error can still take its place.

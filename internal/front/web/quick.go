@@ -21,7 +21,11 @@ import (
 // cached bytes. One serves a connection's requests in turn.
 type quickReply struct {
 	site
-	conn *front.Conn
+	// life bounds the fetching of bytes that leave the cache during a reply, and ctx is that for one request.
+	life, ctx context.Context
+	etagOf    func(remote.Object) string // for the files of target
+	conn      *front.Conn
+	record    front.Record
 
 	// These are set, and the first three held, from prepare until done.
 	claim  front.Claim
@@ -34,10 +38,17 @@ type quickReply struct {
 	pieces net.Buffers // over vector
 	// header is the part of head that describes obj, and date the line for second.
 	obj    remote.Object
+	shard  *engine.Shard
 	etag   string
 	header []byte
 	second int64
 	date   []byte
+}
+
+func newQuickReply(life context.Context, s site, conn *front.Conn) *quickReply {
+	q := &quickReply{site: s, life: life, conn: conn}
+	q.etagOf = func(obj remote.Object) string { return q.protocol.ETag(q.target.Shard, obj) }
+	return q
 }
 
 // withoutOrigin is done already, so a call that would need the origin fails
@@ -69,14 +80,18 @@ func (q *quickReply) prepare(r *http.Request) (ok bool) {
 	if !plain(r) {
 		return false
 	}
-	path, allowed := q.protocol.Quick(r, q.conn, q.node.Settings())
+	set := q.node.Settings()
+	q.ctx = q.record.Begin(q.life, set, q.protocol.Name(), q.conn)
+	describe(&q.record, r, set)
+	allowed := q.protocol.Quick(r, q.conn, set, &q.record)
+	path := q.record.Path
 	q.claim, q.file = front.NewClaim(q.conn, path, true), nil
 	if !allowed || !q.node.TryEnter(q.claim) {
 		return false
 	}
 	var err error
 	if q.target, err = q.node.Locate(path); err == nil {
-		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{Freshness: Freshness(r)})
+		q.file, err = q.target.Shard.Open(withoutOrigin, q.target.Name, engine.OpenOptions{Freshness: Freshness(r, q.etagOf)})
 	}
 	asked := r.Header.Get("Range")
 	if err == nil {
@@ -106,7 +121,9 @@ func (q *quickReply) done() {
 
 func (q *quickReply) compose(partial bool) {
 	h := q.head[:0]
+	q.record.Status = http.StatusOK
 	if partial {
+		q.record.Status = http.StatusPartialContent
 		h = strconv.AppendInt(append(h, "HTTP/1.1 206 Partial Content\r\nContent-Range: bytes "...), q.off, 10)
 		h = strconv.AppendInt(append(h, '-'), q.off+q.n-1, 10)
 		h = strconv.AppendInt(append(h, '/'), q.file.Size(), 10)
@@ -121,9 +138,10 @@ func (q *quickReply) compose(partial bool) {
 }
 
 func (q *quickReply) refresh(obj remote.Object) {
-	if obj != q.obj {
+	if obj != q.obj || q.shard != q.target.Shard {
+		q.shard = q.target.Shard
 		h := http.Header{}
-		q.protocol.Describe(h, obj)
+		q.protocol.Describe(h, q.shard, obj)
 		var lines bytes.Buffer
 		_ = h.Write(&lines)
 		q.obj, q.etag, q.header = obj, h.Get("ETag"), lines.Bytes()
@@ -133,10 +151,11 @@ func (q *quickReply) refresh(obj remote.Object) {
 	}
 }
 
-// send writes the reply. Bytes that have left the cache meanwhile are fetched, under ctx.
+// send writes the reply. Bytes that have left the cache meanwhile are fetched.
 // After an error the connection must end, so that no client takes a short body for a whole one.
-func (q *quickReply) send(ctx context.Context) error {
+func (q *quickReply) send() error {
 	defer q.done()
+	ctx := q.ctx
 	n, err := q.file.WriteRange(ctx, q, q.off, q.n)
 	if err == nil && len(q.head) > 0 {
 		_, err = q.Write(nil)
@@ -146,6 +165,9 @@ func (q *quickReply) send(ctx context.Context) error {
 	}
 	q.traffic.Requests.Add(1)
 	q.traffic.SentBytes.Add(n)
+	q.record.Bytes = n
+	front.NoteSize(ctx, q.file.Size())
+	q.record.End()
 	if err != nil && !front.ClientGone(err) && ctx.Err() == nil {
 		q.traffic.Errors.Add(1)
 		q.node.Logger.Warn("broke off a reply", "error", err)

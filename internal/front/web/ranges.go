@@ -31,15 +31,21 @@ func ParseRange(spec string, size int64) (off, n int64, ok bool) {
 	return off, max(min(end+1, size)-off, 0), ok
 }
 
-// oneRange returns the bytes that a Range header asks for, if they are one
-// range that the file can satisfy. No header stands for the whole file.
-func oneRange(header string, size int64) (off, n int64, ok bool) {
+// OneRange returns the bytes that a Range header asks for, if that is one range. n is
+// 0 if the file has none of them. No header stands for the whole file.
+func OneRange(header string, size int64) (off, n int64, ok bool) {
 	if header == "" {
 		return 0, size, true
 	}
 	spec, inBytes := strings.CutPrefix(header, "bytes=")
 	off, n, ok = ParseRange(spec, size)
-	return off, n, inBytes && ok && n > 0
+	return off, n, inBytes && ok
+}
+
+// oneRange is [OneRange] for a range that the file can satisfy.
+func oneRange(header string, size int64) (off, n int64, ok bool) {
+	off, n, ok = OneRange(header, size)
+	return off, n, ok && (n > 0 || header == "")
 }
 
 // firstRead returns the bytes that r will be sent first, as far as that can be told without the file.

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
@@ -16,13 +17,16 @@ import (
 
 // A Protocol is what the quick path needs to answer as a front's handler would.
 type Protocol interface {
-	// Quick returns the origin/key that r, which is a plain GET, is for. It reports false
-	// unless r asks for just that file's bytes, and may have them.
-	Quick(r *http.Request, conn *front.Conn, set *front.Settings) (path string, ok bool)
+	// Name returns what the access log calls the front.
+	Name() string
+	// Quick fills in the path, which is origin/key, of a plain GET, and what else the front logs of it.
+	// It reports false unless r asks for just that file's bytes, and may have them.
+	Quick(r *http.Request, conn *front.Conn, set *front.Settings, record *front.Record) bool
 	// Guarded reports whether a client needs a token or a key.
 	Guarded(set *front.Settings) bool
-	// Describe sets the headers of a file.
-	Describe(http.Header, remote.Object)
+	// ETag returns the tag of a file in shard, and Describe sets all of its headers.
+	ETag(shard *engine.Shard, obj remote.Object) string
+	Describe(h http.Header, shard *engine.Shard, obj remote.Object)
 	// ShowsAge reports whether a reply of that age, in seconds, has an Age header.
 	ShowsAge(seconds int64) bool
 }

@@ -3,6 +3,7 @@ package xroot
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"io"
 	"net"
 	"sync"
@@ -32,6 +33,9 @@ type conn struct {
 	// These are set before the first request is started.
 	secure bool
 	token  string
+	// takesURLs and takesAttn are what the login says of the client.
+	takesURLs, takesAttn bool
+	tls                  *tls.ConnectionState // nil without
 
 	inFlight chan struct{} // has a token for each request under way
 	requests sync.WaitGroup
@@ -59,7 +63,9 @@ func (s *Server) serve(socket *front.Conn) {
 	_ = socket.SetDeadline(time.Time{})
 	defer context.AfterFunc(s.draining, c.windDown)()
 	defer c.files.closeAll()
-	go c.beat()
+	if c.takesAttn {
+		go c.beat()
+	}
 	c.dispatch()
 	if s.draining.Err() == nil {
 		c.end() // the client has gone
@@ -180,17 +186,19 @@ var errnos = [...]xrootx.Errno{
 
 // turnAway refuses a request that has not been dispatched, and so not counted.
 func (c *conn) turnAway(r xrootx.Request, err error) {
-	c.node.Traffic.Xroot.Requests.Add(1)
-	c.refuse(r, err)
+	req := &request{conn: c, Request: r, set: c.node.Settings()}
+	req.run(func() error { return err })
 }
 
-func (c *conn) refuse(r xrootx.Request, err error) {
-	if c.ctx.Err() != nil {
-		return
-	}
+func (r *request) refuse(err error) {
+	c := r.conn
 	e, ours := err.(*xrootx.Error) //nolint:errorlint // one that is wrapped is an origin's
 	if !ours {
 		e = &xrootx.Error{Errno: errnos[front.Classify(err)], Text: err.Error()}
+	}
+	r.record.Status = int(e.Errno)
+	if c.ctx.Err() != nil {
+		return
 	}
 	if e.Errno == xrootx.IOError || e.Errno == xrootx.Overloaded {
 		c.node.Traffic.Xroot.Errors.Add(1)

@@ -98,6 +98,7 @@ func (r *request) close() error {
 	if f == nil {
 		return errNotOpen
 	}
+	r.record.Path = f.Handle().Entry().Name().String()
 	f.users.Wait()
 	_ = f.Close()
 	r.windDown()
@@ -117,13 +118,17 @@ func (r *request) open() error {
 		return err
 	}
 	defer t.Done()
-	if url := r.node.Shed(ctx, t, r.claim, true); url != "" {
-		return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
+	if r.takesURLs {
+		if url := r.node.Shed(ctx, t, r.claim, true); url != "" {
+			r.record.Status = int(xrootx.Redirect)
+			return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
+		}
 	}
 	opened, err := t.OpenValidated(ctx, fresh)
 	if err != nil {
 		return r.orDirectory(path, err)
 	}
+	r.record.Size = new(opened.Size())
 	f := &file{File: opened, info: fileInfo(path, opened.Handle().Entry().Object())}
 	h, err := r.files.add(f)
 	if err != nil {

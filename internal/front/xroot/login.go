@@ -45,6 +45,7 @@ func (c *conn) greet() error {
 			c.turnAway(r, xrootx.Errorf(xrootx.TLSRequired, "this server needs TLS"))
 			err = c.standWatch(r)
 		case r.Code == xrootx.Login:
+			c.takesURLs, c.takesAttn = r.Params[13]&xrootx.TakesURLs != 0, r.Params[14]&xrootx.TakesAttn != 0
 			reply := make([]byte, xrootx.SessionSize)
 			_, _ = rand.Read(reply)
 			if c.node.Settings().HasTokens() {
@@ -109,5 +110,7 @@ func (c *conn) negotiate(r xrootx.Request) error {
 	}
 	secure := tls.Server(c.socket, cfg)
 	c.secure, c.out.conn, c.in = true, secure, bufio.NewReader(secure)
-	return secure.HandshakeContext(c.ctx)
+	err := secure.HandshakeContext(c.ctx)
+	c.tls = new(secure.ConnectionState())
+	return err
 }

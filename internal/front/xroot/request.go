@@ -1,6 +1,11 @@
 package xroot
 
 import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/xrootx"
@@ -10,8 +15,10 @@ import (
 type request struct {
 	*conn
 	xrootx.Request
-	set   *front.Settings
-	claim front.Claim
+	set    *front.Settings
+	claim  front.Claim
+	record front.Record
+	ctx    context.Context // the connection's, with the record
 	// borrowed has the open files that it names.
 	borrowed map[xrootx.Handle]*file
 }
@@ -32,9 +39,35 @@ var errReadOnly = xrootx.Errorf(xrootx.ReadOnly, "this server is read-only")
 
 func (r *request) serve() {
 	defer r.returnFiles()
+	r.run(r.handle)
+}
+
+// run counts and logs r, which handle answers.
+func (r *request) run(handle func() error) {
 	r.node.Traffic.Xroot.Requests.Add(1)
-	if err := r.handle(); err != nil {
-		r.refuse(r.Request, err)
+	r.ctx = r.record.Begin(r.conn.ctx, r.set, "xroot", r.socket)
+	if r.record.On() {
+		r.describeForLog()
+		defer r.record.End()
+	}
+	if err := handle(); err != nil {
+		r.refuse(err)
+	}
+}
+
+func (r *request) describeForLog() {
+	r.record.Op, r.record.Reads = r.Code.String(), r.Code == xrootx.Read || r.Code == xrootx.ReadV
+	r.record.Identify(r.set, r.token, r.tls)
+	for _, f := range r.borrowed {
+		r.record.Path = f.Handle().Entry().Name().String()
+	}
+	if e := r.Params.Extent(); r.Code == xrootx.Read {
+		r.record.Range = fmt.Sprintf("bytes=%d-%d", e.Offset, e.Offset+e.Length-1)
+	}
+	if handlers[r.Code] != nil && !r.record.Reads && len(r.Data) > 0 { // the data of others may be a token, or a file's
+		asked, _, _ := strings.Cut(xrootx.Text(r.Data), "?")
+		path, _ := r.resolve(asked)
+		r.record.Path = cmp.Or(path, asked)
 	}
 }
 
@@ -72,6 +105,7 @@ func (r *request) handle() error {
 	r.claim = front.NewClaim(r.socket, path, hit)
 	if !r.node.Enter(r.ctx, r.claim) {
 		r.node.Traffic.Xroot.Errors.Add(1)
+		r.record.Status = int(xrootx.Wait)
 		return r.send(r.Stream, xrootx.Wait, xrootx.Numbered(1, "too many requests at once"))
 	}
 	defer r.node.Leave(r.claim)
@@ -111,6 +145,7 @@ func (r *request) aim() (path string, hit bool) {
 func (r *request) reply(body []byte) error { return r.part(body, true) }
 
 func (r *request) part(body []byte, last bool) error {
+	r.record.Bytes += int64(len(body))
 	if last {
 		return r.send(r.Stream, xrootx.OK, body)
 	}

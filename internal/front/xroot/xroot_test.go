@@ -57,15 +57,15 @@ func logIn(t testing.TB, url string) client {
 
 func (c client) send(r xrootx.Request) { _, _ = c.Write(r.Append(nil)) }
 
-// receive returns the next frame that is part of an answer.
-func (c client) receive() (f xrootx.Frame, body []byte) {
-	for f.Status = xrootx.Attn; f.Status == xrootx.Attn; {
-		var err error
-		f, err = xrootx.ReadFrame(c)
-		kit.Check(c, err)
-		body = make([]byte, f.Length)
-		_, err = io.ReadFull(c, body)
-		kit.Check(c, err)
+// receive returns the next frame.
+func (c client) receive() (xrootx.Frame, []byte) {
+	f, err := xrootx.ReadFrame(c)
+	kit.Check(c, err)
+	body := make([]byte, f.Length)
+	_, err = io.ReadFull(c, body)
+	kit.Check(c, err)
+	if f.Status == xrootx.Attn {
+		c.Fatalf("a client whose login takes no messages is sent %q", body)
 	}
 	return f, body
 }
@@ -318,4 +318,13 @@ func FuzzRequests(f *testing.F) {
 		_ = c.Conn.(*net.TCPConn).CloseWrite()
 		_, _ = io.Copy(io.Discard, c)
 	})
+}
+
+func TestAClientIsSentOnlyWhatItsLoginTakes(t *testing.T) {
+	node := fronttest.Open(t, plain+"\nadmission: {frozen: true}", map[string]policies.Origin{"o": {URL: "root://" + kit.FreeAddress(t), Redirect: true, RetryFor: policies.Immediately}})
+	c := logIn(t, node.Start(t, xroot.New(node.Node).Listen))
+	c.send(openF)
+	if f, _ := c.receive(); f.Status != xrootx.Failed {
+		t.Errorf("a client that takes no URL gets the status %d", f.Status)
+	}
 }

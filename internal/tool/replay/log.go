@@ -45,10 +45,11 @@ var (
 
 // ReadLog parses a log, and returns its opens in order of time. A line is a
 // time, a name and a size, apart by spaces, commas, semicolons or tabs. A header
-// may put the columns in another order, among others.
+// may put the columns in another order, among others. The daemon's access log is read too.
 func ReadLog(r io.Reader) ([]Open, error) {
-	p := logParser{columns: [3]int{0, 1, 2}}
+	p := logParser{columns: [3]int{0, 1, 2}, ranged: map[[2]string]time.Time{}}
 	lines := bufio.NewScanner(input.NewTextReader(r))
+	lines.Buffer(nil, 1<<20)
 	n := 1
 	for ; lines.Scan(); n++ {
 		line := strings.TrimSpace(lines.Text())
@@ -79,9 +80,14 @@ type logParser struct {
 	width     int  // how many columns the header has
 
 	first, last time.Time
+	// ranged has when each client of an access log last read a range of each file.
+	ranged map[[2]string]time.Time
 }
 
 func (p *logParser) parse(line string) error {
+	if line[0] == '{' {
+		return p.parseAccess(line)
+	}
 	if separator, ok := strings.CutPrefix(line, "sep="); ok && len(separator) == 1 && p.opens == nil {
 		return nil // a spreadsheet's hint
 	}

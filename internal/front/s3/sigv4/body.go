@@ -2,16 +2,11 @@ package sigv4
 
 import (
 	"bufio"
-	"crypto/md5"
-	"crypto/sha1"
 	"crypto/sha256"
-	"crypto/sha512"
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"hash"
-	"hash/crc32"
-	"hash/crc64"
 	"io"
 	"net/http"
 	"strconv"
@@ -19,20 +14,6 @@ import (
 
 	"github.com/tiercache/tiercache/internal/s3x"
 )
-
-var nvme = crc64.MakeTable(0x9a6c9329ac4bc9b5)
-
-// checksums has the fields that carry one, in base64.
-var checksums = map[string]func() hash.Hash{
-	"Content-Md5":              md5.New,
-	"X-Amz-Checksum-Crc32":     func() hash.Hash { return crc32.NewIEEE() },
-	"X-Amz-Checksum-Crc32c":    func() hash.Hash { return crc32.New(crc32.MakeTable(crc32.Castagnoli)) },
-	"X-Amz-Checksum-Crc64nvme": func() hash.Hash { return crc64.New(nvme) },
-	"X-Amz-Checksum-Md5":       md5.New,
-	"X-Amz-Checksum-Sha1":      sha1.New,
-	"X-Amz-Checksum-Sha256":    sha256.New,
-	"X-Amz-Checksum-Sha512":    sha512.New,
-}
 
 // A Body is the data of a request, out of any chunks. Its last byte is withheld until every signature
 // and checksum has passed, so a server to which it is streamed never has all of a bad one.
