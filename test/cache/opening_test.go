@@ -145,6 +145,10 @@ func TestAFileThatIsMadeForEachRequestOpensEveryTime(t *testing.T) {
 	run(t, "origins: {o: {revalidate: 0s}}", func(r *rig) {
 		var made atomic.Int32
 		r.origin.SetFault(func(w http.ResponseWriter, req *http.Request, _ http.HandlerFunc) {
+			if req.Method != http.MethodGet {
+				w.WriteHeader(http.StatusMethodNotAllowed)
+				return
+			}
 			http.ServeContent(w, req, "", time.Time{}, strings.NewReader(strings.Repeat("x", int(made.Add(1)))))
 		})
 		for _, want := range []string{"x", "xx", "xxx"} {

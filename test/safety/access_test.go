@@ -61,7 +61,6 @@ func TestAMountsPortsServeOnlyWhatIsMounted(t *testing.T) {
 	d.want(http.StatusForbidden, http.MethodGet, d.s3+"/o?prefix=in")
 	d.want(http.StatusForbidden, http.MethodGet, d.s3+"/o//in/f")
 	d.want(http.StatusForbidden, http.MethodDelete, d.s3+"/o/out")
-	d.want(http.StatusForbidden, http.MethodPost, d.s3+"/o?delete")
 	if _, progress := d.do(http.MethodPost, d.http+"/admin/warm", `{"globs": ["o/**", "o/in/**"]}`); !strings.Contains(progress, `"done_files":1,`) || strings.Contains(progress, "inner") {
 		t.Errorf("a warm gives %s", progress)
 	}

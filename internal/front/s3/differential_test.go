@@ -200,7 +200,8 @@ func (w *twin) read(key, target string) {
 	if etag := w.pick(`"other"`, w.etags[key], w.etags[key]); etag != "" && w.IntN(3) == 0 {
 		header = []string{w.pick("If-Match", "If-None-Match"), etag}
 	}
-	switch target += "?" + w.version(key); w.IntN(8) {
+	target += "?" + w.version(key)
+	switch w.IntN(8) {
 	case 0:
 		target += "&response-content-disposition=inline"
 	case 1:
