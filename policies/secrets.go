@@ -39,8 +39,10 @@ func (s Secret) Load() (string, error) {
 		return string(s), nil
 	}
 	text, where, err := source.read()
-	if err == nil && (text == "" || strings.ContainsFunc(text, unicode.IsControl)) {
-		return "", fmt.Errorf("%s must be set, and hold one line of text", where)
+	if err == nil && text == "" {
+		return "", fmt.Errorf("%s is empty, or is not set", where)
+	} else if err == nil && strings.ContainsFunc(text, unicode.IsControl) {
+		return "", fmt.Errorf("%s must hold one line of text", where)
 	}
 	return text, err
 }

@@ -25,6 +25,9 @@ type Line struct {
 	// Path is origin/key, or a route that begins with a slash.
 	Path  string `json:"path,omitempty"`
 	Range string `json:"range,omitempty"`
+	// Source is the origin/key that a copy reads, and Keys are those of a batch delete that were passed on.
+	Source string   `json:"source,omitempty"`
+	Keys   []string `json:"keys,omitempty"`
 	// Status is that of HTTP. For xroot and the mount it is 0, or the number of the error.
 	Status   int   `json:"status"`
 	Bytes    int64 `json:"bytes"`

@@ -39,11 +39,11 @@ func (f *File) confirm(ctx context.Context, optional bool) error {
 // Confirmed reports whether the origin vouched for f's version during the open.
 func (f *File) Confirmed() bool { return f.confirmed }
 
-// Age returns how long ago the origin last vouched for f's version. That of a commit's file is 0.
+// Age returns how long ago the origin last vouched for f's version. It is 0 for a version that cannot change: one that a commit or an id names.
 func (f *File) Age() time.Duration {
 	e := f.h.Entry()
 	status := e.Status()
-	if status.Committed {
+	if status.Committed || f.byID {
 		return 0
 	}
 	age := httpx.Age(e.Object().Header)

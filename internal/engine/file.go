@@ -21,6 +21,7 @@ type File struct {
 	shard *Shard
 	// confirmed is set if the origin vouched for the version during the open.
 	confirmed bool
+	byID      bool
 
 	mu  sync.Mutex // held for the whole of a Read, Seek or WriteTo
 	pos int64

@@ -69,5 +69,7 @@ func (s *Shard) OpenByID(ctx context.Context, name, id string, fresh versions.Fr
 	if err != nil {
 		return nil, version, pathError("open", name, err)
 	}
-	return s.newFile(h, name, false), version, nil
+	f := s.newFile(h, name, false)
+	f.byID = true
+	return f, version, nil
 }

@@ -2,6 +2,7 @@ package s3store
 
 import (
 	"cmp"
+	"context"
 	"crypto/hmac"
 	"crypto/sha256"
 	"fmt"
@@ -94,7 +95,10 @@ func toGoogle(req *http.Request) (refusal string) {
 
 // headAtGoogle describes the object that write is for.
 func (s *sender) headAtGoogle(write *http.Request) (*http.Response, error) {
-	req, err := http.NewRequestWithContext(accepting(write.Context(), "gzip"), http.MethodHead, write.URL.String(), nil)
+	ctx, cancel := context.WithCancel(context.Background()) // the write's trace would take this connection for its own
+	defer cancel()
+	defer context.AfterFunc(write.Context(), cancel)()
+	req, err := http.NewRequestWithContext(accepting(ctx, "gzip"), http.MethodHead, write.URL.String(), nil)
 	if err != nil {
 		return nil, err
 	}

@@ -122,9 +122,18 @@ func (c *Capture) Begin(length int64) *Piece {
 	if c == nil {
 		return nil
 	}
+	p := c.begin(length)
+	if p == nil && c.spoilt.Load() { // its room is given back now, since the upload may go on for long
+		c.Discard()
+	}
+	return p
+}
+
+func (c *Capture) begin(length int64) *Piece {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.size+length > c.u.Room()/captureShare {
+	c.used = time.Now()
+	if length > c.u.Room()/captureShare-c.size {
 		c.spoilt.Store(true)
 	}
 	if c.ended || c.spoilt.Load() {
@@ -135,7 +144,7 @@ func (c *Capture) Begin(length int64) *Piece {
 		return nil
 	}
 	p := &Piece{c: c, extent: extent{c.size, length}, left: length, full: make(chan []byte, min(length/bufferSize+1, maxBuffers))}
-	c.size, c.used = c.size+(length+tiers.ChunkSize-1)/tiers.ChunkSize*tiers.ChunkSize, time.Now()
+	c.size += (length + tiers.ChunkSize - 1) / tiers.ChunkSize * tiers.ChunkSize
 	c.pieces.Go(func() {
 		defer leave()
 		defer context.AfterFunc(ctx, func() { p.End(remote.Part{}) })()
@@ -241,8 +250,13 @@ func (c *Capture) Discard() {
 // end lets no more pieces begin. In the background it waits for those that have, calls use, frees the copy, and calls done.
 func (c *Capture) end(use func(context.Context), done func()) {
 	c.mu.Lock()
+	ended := c.ended
 	c.ended = true
 	c.mu.Unlock()
+	if ended {
+		done()
+		return
+	}
 	free := func() {
 		if c.file != nil {
 			_ = c.file.Close()

@@ -37,7 +37,7 @@ func (o *Origin) OpenByID(ctx context.Context, req Request, id string, look Look
 		stale := v
 		var err error
 		v, err = o.confirmNamed(ctx, req, id, look)
-		mayBeStale := req.MaxAge == 0 && stale.entry != nil && Trusted(o.StaleIfError(req.Key), stale.confirmed)
+		mayBeStale := req.MaxAge == 0 && !stale.confirmed.IsZero() && Trusted(o.StaleIfError(req.Key), stale.confirmed)
 		if err != nil && !Definite(err) && mayBeStale {
 			req.Counters.StaleAnswers.Add(1)
 			v, err = stale, nil

@@ -2,6 +2,7 @@ package s3
 
 import (
 	"cmp"
+	"fmt"
 	"net"
 	"net/http"
 	"net/url"
@@ -128,7 +129,11 @@ func (c *call) checkObject(key string) error {
 
 // checkPrefix returns nil if the caller may list all that begins with prefix.
 func (c *call) checkPrefix(prefix string) error {
-	return c.checkPath(c.bucket+"/"+prefix, (*front.Key).Covers)
+	err := c.checkPath(c.bucket+"/"+prefix, (*front.Key).Covers)
+	if err != nil && c.checkPath(c.bucket+"/"+prefix+"/", (*front.Key).Covers) == nil {
+		return denied(fmt.Sprintf("the prefix %q also covers keys that may not be listed; list %q", prefix, prefix+"/"))
+	}
+	return err
 }
 
 // checkPath holds origin/key to the node's scope, and then to the caller's paths.

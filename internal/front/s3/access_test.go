@@ -32,6 +32,9 @@ func TestKeysHaveTheirRightsAndOrigins(t *testing.T) {
 	r.want(reader.do("PUT", "/bucket/f", "x"), 403, "AccessDenied")
 	r.want(reader.do("DELETE", "/bucket/f", ""), 403, "AccessDenied")
 	r.want(other.do("GET", "/bucket/f", ""), 403, "AccessDenied")
+	if got := other.do("GET", "//bucket/f", ""); got.body == "bytes" {
+		t.Error("a second slash lets a key read another bucket")
+	}
 	r.want(other.do("GET", "/bucket?list-type=2", ""), 403, "AccessDenied")
 	r.want(other.do("PUT", "/other/f", "", "X-Amz-Copy-Source", "/bucket/f"), 403, "AccessDenied")
 	if buckets := other.do("GET", "/", "").body; strings.Count(buckets, "<Name>") != 1 {

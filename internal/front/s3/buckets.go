@@ -50,7 +50,9 @@ func (c *call) checkOwner() error {
 		return err
 	}
 	resp, err := c.send(c.r.Context(), s3x.Request{Method: http.MethodHead, Header: http.Header{expectedOwner: expected}})
-	if err != nil {
+	if isAnswer(err) && failureOf(err).Status == http.StatusForbidden { // a HEAD has no body to give the code
+		return denied("the bucket has another owner")
+	} else if err != nil {
 		return err
 	}
 	return resp.Body.Close()

@@ -15,7 +15,9 @@ import (
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3/sigv4"
 	"github.com/tiercache/tiercache/internal/front/web"
+	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // source returns a GET of what the call copies, with the conditions on that. The caller ends it.
@@ -55,6 +57,7 @@ func (c *call) copy(req s3x.Request, ended func(outcome)) error {
 		return err
 	}
 	defer from.end()
+	c.record.Source = from.bucket + "/" + from.key
 	if err := from.locate(front.Read); err != nil {
 		return err
 	} else if from.s3 == nil || from.s3.Account != c.s3.Account {
@@ -75,12 +78,10 @@ func (c *call) copy(req s3x.Request, ended func(outcome)) error {
 
 // copyThrough reads the source through the cache, and sends it as the body of req.
 func (c *call) copyThrough(from *call, req s3x.Request, ended func(outcome)) error {
-	if err := from.checkRead(); errors.Is(err, errAskOrigin) {
-		return unsupported("a copy between two stores cannot take a customer's key, an odd range or name, or the version null")
-	} else if err := cmp.Or(err, from.checkOwner()); err != nil {
+	if err := cmp.Or(c.checkDirectives(), from.checkSource(), from.checkOwner()); err != nil {
 		return err
 	}
-	opened, err := from.open(from.freshness())
+	opened, err := from.openSource()
 	if errors.Is(err, errAskOrigin) {
 		return s3x.Errorf(http.StatusNotFound, "NoSuchVersion", "the source has no such version that can be copied")
 	} else if err != nil {
@@ -95,7 +96,7 @@ func (c *call) copyThrough(from *call, req s3x.Request, ended func(outcome)) err
 	off, n, err := from.copiedRange(opened.Object.Size, c.query.Has("uploadId"))
 	if err != nil {
 		return err
-	} else if err := c.describeCopy(from, described, req.Header); err != nil {
+	} else if err := cmp.Or(c.describeCopy(from, described, req.Header), c.chooseChecksum(from, req.Header)); err != nil {
 		return err
 	}
 	body, filled := fill(c.r.Context(), opened, off, n)
@@ -112,6 +113,77 @@ func (c *call) copyThrough(from *call, req s3x.Request, ended func(outcome)) err
 	c.shard.Counters().UploadedBytes.Add(n)
 	ended(outcome{header: resp.Header})
 	c.answerCopy(resp.Header, opened.Object.VersionID)
+	return nil
+}
+
+func (c *call) checkDirectives() error {
+	for _, name := range []string{"X-Amz-Metadata-Directive", "X-Amz-Tagging-Directive"} {
+		if value := c.r.Header.Get(name); value != "" && value != "COPY" && value != "REPLACE" {
+			return invalid("%s must be COPY or REPLACE", strings.ToLower(name))
+		}
+	}
+	return nil
+}
+
+// checkSource returns nil if the call's object can be read for a copy to another store.
+func (c *call) checkSource() error {
+	_, _, oneRange := web.OneRange(c.r.Header.Get("Range"), 1)
+	switch {
+	case !oneRange:
+		return invalid("x-amz-copy-source-range must be bytes=FIRST-LAST")
+	case c.hasEncryption():
+		return unsupported("a copy between two stores cannot read a source that is encrypted with a customer's key")
+	case c.s3 != nil && c.query.Get("versionId") == nullVersion:
+		return unsupported("a copy between two stores cannot read the version null")
+	case c.s3 != nil && c.target.Shard == nil && remote.CheckKey(strings.TrimSuffix(c.key, "/")) != nil:
+		return unsupported(`a copy between two stores cannot read a key that has an empty or "." element`)
+	case c.s3 != nil:
+		return nil
+	}
+	return c.checkRead()
+}
+
+// openSource is open for a copy. The cache has no file for a folder's marker, so an S3 origin is asked about that.
+func (c *call) openSource() (web.Opened, error) {
+	if c.s3 == nil || c.target.Shard != nil {
+		return c.open(c.freshness())
+	}
+	resp, err := c.head(c.r.Context(), question{versionID: c.query.Get("versionId")})
+	switch {
+	case isAnswer(err) && failureOf(err).Status == http.StatusNotFound:
+		return web.Opened{}, errNoSuchKey
+	case err != nil:
+		return web.Opened{}, err
+	case resp.ContentLength != 0:
+		return web.Opened{}, unsupported("a copy between two stores cannot read the data of a key that ends in a slash")
+	}
+	return web.Opened{Object: httpx.Describe(c.key, resp), Confirmed: true}, nil
+}
+
+// chooseChecksum names in h the checksum that the origin would have taken: that of a part's upload, or that of the source.
+func (c *call) chooseChecksum(from *call, h http.Header) error {
+	const field = "X-Amz-Checksum-Algorithm"
+	switch {
+	case c.query.Has("uploadId"):
+		query := url.Values{"uploadId": c.query["uploadId"], "max-parts": {"1"}}
+		upload, err := c.exchange(c.r.Context(), s3x.Request{Method: http.MethodGet, Key: c.s3.Prefix + c.key, Query: query, Header: http.Header{}})
+		if err != nil && !isAnswer(err) { // one who may not list parts may still add one
+			return err
+		}
+		if algorithm := upload.field("ChecksumAlgorithm"); algorithm != "" && algorithm != "null" {
+			h.Set(field, algorithm)
+		}
+	case from.s3 != nil && h.Get(field) == "":
+		resp, err := from.head(c.r.Context(), question{versionID: from.query.Get("versionId"), checksums: true})
+		if err != nil {
+			return err
+		}
+		for name := range resp.Header {
+			if algorithm, ok := strings.CutPrefix(name, "X-Amz-Checksum-"); ok && algorithm != "Type" {
+				h.Set(field, strings.ToUpper(algorithm))
+			}
+		}
+	}
 	return nil
 }
 
@@ -152,7 +224,7 @@ func (c *call) copiedRange(size int64, isPart bool) (off, n int64, err error) {
 // describeCopy turns the header of a copy into that of a write. described is the source's.
 func (c *call) describeCopy(from *call, described, h http.Header) error {
 	replaces := func(directive string) bool {
-		return c.query.Has("uploadId") || strings.EqualFold(h.Get(directive), "REPLACE")
+		return c.query.Has("uploadId") || h.Get(directive) == "REPLACE"
 	}
 	if !replaces("X-Amz-Metadata-Directive") {
 		maps.DeleteFunc(h, func(name string, _ []string) bool { return metadataFields.has(name) })
@@ -203,7 +275,9 @@ func (c *call) answerCopy(written http.Header, sourceID string) {
 	for name, values := range passedOn(written) {
 		if kind, ok := strings.CutPrefix(name, "X-Amz-Checksum-"); ok && kind != "Type" {
 			reply.add(true, "Checksum"+strings.ToUpper(kind), values[0])
-		} else if strings.HasPrefix(name, "X-Amz-") && !ok {
+		} else if ok {
+			reply.add(!c.query.Has("uploadId"), "ChecksumType", values[0])
+		} else if strings.HasPrefix(name, "X-Amz-") {
 			c.w.Header()[name] = values
 		}
 	}

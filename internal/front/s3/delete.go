@@ -37,6 +37,7 @@ func (c *call) deleteObjects() error {
 	if err != nil {
 		return err
 	}
+	c.record.Keys = keys
 	reply := document("DeleteResult")
 	if keys != nil {
 		data = asked.appendTo(nil)

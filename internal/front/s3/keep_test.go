@@ -4,13 +4,16 @@ import (
 	"crypto/md5"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote"
 )
 
 const mib = 1 << 20
@@ -159,6 +162,24 @@ func TestACopyBetweenTwoStores(t *testing.T) {
 	r.want(r.do("PUT", upload+"&partNumber=1", "", "X-Amz-Copy-Source", "far/f", "X-Amz-Copy-Source-Range", "bytes=5-9"), 200, fmt.Sprintf("%x", md5.Sum([]byte(data[5:10]))))
 }
 
+func TestACopyBetweenTwoStoresIsLikeOneWithinAStore(t *testing.T) {
+	far := kit.StartS3(t, false)
+	direct(t, far).do("PUT", "/bucket/f", "data")
+	direct(t, far).do("PUT", "/bucket/folder/", "")
+	r := newRig(t, keyed+fmt.Sprintf("\norigins: {other: {}, far: {url: 's3://bucket', endpoint: %q}}", far.Endpoint))
+	r.want(r.do("PUT", "/far/summed", "", "X-Amz-Copy-Source", "far/f", "X-Amz-Checksum-Algorithm", "SHA256"), 200, "")
+	r.want(r.do("PUT", "/bucket/f", "", "X-Amz-Copy-Source", "far/summed"), 200, "<ChecksumSHA256>")
+	r.want(r.do("PUT", "/bucket/f", "", "X-Amz-Copy-Source", "far/f", "X-Amz-Metadata-Directive", "BAD"), 400, "InvalidArgument")
+	r.want(r.do("PUT", "/bucket/folder/", "", "X-Amz-Copy-Source", "far/folder/"), 200, "CopyObjectResult")
+	r.want(r.do("PUT", "/bucket/folder/", "", "X-Amz-Copy-Source", "far/none/"), 404, "NoSuchKey")
+	r.want(r.do("GET", "/bucket?list-type=2&prefix=..", ""), 200, "ListBucketResult")
+
+	begun := r.do("POST", "/bucket/part?uploads", "", "X-Amz-Checksum-Algorithm", "SHA256")
+	part := "/bucket/part?partNumber=1&uploadId=" + regexp.MustCompile(`<UploadId>(.*?)<`).FindStringSubmatch(begun.body)[1]
+	r.want(r.do("PUT", part, "", "X-Amz-Copy-Source", "far/f", "X-Amz-Copy-Source-Range", "0-2"), 400, "InvalidArgument")
+	r.want(r.do("PUT", part, "", "X-Amz-Copy-Source", "far/f"), 200, "<ChecksumSHA256>")
+}
+
 func TestAMissingKeySaysThatItIsADeleteMarker(t *testing.T) {
 	r := newRig(t, keyed)
 	enableVersioning(direct(t, r.origin))
@@ -168,5 +189,20 @@ func TestAMissingKeySaysThatItIsADeleteMarker(t *testing.T) {
 		if got := r.do("GET", "/bucket/f", ""); got.code() != "NoSuchKey" || got.header.Get("X-Amz-Delete-Marker") != "true" {
 			t.Errorf("got %v", got)
 		}
+	}
+}
+
+func TestPartsOfAbsurdLengthsDoNotStopTheNode(t *testing.T) {
+	r := newRig(t, keyed)
+	shard, err := r.node.Engine.Shard("bucket", "")
+	kit.Check(t, err)
+	capture := shard.Capture("f", "upload")
+	for _, length := range []int64{1, math.MaxInt64 - 32767, math.MaxInt64 - 32767, 1} {
+		piece := capture.Begin(length)
+		if piece != nil && length > 1 {
+			t.Fatalf("a part of %d bytes is being kept", length)
+		}
+		piece.Write([]byte("x"))
+		piece.End(remote.Part{})
 	}
 }

@@ -138,7 +138,7 @@ func (c *call) askOnce(req s3x.Request, _ string) (element, error) {
 // relayListing asks an S3 origin, which can list flat and from any key.
 func (c *call) relayListing(marker string, ask lister) error {
 	req, err := c.request()
-	if err := cmp.Or(err, c.checkEncoding(), checkKey(c.query.Get("prefix"))); err != nil {
+	if err := cmp.Or(err, c.checkEncoding(), checkKey(c.query.Get("prefix")+"x")); err != nil { // its last element is only the beginning of one
 		return err
 	}
 	req.Query = url.Values{"prefix": {c.s3.Prefix + c.query.Get("prefix")}, "encoding-type": {"url"}} // XML cannot carry every key

@@ -132,7 +132,8 @@ func (c *call) locate(need front.Right) (err error) {
 	shard := c.target.Shard
 	if shard == nil {
 		if shard, err = c.node.Engine.Shard(c.bucket, ""); err != nil && front.Classify(err) != front.Unavailable {
-			return s3x.Errorf(http.StatusNotFound, "NoSuchBucket", "no origin is called %q; a bucket in the host name needs server.s3.domain", c.bucket)
+			return s3x.Errorf(http.StatusNotFound, "NoSuchBucket",
+				"a bucket is one of the configured origins, and none is called %q; for bucket names in the host name, set server.s3.domain", c.bucket)
 		} else if err != nil {
 			return err
 		}
@@ -162,7 +163,7 @@ func (*Server) Name() string { return "s3" }
 // Quick implements [web.Protocol].
 func (s *Server) Quick(r *http.Request, conn *front.Conn, set *front.Settings, record *front.Record) bool {
 	c := call{Server: s, r: r, set: set, conn: conn, record: record}
-	if c.authenticate() != nil || c.authorize(c.bucket, front.Read) != nil || c.checkObject(c.key) != nil {
+	if c.authenticate() != nil || c.bucket == "" || c.authorize(c.bucket, front.Read) != nil || c.checkObject(c.key) != nil {
 		return false
 	}
 	for name := range c.query {
