@@ -146,7 +146,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	en.catalog = catalog.New(catalog.Options{Table: en.table, Edit: en.keeper.Edit, Reserved: commit.Reserved, Logger: log}, listings)
 	en.versions = versions.New(versions.Options{Table: en.table, Fetcher: en.fetcher, Admission: en.admission, Listings: en.catalog, Logger: log})
 	en.uploader = upload.New(upload.Options{
-		Table: en.table, Admission: en.admission, Journal: en.keeper, Origin: en.origin, Known: en.lifecycle.Known,
+		Table: en.table, Admission: en.admission, Journal: en.keeper, Counters: &en.roster.Node, Origin: en.origin, Known: en.lifecycle.Known,
 		Room: en.unpinnedCapacity, MakeIdleRoom: en.lifecycle.MakeIdleRoom, Logger: log,
 	}, summary.Uploads)
 	en.commits = &commit.Node{

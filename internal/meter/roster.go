@@ -14,6 +14,9 @@ const maxSeries = 100
 // A Roster is the counters of a node's shards. What a shard has counted stays in
 // the node's totals after it has left. The zero value is ready for use.
 type Roster struct {
+	// Node counts what is done for no shard.
+	Node Counters
+
 	mu sync.Mutex
 	// A shard stays in the group that it joined, so that no series ever falls.
 	named, other group
@@ -71,7 +74,7 @@ func (r *Roster) groups() (named, other group) {
 // Sum returns the node's totals.
 func (r *Roster) Sum() stats.Stats {
 	named, other := r.groups()
-	return Sum(append(named.all(), other.all()...)...)
+	return Sum(slices.Concat(named.all(), other.all(), []*Counters{&r.Node})...)
 }
 
 // PinnedBytes returns the part of tier2 that is pinned.
@@ -108,7 +111,7 @@ func (c *Counters) totals() []*atomic.Int64 {
 		&c.Misses.count, &c.Misses.bytes, &c.Requests, &c.Retries, &c.Hedges, &c.Errors,
 		&c.DownloadedBytes, &c.UploadedBytes, &c.BypassedBytes, &c.RefetchedBytes, &c.Latency.nanos, &c.Healed, &c.Redirects,
 		&c.PrefetchedBytes, &c.PrefetchUsedBytes, &c.PrefetchWastedBytes, &c.ChecksumFailures, &c.OriginMismatches, &c.Unverified, &c.DiskErrors,
-		&c.CatalogHits, &c.CatalogMisses,
+		&c.CatalogHits, &c.CatalogMisses, &c.Confirmations.Count, &c.Confirmations.Changes, &c.Confirmations.Nanos, &c.StaleAnswers,
 	}
 	for i := range c.Latency.counts {
 		all = append(all, &c.Latency.counts[i])

@@ -62,7 +62,9 @@ func (o *Origin) DeleteVersion(ctx context.Context, version remote.Object, count
 			if err == nil && !SameUpload(now, version) {
 				return remote.ErrChanged
 			}
-			counters.Requests.Add(1)
+			if err == nil {
+				counters.CountCall(ctx) // the delete that follows
+			}
 			return err
 		}
 		if err := look(); err != nil {
@@ -73,6 +75,7 @@ func (o *Origin) DeleteVersion(ctx context.Context, version remote.Object, count
 			if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, remote.ErrChanged) {
 				return err
 			}
+			counters.CountCall(ctx)
 			if err := look(); err != nil { // some stores refuse any condition
 				return err
 			}

@@ -51,7 +51,7 @@ type Reply struct {
 
 func (o *Origin) newReply(parent context.Context, counters *meter.Counters) *Reply {
 	r := &Reply{origin: o, counters: counters, parent: parent, timeout: time.Duration(o.Config().Timeout)}
-	r.ctx, r.cancel = context.WithCancelCause(parent)
+	r.ctx, r.cancel = context.WithCancelCause(counters.WatchRequests(parent))
 	return r
 }
 

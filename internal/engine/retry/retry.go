@@ -123,8 +123,7 @@ func Sleep(ctx context.Context, d time.Duration) error {
 func Do(ctx context.Context, cfg *policies.Origin, counters *meter.Counters, attempt func(context.Context) error) error {
 	timeout := time.Duration(cfg.Timeout)
 	for b := Start(cfg, counters); ; {
-		counters.Requests.Add(1)
-		actx, cancel := context.WithTimeout(ctx, timeout)
+		actx, cancel := context.WithTimeout(counters.CountCall(ctx), timeout)
 		err := attempt(actx)
 		if err != nil && actx.Err() != nil {
 			err = Stalled(timeout)

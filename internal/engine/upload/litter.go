@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
 )
@@ -20,7 +21,8 @@ const (
 // litter is a multipart upload that is yet to be aborted.
 type litter struct {
 	workingset.Upload
-	aborted time.Time // when it first was
+	counters *meter.Counters
+	aborted  time.Time // when it first was
 }
 
 // discard aborts a multipart upload, and leaves it to Sweep if that is not the end of it.
@@ -30,7 +32,7 @@ func (u *Uploader) discard(ctx context.Context, l litter) {
 	var err error
 	if o := u.Origin(l.Origin); o != nil {
 		if store, ok := o.Store().(remote.Multipart); ok {
-			err = store.AbortUpload(ctx, l.Key, l.ID)
+			err = store.AbortUpload(l.counters.CountCall(ctx), l.Key, l.ID)
 		}
 	}
 	switch {

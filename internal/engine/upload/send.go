@@ -28,9 +28,8 @@ func (up *upload) send(ctx context.Context, body *io.SectionReader, size int64, 
 		if body != nil {
 			watchedBody = io.NewSectionReader(w, 0, body.Size())
 		}
-		up.Counters.Requests.Add(1)
 		began := time.Now()
-		err := attempt(actx, watchedBody)
+		err := attempt(up.Counters.CountCall(actx), watchedBody)
 		if err != nil && actx.Err() != nil {
 			err = context.Cause(actx)
 		}

@@ -136,7 +136,7 @@ func (up *upload) begin(ctx context.Context, store remote.Multipart) (string, er
 	}
 	err := up.Origin.Do(ctx, up.Counters, func(ctx context.Context) (err error) {
 		if unsure { // an attempt that failed may have begun one
-			_ = store.AbortUpload(ctx, up.Key, "")
+			_ = store.AbortUpload(up.Counters.CountCall(ctx), up.Key, "")
 		}
 		unsure = true
 		up.record.ID, err = store.BeginUpload(up.creating(ctx), up.Key)
@@ -172,7 +172,7 @@ func (up *upload) complete(ctx context.Context, store remote.Multipart) (remote.
 	switch {
 	case err != nil:
 	case up.mayHaveLanded: // it may have been an earlier upload that made the object
-		up.u.discard(context.WithoutCancel(ctx), litter{Upload: *up.record})
+		up.u.discard(context.WithoutCancel(ctx), litter{Upload: *up.record, counters: up.Counters})
 	default:
 		up.journal(false)
 	}
@@ -241,7 +241,7 @@ func (up *upload) abort() {
 	cancel()
 	up.stopEarly(now)
 	if up.record != nil {
-		up.u.discard(context.Background(), litter{Upload: *up.record})
+		up.u.discard(context.Background(), litter{Upload: *up.record, counters: up.Counters})
 		up.record = nil
 	}
 	for _, p := range up.parts {

@@ -34,6 +34,8 @@ type Options struct {
 	Table     *tiers.Table
 	Admission *admission.Controller
 	Journal   Journal
+	// Counters takes the requests that are made for no shard.
+	Counters *meter.Counters
 	// Origin returns the origin of that name, or nil.
 	Origin func(name string) *versions.Origin
 	// Known is told of each file that has been uploaded and is to be kept.
@@ -89,7 +91,7 @@ func New(opts Options, left []workingset.Upload) *Uploader {
 	u.captures.multipart, u.captures.keeping = map[captureName]*Capture{}, map[*Capture]chan struct{}{}
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
-		u.mu.litter = append(u.mu.litter, litter{Upload: record})
+		u.mu.litter = append(u.mu.litter, litter{Upload: record, counters: opts.Counters})
 	}
 	return u
 }

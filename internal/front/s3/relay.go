@@ -75,8 +75,7 @@ func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error
 	if req.Body != nil {
 		req.Body = progressing{req.Body, func() { watchdog.Reset(patience) }}
 	}
-	c.shard.Counters().Requests.Add(1)
-	resp, err := c.s3.Send(ctx, req)
+	resp, err := c.s3.Send(c.shard.Counters().CountCall(ctx), req)
 	if err != nil {
 		err = cmp.Or(context.Cause(ctx), err)
 		c.shard.Counters().Errors.Add(1)
