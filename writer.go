@@ -27,7 +27,7 @@ func keepLocal(opts []WriteOption) upload.Keep {
 	if o.noLocalCopy {
 		return upload.KeepNot
 	}
-	return upload.KeepAlways
+	return upload.KeepIfRoom
 }
 
 // A Writer is a new file, staged on local disk. Nobody else sees it until
@@ -95,8 +95,8 @@ func (w *Writer) Seek(offset int64, whence int) (int64, error) {
 	return pos, nil
 }
 
-// Close returns once the origin has the file, which is then in tier2 if it
-// fits. If Close fails, the data is kept: it can be read but not changed, and
+// Close returns once the origin has the file, which is then in tier2 if that
+// evicts nothing that is in use. If Close fails, the data is kept: it can be read but not changed, and
 // Close can be called again, until Abort or the closing of the shard or cache.
 func (w *Writer) Close() error { return w.CloseContext(context.Background()) }
 

@@ -2,11 +2,14 @@ package lifecycle
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/paged"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -102,7 +105,7 @@ func (m policy) Admit(c tiers.Candidate) bool {
 	// Copying what is read only once would be a quarter of the work of a cold stream. A stream of small reads needs it all the same.
 	passingBy := c.Far && (c.Occasion == tiers.Stored || c.Bytes >= tiers.ChunkSize)
 	switch {
-	case c.Scan || passingBy || c.Occasion == tiers.Warmed:
+	case c.Scan || passingBy || c.Occasion == tiers.Warmed || m.barred(c.Block):
 		return false
 	case c.Occasion == tiers.Viewed:
 		// A view that is not in tier1 is a copy, so a large one costs as much as its promotion. A small one earns its place by reads.
@@ -110,6 +113,14 @@ func (m policy) Admit(c tiers.Candidate) bool {
 		return 4*c.Bytes >= min(room.BlockSize, c.Block.Entry().Object().Size) || room.Used+room.BlockSize <= room.Capacity
 	}
 	return m.earned(c.Block, int(c.Bytes))
+}
+
+func barsTier1(r policies.Rule) bool { return r.Tier1 != nil && !*r.Tier1 }
+
+// barred reports whether a rule keeps b out of tier1.
+func (m *Manager) barred(b tiers.Block) bool {
+	cfg, e := m.opts.Admission.Config(), b.Entry()
+	return e != nil && slices.ContainsFunc(cfg.Rules, barsTier1) && admission.Treat(cfg, e.Name().String()).NoTier1
 }
 
 // earned reports whether b should enter tier1, now that n bytes of it are to be read from tier2, or

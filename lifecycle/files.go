@@ -15,14 +15,15 @@ import (
 // A file is what the rules come to for an entry that has blocks in tier2. There is
 // one for each cached file, so it is kept small.
 type file struct {
-	entry       *tiers.Entry
-	hash        uint32
-	blocks      int32
-	cached      seconds // when its first block came
-	aging       int32   // its index in Manager.aging, or -1
-	latest      activity
-	quota       uint16
-	pin, mirror bool
+	entry                *tiers.Entry
+	hash                 uint32
+	blocks               int32
+	cached               seconds // when its first block came
+	aging                int32   // its index in Manager.aging, or -1
+	latest               activity
+	quota                uint16
+	pin, mirror, noTier1 bool
+	ttl                  seconds // in tier2; negative if the tier's own applies
 }
 
 // fileOfLocked returns nil if e has no ranked block.
@@ -66,6 +67,10 @@ func (m *Manager) classifyLocked(f *file) {
 	name := f.entry.Name()
 	t := admission.Treat(m.mu.config, name.String())
 	f.quota, f.pin, f.mirror = uint16(t.Quota), t.Pin || m.mu.pins[name], t.Mirror
+	f.noTier1, f.ttl = t.NoTier1, -1
+	if t.TTL != 0 {
+		f.ttl = toSeconds(t.TTL)
+	}
 	if _, configured := m.mu.config.Origins[name.Origin]; !configured {
 		f.pin, f.mirror = false, false // nobody can read it, or unpin it
 	}

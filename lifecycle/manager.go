@@ -5,7 +5,6 @@ import (
 	"context"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -58,8 +57,6 @@ type Manager struct {
 	mirror    mirror
 	tierNodes [2]*tierNodes // guarded by mu
 	door      doorkeeper
-	// busyUntil is the second before which no search for an idle block is made again.
-	busyUntil atomic.Int32
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -219,7 +216,7 @@ func (m *Manager) catchUpLocked() seconds {
 		save = r.read(slot, counts, now)
 		if slot1 := m.mu.tier1.slot(b); slot1 != 0 {
 			m.mu.tier1.read(slot1, counts, now)
-		} else if counts {
+		} else if counts && !f.noTier1 {
 			m.mu.risers.Add(b, struct{}{})
 		}
 		return save, r.at(slot).uses > 0

@@ -93,6 +93,7 @@ func (m *Manager) mirrorPass() {
 		return
 	}
 	room := cfg.Tier2.High.Of(m.table.Space(tiers.Tier2).Capacity) - m.KeptBytes()
+	quotaRoom := map[int]int64{}
 	var short int64
 	var downloads errgroup.Group
 	downloads.SetLimit(mirrorWorkers)
@@ -101,12 +102,16 @@ func (m *Manager) mirrorPass() {
 			continue
 		}
 		missing := e.Status().Missing
-		if missing > room {
+		quota := admission.Treat(cfg, e.Name().String()).Quota
+		if _, known := quotaRoom[quota]; !known {
+			quotaRoom[quota] = m.KeepableBytes(e.Name())
+		}
+		if missing > min(room, quotaRoom[quota]) {
 			short += missing
 			m.mirror.want(e)
 			continue
 		}
-		room -= missing
+		room, quotaRoom[quota] = room-missing, quotaRoom[quota]-missing
 		downloads.Go(func() error {
 			err := m.opts.Download(m.ctx, e)
 			if err != nil {

@@ -12,6 +12,13 @@ type policy struct{ *Manager }
 
 // Enter implements [tiers.Policy].
 func (m policy) Enter(b tiers.Block, tier tiers.Tier, how tiers.Arrival) {
+	if quota, limited := m.enter(b, tier, how); limited {
+		m.holdToLimit(quota)
+	}
+}
+
+// enter ranks b. It returns b's quota, and whether that is now over its limit.
+func (m policy) enter(b tiers.Block, tier tiers.Tier, how tiers.Arrival) (quota int, limited bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := m.catchUpLocked()
@@ -29,7 +36,12 @@ func (m policy) Enter(b tiers.Block, tier tiers.Tier, how tiers.Arrival) {
 		m.mu.risers.Remove(b)
 	}
 	r := m.rankingLocked(b, tier)
-	r.add(b, m.laneLocked(f, b, r), how.Uses, now)
+	l := m.laneLocked(f, b, r)
+	if how.Written && l == ordered {
+		l = written
+	}
+	r.add(b, l, how.Uses, now)
+	return int(f.quota), tier == tiers.Tier2 && m.overLimitLocked(int(f.quota), 0) > 0
 }
 
 // Leave implements [tiers.Policy].

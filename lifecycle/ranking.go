@@ -17,6 +17,8 @@ const (
 	unranked lane = iota
 	// spent blocks go first: a scan has passed them, or a stream never came.
 	spent
+	// written blocks are on probation: this node has made them, and nobody has read them yet.
+	written
 	ordered
 	// midway blocks have a sequential reader in them, whose many reads are one use.
 	midway
@@ -47,6 +49,8 @@ type ranking struct {
 	// arrivals counts the blocks that ever entered, and lastRead has that count at each midway block's last read.
 	arrivals int
 	lastRead map[int32]int
+	// busyUntil is the second before which no search for an idle block is made again.
+	busyUntil seconds
 }
 
 func (r *ranking) bytes() (total int64) {
@@ -171,7 +175,7 @@ func (r *ranking) read(slot int, counts bool, now seconds) (save bool) {
 	n.uses = uses
 	r.stamp(slot, now)
 	switch n.lane {
-	case spent:
+	case spent, written:
 		r.move(slot, ordered, now)
 	case ordered:
 		r.order.Hit(slot)

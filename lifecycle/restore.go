@@ -127,6 +127,6 @@ func (m *Manager) Refill(ctx context.Context) {
 	m.mu.Unlock()
 	slices.SortStableFunc(blocks, func(a, b recalled) int { return cmp.Compare(b.rank, a.rank) })
 	for i := 0; i < len(blocks) && ctx.Err() == nil; i++ {
-		blocks[i].Promote(m.tier1Limit())
+		m.raise(blocks[i].Block, m.tier1Limit())
 	}
 }

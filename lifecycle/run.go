@@ -33,9 +33,13 @@ func (m *Manager) Run(ctx context.Context) error {
 
 	r.expireFiles()
 	r.expireBlocks(tiers.Tier2, r.cfg.Tier2.TTL)
+	for quota := range r.cfg.Quotas {
+		r.holdToLimit(quota)
+	}
 	r.shrink(tiers.Tier2, r.cfg.Tier2.High, r.cfg.Tier2.Low)
 	r.relieveDisks()
 	r.expireBlocks(tiers.Tier1, r.cfg.Tier1.TTL)
+	r.demoteBarred()
 	r.shrink(tiers.Tier1, r.cfg.Tier1.High, r.cfg.Tier1.Low)
 	r.promote()
 	m.mirror.wake()
@@ -88,10 +92,17 @@ func (r run) expireFiles() {
 	}
 }
 
+// expireBlocks evicts those that have gone unread for the tier's ttl, or for their rule's.
 func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
-	for page := 0; ttl != policies.Never && page >= 0 && r.err() == nil; {
+	shortest := toSeconds(ttl)
+	for _, rule := range r.cfg.Rules {
+		if tier == tiers.Tier2 && rule.TTL != 0 {
+			shortest = min(shortest, toSeconds(rule.TTL))
+		}
+	}
+	for page := 0; shortest < toSeconds(policies.Never) && page >= 0 && r.err() == nil; {
 		var blocks []tiers.Block
-		page, blocks = r.expired(tier, page, ttl)
+		page, blocks = r.expired(tier, page, toSeconds(ttl), shortest)
 		for _, b := range blocks {
 			b.Evict(tier, tiers.CauseTTL)
 		}
@@ -99,23 +110,48 @@ func (r run) expireBlocks(tier tiers.Tier, ttl policies.Duration) {
 }
 
 // expired claims the idle blocks of the next page that has any. It returns the page after that, or -1.
-func (r run) expired(tier tiers.Tier, from int, ttl policies.Duration) (next int, claimed []tiers.Block) {
+func (r run) expired(tier tiers.Tier, from int, ttl, shortest seconds) (next int, claimed []tiers.Block) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	nodes, now := r.tierNodes[tier], r.catchUpLocked()
-	page, slots := nodes.idle(from, now-toSeconds(ttl))
+	page, slots := nodes.idle(from, now-shortest)
 	if page < 0 {
 		return page, nil
 	}
 	for _, slot := range slots {
-		if b := nodes.block(slot); b.Claim(tier) {
+		b, allowed := nodes.block(slot), ttl
+		if f := r.fileOfLocked(b.Entry()); tier == tiers.Tier2 && f.ttl >= 0 {
+			allowed = f.ttl
+		}
+		switch {
+		case nodes.at(slot).read >= now-allowed:
+		case b.Claim(tier):
 			r.rankingLocked(b, tier).remove(slot)
 			claimed = append(claimed, b)
-		} else {
+		default:
 			nodes.stamp(slot, now) // it is being read
 		}
 	}
 	return page + 1, claimed
+}
+
+// demoteBarred takes out of tier1 what a new rule keeps from it.
+func (r run) demoteBarred() {
+	if !slices.ContainsFunc(r.cfg.Rules, barsTier1) {
+		return
+	}
+	var claimed []tiers.Block
+	r.mu.Lock()
+	for slot := range r.tierNodes[tiers.Tier1].all() {
+		if b := r.mu.tier1.block(slot); r.fileOfLocked(b.Entry()).noTier1 && b.Claim(tiers.Tier1) {
+			r.mu.tier1.remove(slot)
+			claimed = append(claimed, b)
+		}
+	}
+	r.mu.Unlock()
+	for _, b := range claimed {
+		b.Evict(tiers.Tier1, tiers.CauseManual)
+	}
 }
 
 func (r run) shrink(tier tiers.Tier, high, low policies.Percent) {
@@ -153,7 +189,7 @@ func (r run) promote() {
 		if r.err() != nil || r.table.Space(tiers.Tier1).Used+b.Size() > limit {
 			return
 		}
-		b.Promote(limit)
+		r.raise(b, limit)
 	}
 }
 
@@ -191,9 +227,16 @@ func (r run) risers() []tiers.Block {
 func (m *Manager) Raise(e *tiers.Entry, i int64) {
 	for b := range e.Blocks(i) {
 		if b.State().Index == i {
-			b.Promote(m.tier1Limit())
+			m.raise(b, m.tier1Limit())
 		}
 		return
+	}
+}
+
+// raise promotes b, unless a rule forbids that or tier1 would be over limit.
+func (m *Manager) raise(b tiers.Block, limit int64) {
+	if !m.barred(b) {
+		b.Promote(limit)
 	}
 }
 

@@ -3,7 +3,6 @@ package lifecycle
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -34,35 +33,6 @@ func (m *Manager) victim(tier tiers.Tier, last lane, cause tiers.Cause, only fil
 	return tiers.Block{}, cause
 }
 
-// inUseFor is how long after its last read a block counts as being read.
-const inUseFor seconds = 60
-
-// MakeIdleRoom is for n bytes that nobody has asked for yet. It reports whether tier2 can take them
-// without losing a block that is being read, now or to the next run, and evicts others as needed.
-func (m *Manager) MakeIdleRoom(n int64) bool {
-	space := m.table.Space(tiers.Tier2)
-	excess := space.Used + n - m.opts.Admission.Config().Tier2.High.Of(space.Capacity)
-	now := seconds(time.Since(m.epoch) / time.Second)
-	blocks := m.tierNodes[tiers.Tier2]
-	idle := func(b tiers.Block) bool {
-		node := blocks.at(blocks.slot(b))
-		return (node.lane == spent || now-node.read >= inUseFor) && !b.State().Disk.Slow()
-	}
-	for left := min(n, excess); left > 0; {
-		if m.busyUntil.Load() > int32(now) {
-			return false
-		}
-		b, cause := m.victim(tiers.Tier2, ordered, tiers.CauseRoom, idle)
-		if b == (tiers.Block{}) {
-			m.busyUntil.Store(int32(now) + 1)
-			return false
-		}
-		left -= b.Size()
-		b.Evict(tiers.Tier2, cause)
-	}
-	return true
-}
-
 type group struct {
 	*ranking
 	standing
@@ -84,7 +54,10 @@ func (m *Manager) byExcessLocked() []group {
 	for i, r := range m.mu.tier2 {
 		g := group{ranking: r, standing: withoutQuota}
 		if quotas := m.mu.config.Quotas; i < len(quotas) {
-			g.standing, g.excess = withinQuota, r.bytes()-quotas[i].Share.Of(m.table.Space(tiers.Tier2).Capacity)
+			share, _ := quotas[i].Bounds(m.table.Space(tiers.Tier2).Capacity)
+			if share > 0 {
+				g.standing, g.excess = withinQuota, r.bytes()-share
+			}
 			if g.excess > 0 {
 				g.standing = borrowing
 			}

@@ -32,7 +32,7 @@ type Config struct {
 	Tier3     Tier3             `yaml:"tier3"`
 	Lifecycle Lifecycle         `yaml:"lifecycle"`
 	Admission Admission         `yaml:"admission"`
-	// Rules are tried in order, and the first that matches a file applies. So are Quotas.
+	// Rules combine, as [Rule] says. Of Quotas, the first that matches a file applies.
 	Rules  []Rule  `yaml:"rules"`
 	Quotas []Quota `yaml:"quotas"`
 	Server Server  `yaml:"server"`
@@ -231,7 +231,7 @@ func (c Config) Clone() Config {
 	c.Origins = origins
 	c.Rules, c.Quotas = slices.Clone(c.Rules), slices.Clone(c.Quotas)
 	for i, r := range c.Rules {
-		c.Rules[i].Cache, c.Rules[i].Mirror = clonePointer(r.Cache), clonePointer(r.Mirror)
+		c.Rules[i].Cache, c.Rules[i].Mirror, c.Rules[i].Tier1 = clonePointer(r.Cache), clonePointer(r.Mirror), clonePointer(r.Tier1)
 	}
 	return c
 }

@@ -1,6 +1,7 @@
 package policies
 
 import (
+	"cmp"
 	"encoding"
 	"errors"
 	"fmt"
@@ -68,6 +69,8 @@ func (d *decoder) decode(n *yaml.Node, v reflect.Value, key string) {
 		v.SetString(string(d.secret(n, key).secret()))
 	case v.Type() == reflect.TypeFor[TokenSource]():
 		v.Set(reflect.ValueOf(d.secret(n, key)))
+	case v.Type() == reflect.TypeFor[Quota]():
+		v.Set(reflect.ValueOf(d.quota(n, v.Interface().(Quota), key)))
 	case !isText && (v.Kind() == reflect.Struct || v.Kind() == reflect.Map):
 		d.mapping(n, v, key)
 	case v.Kind() == reflect.Slice:
@@ -94,6 +97,16 @@ func (d *decoder) secret(n *yaml.Node, key string) (source TokenSource) {
 		d.fail(n, key, "names no file or variable")
 	}
 	return source
+}
+
+// quota reads one whose share may be a size or a percentage. q has what merges have given so far.
+func (d *decoder) quota(n *yaml.Node, q Quota, key string) Quota {
+	w := writtenQuota{Match: q.Match, Share: q.share()}
+	d.mapping(n, reflect.ValueOf(&w).Elem(), key)
+	if w.Limit != nil && *w.Limit == (Amount{}) && d.problems == nil {
+		d.fail(n, key+".limit", "0 is unclear: leave it out for no limit, or give the files a rule with cache: false")
+	}
+	return Quota{w.Match, w.Share.Percent, w.Share.Bytes, *cmp.Or(w.Limit, &q.Limit)}
 }
 
 func (d *decoder) list(n *yaml.Node, v reflect.Value, key string) {
@@ -184,6 +197,9 @@ func (d *decoder) field(name, value *yaml.Node, v reflect.Value, key string) {
 		}
 		d.decode(value, fv, key)
 		normalize(fv, f.Tag.Get("kind"))
+		if rule, ok := reflect.TypeAssert[*Rule](v.Addr()); ok && !isNull(value) {
+			rule.noteKey(tag)
+		}
 		return
 	}
 	d.fail(name, key, "unknown key: %s", suggest(name.Value, known))

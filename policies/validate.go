@@ -89,6 +89,7 @@ func (c Config) problems() problems {
 	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
+	ps.quotas(c)
 	ps.server(c.Server)
 	ps.s3(c.Server, c.Origins)
 	return ps

@@ -17,10 +17,21 @@ type Stats struct {
 	Lifecycle Lifecycle `json:"lifecycle"`
 	Recovery  Recovery  `json:"recovery"`
 	Integrity Integrity `json:"integrity"`
+	// Quotas is always the node's, in the order of the configuration.
+	Quotas []Quota `json:"quotas,omitempty"`
 	// HitRatioCurve is the node's alone, and is empty until something has been read.
 	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
 	// Fronts is the node's alone. It has those of "http", "s3", "xroot" and "mount" that have had a request.
 	Fronts map[string]Front `json:"fronts,omitempty"`
+}
+
+// Quota describes the part of tier2 that one quota's files take.
+type Quota struct {
+	Match      string `json:"match"`
+	UsedBytes  int64  `json:"used_bytes"`
+	ShareBytes int64  `json:"share_bytes"`
+	// LimitBytes is tier2's capacity if the quota has no limit.
+	LimitBytes int64 `json:"limit_bytes"`
 }
 
 // Freshness describes what keeping reads current costs.

@@ -134,7 +134,7 @@ func (e *Entry) adoptByRename(f *localFile, path string) error {
 	for _, c := range cells {
 		if err == nil {
 			c.word().And(^uint64(unwritten))
-			c.publish(Arrival{Warm: true})
+			c.publish(Arrival{Warm: true, Written: true})
 		} else {
 			c.update(doom(CauseDamaged))
 		}
@@ -169,7 +169,7 @@ func (e *Entry) adoptByCopy(s *Staging) error {
 			err = e.Check(i*e.blockSize(), data)
 		}
 		if err == nil {
-			err = e.Store(i, data, Arrival{Warm: true})
+			err = e.Store(i, data, Arrival{Warm: true, Written: true})
 		}
 		if err != nil && !errors.Is(err, errOccupied) {
 			return err

@@ -25,6 +25,8 @@ type Arrival struct {
 	// pushes nothing out of tier1. Uses is then how often it had been read.
 	Warm bool
 	Uses uint8
+	// Written is set, with Warm, if this node has made the block. Nothing says yet that it will be read.
+	Written bool
 }
 
 func (a Arrival) word() (w uint64) {

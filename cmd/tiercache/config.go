@@ -30,6 +30,9 @@ func configCommand() *cobra.Command {
 					fmt.Fprintf(cmd.ErrOrStderr(), "warning: serve would fail here: origins.%s.%v\n", name, err)
 				}
 			}
+			for _, warning := range cfg.Warnings() {
+				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
+			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), "ok")
 			return err
 		},

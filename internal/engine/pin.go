@@ -46,6 +46,8 @@ func (s *Shard) download(ctx context.Context, name string) error {
 	e := f.h.Entry()
 	if e.Status().Missing > s.engine.unpinnedCapacity() {
 		return pathError("pin", name, fmt.Errorf("%d bytes do not fit in tier2 beside what is pinned", f.size))
+	} else if e.Status().Missing > s.engine.lifecycle.KeepableBytes(e.Name()) {
+		return pathError("pin", name, fmt.Errorf("%d bytes do not fit in the limit of its quota beside what is pinned", f.size))
 	}
 	err = f.Prefetch(ctx, 0, f.size)
 	if err == nil && !e.Status().Current && e.Object().Versioned() {

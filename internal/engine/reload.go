@@ -160,19 +160,8 @@ func (en *Engine) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	en.restoreHolds()
 	en.admission.Configure(cfg)
 	en.lifecycle.Configure(cfg)
-	for _, r := range cfg.Rules {
-		en.warnIfUnmatchable(cfg, r.Match)
-	}
-	for _, q := range cfg.Quotas {
-		en.warnIfUnmatchable(cfg, q.Match)
-	}
-}
-
-// warnIfUnmatchable gives no error, since one file may serve nodes with different origins.
-func (en *Engine) warnIfUnmatchable(cfg *policies.Config, glob string) {
-	origin, _, _ := strings.Cut(glob, "/")
-	if _, known := cfg.Origins[origin]; !known && !strings.ContainsAny(origin, `*?[{\`) {
-		en.opts.Logger.Warn("a rule or quota can match no file: it does not begin with an origin's name", "match", glob)
+	for _, warning := range cfg.Warnings() {
+		en.opts.Logger.Warn("a rule or quota has no effect", "cause", warning)
 	}
 }
 

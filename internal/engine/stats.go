@@ -34,7 +34,7 @@ func (s *Shard) Stats() stats.Stats { return s.engine.withNode(meter.Sum(&s.coun
 func (en *Engine) withNode(s stats.Stats) stats.Stats {
 	s.Tier1.CapacityBytes = en.table.Space(tiers.Tier1).Capacity
 	s.Tier2.CapacityBytes = en.table.Space(tiers.Tier2).Capacity
-	s.Lifecycle = en.lifecycle.Snapshot()
+	s.Lifecycle, s.Quotas = en.lifecycle.Snapshot(), en.lifecycle.Quotas()
 	en.admission.Snapshot(&s.Admission)
 	s.Admission.UnguardedOrigins = en.uploader.Unguarded()
 	s.Admission.WriteQueueBytes = en.fetcher.Queued()

@@ -218,7 +218,7 @@ func (p *Piece) save() {
 
 func (c *Capture) writeAt(data []byte, off int64) bool {
 	u, n := c.u, int64(len(data))
-	if !c.admitted(remote.Object{Key: c.target.Key}) || u.captures.reserved.Load()+n > u.Room()/captureShare || !u.MakeIdleRoom(n) || !u.Table.Reserve(n) {
+	if !c.admitted(remote.Object{Key: c.target.Key}) || u.captures.reserved.Load()+n > u.Room()/captureShare || !u.MakeIdleRoom(c.target.name(), n) || !u.Table.Reserve(n) {
 		return false
 	}
 	u.captures.reserved.Add(n)

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
@@ -21,7 +22,7 @@ type Keep uint8
 // The choices.
 const (
 	KeepNot Keep = iota
-	// KeepIfRoom keeps it only where that evicts nothing that is being read.
+	// KeepIfRoom keeps it only where that evicts nothing that is in use, or a rule wants it kept.
 	KeepIfRoom
 	KeepAlways
 )
@@ -84,7 +85,8 @@ func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, 
 	if obj.Size == up.size {
 		decision, err := u.Admission.Admit(up.Origin.Name(), obj)
 		keep := how != KeepNot && err == nil && decision.Refusal == nil && obj.Size <= u.Room()
-		keep = keep && (how == KeepAlways || u.MakeIdleRoom(obj.Size))
+		rules := admission.Treat(u.Admission.Config(), e.Name().String())
+		keep = keep && (how == KeepAlways || rules.Pin || rules.Mirror || u.MakeIdleRoom(e.Name(), e.Status().Missing))
 		_ = e.Adopt(file, keep) // if it does not fit, it is fetched on demand
 		if keep {
 			u.Known(e)

@@ -99,10 +99,10 @@ func (u *Uploader) storeBlocks(ctx context.Context, e *tiers.Entry, data io.Read
 		}
 		if e.Where(i) != tiers.Tier3 {
 			continue
-		} else if !u.MakeIdleRoom(int64(len(block))) {
+		} else if !u.MakeIdleRoom(e.Name(), int64(len(block))) {
 			return tiers.ErrNoRoom
 		}
-		_ = e.Store(i, block, tiers.Arrival{Warm: true}) // a reader may be storing it too
+		_ = e.Store(i, block, tiers.Arrival{Warm: true, Written: true}) // a reader may be storing it too
 	}
 	return ctx.Err()
 }

@@ -42,8 +42,8 @@ type Options struct {
 	Known func(*tiers.Entry)
 	// Room returns the most that tier2 could make room for.
 	Room func() int64
-	// MakeIdleRoom makes room in tier2, if it can without evicting what is being read.
-	MakeIdleRoom func(n int64) bool
+	// MakeIdleRoom makes room in tier2 for n bytes of a file, if it can without evicting what is in use.
+	MakeIdleRoom func(name tiers.Name, n int64) bool
 	Logger       *slog.Logger
 }
 
