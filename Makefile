@@ -31,6 +31,7 @@ test-plain: bin/versitygw
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
 	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
+	$(PLAIN) $(GOTEST) -run EveryGuard ./test/failover -guards
 
 test-examples:
 	cd examples && $(RACE) $(GOTEST) ./...
@@ -52,6 +53,7 @@ api:
 bench: build bin/versitygw bin/rclone
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
+	go test -run '^$$' -bench Roles -benchtime 10x ./test/cache
 	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
 	cd examples && go test -run '^$$' -bench WarmSearch ./search && go run ./analytics
 	cd bench && go build -o ../bin/bench .

@@ -14,7 +14,9 @@ type Commit struct {
 	// Generation counts the shard's commits from 1.
 	Generation int64
 	// Files is sorted.
-	Files    []string
+	Files []string
+	// Size is the sum of the files' sizes.
+	Size     int64
 	Metadata []byte
 	Created  time.Time
 }
@@ -22,8 +24,9 @@ type Commit struct {
 func newCommit(m *workingset.Manifest) Commit {
 	c := Commit{Generation: m.Generation, Files: make([]string, len(m.Files)), Created: m.Created}
 	for i, f := range m.Files {
-		c.Files[i] = f.Key
+		c.Files[i], c.Size = f.Name(), c.Size+f.Size
 	}
+	slices.Sort(c.Files)
 	if len(m.Metadata) > 0 {
 		c.Metadata = slices.Clone(m.Metadata)
 	}
@@ -34,6 +37,14 @@ func newCommit(m *workingset.Manifest) Commit {
 type CommitOption func(*commitOptions)
 
 type commitOptions struct{ metadata []byte }
+
+func metadataOf(opts []CommitOption) []byte {
+	var o commitOptions
+	for _, opt := range opts {
+		opt(&o)
+	}
+	return o.metadata
+}
 
 // WithMetadata stores up to 64 KiB of the caller's own with a commit.
 func WithMetadata(data []byte) CommitOption { return func(o *commitOptions) { o.metadata = data } }
@@ -48,11 +59,7 @@ func WithMetadata(data []byte) CommitOption { return func(o *commitOptions) { o.
 // effect and never will. After an error of the origin or of ctx it may have, which
 // Recover or the next Commit settles.
 func (s *Shard) Commit(ctx context.Context, names []string, opts ...CommitOption) (Commit, error) {
-	var extra commitOptions
-	for _, opt := range opts {
-		opt(&extra)
-	}
-	m, err := s.engine().Commit(ctx, names, extra.metadata)
+	m, err := s.engine().Commit(ctx, names, metadataOf(opts))
 	if err != nil {
 		return Commit{}, err
 	}
@@ -67,8 +74,8 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error { return s.engine().Sa
 // Recover returns the shard's newest commit, whose files can then be opened
 // with no request to the origin. In the background it brings the working set
 // back to its tiers, hottest first and behind any readers, as far as it fits.
-// [Stats].Recovery shows the progress. One that finds nothing new makes three
-// requests and warms nothing again, so a replica may poll it.
+// [Stats].Recovery shows the progress. A later call warms only the files that are new, and
+// drops those that have left. It shuts out no other writer; [Shard.Acquire] does.
 //
 // It fails with [io/fs.ErrNotExist] if there is neither a commit nor a saved
 // working set, and with [ErrCorrupt] if the newest manifest is damaged. If the
@@ -90,8 +97,8 @@ func (s *Shard) WaitWarm(ctx context.Context) error { return s.engine().WaitWarm
 func (s *Shard) CancelWarm() { s.engine().CancelWarm() }
 
 // StaleCommits is a dry run of tier3.stale_commit_retention with the given
-// value: it returns what that would delete now. Only the node that made the
-// newest commit deletes anything.
+// value: it returns what that would delete now, the files by their keys in the shard.
+// Only the primary, or else the node that made the newest commit, deletes anything.
 func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (generations []int64, files []string, err error) {
 	return s.engine().StaleCommits(ctx, retention)
 }

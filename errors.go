@@ -21,7 +21,8 @@ var (
 	// damaged manifest gives it too, as does a staging file that has rotted.
 	ErrCorrupt = tiers.ErrCorrupt
 	// ErrCommitConflict means that a Commit or a Remove did nothing, because of what
-	// another writer has done since this node last committed or recovered.
+	// another writer has done since this node last committed or recovered. A [Primary]
+	// that has been replaced gives it for every change.
 	ErrCommitConflict = commit.ErrConflict
 	// ErrReadBlocked is what a miss gets while the disk is over its flood
 	// watermark, if when_full is block. It lifts by itself.

@@ -39,7 +39,12 @@ func (f *File) Stat() (fs.FileInfo, error) {
 	if h.Closed() {
 		return nil, pathError("stat", f.Name(), fs.ErrClosed)
 	}
-	return fileInfo{obj: h.Entry().Object(), file: f}, nil
+	obj := h.Entry().Object()
+	obj.Key = f.Name()
+	if written := f.engine().Written(); !written.IsZero() {
+		obj.ModTime = written
+	}
+	return fileInfo{obj: obj, file: f}, nil
 }
 
 // Close releases the handle. Views of the file stay valid.

@@ -97,7 +97,7 @@ func (sf shardFS) open(name string, openFile func(context.Context, string, engin
 	if name == "." {
 		return &dir{s: sf.s, name: name}, nil
 	}
-	f, err := openFile(ctx, name, engine.OpenOptions{})
+	f, err := openFile(ctx, name, engine.OpenOptions{Committed: true})
 	switch {
 	case err == nil && f.Size() > 0:
 		return (*File)(f), nil

@@ -23,8 +23,8 @@ func (s *Shard) Origin() string { return s.engine().Origin() }
 // Prefix returns the shard's key prefix, with no trailing slash.
 func (s *Shard) Prefix() string { return s.engine().Prefix() }
 
-// Close stops the shard's warming and retention, waits for them, and aborts its
-// writers. Its open files go on reading, and what is cached stays. [Cache.Shard]
+// Close stops the shard's warming and retention, closes its primary, replicas and
+// snapshots, and aborts its writers. Its open files go on reading, and what is cached stays. [Cache.Shard]
 // opens it again.
 func (s *Shard) Close() error { return s.engine().Close() }
 
@@ -71,14 +71,14 @@ func (s *Shard) OpenFor(ctx context.Context, name string, intent Intent) (*File,
 // The extent may go past the end of the file. With a negative Offset, it is the
 // last Length bytes.
 func (s *Shard) OpenAt(ctx context.Context, name string, intent Intent, first Extent) (*File, error) {
-	f, err := s.engine().Open(ctx, name, engine.OpenOptions{Intent: fetch.Intent(intent), First: fetch.FirstRead(first)})
+	f, err := s.engine().Open(ctx, name, engine.OpenOptions{Intent: fetch.Intent(intent), First: fetch.FirstRead(first), Committed: true})
 	return (*File)(f), err
 }
 
 // Stat describes the version of a file that [Shard.Open] would open. Its Sys
 // method returns a [remote.Object].
 func (s *Shard) Stat(ctx context.Context, name string) (fs.FileInfo, error) {
-	f, err := s.engine().Lookup(ctx, name, engine.OpenOptions{})
+	f, err := s.engine().Lookup(ctx, name, engine.OpenOptions{Committed: true})
 	if err != nil {
 		return nil, err
 	}
@@ -87,13 +87,15 @@ func (s *Shard) Stat(ctx context.Context, name string) (fs.FileInfo, error) {
 }
 
 // Pin downloads a file, and keeps it and its later versions from being evicted
-// until [Shard.Unpin]. If it fails, the file's pin is as it was. A pin outlives a
+// until [Shard.Unpin] or its deletion. If it fails, the file's pin is as it was. A pin outlives a
 // restart, but is this node's alone; a rule pins on every node.
-func (s *Shard) Pin(ctx context.Context, name string) error { return s.engine().Pin(ctx, name) }
+func (s *Shard) Pin(ctx context.Context, name string) error {
+	return s.engine().Pin(ctx, s.engine().Resolve(name))
+}
 
 // Unpin undoes [Shard.Pin]. It does not undo a rule's pin.
-func (s *Shard) Unpin(name string) error { return s.engine().Unpin(name) }
+func (s *Shard) Unpin(name string) error { return s.engine().Unpin(s.engine().Resolve(name)) }
 
 // Evict drops all that the cache holds and knows of a file, pinned or not. The
 // origin keeps it, a commit still guards it, and open handles go on reading.
-func (s *Shard) Evict(name string) error { return s.engine().Evict(name) }
+func (s *Shard) Evict(name string) error { return s.engine().Evict(s.engine().Resolve(name)) }

@@ -34,5 +34,5 @@ func (c *Cache) Collector() prometheus.Collector { return c.engine().Collector()
 // Inspect describes a file, and counts as no use of it. It asks the origin only
 // about a file that the cache does not know.
 func (s *Shard) Inspect(ctx context.Context, name string) (FileStatus, error) {
-	return s.engine().Inspect(ctx, name)
+	return s.engine().Inspect(ctx, s.engine().Resolve(name))
 }

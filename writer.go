@@ -33,11 +33,21 @@ func keepLocal(opts []WriteOption) upload.Keep {
 // A Writer is a new file, staged on local disk. Nobody else sees it until
 // [Writer.Close] succeeds. Gaps read as zeros.
 type Writer struct {
-	w    *upload.Writer
+	w    staging
 	name string
 
 	mu  sync.Mutex // held for the whole of a Write, Read or Seek
 	pos int64
+}
+
+// staging is the part of a Writer that differs between a shard's and a primary's.
+type staging interface {
+	io.ReaderAt
+	io.WriterAt
+	Size() int64
+	Open() bool
+	Close(context.Context) error
+	Abort() error
 }
 
 // Create begins a new file on a writable origin, or fails with [fs.ErrExist].
@@ -98,6 +108,8 @@ func (w *Writer) Seek(offset int64, whence int) (int64, error) {
 // Close returns once the origin has the file, which is then in tier2 if that
 // evicts nothing that is in use. If Close fails, the data is kept: it can be read but not changed, and
 // Close can be called again, until Abort or the closing of the shard or cache.
+//
+// The Close of a [Primary]'s Writer makes no request: the upload goes on behind it.
 func (w *Writer) Close() error { return w.CloseContext(context.Background()) }
 
 // CloseContext is [Writer.Close], but gives up when ctx is done.

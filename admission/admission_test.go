@@ -83,15 +83,19 @@ func TestBackgroundWorkLeavesBufferForReaders(t *testing.T) {
 	}
 }
 
-func TestTheFirstMatchingRuleAndQuotaApply(t *testing.T) {
+func TestRulesCombineAndTheFirstQuotaApplies(t *testing.T) {
 	cfg := newController(t, `
 tier2: {mirror: true}
-rules: [{match: "o/tmp/**", cache: false}, {match: "o/**", pin: true}]
+rules: [{match: "o/tmp/**", cache: false}, {match: "o/loose", pin: false}, {match: "o/last", tier1: false, final: true},
+  {match: "o/**", pin: true}, {match: "o/*.tip", mirror: false, pin: false}]
 quotas: [{match: "p/**", share: 10%}]`).Config()
 	for path, want := range map[string]admission.Treatment{
-		"o/tmp/f": {Quota: 1, MaxAge: policies.Never},
-		"o/f":     {Cache: true, Pin: true, Mirror: true, Quota: 1, MaxAge: policies.Never},
-		"p/f":     {Cache: true, Mirror: true, MaxAge: policies.Never},
+		"o/tmp/f":                        {Quota: 1, MaxAge: policies.Never},
+		"o/f":                            {Cache: true, Pin: true, Mirror: true, Quota: 1, MaxAge: policies.Never},
+		"o/loose":                        {Cache: true, Mirror: true, Quota: 1, MaxAge: policies.Never},
+		"o/last":                         {Cache: true, Mirror: true, NoTier1: true, Quota: 1, MaxAge: policies.Never},
+		"o/.tiercache/files/1-0-1/a.tip": {Cache: true, Pin: true, Quota: 1, MaxAge: policies.Never},
+		"p/f":                            {Cache: true, Mirror: true, MaxAge: policies.Never},
 	} {
 		if got := admission.Treat(cfg, path); got != want {
 			t.Errorf("%s: %+v", path, got)

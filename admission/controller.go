@@ -31,8 +31,8 @@ type Controller struct {
 	config   atomic.Pointer[policies.Config]
 	level    atomic.Int32 // a Level; written under mu
 
-	download, throttle limiter
-	throttled          atomic.Int64 // nanoseconds
+	download, upload, throttle limiter
+	throttled                  atomic.Int64 // nanoseconds
 
 	mu struct {
 		sync.Mutex
@@ -61,6 +61,7 @@ func (c *Controller) Configure(cfg *policies.Config) {
 	a := cfg.Admission
 	c.Buffer.limit.Store(int64(a.Buffer))
 	c.download.setRate(a.DownloadRate)
+	c.upload.setRate(a.UploadRate)
 	c.throttle.setRate(a.ThrottleRate)
 	old := c.config.Swap(cfg)
 	switch was := old.Admission.Frozen; {

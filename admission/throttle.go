@@ -73,3 +73,8 @@ func (c *Controller) Pace(ctx context.Context, n int64, urgent func() bool, stor
 	}
 	return err
 }
+
+// PaceUpload waits until upload_rate allows n more bytes to be sent, and returns how long that took.
+func (c *Controller) PaceUpload(ctx context.Context, n int64) (time.Duration, error) {
+	return c.upload.wait(ctx, n, nil)
+}

@@ -145,6 +145,10 @@ type Tier3 struct {
 	StaleCommitRetention Duration `yaml:"stale_commit_retention" kind:"deletes"`
 	// DryRun logs what retention would delete, and deletes nothing.
 	DryRun bool `yaml:"dry_run"`
+	// Lease is how long a reader that has died keeps its snapshots from retention.
+	Lease Duration `yaml:"lease"`
+	// Poll is how often a replica that waits asks for a newer commit.
+	Poll Duration `yaml:"poll"`
 }
 
 // Lifecycle configures the runs that move blocks between the tiers.
@@ -161,6 +165,11 @@ type Admission struct {
 	Watermarks Watermarks `yaml:"watermarks"`
 	// DownloadRate bounds all downloads together.
 	DownloadRate Rate `yaml:"download_rate"`
+	// UploadRate bounds the uploads of all files that this node makes.
+	UploadRate Rate `yaml:"upload_rate"`
+	// UploadBacklog is how much of primaries' files may wait for upload before new ones are
+	// held back: a size, or a share of tier2's capacity.
+	UploadBacklog Amount `yaml:"upload_backlog"`
 	// ThrottleRate is how fast downloads may outrun evictions over the low watermark.
 	ThrottleRate Rate `yaml:"throttle_rate"`
 	// Buffer bounds the memory for data in flight.
@@ -192,10 +201,10 @@ func Default() Config {
 		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", Backing: "copy", High: 95, Low: 90},
 		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
 		Lifecycle: Lifecycle{Schedule: "@every 10s", Scrub: "never", ScrubRate: Rate(16 * MiB)},
-		Tier3:     Tier3{Listings: 128 * MiB, StaleCommitRetention: Never},
+		Tier3:     Tier3{Listings: 128 * MiB, StaleCommitRetention: Never, Lease: Duration(10 * time.Minute), Poll: Duration(500 * time.Millisecond)},
 		Admission: Admission{
-			Watermarks:   Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
-			ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
+			Watermarks:    Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
+			UploadBacklog: Amount{Percent: 50}, ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
 		Server: Server{DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}

@@ -34,7 +34,7 @@ type Rule struct {
 	TTL Duration `yaml:"ttl,omitempty"`
 	// StaleCommitRetention, if set, overrides [Tier3.StaleCommitRetention] for the shards that lie wholly within Match.
 	StaleCommitRetention Duration `yaml:"stale_commit_retention,omitempty" kind:"deletes"`
-	// Final keeps later rules from the files that this one matches.
+	// Final keeps later rules from the files that this one matches. So does a rule that sets nothing.
 	Final bool `yaml:"final,omitempty"`
 
 	// written has the keys that a file has given, which shows those that it has turned off.
@@ -81,6 +81,8 @@ func (r *Rule) keys() ruleKeys {
 	return keys
 }
 
+func (r *Rule) isFinal() bool { return r.Final || r.keys() == 0 }
+
 // MarshalYAML shows the keys that r turns off.
 func (r Rule) MarshalYAML() (any, error) {
 	type fields Rule
@@ -113,7 +115,7 @@ func (c *Config) RuleFor(path string) (all Rule) {
 		all.MaxAge, all.TTL = cmp.Or(all.MaxAge, r.MaxAge), cmp.Or(all.TTL, r.TTL)
 		all.Revalidate, all.StaleIfError = cmp.Or(all.Revalidate, r.Revalidate), cmp.Or(all.StaleIfError, r.StaleIfError)
 		all.StaleCommitRetention = cmp.Or(all.StaleCommitRetention, r.StaleCommitRetention)
-		if r.Final {
+		if r.isFinal() {
 			break
 		}
 	}

@@ -11,12 +11,19 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 )
 
+// A Warning names a rule or a quota that can never apply.
+type Warning struct{ Key, Match, Cause string }
+
+func (w Warning) String() string {
+	return fmt.Sprintf("%s (%s) can never apply: %s", w.Key, w.Match, w.Cause)
+}
+
 // Warnings names the rules and quotas of c, which is valid, that can never apply.
 // They are no errors, since one file may serve nodes with different origins.
-func (c Config) Warnings() (warnings []string) {
+func (c Config) Warnings() (warnings []Warning) {
 	warn := func(list string, i int, glob, why string) {
 		if why != "" {
-			warnings = append(warnings, fmt.Sprintf("%s[%d] (%s) can never apply: %s", list, i, glob, why))
+			warnings = append(warnings, Warning{fmt.Sprintf("%s[%d]", list, i), glob, why})
 		}
 	}
 	for i, r := range c.Rules {
@@ -45,15 +52,12 @@ func (c Config) noOrigin(glob string) string {
 	if len(c.Origins) == 0 && strings.ContainsAny(first, "*?[{") { // they are given elsewhere
 		return ""
 	}
-	return "it does not begin with an origin's name"
+	return "it can match no file, since it does not begin with an origin's name"
 }
 
 // shadowOver returns why r has no effect after the earlier rules, or "".
 func shadowOver(r Rule, earlier []Rule) string {
 	left := r.keys()
-	if left == 0 && !r.Final {
-		return "it sets no key; to keep later rules from its files, give it final: true"
-	}
 	if last := path.Base(r.Match); left&keyRetention != 0 && doublestar.ValidatePattern(last) && !doublestar.MatchUnvalidated(last, shardMark) {
 		return "stale_commit_retention is for whole shards, so end the glob in /**"
 	}
@@ -61,13 +65,13 @@ func shadowOver(r Rule, earlier []Rule) string {
 	for i, e := range earlier {
 		switch {
 		case !covers(e.Match, r.Match):
-		case e.Final:
+		case e.isFinal():
 			return fmt.Sprintf("rules[%d] matches all of its files, and is final", i)
 		case e.keys()&left != 0:
 			left, by = left&^e.keys(), append(by, fmt.Sprintf("rules[%d]", i))
 		}
 	}
-	if left == 0 && !r.Final {
+	if left == 0 && !r.isFinal() {
 		return "each of its keys is set for all of its files by " + strings.Join(by, " and ")
 	}
 	return ""

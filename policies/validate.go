@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/input"
 )
@@ -87,6 +88,8 @@ func (c Config) problems() problems {
 		ps.add("tier3.listings", "must not be negative")
 	}
 	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
+	ps.interval("tier3.lease", c.Tier3.Lease)
+	ps.interval("tier3.poll", c.Tier3.Poll)
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
 	ps.quotas(c)
@@ -135,7 +138,8 @@ func (ps *problems) admission(a Admission, blockSize Size) {
 			break
 		}
 	}
-	if a.DownloadRate < 0 || a.ThrottleRate < 0 {
+	ps.amount("admission.upload_backlog", a.UploadBacklog)
+	if a.DownloadRate < 0 || a.UploadRate < 0 || a.ThrottleRate < 0 {
 		ps.add("admission", "has a negative rate")
 	}
 	if a.Buffer < blockSize {
@@ -159,6 +163,12 @@ func (ps *problems) oneOf(key, value string, choices ...string) {
 func (ps *problems) positive(key string, d Duration) {
 	if d <= 0 {
 		ps.add(key, "must be a positive duration")
+	}
+}
+
+func (ps *problems) interval(key string, d Duration) {
+	if d < Duration(time.Millisecond) || d > Duration(365*day) {
+		ps.add(key, "must be from 1ms to 365d")
 	}
 }
 

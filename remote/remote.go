@@ -164,6 +164,16 @@ type Multipart interface {
 	AbortUpload(ctx context.Context, key, id string) error
 }
 
+// UploadLister is implemented by a [Multipart] store that can show the uploads which others have left unfinished.
+type UploadLister interface {
+	Multipart
+	// Uploads returns some or all of those whose keys lie below dir.
+	Uploads(ctx context.Context, dir string) ([]Upload, error)
+}
+
+// An Upload is one in parts that has been begun, and neither completed nor aborted.
+type Upload struct{ Key, ID string }
+
 // Part is the store's receipt for one part of an upload.
 type Part struct {
 	Number         int

@@ -17,12 +17,38 @@ type Stats struct {
 	Lifecycle Lifecycle `json:"lifecycle"`
 	Recovery  Recovery  `json:"recovery"`
 	Integrity Integrity `json:"integrity"`
+	Commits   Commits   `json:"commits"`
 	// Quotas is always the node's, in the order of the configuration.
 	Quotas []Quota `json:"quotas,omitempty"`
 	// HitRatioCurve is the node's alone, and is empty until something has been read.
 	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
 	// Fronts is the node's alone. It has those of "http", "s3", "xroot" and "mount" that have had a request.
 	Fronts map[string]Front `json:"fronts,omitempty"`
+}
+
+// Commits describes the part that this node has in a shard's commits, or for the node the sum of those.
+type Commits struct {
+	// Role is "primary", "fenced" (a primary that has been replaced), "replica", "writer" (it made the
+	// commit that it knows), "reader" (it recovered that), or "". It and Generation are a shard's alone.
+	Role       string `json:"role,omitempty"`
+	Generation int64  `json:"generation,omitempty"`
+	// Primaries, Replicas and Leases count those that are open.
+	Primaries int64 `json:"primaries"`
+	Replicas  int64 `json:"replicas"`
+	Leases    int64 `json:"leases"`
+	// Latency is that of the commits that succeeded, with their wait for uploads.
+	Latency   Latency `json:"latency"`
+	Conflicts int64   `json:"conflicts"`
+	// LagSeconds is how old the last new commit was when a replica took it, by the clocks of both nodes. The node has the largest.
+	LagSeconds float64 `json:"lag_seconds"`
+	// PendingFiles and PendingBytes are closed, and wait for upload.
+	PendingFiles int64 `json:"pending_files"`
+	PendingBytes int64 `json:"pending_bytes"`
+	// CommittedBytes is the size at the origin of the newest commit's files.
+	CommittedBytes int64 `json:"committed_bytes"`
+	// GarbageBytes is the size of the other files that the writer knows to be there. While
+	// retention is off, those are only the ones that have left its commits since it started.
+	GarbageBytes int64 `json:"garbage_bytes"`
 }
 
 // Quota describes the part of tier2 that one quota's files take.
@@ -130,7 +156,7 @@ type Origin struct {
 	Latency        Latency `json:"latency"`
 }
 
-// Latency describes the time from a download's request to its first byte. The
+// Latency describes times, such as those from a download's request to its first byte. The
 // percentiles are estimated from buckets that double in width.
 type Latency struct {
 	Count      int64   `json:"count"`

@@ -216,6 +216,13 @@ func (e *Entry) Retire() {
 	}
 }
 
+// Shared reports whether e has a handle beside the caller's.
+func (e *Entry) Shared() bool {
+	s, _ := e.t.names.lock(e.Name())
+	defer s.Unlock()
+	return e.handles > 1
+}
+
 // isOpen reports whether e has a handle.
 func (e *Entry) isOpen() bool {
 	s, _ := e.t.names.lock(e.Name())

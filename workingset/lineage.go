@@ -1,6 +1,7 @@
 package workingset
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/tiercache/tiercache/internal/codec"
@@ -17,6 +18,14 @@ type ID struct {
 	// no failure between them.
 	Nonce uint64
 }
+
+// A Term is one primary's hold on a shard. A later one has a higher number, or the same and a higher nonce.
+type Term struct {
+	Number int64
+	Nonce  uint64
+}
+
+func (t Term) String() string { return fmt.Sprintf("%d-%016x", t.Number, t.Nonce) }
 
 // Follow makes m the child of parent, which may be nil. It continues the
 // parent's run if it has the same nonce.

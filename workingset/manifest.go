@@ -2,6 +2,7 @@ package workingset
 
 import (
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"errors"
 	"fmt"
@@ -40,14 +41,32 @@ type Manifest struct {
 	// Runs has the first commit of each of the last runs, its own included, oldest
 	// first. Only a commit has any, and not one of format 1.
 	Runs []ID
+	// Term is that of the last primary that its writer knew of. It is zero if the shard has had none.
+	Term Term
 }
 
 // A File is one file of a manifest, with its part of the working set.
 type File struct {
-	// Object's Key is the file's name in the shard.
+	// Object's Key is where the file lies in the shard.
 	remote.Object
+	// Alias is the file's name, if that is not its key.
+	Alias string
+	// Written is when a primary closed it. It is zero for other files.
+	Written time.Time
 	// Blocks is in order of Index.
 	Blocks []Block
+}
+
+// Name returns what the commit calls f.
+func (f File) Name() string { return cmp.Or(f.Alias, f.Key) }
+
+// Named returns f under that name.
+func (f File) Named(name string) File {
+	f.Alias = name
+	if name == f.Key {
+		f.Alias = ""
+	}
+	return f
 }
 
 // A Block is a block of a working set, with how hot it was.
@@ -92,10 +111,14 @@ func (m *Manifest) Encode() ([]byte, error) {
 	w.String(string(m.Metadata))
 	w.Int(m.BlockSize)
 	m.encodeRuns(&w)
+	w.Int(m.Term.Number)
+	w.Uint(m.Term.Nonce)
 	w.Int(int64(len(m.Files)))
 	for _, f := range m.Files {
 		w.String(f.Key)
 		w.Object(Portable(f.Object))
+		w.String(f.Alias)
+		w.Time(f.Written)
 		w.Int(int64(len(f.Blocks)))
 		// The gaps go together, and then the heats: each packs better with its like.
 		var next uint32
@@ -153,11 +176,18 @@ func decodeRecords(version int, data []byte) (*Manifest, error) {
 	if version >= 2 {
 		m.decodeRuns(&r)
 	}
+	if version >= 3 {
+		m.Term = Term{r.Int(math.MaxInt64 - 1), r.Uint()}
+	}
 	r.Require(len(data) <= maxUnpacked && len(m.Metadata) <= MaxMetadata && m.BlockSize >= tiers.ChunkSize)
 	room := int64(MaxBlocks)
 	for n := r.Count(MaxFiles); n > 0 && r.OK(); n-- {
 		f := File{Object: r.Object(r.String())}
 		r.Require(remote.CheckKey(f.Key) == nil && (m.Files == nil || m.Files[len(m.Files)-1].Key < f.Key))
+		if version >= 3 {
+			f.Alias, f.Written = r.String(), r.Time()
+			r.Require(f.Alias == "" || remote.CheckKey(f.Alias) == nil)
+		}
 		f.Blocks = make([]Block, r.Count(room))
 		room -= int64(len(f.Blocks))
 		last, next := min((f.Size+m.BlockSize-1)/m.BlockSize, math.MaxUint32)-1, int64(0)
@@ -171,7 +201,22 @@ func decodeRecords(version int, data []byte) (*Manifest, error) {
 		}
 		m.Files = append(m.Files, f)
 	}
+	r.Require(!slices.ContainsFunc(m.Files, func(f File) bool { return f.Alias != "" }) || len(ByName(m.Files)) == len(m.Files))
 	return m, r.Close()
+}
+
+// ByName returns files under their names.
+func ByName(files []File) map[string]File {
+	named := make(map[string]File, len(files))
+	for _, f := range files {
+		named[f.Name()] = f
+	}
+	return named
+}
+
+// Sort puts files in the order that a manifest has.
+func Sort(files []File) {
+	slices.SortFunc(files, func(a, b File) int { return strings.Compare(a.Key, b.Key) })
 }
 
 // Portable returns obj as a manifest names it. Its change time is left out, so that a commit outlasts a chown.
@@ -180,11 +225,17 @@ func Portable(obj remote.Object) remote.Object {
 	return obj
 }
 
-// Find returns the version that files, which are sorted, have for name.
-func Find(files []File, name string) (remote.Object, bool) {
-	i, ok := slices.BinarySearchFunc(files, name, func(f File, name string) int { return strings.Compare(f.Key, name) })
+// Find returns the version that files, which are sorted, have for key.
+func Find(files []File, key string) (remote.Object, bool) {
+	f, ok := FindFile(files, key)
+	return f.Object, ok
+}
+
+// FindFile returns the one of files, which are sorted, that has that key.
+func FindFile(files []File, key string) (File, bool) {
+	i, ok := slices.BinarySearchFunc(files, key, func(f File, key string) int { return strings.Compare(f.Key, key) })
 	if !ok {
-		return remote.Object{}, false
+		return File{}, false
 	}
-	return files[i].Object, true
+	return files[i], true
 }

@@ -21,8 +21,9 @@ func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo [DIR]",
 		Short: "Show the cache at work, with no account, network or configuration",
-		Long: `Start an S3 server in this process, fill it from DIR or with generated data,
-read it through each tier, and print what each did and how fast.`,
+		Long: `Start an S3 server in this process, and fill it from DIR or with generated data.
+Write a shard on a primary, follow it on a replica, and let that take over. Then
+read the files through each tier, and print what each did and how fast.`,
 		Example: "  tiercache demo\n  tiercache demo ~/Documents --serve",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {

@@ -25,6 +25,8 @@ type cacheFlags struct {
 	s3Listen, xrootListen string
 	// defaultListen is for when neither a flag nor the file gives an address.
 	defaultListen string
+	// writes makes an origin writable if only a flag gives it. apart leaves the configured cache directories alone.
+	writes, apart bool
 }
 
 func (f *cacheFlags) register(cmd *cobra.Command) {
@@ -68,7 +70,7 @@ func (f *cacheFlags) loadForUse() (policies.Config, error) {
 // openBriefly opens a cache for one command. With neither a configuration nor a directory, it is a temporary one.
 func (f *cacheFlags) openBriefly() (c *tiercache.Cache, closeCache func() error, err error) {
 	var temporary string
-	if f.config == "" && f.dir == "" {
+	if (f.config == "" || f.apart) && f.dir == "" {
 		if temporary, err = os.MkdirTemp("", "tiercache-"); err != nil {
 			return nil, nil, err
 		}
@@ -108,8 +110,8 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 			}
 			where = (&url.URL{Scheme: "file", Path: where}).String()
 		}
-		o := cfg.Origins[name]
-		o.URL = where
+		o, configured := cfg.Origins[name]
+		o.URL, o.Writable = where, o.Writable || (f.writes && !configured && !strings.HasPrefix(where, "root"))
 		cfg.Origins[name] = o
 	}
 	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen, f.defaultListen)
@@ -117,6 +119,9 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	cfg.Server.Xroot.Listen = cmp.Or(f.xrootListen, cfg.Server.Xroot.Listen)
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
+	}
+	if f.apart {
+		cfg.MetadataDir, cfg.Lifecycle.Schedule = "", "@yearly" // retention is not the command's to run
 	}
 	var revalidate policies.Duration
 	if f.revalidate != "" {

@@ -84,7 +84,7 @@ Exit codes: 0 success, 1 failure, 2 bad usage or configuration, 3 not found,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(demoCommand(), serveCommand(), mountCommand(), catCommand(), lsCommand(), verifyCommand(), configCommand(), simulateCommand(), replayCommand(), statsCommand(), inspectCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), mountCommand(), catCommand(), lsCommand(), shardCommand(), verifyCommand(), configCommand(), simulateCommand(), replayCommand(), statsCommand(), inspectCommand(), versionCommand())
 	root.AddCommand(adminCommands()...)
 	return root
 }

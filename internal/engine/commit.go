@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"slices"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/retry"
@@ -82,7 +85,7 @@ func (s *Shard) StaleCommits(ctx context.Context, retention time.Duration) (gene
 }
 
 // prune runs the shard's retention, which [Shard.Close] cancels and waits for.
-func (s *Shard) prune(ctx context.Context, cfg policies.Tier3) (commit.Pruned, error) {
+func (s *Shard) prune(ctx context.Context, retention policies.Duration, dryRun bool) (commit.Pruned, error) {
 	s.retaining.RLock()
 	defer s.retaining.RUnlock()
 	if err := s.Usable(); err != nil {
@@ -90,34 +93,55 @@ func (s *Shard) prune(ctx context.Context, cfg policies.Tier3) (commit.Pruned, e
 	}
 	ctx, done := retry.WithOwner(ctx, s.life)
 	defer done(nil)
-	return s.commits.Prune(ctx, cfg.StaleCommitRetention, cfg.DryRun)
+	return s.commits.Prune(ctx, retention, dryRun)
 }
 
-// retain is the part of the lifecycle that works on the origins.
+// retainAtOnce is how many shards retention works on at a time.
+const retainAtOnce = 8
+
+// retain is the part of the lifecycle that works on the shards' commits and on the origins.
 func (en *Engine) retain(ctx context.Context) {
 	en.uploader.Sweep(ctx)
-	cfg := en.admission.Config().Tier3
-	if cfg.StaleCommitRetention == policies.Never {
+	cfg := en.admission.Config()
+	var g errgroup.Group
+	g.SetLimit(retainAtOnce)
+	for _, s := range en.Shards() {
+		s.commits.Shed()
+		if retention := cfg.RetentionFor(path.Join(s.name.origin, s.name.prefix)); retention != policies.Never {
+			g.Go(func() error {
+				s.retain(ctx, retention, cfg.Tier3.DryRun)
+				return nil
+			})
+		}
+	}
+	_ = g.Wait()
+}
+
+// retain prunes the shard, and logs an outcome that is new.
+func (s *Shard) retain(ctx context.Context, retention policies.Duration, dryRun bool) {
+	const mostLogged = 20
+	p, err := s.prune(ctx, retention, dryRun)
+	if errors.Is(err, fs.ErrClosed) {
 		return
 	}
-	for _, s := range en.Shards() {
-		p, err := s.prune(ctx, cfg)
-		if errors.Is(err, fs.ErrClosed) {
-			continue
-		}
-		outcome := fmt.Sprint(p, err)
-		if last := s.lastPruned.Swap(&outcome); ctx.Err() != nil || (last != nil && *last == outcome) {
-			continue
-		}
-		log := en.opts.Logger.With("origin", s.name.origin, "shard", s.name.prefix, "generations", p.Generations, "files", p.Files)
-		switch {
-		case err != nil:
-			log.Warn("cannot delete stale commits", "error", err)
-		case p.Generations != nil && cfg.DryRun:
-			log.Info("dry run: would delete stale commits")
-		case p.Generations != nil:
-			log.Info("deleted stale commits")
-		}
+	outcome := fmt.Sprint(p, err)
+	if last := s.lastPruned.Swap(&outcome); ctx.Err() != nil || (last != nil && *last == outcome) {
+		return
+	}
+	log := s.engine.opts.Logger.With("origin", s.name.origin, "shard", s.name.prefix, "generations", p.Generations)
+	if dryRun || len(p.Files) <= mostLogged {
+		log = log.With("files", p.Files)
+	} else {
+		log = log.With("files", len(p.Files))
+	}
+	switch {
+	case err != nil:
+		log.Warn("cannot delete stale commits", "error", err)
+	case p.Generations == nil && p.Files == nil:
+	case dryRun:
+		log.Info("dry run: would delete stale commits")
+	default:
+		log.Info("deleted stale commits")
 	}
 }
 

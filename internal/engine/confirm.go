@@ -43,7 +43,7 @@ func (f *File) Confirmed() bool { return f.confirmed }
 func (f *File) Age() time.Duration {
 	e := f.h.Entry()
 	status := e.Status()
-	if status.Committed || f.byID {
+	if status.Committed || f.fixed {
 		return 0
 	}
 	age := httpx.Age(e.Object().Header)

@@ -150,7 +150,8 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 		Room: en.unpinnedCapacity, MakeIdleRoom: en.lifecycle.MakeIdleRoom, Logger: log,
 	}, summary.Uploads)
 	en.commits = &commit.Node{
-		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog, Logger: log,
+		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog,
+		Unpin: en.dropPin, Logger: log,
 	}
 	en.unheld = summary.Committed
 	en.apply(cfg, stores)
@@ -233,9 +234,11 @@ func (en *Engine) shutDown() error {
 	en.lifecycle.Close()
 	en.reloading.Lock()
 	defer en.reloading.Unlock()
+	var stopping sync.WaitGroup
 	for _, s := range en.Shards() {
-		s.commits.CancelWarming()
+		stopping.Go(s.commits.Stop)
 	}
+	stopping.Wait()
 	en.uploader.Close()
 	en.catalog.Close()
 	en.fetcher.Stop()

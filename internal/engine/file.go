@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"sync"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/iox"
@@ -21,7 +22,9 @@ type File struct {
 	shard *Shard
 	// confirmed is set if the origin vouched for the version during the open.
 	confirmed bool
-	byID      bool
+	// fixed is set if the version was named, by an id or a commit, and so cannot be out of date.
+	fixed   bool
+	written time.Time // by a primary; else zero
 
 	mu  sync.Mutex // held for the whole of a Read, Seek or WriteTo
 	pos int64
@@ -39,6 +42,9 @@ func (f *File) Name() string { return f.name }
 
 // Size returns the length of the file.
 func (f *File) Size() int64 { return f.size }
+
+// Written returns when a primary closed the file, or the zero time.
+func (f *File) Written() time.Time { return f.written }
 
 // Object returns the version of the file, as the origin described it.
 func (f *File) Object() remote.Object {

@@ -8,6 +8,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
 )
 
 // OpenOptions says what a file is opened for. The zero value is an ordinary open.
@@ -16,6 +17,8 @@ type OpenOptions struct {
 	// First is what the caller will read first. If the origin has to be asked, those bytes come with its answer.
 	First fetch.FirstRead
 	versions.Freshness
+	// Committed has the name looked for in the commit that this node knows, as [Shard.Resolve] does.
+	Committed bool
 }
 
 // Open opens the current version of a file, and starts what the rules and a sequence of opens would have fetched.
@@ -25,21 +28,31 @@ func (s *Shard) Open(ctx context.Context, name string, opts OpenOptions) (*File,
 	if err != nil {
 		return nil, err
 	}
-	e := f.h.Entry()
+	f.start()
+	if opts.Intent != fetch.Random {
+		s.Tree().Opened(f.h.Entry(), f.size)
+	}
+	return f, nil
+}
+
+// start begins what the rules fetch of a file that has been opened for reading.
+func (f *File) start() {
+	s, e := f.shard, f.h.Entry()
 	if cfg := s.engine.admission.Config(); len(cfg.Rules) > 0 {
 		p := admission.Treat(cfg, e.Name().String()).Prefetch
 		f.h.Hint(0, int64(p.Head))
 		f.h.Hint(max(f.size-int64(p.Tail), 0), int64(p.Tail))
 	}
 	s.engine.lifecycle.Known(e)
-	if opts.Intent != fetch.Random {
-		s.Tree().Opened(e, f.size)
-	}
-	return f, nil
 }
 
 // Lookup is [Shard.Open] for a caller that may not read the file. It sets off no prefetch or mirroring.
 func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*File, error) {
+	if opts.Committed {
+		if f, ok := s.commits.Aliased(name); ok {
+			return s.lookUpNamed(name, opts.Intent, func(string) (workingset.File, *tiers.Entry, error) { return f, s.commits.Entry(f.Object), nil })
+		}
+	}
 	key, err := s.Key(name)
 	switch {
 	case err != nil:
@@ -70,6 +83,6 @@ func (s *Shard) OpenByID(ctx context.Context, name, id string, fresh versions.Fr
 		return nil, version, pathError("open", name, err)
 	}
 	f := s.newFile(h, name, false)
-	f.byID = true
+	f.fixed = true
 	return f, version, nil
 }

@@ -130,6 +130,13 @@ func (en *Engine) unpin(name tiers.Name) {
 	en.savePinLocked(name, false)
 }
 
+// dropPin is unpin for a name that seldom has one.
+func (en *Engine) dropPin(name tiers.Name) {
+	if en.lifecycle.HasPin(name) {
+		en.unpin(name)
+	}
+}
+
 func (en *Engine) savePinLocked(name tiers.Name, pinned bool) {
 	en.lifecycle.SetPin(name, pinned || en.pins.pending[name] != nil)
 	en.keeper.Edit(func(b *workingset.Batch) { b.Pins[name] = pinned })

@@ -160,8 +160,8 @@ func (en *Engine) apply(cfg *policies.Config, stores map[string]remote.Store) {
 	en.restoreHolds()
 	en.admission.Configure(cfg)
 	en.lifecycle.Configure(cfg)
-	for _, warning := range cfg.Warnings() {
-		en.opts.Logger.Warn("a rule or quota has no effect", "cause", warning)
+	for _, w := range cfg.Warnings() {
+		en.opts.Logger.Warn("a rule or quota can never apply", "key", w.Key, "match", w.Match, "cause", w.Cause)
 	}
 }
 

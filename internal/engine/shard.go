@@ -76,6 +76,10 @@ func (s *Shard) Key(name string) (string, error) {
 	return s.name.prefix + "/" + name, err
 }
 
+// Resolve returns where in the shard the file of that name lies. That is the name
+// itself, unless a primary has stored a file of that name in the commit that this node knows.
+func (s *Shard) Resolve(name string) string { return s.commits.KeyOf(name) }
+
 // Usable returns [fs.ErrClosed] once the shard or its engine is closed.
 func (s *Shard) Usable() error {
 	if s.closed.Load() || s.engine.closed.Load() {
@@ -84,13 +88,13 @@ func (s *Shard) Usable() error {
 	return nil
 }
 
-// Close stops the shard's warming and retention, waits for them, and aborts its writers.
+// Close stops all that works on the shard, waits for that, and aborts its writers.
 func (s *Shard) Close() error {
 	if s.engine.closed.Load() || s.closed.Swap(true) {
 		return s.fail("close", fs.ErrClosed)
 	}
 	s.end()
-	s.commits.CancelWarming()
+	s.commits.Stop()
 	s.engine.uploader.AbortAll(&s.counters)
 	s.retaining.Lock()
 	defer s.retaining.Unlock()

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"io/fs"
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/upload"
@@ -22,6 +23,9 @@ func (s *Shard) Create(ctx context.Context, name string, keep upload.Keep) (*upl
 	if err != nil {
 		return nil, pathError("create", name, err)
 	}
+	if s.Resolve(name) != name {
+		return nil, pathError("create", name, fs.ErrExist)
+	}
 	w, err := s.engine.uploader.Create(ctx, t, keep)
 	if err != nil {
 		return nil, pathError("create", name, err)
@@ -35,6 +39,9 @@ func (s *Shard) Create(ctx context.Context, name string, keep upload.Keep) (*upl
 // Adopt uploads the finished local file at path, and takes it over.
 func (s *Shard) Adopt(ctx context.Context, name, path string, keep upload.Keep) error {
 	t, err := s.target(name)
+	if err == nil && s.Resolve(name) != name {
+		err = fs.ErrExist
+	}
 	if err == nil {
 		err = s.engine.uploader.Adopt(ctx, t, path, keep)
 	}

@@ -61,6 +61,8 @@ type Counters struct {
 
 	Recovery struct{ Running, TotalBytes, DoneBytes, FailedBytes atomic.Int64 }
 
+	Commits CommitCounters
+
 	ChecksumFailures, OriginMismatches, Unverified, DiskErrors atomic.Int64
 }
 

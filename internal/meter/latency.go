@@ -25,14 +25,14 @@ func (h *Histogram) Observe(d time.Duration) {
 	h.nanos.Add(int64(d))
 }
 
-func sumLatencies(shards []*Counters) stats.Latency {
+func sumLatencies(shards []*Counters, which func(*Counters) *Histogram) stats.Latency {
 	l := stats.Latency{Buckets: make(map[float64]uint64, latencyBuckets)}
 	var counts [latencyBuckets + 1]int64
 	for _, c := range shards {
 		for i := range counts {
-			counts[i] += c.Latency.counts[i].Load()
+			counts[i] += which(c).counts[i].Load()
 		}
-		l.SumSeconds += float64(c.Latency.nanos.Load()) / 1e9
+		l.SumSeconds += float64(which(c).nanos.Load()) / 1e9
 	}
 	for i, n := range counts {
 		l.Count += n

@@ -112,9 +112,10 @@ func (c *Counters) totals() []*atomic.Int64 {
 		&c.DownloadedBytes, &c.UploadedBytes, &c.BypassedBytes, &c.RefetchedBytes, &c.Latency.nanos, &c.Healed, &c.Redirects,
 		&c.PrefetchedBytes, &c.PrefetchUsedBytes, &c.PrefetchWastedBytes, &c.ChecksumFailures, &c.OriginMismatches, &c.Unverified, &c.DiskErrors,
 		&c.CatalogHits, &c.CatalogMisses, &c.Confirmations.Count, &c.Confirmations.Changes, &c.Confirmations.Nanos, &c.StaleAnswers,
+		&c.Commits.Conflicts, &c.Commits.Latency.nanos,
 	}
 	for i := range c.Latency.counts {
-		all = append(all, &c.Latency.counts[i])
+		all = append(all, &c.Latency.counts[i], &c.Commits.Latency.counts[i])
 	}
 	add := func(t *Tally) { all = append(all, &t.count, &t.bytes) }
 	for _, tier := range []*TierCounters{&c.Tier1, &c.Tier2} {

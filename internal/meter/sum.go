@@ -22,7 +22,8 @@ func Sum(shards ...*Counters) stats.Stats {
 		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
 	}
 	s.Catalog.HitRate = rate(s.Catalog.Hits, s.Catalog.Misses)
-	s.Tier3.Latency = sumLatencies(shards)
+	s.Tier3.Latency = sumLatencies(shards, func(c *Counters) *Histogram { return &c.Latency })
+	s.Commits = sumCommits(shards)
 	return s
 }
 

@@ -28,6 +28,7 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	var node stats.Stats
 	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
 	node.HitRatioCurve, node.Admission.Disks = []stats.CurvePoint{{}}, []stats.Disk{{}}
+	node.Quotas, node.Commits.Role = []stats.Quota{{}}, "primary"
 	node.Fronts = map[string]stats.Front{"": {}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []stats.Shard{{Stats: node}})
 }
@@ -60,6 +61,11 @@ func (e emit) all(node stats.Stats, shards []stats.Shard) {
 	e.node(node)
 	for _, s := range shards {
 		e.common("shard_", s.Stats, "origin", s.Origin, "shard", s.Prefix)
+		if c := s.Commits; c.Role != "" { // most shards of a daemon have no commits
+			e.commits("shard_", c, "origin", s.Origin, "shard", s.Prefix)
+			e.count("shard_role", "1 for the part that this node has in a shard's commits.", 1, "origin", s.Origin, "shard", s.Prefix, "role", c.Role)
+			e.count("shard_generation", "The newest commit that this node knows.", c.Generation, "origin", s.Origin, "shard", s.Prefix)
+		}
 	}
 }
 
@@ -83,7 +89,29 @@ func (e emit) common(prefix string, s stats.Stats, labels ...string) {
 	e.count(prefix+"origin_refetched_bytes_total", "Bytes downloaded within about ten minutes of their eviction.", s.Tier3.RefetchedBytes, labels...)
 }
 
+func (e emit) commits(prefix string, c stats.Commits, labels ...string) {
+	e.count(prefix+"commits_total", "Commits that succeeded.", c.Latency.Count, labels...)
+	e.value(prefix+"commit_seconds_total", "Time that those took.", c.Latency.SumSeconds, labels...)
+	e.count(prefix+"commit_conflicts_total", "Commits that did nothing because of another writer.", c.Conflicts, labels...)
+	e.value(prefix+"replica_lag_seconds", "Age of the last new commit when a replica took it.", c.LagSeconds, labels...)
+	e.count(prefix+"pending_upload_bytes", "Size of the closed files that wait for upload.", c.PendingBytes, labels...)
+	e.count(prefix+"committed_bytes", "Size at the origin of the newest commit's files.", c.CommittedBytes, labels...)
+	e.count(prefix+"garbage_bytes", "Size of the other files that the writer knows to be at the origin.", c.GarbageBytes, labels...)
+}
+
 func (e emit) node(s stats.Stats) {
+	e.commits("", s.Commits)
+	e.latency("commit_latency_seconds", "Time that a commit took, with its wait for uploads.", s.Commits.Latency)
+	e.count("primaries", "Primaries that are open and not known to be fenced.", s.Commits.Primaries)
+	e.count("replicas", "Replicas that are open.", s.Commits.Replicas)
+	e.count("leases", "Snapshots that have a lease.", s.Commits.Leases)
+	for i, q := range s.Quotas {
+		if slices.IndexFunc(s.Quotas, func(other stats.Quota) bool { return other.Match == q.Match }) == i { // labels must differ
+			e.count("quota_used_bytes", "Size in tier 2 of a quota's files.", q.UsedBytes, "match", q.Match)
+			e.count("quota_share_bytes", "A quota's share of tier 2.", q.ShareBytes, "match", q.Match)
+			e.count("quota_limit_bytes", "The most that a quota's files may take.", q.LimitBytes, "match", q.Match)
+		}
+	}
 	for tier, t := range tiersOf(s) {
 		e.count("capacity_bytes", "Capacity of a tier.", t.CapacityBytes, "tier", tier)
 		e.count("active_bytes", "Size of the blocks that views hold.", t.ActiveBytes, "tier", tier)
@@ -99,7 +127,7 @@ func (e emit) node(s stats.Stats) {
 	e.count("files", "Files whose version the cache knows.", s.Tier3.Files)
 	e.count("origin_retries_total", "Requests that were repeated after a failure.", s.Tier3.Retries)
 	e.count("origin_hedges_total", "Requests that were repeated for being slow.", s.Tier3.Hedges)
-	e.latency(s.Tier3.Latency)
+	e.latency("origin_latency_seconds", "Time from a download's request to its first byte.", s.Tier3.Latency)
 
 	e.count("prefetch_bytes_total", "Bytes fetched before a reader waited for them.", s.Prefetch.Bytes)
 	e.count("prefetch_used_bytes_total", "Prefetched bytes that were read.", s.Prefetch.UsedBytes)
@@ -156,7 +184,7 @@ func (e emit) node(s stats.Stats) {
 	}
 }
 
-func (e emit) latency(l stats.Latency) {
-	desc := prometheus.NewDesc("tiercache_origin_latency_seconds", "Time from a download's request to its first byte.", nil, nil)
+func (e emit) latency(name, help string, l stats.Latency) {
+	desc := prometheus.NewDesc("tiercache_"+name, help, nil, nil)
 	e(prometheus.MustNewConstHistogram(desc, uint64(l.Count), l.SumSeconds, l.Buckets))
 }

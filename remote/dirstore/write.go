@@ -86,7 +86,7 @@ func syncUpward(root *os.Root, dir string) error {
 	}
 }
 
-// Delete implements [remote.Store].
+// Delete implements [remote.Store]. It also removes a directory that is empty.
 func (s *Store) Delete(ctx context.Context, key string) error {
 	root, err := s.root(ctx, key)
 	if err != nil {
@@ -95,6 +95,8 @@ func (s *Store) Delete(ctx context.Context, key string) error {
 	defer root.Close()
 	if _, err = stat(root, key); err == nil {
 		err = translate(root.Remove(key))
+	} else if info, statErr := root.Lstat(key); statErr == nil && info.IsDir() {
+		_ = root.Remove(key) // one that has files stays, as a prefix does in a bucket
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

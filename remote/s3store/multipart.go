@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"strings"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -100,4 +101,18 @@ func (s *Store) AbortUpload(ctx context.Context, key, id string) error {
 		}
 	}
 	return nil
+}
+
+// Uploads implements [remote.UploadLister]. It returns the first thousand.
+func (s *Store) Uploads(ctx context.Context, dir string) (uploads []remote.Upload, err error) {
+	out, err := s.client.ListMultipartUploads(ctx, &s3.ListMultipartUploadsInput{Bucket: s.bucket, Prefix: aws.String(s.prefix + dir + "/")})
+	if err != nil {
+		return nil, translate(err)
+	}
+	for _, u := range out.Uploads {
+		if key := aws.ToString(u.Key); strings.HasPrefix(key, s.prefix+dir+"/") {
+			uploads = append(uploads, remote.Upload{Key: key[len(s.prefix):], ID: aws.ToString(u.UploadId)})
+		}
+	}
+	return uploads, nil
 }

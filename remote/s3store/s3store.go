@@ -221,8 +221,9 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	if err != nil {
 		return remote.Object{}, err
 	}
-	if remote.CreationOf(ctx) == remote.Strict {
-		return remote.Object{Key: key, Size: body.Size(), ETag: aws.ToString(out.ETag)}, nil
+	if remote.CreationOf(ctx) == remote.Strict && httpx.StrongETag(aws.ToString(out.ETag)) {
+		said := httpx.Describe(key, rawResponse(out.ResultMetadata))
+		return remote.Object{Key: key, Size: body.Size(), ETag: said.ETag, OpaqueETag: said.OpaqueETag, VersionID: said.VersionID}, nil
 	}
 	return s.created(ctx, key, out.ETag)
 }

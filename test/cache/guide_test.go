@@ -40,16 +40,30 @@ admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}}`, dir), 0o644))
 	shard, err := c.Shard("lake", "logs/0")
 	check(err)
 
-	w, err := shard.Create(ctx, "_0.cfs")
+	primary, err := shard.Acquire(ctx) // no earlier writer can commit again
+	check(err)
+	defer primary.Close()
+	w, err := primary.Create(ctx, "_0.tmp")
 	check(err)
 	defer w.Abort() // does nothing after a Close that succeeded
 	_, err = w.Write([]byte("....postings"))
 	check(err)
 	_, err = w.WriteAt([]byte("HEAD"), 0)
 	check(err)
-	check(w.Close()) // the origin has it now
+	check(w.Close()) // primary.Open can read it now, and the upload goes on behind
+	check(primary.Rename(ctx, "_0.tmp", "_0.cfs"))
+	_, err = primary.Commit(ctx, tiercache.WithMetadata([]byte("seq 41")))
+	check(err)
 
-	f, err := shard.Open(ctx, "_0.cfs")
+	replica, err := shard.Follow(ctx)
+	check(err)
+	defer replica.Close()
+	snapshot, err := replica.Next(ctx) // the newest commit; the next call waits for a newer one
+	check(err)
+	defer snapshot.Close()
+	fmt.Printf("%d %s %s\n", snapshot.Commit.Generation, snapshot.Added, snapshot.Commit.Metadata)
+
+	f, err := snapshot.Open(ctx, "_0.cfs") // or primary.Open, or shard.Open
 	check(err)
 	defer f.Close()
 	header := make([]byte, 4)
@@ -60,22 +74,27 @@ admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}}`, dir), 0o644))
 	fmt.Printf("%s %s\n", header, v.Bytes())
 	v.Release()
 
-	_, err = shard.Commit(ctx, []string{"_0.cfs"}, tiercache.WithMetadata([]byte("seq 41")))
+	plain, err := c.Shard("lake", "tables/0")
+	check(err)
+	w, err = plain.Create(ctx, "part-0.parquet")
+	check(err)
+	check(w.Close()) // the origin has it now
+	_, err = plain.Commit(ctx, []string{"part-0.parquet"})
 	check(err)
 
 	// On any node, with or without a cache directory:
-	commit, err := shard.Recover(ctx)
+	commit, err := plain.Recover(ctx)
 	check(err)
-	fmt.Printf("%d %s %s\n", commit.Generation, commit.Files, commit.Metadata)
-	check(shard.WaitWarm(ctx)) // optional: the files can be read at once
+	fmt.Println(commit.Generation, commit.Files)
 
 	registry.MustRegister(c.Collector())
 	routes, err := httpapi.New(c, httpapi.Options{Logger: logger})
 	check(err)
 	mux.Handle("/cache/", http.StripPrefix("/cache", routes))
 	// Output:
-	// HEAD postings
 	// 1 [_0.cfs] seq 41
+	// HEAD postings
+	// 1 [part-0.parquet]
 }
 
 func TestGuideIsTheCodeThatRuns(t *testing.T) {

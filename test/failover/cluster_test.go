@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -20,6 +21,8 @@ import (
 const (
 	commitsDir = "s/.tiercache/commits"
 	boardDir   = "s/.tiercache/board"
+	filesDir   = "s/.tiercache/files"
+	leasesDir  = "s/.tiercache/leases"
 )
 
 func manifest(generation int) string { return fmt.Sprintf("%s/%020d", commitsDir, generation) }
@@ -42,7 +45,8 @@ type peer struct {
 	// terse gives it no version in reply to the creation of a manifest.
 	terse bool
 
-	down             atomic.Bool
+	// slow has each request take a trip.
+	down, slow       atomic.Bool
 	requests, listed atomic.Int64
 	mu               sync.Mutex
 	hooks            map[string]func()
@@ -86,6 +90,10 @@ func (p *peer) fire(event string) {
 func (p *peer) send(ctx context.Context, r request) reply {
 	p.requests.Add(1)
 	p.fire("before " + r.String())
+	if p.slow.Load() {
+		time.Sleep(trip / 2)
+		defer time.Sleep(trip / 2)
+	}
 	if p.down.Load() || ctx.Err() != nil {
 		return reply{err: errNetwork}
 	}

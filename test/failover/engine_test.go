@@ -26,24 +26,30 @@ type engine struct {
 	pending map[string]string
 }
 
-func (e *engine) run(life context.Context) {
+// run has the engine take turns until its process ends.
+func (e *engine) run(life context.Context, turn func(context.Context)) {
 	for life.Err() == nil && !e.sim.over.Load() {
 		ctx, cancel := context.WithCancel(life)
 		e.host.interrupt = cancel
-		switch n := e.random.IntN(20); {
-		case !e.recovered || n < 1:
-			e.recover(ctx)
-		case n < 8:
-			e.add(ctx, e.freeName())
-		case n < 15:
-			e.commit(ctx)
-		case n < 17:
-			e.adopt(ctx)
-		default:
-			e.remove(ctx, e.freeName())
-		}
+		turn(ctx)
 		cancel()
 		e.sim.send(life, e.host, request{op: "think"})
+	}
+}
+
+// plainTurn is that of an engine that uses Commit and Recover.
+func (e *engine) plainTurn(ctx context.Context) {
+	switch n := e.random.IntN(20); {
+	case !e.recovered || n < 1:
+		e.recover(ctx)
+	case n < 8:
+		e.add(ctx, e.freeName())
+	case n < 15:
+		e.commit(ctx)
+	case n < 17:
+		e.adopt(ctx)
+	default:
+		e.remove(ctx, e.freeName())
 	}
 }
 
@@ -59,6 +65,7 @@ func (e *engine) freeName() string {
 func (e *engine) recover(ctx context.Context) {
 	floor, faults := e.sim.newest(), e.host.faults
 	c, err := e.Recover(ctx)
+	e.sim.recoveries.Add(1)
 	e.sim.logf("%v recovers %s: %v", e.host, c.Metadata, err)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -20,11 +21,11 @@ type guard struct{ name, file, with, without string }
 
 var guards = []guard{
 	{"a new file's version is checked", "commit/files.go", "!obj.SameVersion(*c.Object)", "false"},
-	{"a pruned version is remembered", "commit/prune.go", "s.notePruned(files)", ""},
-	{"a written version is remembered", "commit/files.go", "s.target(name).Key); ok {", "s.target(name).Key); ok && false {"},
+	{"a pruned version is remembered", "commit/prune.go", "p.notePruned(files)", ""},
+	{"a written version is remembered", "commit/files.go", "s.target(key).Key); ok {", "s.target(key).Key); ok && false {"},
 	{"a commit heeds notices", "commit/files.go", "return n.threatens(obj, s.Uploader.GuardsDeletes(s.origin))", "return false"},
-	{"the board is read after the manifest is created", "commit/commit.go", "err != nil || after.top != parent.id()", "err != nil"},
-	{"the parent is looked for after that", "commit/commit.go", "err != nil || still.Manifest == nil", "err != nil || (still.Manifest == nil && false)"},
+	{"the board is read after the manifest is created", "commit/commit.go", "|| after.top != parent.id()", ""},
+	{"the parent is looked for after that", "commit/commit.go", "|| !parentStays", "|| (!parentStays && false)"},
 	{"files are checked again after a deletion", "commit/commit.go", "!after.quietSince(before)", "!after.quietSince(before) && false"},
 	{"a writer heeds a rival's verdict", "commit/commit.go", "return after, won, err\n}", "return after, err == nil, err\n}"},
 	{"an ancestor has taken effect", "commit/commit.go", "case victor == l.ID:", "case false:"},
@@ -37,19 +38,35 @@ var guards = []guard{
 	{"a broken parent is not trusted", "commit/files.go", "broken := b.broken[parent.id()]", "broken := false"},
 	{"a judge checks the parent", "commit/newest.go", "l.Generation == base.generation()+1 && l.parent() == base.id()", "true"},
 	{"a judge reads the board anew", "commit/newest.go", "s.checkFiles(ctx, now,", "s.checkFiles(ctx, b,"},
-	{"a deletion leaves a trace", "commit/notice.go", "if begun {\n", "if false {\n"},
-	{"a notice outlasts a delete in doubt", "commit/notice.go", "return deleted, err // the request", "// the request"},
+	{"a deletion leaves a trace", "commit/notice.go", "if begun {\n\t\tif _, traceErr", "if false {\n\t\tif _, traceErr"},
+	{"a notice outlasts a delete in doubt", "commit/notice.go", "return deleted, err // so the notice", "// so the notice"},
 	{"Remove spares the newest commit", "commit/remove.go", "has(newest.files(), obj) &&", "false &&"},
 	{"Remove means one version", "commit/remove.go", "known && !obj.SameVersion(meant)", "known && !obj.SameVersion(meant) && false"},
-	{"retention spares what is named again", "commit/prune.go", "return s.ledger.files[f.Key].generation > last", "return f.Size < 0"},
+	{"retention spares what is named again", "commit/prune.go", "return !c.frees(p.ledger.files[key])", "return false"},
 	{"a delete is conditional", "origin/calls.go", "store.(remote.VersionDeleter); ok {", "store.(remote.VersionDeleter); ok && false {"},
+}
+
+// primaryGuards are those of primaries, leases and collection.
+var primaryGuards = []guard{
+	{"a writer heeds a fence", "commit/commit.go", "|| after.fences(l.Term)", ""},
+	{"a judge heeds a fence", "commit/newest.go", "&& !now.fences(l.Term)", ""},
+	{"a takeover refuses what is on its way", "commit/acquire.go", "err == nil && len(open) == 0", "err == nil"},
+	{"a takeover heeds a verdict that came first", "commit/acquire.go", "return open[i], b, false, nil", "return base, b, false, nil"},
+	{"a commit waits for its uploads", "commit/primary.go", "f.pending.Await(ctx)", "ctx.Err()"},
+	{"a restored file is checked", "commit/primary.go", "inherited || !f.restored", "true"},
+	{"retention heeds leases", "commit/prune.go", "c.hold(&p.ledger, generation)", "_ = generation"},
+	{"leases are read after the notice", "commit/prune.go", "p.lapsed, err = p.spare(ctx, c, b.now())", ""},
+	{"a snapshot is checked after its lease", "commit/snapshot.go", "if lease != nil || before.top != l.ID {", "if false {"},
+	{"collection heeds a fence", "commit/prune.go", "case b.fences(p.from.term):", "case false:"},
+	{"collection spares what is being committed", "commit/primary.go", "p.mu.attempted[f.Key] = true", ""},
+	{"collection spares what has been committed since", "commit/collect.go", "|| p.ledger.files[key].generation > 0", ""},
 }
 
 var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)
 
 // TestEveryGuardIsNeeded tests the tests.
 func TestEveryGuardIsNeeded(t *testing.T) {
-	for _, g := range guards {
+	for _, g := range slices.Concat(primaryGuards, guards) {
 		path := filepath.Join(kit.Root(), "internal", "engine", g.file)
 		source, err := os.ReadFile(path)
 		kit.Check(t, err)
@@ -70,7 +87,7 @@ func wantFailure(t *testing.T, path string, source []byte) {
 	kit.WriteFile(t, filepath.Join(dir, "changed.go"), source)
 	kit.WriteFile(t, filepath.Join(dir, "overlay"), overlay)
 	program := filepath.Join(dir, "tests")
-	if out, err := exec.Command("go", "test", "-c", "-checkFiles=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
+	if out, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=200"}, {"-test.skip=Simulation|Processes|Guard"}} {

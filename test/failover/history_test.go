@@ -54,6 +54,7 @@ type history struct {
 	acknowledged *attempt
 	// voided are the attempts that an engine was told had not taken effect.
 	voided  []*attempt
+	held    map[*tiercache.Snapshot]holding
 	counter int
 	log     []string
 	failure string
@@ -86,6 +87,13 @@ func (h *history) propose(by *host, parent *attempt, files map[string]string) *a
 	defer h.mu.Unlock()
 	h.attempts[a.name] = a
 	return a
+}
+
+// proposed returns all attempts so far.
+func (h *history) proposed() []*attempt {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.attempts))
 }
 
 // attempt returns the one that made c, or nil.

@@ -27,7 +27,7 @@ func config(dir string) policies.Config {
 	cfg.Dirs = []string{dir}
 	cfg.Tier1.Capacity, cfg.Tier2.Capacity = policies.Amount{Bytes: 4 * policies.MiB}, policies.Amount{Bytes: 16 * policies.MiB}
 	cfg.Lifecycle.Schedule = "@yearly"
-	cfg.Tier3.StaleCommitRetention = policies.Immediately
+	cfg.Tier3.StaleCommitRetention, cfg.Tier3.Poll = policies.Immediately, policies.Duration(20*time.Millisecond)
 	cfg.Origins["o"] = policies.Origin{Writable: true, Timeout: policies.Duration(time.Hour), RetryFor: policies.Duration(30 * time.Millisecond)}
 	return cfg
 }
@@ -59,7 +59,32 @@ func mustOpen(t *testing.T, cfg policies.Config, s remote.Store, opts ...tiercac
 }
 
 func (n node) write(ctx context.Context, name, data string) error {
-	w, err := n.Create(ctx, name)
+	return writeFile(ctx, n.Shard, name, data)
+}
+
+// A creator is a shard or a primary.
+type creator interface {
+	Create(context.Context, string, ...tiercache.WriteOption) (*tiercache.Writer, error)
+}
+
+// An opener is a primary or a snapshot.
+type opener interface {
+	Open(context.Context, string) (*tiercache.File, error)
+}
+
+func readFrom(ctx context.Context, from opener, name string) (string, error) {
+	f, err := from.Open(ctx, name)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	data := make([]byte, f.Size())
+	_, err = f.ReadAtContext(ctx, data, 0)
+	return string(data), err
+}
+
+func writeFile(ctx context.Context, to creator, name, data string) error {
+	w, err := to.Create(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,6 +23,7 @@ type bucket struct {
 	mu      sync.Mutex
 	objects map[string]object
 	changes int
+	fences  int // that were ever created
 }
 
 type object struct {
@@ -34,12 +36,25 @@ func newBucket() *bucket { return &bucket{objects: map[string]object{}} }
 func (b *bucket) clone() *bucket {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return &bucket{objects: maps.Clone(b.objects), changes: b.changes}
+	return &bucket{objects: maps.Clone(b.objects), changes: b.changes, fences: b.fences}
 }
 
 // keys returns those of the objects in dir, sorted.
 func (b *bucket) keys(dir string) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(b.clone().objects)), func(key string) bool { return path.Dir(key) != dir })
+}
+
+// stored returns the bytes of the files that primaries have uploaded, sorted.
+func (b *bucket) stored() (contents []string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for key, o := range b.objects {
+		if strings.HasPrefix(key, filesDir+"/") {
+			contents = append(contents, string(o.data))
+		}
+	}
+	slices.Sort(contents)
+	return contents
 }
 
 // set creates or replaces an object, or with nil deletes it, as an operator or a bad disk would.
@@ -83,8 +98,11 @@ func (b *bucket) serve(r request) (rep reply) {
 		for key, o := range b.objects {
 			if path.Dir(key) == r.key && key > string(r.body) {
 				rep.page.Objects = append(rep.page.Objects, o.Object)
+			} else if rest, ok := strings.CutPrefix(key, r.key+"/"); ok && strings.Contains(rest, "/") {
+				rep.page.Dirs = append(rep.page.Dirs, r.key+"/"+rest[:strings.Index(rest, "/")])
 			}
 		}
+		rep.page.Dirs = slices.Compact(slices.Sorted(slices.Values(rep.page.Dirs)))
 		slices.SortFunc(rep.page.Objects, func(a, b remote.Object) int { return bytes.Compare([]byte(a.Key), []byte(b.Key)) })
 		if len(rep.page.Objects) > 1000 {
 			rep.page = remote.Page{Objects: rep.page.Objects[:1000], Next: rep.page.Objects[999].Key}
@@ -94,6 +112,9 @@ func (b *bucket) serve(r request) (rep reply) {
 	case r.op == "put":
 		b.setLocked(r.key, r.body)
 		rep.object = b.objects[r.key]
+		if strings.HasPrefix(r.key, boardDir+"/primary-") {
+			b.fences++
+		}
 	case r.op == "stat" && !exists:
 		rep.err = fs.ErrNotExist
 	case r.op == "delete" && !exists:

@@ -5,6 +5,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
@@ -23,7 +25,7 @@ var seeds = flag.Int("seeds", 0, "how many seeds the simulation runs, in place o
 
 const steps = 700
 
-// TestSimulation runs engines that each believe to own one shard. A seeded
+// TestSimulation runs engines that each believe to own one shard, and readers of it. A seeded
 // scheduler decides the fate of every request, and after each step a fresh node
 // must recover all that was acknowledged.
 func TestSimulation(t *testing.T) {
@@ -42,17 +44,32 @@ func TestSimulation(t *testing.T) {
 			}
 		})
 	}
-	t.Logf("%+v", total)
+	t.Logf("%+v, %d snapshots, %d restores", total.counts, total.snapshots.Load(), total.restores.Load())
 	if !t.Failed() && total.commits < cmp.Or(*seeds, n) {
 		t.Errorf("only %d commits stood: the simulation proves little", total.commits)
 	}
 }
 
-type tally struct{ commits, voided, audits, crashes, lostReplies, lateRequests, cancels int }
+type tally struct {
+	counts
+	snapshots, restores atomic.Int64
+}
+
+type counts struct{ commits, voided, audits, crashes, lostReplies, lateRequests, cancels int }
+
+// A role is how a host uses the shard.
+type role int
+
+const (
+	plainWriter role = iota
+	primaryWriter
+	follower
+)
 
 // A host is a machine, whose engine may crash and start again.
 type host struct {
 	name      string
+	role      role
 	dir       string
 	engine    *engine
 	kill      context.CancelFunc
@@ -85,6 +102,8 @@ type simulation struct {
 	origin *bucket
 	hosts  []*host
 	over   atomic.Bool
+	// recoveries counts the calls of Recover that have returned.
+	recoveries atomic.Int64
 	// One in so many steps is a fault, or a change of the host that runs.
 	faultEvery, switchEvery int
 
@@ -94,10 +113,16 @@ type simulation struct {
 
 func newSimulation(t *testing.T, seed uint64, total *tally) *simulation {
 	s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), total: total, root: scratch(t), origin: newBucket()}
-	s.attempts, s.seen = map[string]*attempt{}, map[int64]*attempt{}
+	s.attempts, s.seen, s.held = map[string]*attempt{}, map[int64]*attempt{}, map[*tiercache.Snapshot]holding{}
 	s.faultEvery, s.switchEvery = 8<<s.random.IntN(4), 3<<s.random.IntN(5)
-	for i := range 2 + s.random.IntN(3) {
-		s.hosts = append(s.hosts, &host{name: string(rune('A' + i)), dir: s.newDir()})
+	casts := [][]role{
+		{plainWriter, plainWriter, plainWriter, plainWriter},
+		{primaryWriter, primaryWriter, follower, primaryWriter},
+		{primaryWriter, follower, follower, primaryWriter},
+		{plainWriter, primaryWriter, follower, plainWriter},
+	}
+	for i, role := range casts[seed%uint64(len(casts))][:2+s.random.IntN(3)] {
+		s.hosts = append(s.hosts, &host{name: string(rune('A' + i)), role: role, dir: s.newDir()})
 	}
 	return s
 }
@@ -151,7 +176,10 @@ func (s *simulation) start(h *host) {
 	kit.Check(s.t, err)
 	h.engine = &engine{node: n, sim: s, host: h, random: rand.New(rand.NewPCG(s.random.Uint64(), 0)), pending: map[string]string{}}
 	h.kill, h.wrote = kill, map[string]bool{}
-	h.running.Go(func() { h.engine.run(life) })
+	turn := map[role]func(context.Context){
+		plainWriter: h.engine.plainTurn, primaryWriter: (&primaryEngine{engine: h.engine}).turn, follower: (&reader{engine: h.engine}).turn,
+	}[h.role]
+	h.running.Go(func() { h.engine.run(life, turn) })
 	h.running.Go(func() { h.engine.retain(life) })
 }
 
@@ -159,6 +187,9 @@ func (s *simulation) stop(h *host) {
 	h.kill()
 	kit.Check(s.t, h.engine.cache.Close())
 	h.running.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.held, func(_ *tiercache.Snapshot, held holding) bool { return held.by == h })
 }
 
 // crash leaves a host its disk as it is at this moment, or none. Its requests may still land.
@@ -210,12 +241,13 @@ func (s *simulation) run() {
 			n.Shard, _ = n.cache.Shard("o", "s")
 		}
 		s.agree(found)
+		s.checkLeases()
 	}
 	s.finish()
 }
 
 // noise is the part of a key that differs between two runs of a seed.
-var noise = regexp.MustCompile(`-[0-9a-zA-Z]{16,26}$`)
+var noise = regexp.MustCompile(`-[0-9a-f]{16}\b|-[0-9A-Z]{26}$`)
 
 // step lets one call of h go one way: to the origin, or back.
 func (s *simulation) step(h *host, step int) {
@@ -306,6 +338,7 @@ func (s *simulation) finish() {
 	if _, err := n.Commit(context.Background(), nil); err != nil {
 		s.failf("a fresh node cannot commit: %v", err)
 	}
+	s.checkCollection(n)
 	for ; last != nil; last = last.parent {
 		s.total.commits++
 	}

@@ -11,6 +11,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/remote"
@@ -22,6 +23,7 @@ const (
 
 	verdictPattern = "commit-%020d-%016x"
 	brokenPattern  = "broken-%020d-%016x"
+	fencePattern   = "primary-%020d-%016x"
 	noticePrefix   = "deleting-"
 	tracePrefix    = "deleted-"
 	savedPrefix    = "saved-"
@@ -59,6 +61,7 @@ func parseName(pattern, name string) (id workingset.ID, ok bool) {
 //
 //	commit-GENERATION-NONCE  the verdict on a manifest
 //	broken-GENERATION-NONCE  that commit's writer removes a file that it names
+//	primary-NUMBER-NONCE     a fence: no writer of another term may commit
 //	deleting-RANDOM          a notice: the versions that some node may be deleting
 //	deleted-RANDOM           a trace: a deletion has ended
 //	saved-GENERATION-NUMBER  that working set has been saved
@@ -69,7 +72,24 @@ type board struct {
 	top                    workingset.ID
 	topVerdict             remote.Object
 	notices, traces, saved []remote.Object
+	// terms has those of the fences, in order. Only the last counts.
+	terms []workingset.Term
 }
+
+func fenceName(t workingset.Term) string {
+	return nameOf(fencePattern, workingset.ID{Generation: t.Number, Nonce: t.Nonce})
+}
+
+// term returns that of the last primary, or the zero one.
+func (b board) term() workingset.Term {
+	if len(b.terms) == 0 {
+		return workingset.Term{}
+	}
+	return b.terms[len(b.terms)-1]
+}
+
+// fences reports whether a writer of that term has been replaced by a primary.
+func (b board) fences(t workingset.Term) bool { return len(b.terms) > 0 && b.term() != t }
 
 func (s *Shard) board(ctx context.Context) (board, error) {
 	objects, err := s.list(ctx, boardDir)
@@ -85,6 +105,8 @@ func (s *Shard) board(ctx context.Context) (board, error) {
 		default:
 			if id, ok := parseName(brokenPattern, name); ok {
 				b.broken[id] = true
+			} else if id, ok := parseName(fencePattern, name); ok {
+				b.terms = append(b.terms, workingset.Term{Number: id.Generation, Nonce: id.Nonce})
 			} else if id, ok := parseName(verdictPattern, name); ok {
 				b.verdicts[id] = verdictOfSize(obj.Size)
 				if b.verdicts[id] == stands {
@@ -103,6 +125,16 @@ func verdictOfSize(size int64) verdict {
 		}
 	}
 	return stands
+}
+
+// now returns the origin's time of the last notice. If the caller has just posted one, that is about the present.
+func (b board) now() (latest time.Time) {
+	for _, obj := range b.notices {
+		if obj.ModTime.After(latest) {
+			latest = obj.ModTime
+		}
+	}
+	return latest
 }
 
 // quietSince reports whether no deletion has begun or ended since the board was as before.
@@ -155,6 +187,11 @@ func (s *Shard) tidy(ctx context.Context, b board, l link) {
 	for id := range b.broken {
 		if id.Generation < l.generation() {
 			err = cmp.Or(s.delete(ctx, nameOf(brokenPattern, id)), err)
+		}
+	}
+	for _, t := range b.terms {
+		if t != b.term() {
+			err = cmp.Or(s.delete(ctx, fenceName(t)), err)
 		}
 	}
 	if errors.Is(err, fs.ErrPermission) {

@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,11 +43,18 @@ func candidatesOf(l, parent link) []candidate {
 // versionsOf returns the named files as this node wrote, recovered or read them,
 // and each as a candidate to be checked.
 func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, candidates []candidate) {
-	files = make([]workingset.File, len(names))
-	for i, name := range names {
-		obj, known := workingset.Find(head.files(), name)
+	named := workingset.ByName(head.files())
+	for _, name := range names {
+		f := named[name]
+		f.Key = cmp.Or(f.Key, name)
+		files = append(files, f)
+	}
+	workingset.Sort(files)
+	for i, f := range files {
+		key := f.Key
+		obj, known := workingset.Find(head.files(), key)
 		carried, presumed := false, s.standing().own && !s.inRun
-		if e := s.open(name); e != nil {
+		if e := s.open(key); e != nil {
 			presumed = false
 			carried = known && e.Status().Committed && e.Object().SameVersion(obj)
 			if !carried {
@@ -54,14 +62,14 @@ func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, 
 			}
 			e.Close()
 		}
-		if receipt, ok := s.origin.Receipt(s.target(name).Key); ok {
+		if receipt, ok := s.origin.Receipt(s.target(key).Key); ok {
 			obj, known, carried, presumed = receipt.Object, true, false, false
 		}
 		if !known {
-			obj, known = s.prunedVersion(name)
+			obj, known = s.prunedVersion(key)
 			presumed = false
 		}
-		obj.Key = name
+		obj.Key = key
 		files[i].Object = workingset.Portable(obj)
 		candidates = append(candidates, candidate{&files[i].Object, known, known && has(head.files(), obj), carried, presumed})
 	}

@@ -1,16 +1,12 @@
 package commit
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"maps"
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -19,8 +15,13 @@ type ledger struct {
 	last    workingset.ID
 	commits []ledgerCommit // oldest first
 	files   map[string]ledgerFile
-	// deposed is a head that is known not to be the newest commit.
-	deposed workingset.ID
+	// deposed is set while this node is known not to have the shard, under that head and term.
+	deposed tenure
+}
+
+type tenure struct {
+	head workingset.ID
+	term workingset.Term
 }
 
 type ledgerCommit struct {
@@ -30,15 +31,19 @@ type ledgerCommit struct {
 	damage     error
 }
 
-// A ledgerFile is the last commit to name a file, and the version that it names.
+// A ledgerFile is the first and the last commit to name a file, and the version that the last names.
 type ledgerFile struct {
-	generation int64
+	first, generation int64
 	remote.Object
 }
 
 // extendLedger reads the commits up to head that the ledger lacks.
 func (s *Shard) extendLedger(ctx context.Context, head link) (err error) {
 	l := &s.ledger
+	if head.Manifest == nil {
+		*l = ledger{}
+		return nil
+	}
 	if l.last.Generation == 0 || head.Ancestor(l.last.Generation) != l.last {
 		*l = ledger{files: map[string]ledgerFile{}}
 	}
@@ -53,24 +58,9 @@ func (s *Shard) extendLedger(ctx context.Context, head link) (err error) {
 			wanted = append(wanted, g)
 		}
 	}
-	for batch := range slices.Chunk(wanted, parallel) {
-		links, errs := make([]link, len(batch)), make([]error, len(batch))
-		var g errgroup.Group
-		for i, generation := range batch {
-			g.Go(func() error {
-				links[i], errs[i] = s.readCommit(ctx, generation, head)
-				if errors.Is(errs[i], tiers.ErrCorrupt) {
-					return nil
-				}
-				return errs[i]
-			})
-		}
-		if err := g.Wait(); err != nil {
-			return err
-		}
-		for i, generation := range batch {
-			l.add(head, generation, links[i], errs[i])
-		}
+	err = s.readCommits(ctx, wanted, head, func(generation int64, read link, damage error) { l.add(head, generation, read, damage) })
+	if err != nil {
+		return err
 	}
 	// Whatever has become of its manifest, the head's files are not to be pruned.
 	l.name(head)
@@ -80,12 +70,11 @@ func (s *Shard) extendLedger(ctx context.Context, head link) (err error) {
 
 func (l *ledger) add(head link, generation int64, read link, damage error) {
 	c := ledgerCommit{generation, read.stored.ModTime, read.stored, damage}
-	ancestor := head.Ancestor(generation)
-	l.last = ancestor
+	l.last = head.Ancestor(generation)
 	switch {
 	case read.Manifest == nil && damage == nil:
 		return
-	case damage == nil && (ancestor == read.ID || ancestor.Generation == 0): // and not one that landed on a pruned generation
+	case damage == nil && head.mayDescendFrom(read):
 		c.created = read.Created
 		l.name(read)
 	}
@@ -94,7 +83,7 @@ func (l *ledger) add(head link, generation int64, read link, damage error) {
 
 func (l *ledger) name(commit link) {
 	for _, f := range commit.Files {
-		l.files[f.Key] = ledgerFile{commit.Generation, f.Object}
+		l.files[f.Key] = ledgerFile{cmp.Or(l.files[f.Key].first, commit.Generation), commit.Generation, f.Object}
 	}
 }
 
@@ -110,27 +99,58 @@ func (l *ledger) stale(retention time.Duration) ([]ledgerCommit, error) {
 			return nil, c.damage
 		}
 	}
-	return l.commits[:n], nil
+	return slices.Clone(l.commits[:n]), nil
 }
 
-// unnamedAfter returns, sorted, the files that no commit after that generation names.
-func (l *ledger) unnamedAfter(generation int64) (files []workingset.File) {
-	for _, name := range slices.Sorted(maps.Keys(l.files)) {
-		if f := l.files[name]; f.generation <= generation {
+// A cut says which commits are to go: those up to a generation, but for the ones that are held.
+type cut struct {
+	last int64
+	held map[int64]bool
+}
+
+// hold keeps the commit of that generation. If its manifest has gone, the next stands in, which names all that it left.
+func (c cut) hold(l *ledger, generation int64) {
+	i, _ := slices.BinarySearchFunc(l.commits, generation, func(c ledgerCommit, g int64) int { return cmp.Compare(c.generation, g) })
+	if i < len(l.commits) {
+		c.held[l.commits[i].generation] = true
+	}
+}
+
+func (c cut) takes(commit ledgerCommit) bool {
+	return commit.generation <= c.last && !c.held[commit.generation]
+}
+
+// frees reports whether no commit that stays names f.
+func (c cut) frees(f ledgerFile) bool {
+	for generation := range c.held {
+		if f.first <= generation && generation <= f.generation {
+			return false
+		}
+	}
+	return f.generation <= c.last
+}
+
+// freed returns, sorted, the files that c frees.
+func (l *ledger) freed(c cut) (files []workingset.File) {
+	for _, f := range l.files {
+		if c.frees(f) {
 			files = append(files, workingset.File{Object: f.Object})
 		}
 	}
+	workingset.Sort(files)
 	return files
 }
 
-// forget drops the commits up to that generation.
-func (l *ledger) forget(generation int64) {
-	for len(l.commits) > 0 && l.commits[0].generation <= generation {
-		l.commits = l.commits[1:]
+// garbage returns the size of the files that the last commit does not name.
+func (l *ledger) garbage() (total int64) {
+	for _, f := range l.files {
+		if f.generation < l.last.Generation {
+			total += f.Size
+		}
 	}
+	return total
 }
 
-// forgetFiles drops the files that [ledger.unnamedAfter] would return.
-func (l *ledger) forgetFiles(generation int64) {
-	maps.DeleteFunc(l.files, func(_ string, f ledgerFile) bool { return f.generation <= generation })
+func (l *ledger) damaged() bool {
+	return slices.ContainsFunc(l.commits, func(c ledgerCommit) bool { return c.damage != nil })
 }

@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -41,6 +43,12 @@ func (l link) chained() bool { return l.Runs != nil }
 
 func (l link) parent() workingset.ID { return l.Ancestor(l.Generation - 1) }
 
+// mayDescendFrom reports whether old is a commit before l, and no manifest that has landed on a pruned generation.
+func (l link) mayDescendFrom(old link) bool {
+	ancestor := l.Ancestor(old.generation())
+	return old.Manifest != nil && (ancestor == old.ID || ancestor.Generation == 0)
+}
+
 func (l link) files() []workingset.File {
 	if l.Manifest == nil {
 		return nil
@@ -67,20 +75,29 @@ func (s *Shard) stat(ctx context.Context, name string) (remote.Object, error) {
 }
 
 // list returns the objects in one of the shard's directories, sorted by key.
-func (s *Shard) list(ctx context.Context, dir string) (objects []remote.Object, err error) {
+func (s *Shard) list(ctx context.Context, dir string) ([]remote.Object, error) {
+	objects, _, err := s.listAll(ctx, dir)
+	return objects, err
+}
+
+// listAll is list, and also returns the directories in dir, by their paths in the shard.
+func (s *Shard) listAll(ctx context.Context, dir string) (objects []remote.Object, dirs []string, err error) {
 	err = s.origin.List(ctx, path.Join(s.prefix, dir), s.counters, func(page remote.Page) bool {
 		for _, obj := range page.Objects {
 			objects = append(objects, workingset.Portable(obj))
 		}
+		for _, inner := range page.Dirs {
+			dirs = append(dirs, s.relative(inner))
+		}
 		return true
 	})
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
+		return nil, nil, nil
 	} else if err != nil {
-		return nil, err // part of a listing would pass for an older state
+		return nil, nil, err // part of a listing would pass for an older state
 	}
 	slices.SortFunc(objects, func(a, b remote.Object) int { return strings.Compare(a.Key, b.Key) })
-	return objects, err
+	return objects, dirs, nil
 }
 
 // generations returns those of the manifests at the origin, oldest first. Its cost grows with the history.
@@ -136,6 +153,30 @@ func (s *Shard) read(ctx context.Context, name string, generation int64, known l
 
 func (s *Shard) readCommit(ctx context.Context, generation int64, known link) (link, error) {
 	return s.read(ctx, commitName(generation), generation, known)
+}
+
+// readCommits calls each, in order, with the manifests of those generations. One that is gone is the zero link.
+func (s *Shard) readCommits(ctx context.Context, generations []int64, known link, each func(generation int64, l link, damage error)) error {
+	for batch := range slices.Chunk(generations, parallel) {
+		links, errs := make([]link, len(batch)), make([]error, len(batch))
+		var g errgroup.Group
+		for i, generation := range batch {
+			g.Go(func() error {
+				links[i], errs[i] = s.readCommit(ctx, generation, known)
+				if errors.Is(errs[i], tiers.ErrCorrupt) {
+					return nil
+				}
+				return errs[i]
+			})
+		}
+		if err := g.Wait(); err != nil {
+			return err
+		}
+		for i, generation := range batch {
+			each(generation, links[i], errs[i])
+		}
+	}
+	return nil
 }
 
 // gone reports whether err says that the origin no longer has a version.

@@ -1,11 +1,14 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -68,6 +71,20 @@ func (s *Shard) newest(ctx context.Context, b board, known link) (link, board, e
 	return link{}, b, errRestless
 }
 
+// observe is current for a reader, which gives no verdict. It also reports whether a manifest lies beyond the commit.
+func (s *Shard) observe(ctx context.Context) (newest link, b board, more bool, err error) {
+	for range maxRounds {
+		var beyond []link
+		if b, err = s.board(ctx); err == nil {
+			newest, beyond, err = s.look(ctx, b, s.standing().head)
+		}
+		if !errors.Is(err, errMoved) {
+			return newest, b, len(beyond) > 0, s.explain(ctx, err)
+		}
+	}
+	return link{}, b, false, errRestless
+}
+
 // current is newest from a new board.
 func (s *Shard) current(ctx context.Context) (link, board, error) {
 	b, err := s.board(ctx)
@@ -86,12 +103,17 @@ func (s *Shard) look(ctx context.Context, b board, known link) (base link, beyon
 	if id.Generation == 0 {
 		return s.scan(ctx, b, known)
 	}
-	next, err := s.readCommit(ctx, id.Generation+1, link{})
-	if err != nil {
-		return link{}, nil, err
+	var next link
+	var g errgroup.Group
+	g.Go(func() (err error) {
+		next, err = s.readCommit(ctx, id.Generation+1, link{})
+		return err
+	})
+	if b.top != id { // then base shows that next has not been pruned
+		_ = g.Wait()
 	}
 	base, err = s.fetch(ctx, id, known)
-	switch {
+	switch err = cmp.Or(g.Wait(), err); {
 	case err != nil:
 		return link{}, nil, err
 	case base.Manifest == nil || (next.Manifest != nil && !next.chained()):
@@ -192,7 +214,7 @@ func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 		}
 	}
 	v := refused
-	if l.Generation == base.generation()+1 && l.parent() == base.id() {
+	if l.Generation == base.generation()+1 && l.parent() == base.id() && !now.fences(l.Term) {
 		if err := s.checkFiles(ctx, now, base, candidatesOf(l, base)); err == nil {
 			v = stands
 		} else if !objection(err) {

@@ -1,13 +1,17 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"io/fs"
 	"path"
 	"slices"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/remote"
@@ -61,7 +65,7 @@ func (s *Shard) readNotices(ctx context.Context, b board) (notices []notice, err
 // erase deletes those of files, which are sorted, that permit returns when it is
 // shown the newest commit. No later commit can add one of them.
 func (s *Shard) erase(ctx context.Context, files []workingset.File,
-	permit func(newest link) ([]workingset.File, error),
+	permit func(newest link, b board) ([]workingset.File, error),
 ) (deleted []string, err error) {
 	m := s.newManifest()
 	m.Files = files
@@ -78,20 +82,14 @@ func (s *Shard) erase(ctx context.Context, files []workingset.File,
 		newest, b, err = s.steady(ctx)
 	}
 	if err == nil {
-		files, err = permit(newest)
+		files, err = permit(newest, b)
 	}
 	begun := err == nil && len(files) > 0
-	for i := 0; i < len(files) && err == nil; i++ {
-		if err = context.Cause(ctx); err != nil {
-			break
-		}
-		switch err = s.Uploader.Remove(ctx, s.target(files[i].Key), files[i].Object); {
-		case err == nil:
-			deleted = append(deleted, files[i].Key)
-		case errors.Is(err, remote.ErrChanged):
-			err = nil
-		case !errors.Is(err, fs.ErrPermission):
-			return deleted, err // the request may yet land, so the notice stays
+	if begun {
+		var mayLand bool
+		deleted, mayLand, err = s.deleteAll(ctx, files)
+		if mayLand {
+			return deleted, err // so the notice stays
 		}
 	}
 
@@ -107,6 +105,36 @@ func (s *Shard) erase(ctx context.Context, files []workingset.File,
 		s.sweep(ctx, b)
 	}
 	return deleted, err
+}
+
+// deleteAll deletes those versions until one fails. It reports whether a request that failed may yet take effect.
+func (s *Shard) deleteAll(ctx context.Context, files []workingset.File) (deleted []string, mayLand bool, err error) {
+	var mu sync.Mutex
+	var g errgroup.Group
+	g.SetLimit(parallel)
+	for _, f := range files {
+		g.Go(func() error {
+			mu.Lock()
+			err = cmp.Or(err, context.Cause(ctx))
+			failed := err != nil
+			mu.Unlock()
+			if failed {
+				return nil
+			}
+			outcome := s.remove(ctx, f.Object)
+			mu.Lock()
+			defer mu.Unlock()
+			if outcome == nil {
+				deleted = append(deleted, f.Key)
+			} else if !errors.Is(outcome, remote.ErrChanged) {
+				err, mayLand = cmp.Or(err, outcome), mayLand || !errors.Is(outcome, fs.ErrPermission)
+			}
+			return nil
+		})
+	}
+	_ = g.Wait()
+	slices.Sort(deleted)
+	return deleted, mayLand, err
 }
 
 // linger returns a context that ends a little after ctx.
@@ -149,7 +177,7 @@ func (s *Shard) sweep(ctx context.Context, b board) {
 }
 
 func (s *Shard) allGone(ctx context.Context, files []workingset.File) bool {
-	for _, f := range slices.Backward(files) { // the last goes last
+	for _, f := range files {
 		if obj, err := s.stat(ctx, f.Key); !gone(err) && (err != nil || origin.SameUpload(obj, f.Object)) {
 			return false
 		}

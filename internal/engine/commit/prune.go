@@ -4,14 +4,18 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache/internal/engine/origin"
+	"github.com/tiercache/tiercache/internal/stored"
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/workingset"
@@ -20,105 +24,191 @@ import (
 // filesPerNotice keeps a notice small for the writers that must read it.
 const filesPerNotice = 1000
 
-var errDeposed = errors.New("the newest commit is another writer's")
-
 // Pruned is what retention deleted, or would.
 type Pruned struct {
 	Generations []int64
-	Files       []string
+	// Files has their keys in the shard.
+	Files []string
 }
 
-// Prune deletes the commits that were superseded more than retention ago, and
-// the files that only they name. It does nothing unless this node made the
-// newest commit.
-func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun bool) (p Pruned, err error) {
+// A pruning is one run of a shard's retention. It holds Shard.pruning.
+type pruning struct {
+	*Shard
+	// from is where this node stood when the run began.
+	from      standing
+	retention time.Duration
+	dryRun    bool
+	// lapsed has the leases that had run out when they were last listed.
+	lapsed []remote.Object
+	done   Pruned
+}
+
+// Prune deletes the commits that were superseded more than retention ago, the files that only they name,
+// and what primaries have left uncommitted. It does nothing unless this node is the primary, or made the newest commit.
+func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun bool) (Pruned, error) {
 	if retention == policies.Never || !s.writable() {
-		return p, nil
+		return Pruned{}, nil
 	}
 	ctx, leave, err := s.enter(ctx, s.pruning)
 	if err != nil {
-		return p, err
+		return Pruned{}, err
 	}
 	defer leave()
-	t := s.standing()
-	if !t.own || s.ledger.deposed == t.head.ID {
-		return p, nil
+	primary := s.livePrimary()
+	p := &pruning{Shard: s, from: s.standing(), retention: time.Duration(retention) - 1, dryRun: dryRun}
+	now := tenure{p.from.head.id(), p.from.term}
+	if (!p.from.own && primary == nil) || s.ledger.deposed == now {
+		return Pruned{}, nil
 	}
-	if err = s.prune(ctx, t.head, time.Duration(retention)-1, dryRun, &p); errors.Is(err, errDeposed) {
-		s.ledger, err = ledger{deposed: t.head.ID}, nil
+	err = p.run(ctx)
+	if errors.Is(err, errFenced) && primary != nil && primary.term == p.from.term {
+		primary.fail(err)
 	}
-	return p, err
+	if errors.Is(err, errDeposed) {
+		s.ledger, err = ledger{deposed: now}, nil
+	}
+	return p.done, err
 }
 
-func (s *Shard) prune(ctx context.Context, head link, retention time.Duration, dryRun bool, p *Pruned) error {
-	if err := s.extendLedger(ctx, head); err != nil {
+func (p *pruning) run(ctx context.Context) error {
+	if err := p.extendLedger(ctx, p.from.head); err != nil {
 		return err
 	}
-	stale, err := s.ledger.stale(retention)
-	if len(stale) == 0 {
+	defer func() { p.counters.Commits.GarbageBytes.Store(p.ledger.garbage()) }()
+	if err := p.pruneCommits(ctx); err != nil {
 		return err
 	}
-	// This node may go on committing meanwhile, and name a stale file again.
-	follow := func(newest link) error {
-		if newest.id().Nonce != head.Nonce || newest.Generation < head.Generation {
-			return errDeposed
-		}
-		return s.extendLedger(ctx, newest)
+	return p.collect(ctx)
+}
+
+// follow takes in the newest commit. This node may go on committing during a run, and name a stale file again.
+func (p *pruning) follow(ctx context.Context, newest link, b board) error {
+	switch head := p.from.head; {
+	case b.fences(p.from.term):
+		return errFenced
+	case newest.id().Nonce != head.id().Nonce || newest.generation() < head.generation():
+		return errDeposed
 	}
-	newest, _, err := s.current(ctx)
-	if err == nil {
-		err = follow(newest)
-	}
+	return p.extendLedger(ctx, newest)
+}
+
+// catchUp is follow for whichever commit is the newest now.
+func (p *pruning) catchUp(ctx context.Context) error {
+	newest, b, err := p.current(ctx)
 	if err != nil {
 		return err
 	}
-	// Files go first: without its manifest, nothing would ever delete them.
-	last, shards := stale[len(stale)-1].generation, map[string]bool{s.prefix: false}
-	for batch := range slices.Chunk(s.ledger.unnamedAfter(last), filesPerNotice) {
-		due, err := s.due(ctx, batch, shards)
+	return p.follow(ctx, newest, b)
+}
+
+func (p *pruning) pruneCommits(ctx context.Context) error {
+	stale, err := p.ledger.stale(p.retention)
+	if len(stale) == 0 {
+		return err
+	}
+	c := cut{last: stale[len(stale)-1].generation, held: map[int64]bool{}}
+	// This node's clock only saves a notice. No file goes until the origin's own clock has judged the leases.
+	if _, err := p.spare(ctx, c, time.Now()); err != nil || !slices.ContainsFunc(stale, c.takes) {
+		return err
+	}
+	if err := p.catchUp(ctx); err != nil {
+		return err
+	}
+	// Files go first: without its manifest, nothing would ever delete a plain one.
+	shards := map[string]bool{p.prefix: false}
+	for batch := range slices.Chunk(p.ledger.freed(c), filesPerNotice) {
+		due, err := p.due(ctx, batch, shards)
+		if err == nil {
+			err = p.deleteFiles(ctx, due, func(b board) (_ func(key string) bool, err error) {
+				p.lapsed, err = p.spare(ctx, c, b.now())
+				return func(key string) bool { return !c.frees(p.ledger.files[key]) }, err
+			})
+		}
 		if err != nil {
 			return err
 		}
-		if dryRun {
-			for _, f := range due {
-				p.Files = append(p.Files, f.Key)
-			}
-		} else if err := s.pruneFiles(ctx, due, last, follow, p); err != nil {
-			return err
-		}
 	}
-	for _, c := range stale {
-		if !dryRun {
-			if err := s.discard(ctx, c.stored); err != nil {
-				return err
-			}
-			s.ledger.forget(c.generation)
-		}
-		p.Generations = append(p.Generations, c.generation)
-	}
-	if !dryRun {
-		s.ledger.forgetFiles(last)
-	}
-	return nil
+	return p.deleteCommits(ctx, c)
 }
 
-func (s *Shard) pruneFiles(ctx context.Context, files []workingset.File, last int64, follow func(link) error, p *Pruned) error {
-	if files == nil {
+// spare adds to c the commits that readers hold, by a lease that lasts beyond now or by a file that is in use on this node.
+// It returns the leases that have run out.
+func (p *pruning) spare(ctx context.Context, c cut, now time.Time) ([]remote.Object, error) {
+	leased, lapsed, err := p.leased(ctx, now)
+	for _, generation := range leased {
+		c.hold(&p.ledger, generation)
+	}
+	for _, f := range p.ledger.freed(c) {
+		if _, again := workingset.Find(p.standing().head.files(), f.Key); !again && p.inUse(f.Key) {
+			c.hold(&p.ledger, p.ledger.files[f.Key].generation)
+		}
+	}
+	return lapsed, err
+}
+
+// inUse reports whether the file with that key is open on this node, or in its snapshots or its primary.
+func (s *Shard) inUse(key string) bool {
+	e := s.open(key)
+	if e == nil {
+		return s.named(key)
+	}
+	defer e.Close()
+	return e.Shared() || s.named(key)
+}
+
+// deleteFiles deletes files, which are sorted. Once that has been announced, recheck gets the board, and returns which to keep after all.
+func (p *pruning) deleteFiles(ctx context.Context, files []workingset.File, recheck func(board) (keep func(key string) bool, _ error)) error {
+	if p.dryRun || len(files) == 0 {
+		for _, f := range files {
+			p.done.Files = append(p.done.Files, f.Key)
+		}
 		return nil
 	}
 	// A store that refuses deletes would otherwise collect a notice at every run.
-	if err := s.delete(ctx, path.Join(boardDir, noticePrefix)); err != nil {
+	if err := p.delete(ctx, path.Join(boardDir, noticePrefix)); err != nil {
 		return err
 	}
-	s.notePruned(files)
-	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
-		if err := follow(newest); err != nil {
+	p.notePruned(files)
+	deleted, err := p.erase(ctx, files, func(newest link, b board) ([]workingset.File, error) {
+		if err := p.follow(ctx, newest, b); err != nil {
 			return nil, err
 		}
-		return slices.DeleteFunc(slices.Clone(files), func(f workingset.File) bool { return s.ledger.files[f.Key].generation > last }), nil
+		keep, err := recheck(b)
+		return slices.DeleteFunc(slices.Clone(files), func(f workingset.File) bool { return keep(f.Key) }), err
 	})
-	p.Files = append(p.Files, deleted...)
+	p.done.Files = append(p.done.Files, deleted...)
 	return err
+}
+
+// deleteCommits deletes the manifests that c takes, whose files have been dealt with.
+func (p *pruning) deleteCommits(ctx context.Context, c cut) error {
+	taken := slices.DeleteFunc(slices.Clone(p.ledger.commits), func(commit ledgerCommit) bool { return !c.takes(commit) })
+	for batch := range slices.Chunk(taken, parallel) {
+		if !p.dryRun {
+			if err := each(batch, func(commit ledgerCommit) error { return p.discard(ctx, commit.stored) }); err != nil {
+				return err
+			}
+		}
+		for _, commit := range batch {
+			p.done.Generations = append(p.done.Generations, commit.generation)
+		}
+	}
+	if p.dryRun {
+		return nil
+	}
+	p.ledger.commits = slices.DeleteFunc(p.ledger.commits, c.takes)
+	maps.DeleteFunc(p.ledger.files, func(_ string, f ledgerFile) bool { return c.frees(f) })
+	return each(p.lapsed, func(lease remote.Object) error { return p.origin.Delete(ctx, lease.Key, p.counters) })
+}
+
+// each calls do with all of items, several at once, and returns the first error.
+func each[T any](items []T, do func(T) error) error {
+	var g errgroup.Group
+	g.SetLimit(parallel)
+	for _, item := range items {
+		g.Go(func() error { return do(item) })
+	}
+	return g.Wait()
 }
 
 func (s *Shard) notePruned(files []workingset.File) {
@@ -141,22 +231,33 @@ func (s *Shard) prunedVersion(name string) (version remote.Object, ok bool) {
 	return s.mu.pruned.Peek(name)
 }
 
-// due returns those of files that the origin still has in that version, and
+// due returns those of files that the origin may still have in that version, and
 // that no overlapping shard's commits may name.
-func (s *Shard) due(ctx context.Context, files []workingset.File, shards map[string]bool) (due []workingset.File, err error) {
+func (s *Shard) due(ctx context.Context, files []workingset.File, shards map[string]bool) ([]workingset.File, error) {
+	var due, plain []workingset.File
 	for _, f := range files {
-		if shared, err := s.shared(ctx, s.target(f.Key).Key, shards); err != nil {
-			return nil, err
-		} else if shared {
-			continue
-		}
-		if obj, err := s.stat(ctx, f.Key); err == nil && origin.SameUpload(obj, f.Object) {
+		if _, unique := stored.Slot(f.Key); unique {
 			due = append(due, f)
-		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		} else if shared, err := s.shared(ctx, s.target(f.Key).Key, shards); err != nil {
 			return nil, err
+		} else if !shared {
+			plain = append(plain, f)
 		}
 	}
-	return due, nil
+	var mu sync.Mutex
+	err := each(plain, func(f workingset.File) error {
+		obj, err := s.stat(ctx, f.Key)
+		if err == nil && origin.SameUpload(obj, f.Object) {
+			mu.Lock()
+			defer mu.Unlock()
+			due = append(due, f)
+		} else if errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+		return err
+	})
+	workingset.Sort(due)
+	return due, err
 }
 
 // shared reports whether key is also in another shard that has commits. shards

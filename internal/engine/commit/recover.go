@@ -40,18 +40,31 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		return nil, s.explain(ctx, err)
 	}
 
-	if id := newest.id(); id != s.standing().head.id() {
-		s.advance(newest, id == s.doubt && newest.Manifest != nil)
+	if !s.wrote {
+		s.update(func(t *standing) { t.term = b.term() })
+	}
+	if s.warmed.commit != newest.id() && s.writable() {
+		defer s.tidy(ctx, b, newest)
+	}
+	s.Catalog.Distrust(s.name()) // names may have been used again, and Remove goes by what is confirmed from now on
+	return s.adopt(ctx, b, newest)
+}
+
+// adopt makes newest the head, ends any doubt, and starts to warm the shard. It returns Recover's answer.
+func (s *Shard) adopt(ctx context.Context, b board, newest link) (*workingset.Manifest, error) {
+	before := s.standing().head
+	if id := newest.id(); id != before.id() {
+		own := id == s.doubt && newest.Manifest != nil
+		if p := s.livePrimary(); p != nil && !own {
+			p.fail(overtaken(before, newest))
+		}
+		s.advance(newest, own)
 	}
 	s.setDoubt(workingset.ID{})
-	s.Catalog.Distrust(s.name()) // names may have been used again, and Remove goes by what is confirmed from now on
 	s.update(func(t *standing) {
 		t.head.stored, t.recovered = newest.stored, s.origin.Now()
 	})
-	if s.warmed.commit != newest.id() && s.writable() {
-		s.tidy(ctx, b, newest)
-	}
-	return s.resume(ctx, b, newest)
+	return s.resume(ctx, b, newest, before)
 }
 
 // recoverOffline answers for a node that has no doubt, and has learnt nothing from the origin.
@@ -64,13 +77,14 @@ func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Ma
 		"shard", s.name().String(), "generation", head.Generation, "error", cause)
 	if s.warmed.commit != head.ID || s.interrupted() {
 		s.warmed = warmth{commit: head.ID}
-		s.startWarming(s.withBlocks(head))
+		s.startWarming(s.withBlocks(head), nil)
 	}
 	return head.Manifest, nil
 }
 
 // resume starts to warm the shard for head, unless that has been done, and returns Recover's answer.
-func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Manifest, error) {
+// If it has been done for the head before, this node's own reads have since said what is hot in those files.
+func (s *Shard) resume(ctx context.Context, b board, head, before link) (*workingset.Manifest, error) {
 	want := warmth{head.id(), lastSet(b.saved, head.generation())}
 	needed := want != s.warmed || s.interrupted()
 	if head.Manifest != nil && !needed {
@@ -88,6 +102,10 @@ func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Man
 	if name != "" {
 		set = s.savedSet(ctx, name, head.generation())
 	}
+	var settled []workingset.File
+	if set == nil && s.warmed.commit == before.id() {
+		settled = before.files()
+	}
 	if set == nil && head.Manifest == nil {
 		return nil, fmt.Errorf("%w: the shard has no commit", fs.ErrNotExist)
 	} else if set == nil {
@@ -95,7 +113,7 @@ func (s *Shard) resume(ctx context.Context, b board, head link) (*workingset.Man
 	}
 	s.warmed = want
 	if needed || s.latestWarming() == nil {
-		s.startWarming(set)
+		s.startWarming(set, settled)
 	}
 	return cmp.Or(head.Manifest, &workingset.Manifest{Created: set.Created}), nil
 }

@@ -23,6 +23,9 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 	}
 	defer leave()
 	t, standing := s.target(name), s.standing()
+	if s.KeyOf(name) != name {
+		return fmt.Errorf("%w: a primary has stored the file, so commit without it and leave it to retention", ErrConflict)
+	}
 	meant, known := s.meant(name, standing)
 	obj, err := s.Uploader.Look(ctx, t)
 	switch {
@@ -41,21 +44,22 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		if found, err := s.committed(ctx, s.prefix); err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, errors.ErrUnsupported) {
 			return err
 		} else if !found {
-			return s.Uploader.Remove(ctx, t, obj)
+			obj.Key = name
+			return s.remove(ctx, obj)
 		}
 	}
 	obj.Key = name
 	// A writer may break its own commit, but must warn whoever builds on that.
 	var broken workingset.ID
-	if standing.own && has(standing.head.files(), obj) {
+	if f, _ := workingset.FindFile(standing.head.files(), name); standing.own && s.livePrimary() == nil && f.Name() == name && f.SameVersion(obj) {
 		broken = standing.head.ID
 		if _, err := s.Uploader.Put(ctx, s.target(nameOf(brokenPattern, broken)), []byte("broken\n")); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}
 	}
 	files := []workingset.File{{Object: obj}}
-	deleted, err := s.erase(ctx, files, func(newest link) ([]workingset.File, error) {
-		if has(newest.files(), obj) && newest.ID != broken {
+	deleted, err := s.erase(ctx, files, func(newest link, b board) ([]workingset.File, error) {
+		if has(newest.files(), obj) && (newest.ID != broken || b.fences(newest.Term)) {
 			return nil, fmt.Errorf("%w: the file belongs to commit %d, the newest, and has been left alone", ErrConflict, newest.Generation)
 		}
 		return files, nil
@@ -64,6 +68,15 @@ func (s *Shard) Remove(ctx context.Context, name string) error {
 		return fmt.Errorf("%w: it has just been replaced, and has been left alone", remote.ErrChanged)
 	}
 	return s.explain(ctx, err)
+}
+
+// remove deletes one version of the file with that key in the shard, and its pin.
+func (s *Shard) remove(ctx context.Context, version remote.Object) error {
+	err := s.Uploader.Remove(ctx, s.target(version.Key), version)
+	if err == nil {
+		s.Unpin(s.fileName(version.Key))
+	}
+	return err
 }
 
 // meant returns the version that this node has written or read since it last

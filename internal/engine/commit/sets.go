@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,19 +19,23 @@ import (
 
 const setsDir = Dir + "/workingsets"
 
-// addWorkingSet fills in the blocks of m's files that this node has.
+// addWorkingSet fills in the blocks of m's files that this node has, and those that have not come back to it yet.
 func (s *Shard) addWorkingSet(m *workingset.Manifest) {
-	room := workingset.MaxBlocks
+	room, owed := workingset.MaxBlocks, s.owed()
 	for i := range m.Files {
 		f := &m.Files[i]
+		var blocks []workingset.Block
 		if e := s.open(f.Key); e != nil {
 			if e.Object().SameVersion(f.Object) {
-				f.Blocks = s.Lifecycle.WorkingSet(e)
-				f.Blocks = f.Blocks[:min(len(f.Blocks), room)]
-				room -= len(f.Blocks)
+				blocks = s.Lifecycle.WorkingSet(e)
 			}
 			e.Close()
 		}
+		blocks = append(blocks, blocksIn(owed, f.Object)...)
+		slices.SortFunc(blocks, func(a, b workingset.Block) int { return cmp.Or(cmp.Compare(a.Index, b.Index), b.Rank()-a.Rank()) })
+		blocks = slices.CompactFunc(blocks, func(a, b workingset.Block) bool { return a.Index == b.Index })
+		f.Blocks = blocks[:min(len(blocks), room)]
+		room -= len(f.Blocks)
 	}
 }
 
@@ -49,7 +54,7 @@ func (s *Shard) SaveWorkingSet(ctx context.Context) error {
 	m.Generation = head.generation()
 	for _, e := range s.Table.Within(s.name()) {
 		f := workingset.File{Object: e.Object()}
-		f.Key = strings.TrimPrefix(f.Key, s.prefix+"/")
+		f.Key = s.relative(f.Key)
 		m.Files = append(m.Files, f)
 	}
 	s.addWorkingSet(m)

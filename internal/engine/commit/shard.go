@@ -6,18 +6,24 @@
 //	.tiercache/commits/GENERATION             one manifest for each commit
 //	.tiercache/board/                         a few small objects; see [board]
 //	.tiercache/workingsets/GENERATION-NUMBER  a working set saved since that commit
+//	.tiercache/files/TERM-SERIAL/NAME         a primary's file
+//	.tiercache/leases/GENERATION-TIME-RANDOM  a reader has that commit open
 //
 // All are only ever created and deleted, never replaced.
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"path"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -52,16 +58,20 @@ type Node struct {
 	Keeper    *keeper.Keeper
 	Uploader  *upload.Uploader
 	Catalog   *catalog.Catalog
-	Logger    *slog.Logger
+	// Unpin ends the pin, if there is one, of a file that is gone.
+	Unpin  func(tiers.Name)
+	Logger *slog.Logger
 }
 
 // A Shard is the commits of one shard, as this node knows them.
 type Shard struct {
 	*Node
-	origin       *versions.Origin
-	prefix       string
-	counters     *meter.Counters
-	load, untidy sync.Once
+	origin                         *versions.Origin
+	prefix                         string
+	counters                       *meter.Counters
+	load, untidy, unleased, strays sync.Once
+	// aliases has the files of the head whose names are not their keys. It is nil if there are none.
+	aliases atomic.Pointer[map[string]workingset.File]
 
 	// turn is held throughout a commit and a recovery, and guards what follows.
 	// Removal and retention go without it, so that they hold up neither.
@@ -69,19 +79,27 @@ type Shard struct {
 	// doubt is this node's commit that may or may not stand, or the zero ID.
 	doubt workingset.ID
 	// inRun is set while the head is this process's, and no commit has failed since.
-	inRun  bool
+	inRun bool
+	// wrote is set once this process has made a commit or acquired the shard. A fence then shuts it out for good.
+	wrote  bool
 	warmed warmth
 	// reservations end the hold on the files of the commits that this node has tried since it was last certain.
 	reservations []func()
 
 	// pruning is held throughout a pruning, and guards ledger.
-	pruning chan struct{}
-	ledger  ledger
+	pruning   chan struct{}
+	ledger    ledger
+	collected time.Time // when garbage was last looked for
 
 	mu struct {
 		sync.Mutex
-		standing          // changed only with the turn held
-		warming  *warming // the latest; may be nil
+		standing           // changed only with the turn held
+		warming   *warming // the latest; may be nil
+		primary   *Primary // the latest; may be nil or closed
+		replicas  map[*Replica]struct{}
+		snapshots map[*Snapshot]struct{}
+		// departed has the keys of the files that have left the shard, and may still be cached.
+		departed map[string]struct{}
 		// notices are those that were read last, so that one left by a crash is read once.
 		notices []notice
 		// pruned has the versions that retention has lately deleted; it may be nil. The
@@ -92,8 +110,9 @@ type Shard struct {
 
 // A standing is where this node stands with a shard.
 type standing struct {
-	head link // without its blocks and data
-	own  bool // this node made head
+	head link            // without its blocks and data
+	own  bool            // this node made head
+	term workingset.Term // in which it writes
 	// engaged is set once the shard has a head here, or has been asked for one.
 	engaged   bool
 	recovered versions.Stamp // when it last was
@@ -101,7 +120,9 @@ type standing struct {
 
 // NewShard returns the commits of the shard that counters belongs to.
 func (n *Node) NewShard(origin *versions.Origin, counters *meter.Counters) *Shard {
-	return &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
+	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
+	s.mu.replicas, s.mu.snapshots, s.mu.departed = map[*Replica]struct{}{}, map[*Snapshot]struct{}{}, map[string]struct{}{}
+	return s
 }
 
 func (s *Shard) name() tiers.Name { return s.fileName("") }
@@ -123,11 +144,50 @@ func (s *Shard) standing() standing {
 	s.load.Do(func() {
 		saved, own, doubt := s.saved()
 		s.doubt = doubt
-		s.update(func(t *standing) { t.head, t.own, t.engaged = saved.withoutBlocks(), own, saved.Manifest != nil })
+		if saved.Manifest != nil {
+			s.update(func(t *standing) { t.term, t.engaged = saved.Term, true })
+			s.setHead(saved.withoutBlocks(), own)
+		}
 	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.mu.standing
+}
+
+// setHead makes head, which has no blocks, the one that this node knows.
+func (s *Shard) setHead(head link, own bool) {
+	s.update(func(t *standing) { t.head, t.own = head, own })
+	aliases := workingset.ByName(slices.DeleteFunc(slices.Clone(head.files()), func(f workingset.File) bool { return f.Alias == "" }))
+	if len(aliases) == 0 {
+		s.aliases.Store(nil)
+	} else {
+		s.aliases.Store(&aliases)
+	}
+	c := &s.counters.Commits
+	c.Generation.Store(head.generation())
+	c.Own.Store(own)
+	c.CommittedBytes.Store(sizeOf(head.files()))
+}
+
+func sizeOf(files []workingset.File) (total int64) {
+	for _, f := range files {
+		total += f.Size
+	}
+	return total
+}
+
+// Aliased returns the head's file of that name, if it lies under another key. It takes no lock.
+func (s *Shard) Aliased(name string) (f workingset.File, ok bool) {
+	if aliases := s.aliases.Load(); aliases != nil {
+		f, ok = (*aliases)[name]
+	}
+	return f, ok
+}
+
+// KeyOf returns where in the shard the file of that name lies, according to the head.
+func (s *Shard) KeyOf(name string) string {
+	f, _ := s.Aliased(name)
+	return cmp.Or(f.Key, name)
 }
 
 func (s *Shard) update(change func(*standing)) {
@@ -200,7 +260,14 @@ func (n *Node) RestoreHold(origin *versions.Origin, prefix string) {
 func (s *Shard) advance(l link, own bool) {
 	kept := l.withoutBlocks()
 	s.origin.Hold(s.prefix, kept.files(), own, s.counters, s.Lifecycle.Known)
-	s.update(func(t *standing) { t.head, t.own = kept, own })
+	left := slices.DeleteFunc(slices.Clone(s.standing().head.files()), func(f workingset.File) bool { return has(kept.files(), f.Object) })
+	s.setHead(kept, own)
+	if own {
+		s.counters.Commits.GarbageBytes.Add(sizeOf(left))
+	} else {
+		s.counters.Commits.GarbageBytes.Store(0)
+	}
+	s.depart(left...)
 	s.doubt, s.inRun = workingset.ID{}, false
 	head := workingset.Head{Shard: s.name(), Source: s.Keeper.Source(s.origin.Name()), Own: own, Stored: l.stored, Manifest: l.data}
 	s.Keeper.Edit(func(b *workingset.Batch) {
@@ -217,6 +284,25 @@ func has(files []workingset.File, version remote.Object) bool {
 	return ok && obj.SameVersion(version)
 }
 
+// Stop closes the shard's primary, replicas and snapshots, and ends its warming.
+func (s *Shard) Stop() {
+	s.mu.Lock()
+	primary, replicas, snapshots := s.mu.primary, slices.Collect(maps.Keys(s.mu.replicas)), slices.Collect(maps.Keys(s.mu.snapshots))
+	s.mu.Unlock()
+	var all sync.WaitGroup
+	if primary != nil {
+		all.Go(func() { _ = primary.Close() })
+	}
+	for _, r := range replicas {
+		_ = r.Close()
+	}
+	for _, snapshot := range snapshots {
+		all.Go(func() { _ = snapshot.Close() })
+	}
+	all.Wait()
+	s.CancelWarming()
+}
+
 // Forget drops the shard's head from this node.
 func (s *Shard) Forget(ctx context.Context) error {
 	_, leave, err := s.enter(ctx, s.turn)
@@ -225,7 +311,8 @@ func (s *Shard) Forget(ctx context.Context) error {
 	}
 	defer leave()
 	s.advance(link{}, false)
-	s.warmed = warmth{}
+	s.warmed, s.wrote = warmth{}, false
+	s.update(func(t *standing) { t.term = workingset.Term{} })
 	s.origin.DropReceipts(s.prefix)
 	return nil
 }

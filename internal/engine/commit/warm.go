@@ -33,12 +33,27 @@ type warming struct {
 	cancel context.CancelFunc
 	done   chan struct{}
 	err    error // set before done is closed
+	// owed has the files to warm, sorted, with blocks of this node's size. Shard.mu guards it. It is nil once all has been tried.
+	owed []workingset.File
 }
 
-func (s *Shard) startWarming(set *workingset.Manifest) {
+// startWarming brings back the blocks of set. Of the settled files, it fetches only what the last warming still owed.
+func (s *Shard) startWarming(set *workingset.Manifest, settled []workingset.File) {
 	s.CancelWarming()
+	var files []workingset.File
+	owed := s.owed()
+	for _, f := range set.Files {
+		if has(settled, f.Object) {
+			f.Blocks = blocksIn(owed, f.Object)
+		} else {
+			f.Blocks = resized(f, set.BlockSize, s.Table.Space(tiers.Tier2).BlockSize)
+		}
+		if len(f.Blocks) > 0 {
+			files = append(files, f)
+		}
+	}
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &warming{cancel: cancel, done: make(chan struct{})}
+	w := &warming{cancel: cancel, done: make(chan struct{}), owed: files}
 	s.mu.Lock()
 	s.mu.warming = w
 	s.mu.Unlock()
@@ -51,11 +66,34 @@ func (s *Shard) startWarming(set *workingset.Manifest) {
 		defer close(w.done)
 		defer progress.Running.Store(0)
 		defer cancel()
-		w.err = s.warm(ctx, set)
+		w.err = s.warm(ctx, files)
+		if w.err == nil || ofOneFile(w.err) {
+			s.mu.Lock()
+			w.owed = nil
+			s.mu.Unlock()
+		}
 		if w.err != nil && ctx.Err() == nil && !errors.Is(w.err, fs.ErrClosed) {
 			s.Logger.Warn("part of the working set was not recovered", "shard", s.name().String(), "error", w.err)
 		}
 	}()
+}
+
+// owed returns the working set that is on its way back, or whose warming was cut short.
+func (s *Shard) owed() []workingset.File {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.warming == nil {
+		return nil
+	}
+	return s.mu.warming.owed
+}
+
+// blocksIn returns those that files, which are sorted, have for version.
+func blocksIn(files []workingset.File, version remote.Object) []workingset.Block {
+	if f, ok := workingset.FindFile(files, version.Key); ok && f.SameVersion(version) {
+		return f.Blocks
+	}
+	return nil
 }
 
 func (s *Shard) latestWarming() *warming {
@@ -111,17 +149,19 @@ type want struct {
 	workingset.Block
 }
 
-func (s *Shard) warm(ctx context.Context, set *workingset.Manifest) error {
+func (s *Shard) warm(ctx context.Context, set []workingset.File) error {
 	if err := s.Table.AwaitReady(ctx); err != nil {
 		return err
 	}
-	files := make([]*fetch.File, len(set.Files))
+	files := make([]*fetch.File, len(set))
 	var wants []want
-	for i, f := range set.Files {
+	for i, f := range set {
 		files[i] = s.handle(f)
 		if files[i] != nil {
 			defer files[i].Close()
-			wants = appendWants(wants, int32(i), f, set.BlockSize, s.Table.Space(tiers.Tier2).BlockSize)
+			for _, b := range f.Blocks {
+				wants = append(wants, want{int32(i), b})
+			}
 		}
 	}
 	slices.SortStableFunc(wants, func(a, b want) int { return cmp.Compare(b.Rank(), a.Rank()) })
@@ -160,29 +200,28 @@ func (s *Shard) handle(f workingset.File) *fetch.File {
 		return nil
 	}
 	defer e.Close()
-	if len(f.Blocks) == 0 || !e.Object().SameVersion(f.Object) || !s.Admission.Cacheable(s.origin.Name(), e.Object()) {
+	if !e.Object().SameVersion(f.Object) || !s.Admission.Cacheable(s.origin.Name(), e.Object()) {
 		return nil
 	}
 	h, _ := s.origin.OpenKnown(e, meter.Of(e.Owner()), fetch.Query)
 	return h
 }
 
-// appendWants adds f's blocks, which are of size theirs, as blocks of size ours.
-func appendWants(wants []want, file int32, f workingset.File, theirs, ours int64) []want {
+// resized returns f's blocks, which are of size theirs, as blocks of size ours.
+func resized(f workingset.File, theirs, ours int64) (blocks []workingset.Block) {
 	for _, b := range f.Blocks {
 		from := int64(b.Index) * theirs
 		for i := from / ours; i*ours < min(from+theirs, f.Size); i++ {
-			w := want{file, b}
-			w.Index = uint32(i)
-			last := len(wants) - 1
-			if last < 0 || wants[last].file != file || wants[last].Index != w.Index {
-				wants = append(wants, w)
-			} else if w.Rank() > wants[last].Rank() {
-				wants[last] = w
+			b.Index = uint32(i)
+			last := len(blocks) - 1
+			if last < 0 || blocks[last].Index != b.Index {
+				blocks = append(blocks, b)
+			} else if b.Rank() > blocks[last].Rank() {
+				blocks[last] = b
 			}
 		}
 	}
-	return wants
+	return blocks
 }
 
 // room returns how much of tier2 the working set may take: up to the low mark,

@@ -31,6 +31,10 @@ func (f *File) fallback() *Origin {
 // Each block that the origin cannot deliver is taken from its fallback. Once something has failed
 // it goes block by block, since an origin may refuse a whole range for one bad block in it.
 func (f *File) Transfer(ctx context.Context, s Sink, end int64, p *Priority, first *Reply) error {
+	if err := f.transferStaged(s, end); err != nil {
+		first.Close()
+		return err
+	}
 	fallback, blockSize := f.fallback(), f.Origin.pool.blockSize
 	err := f.transfer(ctx, s, end, p, first)
 	var spare *Spare

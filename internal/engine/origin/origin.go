@@ -8,6 +8,7 @@
 //	reply.go     the one kind of reply, watched for silence
 //	whole.go     shares a reply that has all of a file, where ranges cannot be had
 //	fallback.go  takes the blocks that the origin cannot deliver from another
+//	staged.go    reads the files that wait for upload
 //	spare.go     finds out whether that other has the same file
 //	gate.go, hedge.go, outage.go, requestsize.go  what is learnt about an origin, and its limits
 package origin
@@ -72,6 +73,7 @@ type Origin struct {
 	// digests has the MD5 of files that it has given as a fallback. digesting has a token while one is computed.
 	digests   *lru.Cache[remote.Object, string]
 	digesting chan struct{}
+	staged    sync.Map // from a key to an io.ReaderAt; see [Origin.Stage]
 }
 
 type settings struct {

@@ -95,7 +95,14 @@ func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, 
 	if err := file.Close(); err != nil {
 		u.Logger.Warn("cannot remove a file that has been uploaded", "error", err)
 	}
-	_ = u.Journal.Sync()
+	u.saveChangeOf(up.Target)
+}
+
+// saveChangeOf keeps a crash from bringing back an earlier version of t, if it can have one.
+func (u *Uploader) saveChangeOf(t Target) {
+	if !t.unique() {
+		_ = u.Journal.Sync()
+	}
 }
 
 // Remove deletes one version of a file, at the origin and in the cache, or fails
@@ -103,7 +110,12 @@ func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, 
 func (u *Uploader) Remove(ctx context.Context, t Target, version remote.Object) error {
 	version.Key = t.Key
 	write := t.Origin.BeginWrite(t.Key)
-	err := t.Origin.DeleteVersion(ctx, version, t.Counters)
+	var err error
+	if t.unique() {
+		err = t.Origin.Delete(ctx, t.Key, t.Counters)
+	} else {
+		err = t.Origin.DeleteVersion(ctx, version, t.Counters)
+	}
 	switch {
 	case errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, remote.ErrUnreachable):
 		write.Cancel()
@@ -113,7 +125,7 @@ func (u *Uploader) Remove(ctx context.Context, t Target, version remote.Object) 
 	default:
 		write.Deleted()
 	}
-	_ = u.Journal.Sync()
+	u.saveChangeOf(t)
 	return err
 }
 

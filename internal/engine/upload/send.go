@@ -22,6 +22,13 @@ func (up *upload) send(ctx context.Context, body *io.SectionReader, size int64, 
 	timeout := min(time.Duration(cfg.Timeout), 1000*time.Hour) + time.Duration(size/slowestOrigin)*time.Second
 	backoff := retry.Start(cfg, up.Counters)
 	for tries := 0; ; tries++ {
+		if _, isFile := up.src.(*tiers.Staging); isFile && body != nil { // a commit does not queue behind files
+			waited, err := up.u.Admission.PaceUpload(ctx, body.Size())
+			if err != nil {
+				return err
+			}
+			backoff.Exclude(waited)
+		}
 		actx, cancel := context.WithCancelCause(ctx)
 		w := &watched{src: body, timeout: timeout, watchdog: time.AfterFunc(timeout, func() { cancel(retry.Stalled(timeout)) })}
 		var watchedBody *io.SectionReader

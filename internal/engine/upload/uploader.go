@@ -16,6 +16,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/meter"
+	"github.com/tiercache/tiercache/internal/stored"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -56,6 +57,9 @@ type Target struct {
 
 func (t Target) name() tiers.Name { return tiers.Name{Origin: t.Origin.Name(), Key: t.Key} }
 
+// unique reports whether t's key is a primary's, and so is never used for another file.
+func (t Target) unique() bool { return stored.Plain(t.name().String()) != t.name().String() }
+
 // Writable returns an error unless o is writable.
 func Writable(o *versions.Origin) error {
 	if !o.Config().Writable {
@@ -71,6 +75,7 @@ type Uploader struct {
 	cancel   context.CancelCauseFunc
 	busy     sync.WaitGroup // counts the names in writing, and the calls that have entered
 	captures captures
+	backlog  backlog
 
 	mu struct {
 		sync.Mutex
@@ -89,6 +94,7 @@ func New(opts Options, left []workingset.Upload) *Uploader {
 	u.ctx, u.cancel = context.WithCancelCause(context.Background())
 	u.mu.proofs, u.mu.proving = map[*versions.Origin]proof{}, map[*versions.Origin]chan struct{}{}
 	u.captures.multipart, u.captures.keeping = map[captureName]*Capture{}, map[*Capture]chan struct{}{}
+	u.backlog.init()
 	u.mu.writing = map[tiers.Name]*Writer{}
 	for _, record := range left {
 		u.mu.litter = append(u.mu.litter, litter{Upload: record, counters: opts.Counters})
@@ -147,7 +153,9 @@ func (u *Uploader) reserveName(ctx context.Context, t Target) error {
 	}
 	ctx, done := retry.WithOwner(ctx, u.ctx)
 	defer done(nil)
-	err = checkFree(ctx, t)
+	if !t.unique() {
+		err = checkFree(ctx, t)
+	}
 	if err == nil {
 		err = u.Prove(ctx, t)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
 
@@ -143,10 +144,15 @@ func (w *Writer) advance(next state) bool {
 // Close returns once the origin has the file. After a failure the data is
 // kept, and Close may be called again.
 func (w *Writer) Close(ctx context.Context) error {
+	_, err := w.store(ctx)
+	return err
+}
+
+func (w *Writer) store(ctx context.Context) (remote.Object, error) {
 	w.ending.Lock()
 	defer w.ending.Unlock()
 	if !w.advance(sealed) {
-		return fs.ErrClosed
+		return remote.Object{}, fs.ErrClosed
 	}
 	ctx, done := retry.WithOwner(ctx, w.ctx)
 	defer done(nil)
@@ -154,13 +160,13 @@ func (w *Writer) Close(ctx context.Context) error {
 	obj, err := w.up.finish(ctx)
 	if err != nil {
 		w.up.fail(write, err)
-		return err
+		return obj, err
 	}
 	w.advance(ended)
 	w.cancel(nil)
 	w.u.install(w.up, write, obj, w.file, w.keep)
 	w.u.releaseName(w.up.Target)
-	return nil
+	return obj, nil
 }
 
 // Abort drops the file, here and at the origin, unless a Close has succeeded.

@@ -206,6 +206,18 @@ func (o *Origin) Suggest(version remote.Object, counters *meter.Counters) {
 	}
 }
 
+// Entry returns that of one version, with a handle, whichever version its key has now. It makes no request.
+func (o *Origin) Entry(version remote.Object, counters *meter.Counters) *tiers.Entry {
+	o.Suggest(version, counters)
+	e := o.r.opts.Table.Lookup(o.nameOf(version.Key))
+	if e != nil && e.Object().SameVersion(version) {
+		return e
+	} else if e != nil {
+		e.Close()
+	}
+	return o.r.opts.Table.InstallRetired(o.Name(), version, counters.Account())
+}
+
 // downloads implements [fetch.Versions].
 type downloads struct{ *Origin }
 

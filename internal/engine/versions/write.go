@@ -46,8 +46,11 @@ func (w Write) Stored(version remote.Object, counters *meter.Counters) *tiers.En
 	o.r.lock(name)
 	defer o.r.unlock()
 	current := o.r.currentLocked(name)
-	seen := current != nil && !current.Status().Outdated && isVersion(current, version)
 	version.Key = w.key
+	if current != nil && o.IsStaged(w.key) { // it has these very bytes, and may have readers
+		current.Amend(version)
+	}
+	seen := current != nil && !current.Status().Outdated && isVersion(current, version)
 	overtaken := w.endLocked(Fact{State: Present, Version: version})
 	// It is ordered by its end, but the origin is known to have had it only at some time since it began.
 	stamp := Stamp{w.began.Time, o.Now().seq}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
@@ -105,6 +106,17 @@ func PrintStats(out io.Writer, s stats.Stats) {
 	if r := s.Recovery; r.TotalBytes > 0 {
 		fmt.Fprintf(out, "recovery   %s of %s\n", Size(r.DoneBytes), Size(r.TotalBytes))
 	}
+	c := s.Commits
+	if c.Role != "" {
+		fmt.Fprintf(out, "role       %s, at generation %d\n", Text(c.Role), c.Generation)
+	}
+	if c.Role != "" || c.Primaries+c.Replicas+c.Latency.Count+c.CommittedBytes > 0 {
+		fmt.Fprintf(out, "commits    %d in %.0f ms, p99 %.0f ms; %d conflicts; replica lag %.1f s; %s committed, %s to upload, %s of garbage\n", c.Latency.Count,
+			1000*c.Latency.P50Seconds, 1000*c.Latency.P99Seconds, c.Conflicts, c.LagSeconds, Size(c.CommittedBytes), Size(c.PendingBytes), Size(c.GarbageBytes))
+	}
+	for _, q := range s.Quotas {
+		fmt.Fprintf(out, "quota      %s: %s used; share %s, limit %s\n", Text(q.Match), Size(q.UsedBytes), Size(q.ShareBytes), Size(q.LimitBytes))
+	}
 }
 
 // PrintRows prints a line for each of some shards or nodes, named by its Origin,
@@ -153,6 +165,32 @@ func PrintFile(out io.Writer, f tiercache.FileStatus) error {
 	}
 	for _, a := range f.History {
 		fmt.Fprintf(t, "%s\t%d\t%d\n", a.Minute.Format(time.RFC3339), a.Reads, a.Stored)
+	}
+	return t.Flush()
+}
+
+// PrintCommits prints a table of commits, or a line of JSON for each.
+func PrintCommits(out io.Writer, commits []tiercache.Commit, asJSON bool) error {
+	if asJSON {
+		enc := json.NewEncoder(out)
+		for _, c := range commits {
+			line := struct {
+				Generation int64     `json:"generation"`
+				Files      []string  `json:"files"`
+				Size       int64     `json:"size"`
+				Metadata   []byte    `json:"metadata"`
+				Created    time.Time `json:"created"`
+			}(c)
+			if err := enc.Encode(line); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	t := newTable(out)
+	fmt.Fprintln(t, "GENERATION\tCREATED\tFILES\tSIZE\tMETADATA")
+	for _, c := range commits {
+		fmt.Fprintf(t, "%d\t%s\t%d\t%s\t%.60s\n", c.Generation, c.Created.Format(time.RFC3339), len(c.Files), Size(c.Size), Text(string(c.Metadata)))
 	}
 	return t.Flush()
 }

@@ -66,11 +66,11 @@ func Start(source string, server policies.Server, out io.Writer, log *slog.Logge
 		return nil, err
 	}
 	fmt.Fprintf(out, "An in-process S3 holds %d files, %s, and answers after %v.\n\n", len(d.files), size(d.bytes), latency)
-	d.Cache, err = d.open("node-a", true)
+	d.Cache, err = d.open("node-a", true, log)
 	return d, err
 }
 
-func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
+func (d *Demo) open(node string, tier1 bool, log *slog.Logger) (*tiercache.Cache, error) {
 	cfg := policies.Default()
 	cfg.Dirs = []string{filepath.Join(d.dir, node)}
 	cfg.Server = d.server
@@ -85,7 +85,7 @@ func (d *Demo) open(node string, tier1 bool) (*tiercache.Cache, error) {
 	if tier1 {
 		cfg.Tier1.Capacity.Bytes = 512 * policies.MiB
 	}
-	return tiercache.Open(cfg, tiercache.WithLogger(d.log))
+	return tiercache.Open(cfg, tiercache.WithLogger(log))
 }
 
 // Example returns the path of one file, as origin/key.
@@ -103,9 +103,13 @@ func (d *Demo) Close() error {
 	return errors.Join(append(errs, os.RemoveAll(d.dir))...)
 }
 
-// Run reads the files from each tier in turn, and prints what each did.
+// Run moves a shard from one node to another, and then reads the files from each tier in turn. It prints what each did.
 func (d *Demo) Run(ctx context.Context) error {
-	diskOnly, err := d.open("disk-only", false)
+	if err := d.failOver(ctx); err != nil {
+		return err
+	}
+	fmt.Fprint(d.out, "\nThe bucket's other files are now read through each tier.\n\n")
+	diskOnly, err := d.open("disk-only", false, d.log)
 	if err != nil {
 		return err
 	}
@@ -131,7 +135,7 @@ func (d *Demo) Run(ctx context.Context) error {
 	fmt.Fprintln(d.out, `
 A miss is a read that waited for S3. The cold pass has hits because read-ahead got there first.
 The disk rows ran on a second cache that has no tier1. Every file matched its checksum.`)
-	return d.failOver(ctx)
+	return nil
 }
 
 // A step is one row of the table.

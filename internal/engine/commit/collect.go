@@ -1,0 +1,138 @@
+package commit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/stored"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// collectEvery is the longest time between two searches for garbage. A primary that has been fenced may go on uploading.
+const collectEvery = 15 * time.Minute
+
+// garbage is what primaries have put at the origin, and no commit names or ever will.
+type garbage struct {
+	mu      sync.Mutex
+	files   []workingset.File
+	dirs    []string // that are empty, which only a file system has
+	uploads []remote.Upload
+}
+
+// collect deletes the garbage. It is listed first, and then the fence is checked. So no
+// term that the listing shows is later than this node's, and the others can commit nothing more.
+func (p *pruning) collect(ctx context.Context) error {
+	if p.from.term == (workingset.Term{}) || p.ledger.damaged() || (!p.dryRun && time.Since(p.collected) < min(p.retention, collectEvery)) {
+		return nil
+	}
+	began := time.Now()
+	var g garbage
+	if err := cmp.Or(p.findFiles(ctx, &g), p.findUploads(ctx, &g)); err != nil {
+		return err
+	}
+	if len(g.files)+len(g.dirs)+len(g.uploads) > 0 {
+		if err := p.takeAway(ctx, &g); err != nil {
+			return err
+		}
+	}
+	if !p.dryRun {
+		p.collected = began
+	}
+	return nil
+}
+
+// abandoned reports whether the file with that key in the shard can get into no commit that is made from now on.
+// Of this node's own term, that is known only for a primary of this process.
+func (p *pruning) abandoned(key string) bool {
+	if primary := p.latestPrimary(); stored.InTerm(key, p.from.term.String()) && (primary == nil || primary.term != p.from.term) {
+		return false
+	}
+	return !p.inUse(key)
+}
+
+func (p *pruning) findFiles(ctx context.Context, g *garbage) error {
+	known := map[string]bool{}
+	for key := range p.ledger.files {
+		slot, _ := stored.Slot(key)
+		known[slot] = true
+	}
+	_, slots, err := p.listAll(ctx, stored.Dir)
+	if err != nil {
+		return err
+	}
+	for _, slot := range p.latestPrimary().slots() { // after the listing, so that none which that shows is missed
+		known[slot] = true
+	}
+	slots = slices.DeleteFunc(slots, func(slot string) bool { return known[slot] })
+	return each(slots, func(slot string) error { return p.walk(ctx, slot, g) })
+}
+
+// walk adds what is in dir to g. Directories come after those within them.
+func (p *pruning) walk(ctx context.Context, dir string, g *garbage) error {
+	objects, dirs, err := p.listAll(ctx, dir)
+	for i := 0; i < len(dirs) && err == nil; i++ {
+		err = p.walk(ctx, dirs[i], g)
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, obj := range objects {
+		obj.Key = p.relative(obj.Key)
+		if p.abandoned(obj.Key) {
+			g.files = append(g.files, workingset.File{Object: obj})
+		}
+	}
+	empty := len(objects) == 0 && !slices.ContainsFunc(dirs, func(inner string) bool { return !slices.Contains(g.dirs, inner) })
+	if err == nil && empty && p.abandoned(dir) {
+		g.dirs = append(g.dirs, dir)
+	}
+	return err
+}
+
+func (p *pruning) findUploads(ctx context.Context, g *garbage) error {
+	store, ok := p.origin.Store().(remote.UploadLister)
+	if !ok {
+		return nil
+	}
+	err := p.origin.Do(ctx, p.counters, func(ctx context.Context) (err error) {
+		g.uploads, err = store.Uploads(ctx, p.target(stored.Dir).Key)
+		return err
+	})
+	g.uploads = slices.DeleteFunc(g.uploads, func(u remote.Upload) bool { return !p.abandoned(p.relative(u.Key)) })
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, fs.ErrNotExist) {
+		p.Logger.Debug("cannot list the unfinished uploads", "shard", p.name().String(), "error", err)
+		return nil
+	}
+	return err
+}
+
+func (p *pruning) takeAway(ctx context.Context, g *garbage) error {
+	if err := p.catchUp(ctx); err != nil {
+		return err
+	}
+	committed := func(key string) bool { return p.ledger.damaged() || p.ledger.files[key].generation > 0 }
+	g.files = slices.DeleteFunc(g.files, func(f workingset.File) bool { return committed(f.Key) })
+	workingset.Sort(g.files)
+	for batch := range slices.Chunk(g.files, filesPerNotice) {
+		if err := p.deleteFiles(ctx, batch, func(board) (func(string) bool, error) { return committed, nil }); err != nil {
+			return err
+		}
+	}
+	if p.dryRun {
+		return nil
+	}
+	for _, dir := range g.dirs {
+		if err := p.delete(ctx, dir); err != nil {
+			return err
+		}
+	}
+	store, _ := p.origin.Store().(remote.UploadLister)
+	return each(g.uploads, func(u remote.Upload) error {
+		return p.origin.Do(ctx, p.counters, func(ctx context.Context) error { return store.AbortUpload(ctx, u.Key, u.ID) })
+	})
+}

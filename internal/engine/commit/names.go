@@ -1,0 +1,240 @@
+package commit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/engine/retry"
+	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/internal/stored"
+	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/tiers"
+	"github.com/tiercache/tiercache/workingset"
+)
+
+// A file is what one of a primary's names stands for. Primary.mu guards it.
+type file struct {
+	// File has its key, and its name as the alias. It has its version too, unless one of the next two is set.
+	workingset.File
+	writer   *upload.Writer  // set until it is closed
+	pending  *upload.Pending // set from then until a commit finds it uploaded
+	restored bool            // it comes from a snapshot
+}
+
+// versionOf returns that of f, which is closed, with its key in the shard.
+func (p *Primary) versionOf(f *file) remote.Object {
+	if f.pending == nil {
+		return f.Object
+	}
+	version := f.pending.Version()
+	version.Key = f.Key
+	return version
+}
+
+func (p *Primary) addLocked(name string, f *file) {
+	f.Alias = name
+	p.mu.files[name], p.mu.keys[f.Key] = f, true
+}
+
+// dropLocked takes a name away. It returns what to do once the lock has been released.
+func (p *Primary) dropLocked(name string) (clearUp func()) {
+	f := p.mu.files[name]
+	if f == nil {
+		return func() {}
+	}
+	delete(p.mu.files, name)
+	delete(p.mu.keys, f.Key)
+	if f.pending != nil {
+		p.mu.removed = append(slices.DeleteFunc(p.mu.removed, (*upload.Pending).Ended), f.pending)
+		if !p.mu.attempted[f.Key] {
+			f.pending.Abandon()
+		}
+	}
+	key, writer := f.Key, f.writer
+	return func() {
+		if writer != nil {
+			_ = writer.Abort()
+		}
+		p.s.shed(key)
+	}
+}
+
+// change runs edit under the lock, unless p has ended, and then what that returns.
+func (p *Primary) change(edit func() (clearUp func(), err error)) error {
+	p.mu.Lock()
+	var clearUp func()
+	err := p.errLocked()
+	if err == nil {
+		clearUp, err = edit()
+	}
+	p.mu.Unlock()
+	if clearUp != nil {
+		clearUp()
+	}
+	return err
+}
+
+// A Writer is a primary's new file. Its Close makes no request.
+type Writer struct {
+	*upload.Writer
+	p    *Primary
+	file *file
+}
+
+// Create begins a file, once the backlog of uploads allows.
+func (p *Primary) Create(ctx context.Context, name string, keep upload.Keep) (*Writer, error) {
+	ctx, done := retry.WithOwner(ctx, p.life)
+	defer done(nil)
+	f := new(file)
+	free := func() (func(), error) {
+		if p.mu.files[name] != nil {
+			return nil, fs.ErrExist
+		}
+		return nil, nil
+	}
+	err := p.change(func() (func(), error) {
+		p.mu.serial++
+		f.Key = stored.Key(p.term.String(), p.mu.serial, name)
+		return free()
+	})
+	if err == nil {
+		err = p.s.Uploader.AwaitBacklog(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	w, err := p.s.Uploader.Create(ctx, p.s.target(f.Key), keep)
+	if err != nil {
+		return nil, err
+	}
+	f.writer = w
+	err = p.change(func() (func(), error) {
+		_, err := free()
+		if err == nil {
+			p.addLocked(name, f)
+		}
+		return nil, err
+	})
+	if err != nil {
+		return nil, errors.Join(err, w.Abort())
+	}
+	return &Writer{w, p, f}, nil
+}
+
+// isOpenLocked reports whether w has been neither closed nor aborted, and still has a name.
+func (w *Writer) isOpenLocked() bool { return w.file.writer != nil && w.p.mu.keys[w.file.Key] }
+
+// Open reports whether the writer can still be used.
+func (w *Writer) Open() bool {
+	w.p.mu.Lock()
+	defer w.p.mu.Unlock()
+	return w.isOpenLocked()
+}
+
+// Close makes the file one of the primary's, and begins its upload.
+func (w *Writer) Close(context.Context) error {
+	return w.p.change(func() (func(), error) {
+		if !w.isOpenLocked() {
+			return nil, fs.ErrClosed
+		}
+		pending, err := w.CloseBehind()
+		if err == nil {
+			w.file.writer, w.file.pending, w.file.Written = nil, pending, time.Now().UTC()
+		}
+		return nil, err
+	})
+}
+
+// Abort drops the file, unless a Close has succeeded.
+func (w *Writer) Abort() error {
+	w.p.mu.Lock()
+	clearUp := func() {}
+	if w.isOpenLocked() {
+		clearUp = w.p.dropLocked(w.file.Alias)
+	}
+	w.p.mu.Unlock()
+	clearUp()
+	return nil
+}
+
+// Entry returns a closed file, and its entry with a handle. It works after p has been fenced.
+func (p *Primary) Entry(name string) (workingset.File, *tiers.Entry, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	f := p.mu.files[name]
+	switch {
+	case p.life.Err() != nil:
+		return workingset.File{}, nil, p.errLocked()
+	case f == nil:
+		return workingset.File{}, nil, fs.ErrNotExist
+	case f.writer != nil:
+		return workingset.File{}, nil, fmt.Errorf("%w (its Writer has not been closed)", fs.ErrNotExist)
+	}
+	return f.File, p.s.Entry(p.versionOf(f)), nil
+}
+
+// Entry returns that of a version whose key is in the shard, with a handle.
+func (s *Shard) Entry(version remote.Object) *tiers.Entry {
+	version.Key = s.target(version.Key).Key
+	return s.origin.Entry(version, s.counters)
+}
+
+// Rename gives a file, which may still be being written, another name. A file that had it is removed.
+func (p *Primary) Rename(from, to string) error {
+	return p.change(func() (clearUp func(), err error) {
+		f := p.mu.files[from]
+		if f == nil {
+			return nil, fs.ErrNotExist
+		} else if from != to {
+			clearUp = p.dropLocked(to)
+			delete(p.mu.files, from)
+			p.addLocked(to, f)
+		}
+		return clearUp, nil
+	})
+}
+
+// Remove takes a file out of the next commit.
+func (p *Primary) Remove(name string) error {
+	return p.change(func() (func(), error) { return p.dropLocked(name), nil })
+}
+
+// List returns the names of the closed files, sorted.
+func (p *Primary) List() (names []string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for name, f := range p.mu.files {
+		if f.writer == nil {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Restore puts the files of a snapshot in place of all that p has.
+func (p *Primary) Restore(from *Snapshot) error {
+	if from.s.name() != p.s.name() {
+		return fmt.Errorf("%w: the snapshot is of %v", fs.ErrInvalid, from.s.name())
+	} else if from.closed.Load() {
+		return fmt.Errorf("the snapshot: %w", fs.ErrClosed)
+	}
+	return p.change(func() (func(), error) {
+		var clearUps []func()
+		for name := range p.mu.files {
+			clearUps = append(clearUps, p.dropLocked(name))
+		}
+		for _, f := range from.Files {
+			p.addLocked(f.Name(), &file{File: f, restored: true})
+		}
+		return func() {
+			for _, clearUp := range clearUps {
+				clearUp()
+			}
+		}, nil
+	})
+}
