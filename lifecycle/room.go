@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"math"
+	"slices"
 
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/policies"
@@ -67,14 +68,18 @@ func (m *Manager) Quotas() (all []stats.Quota) {
 const inUseFor seconds = 60
 
 // MakeIdleRoom is for n bytes of a file that nobody has read yet. It reports whether tier2 can take them, now and
-// after the next run, without losing a block that is in use or within another quota's share. It evicts others as needed.
+// after the next run, without losing a block that is in use or within another quota's share. If so, it evicts others as needed.
 func (m *Manager) MakeIdleRoom(name tiers.Name, n int64) bool {
-	space, cfg := m.table.Space(tiers.Tier2), m.opts.Admission.Config()
-	high := cfg.Tier2.High.Of(space.Capacity)
+	space := m.table.Space(tiers.Tier2)
+	high := m.opts.Admission.Config().Tier2.High.Of(space.Capacity)
 	if n > high || n > m.KeepableBytes(name) {
 		return false
 	}
-	for left := min(n, space.Used+n-high); ; {
+	left := min(n, space.Used+n-high)
+	if left > space.BlockSize && !m.hasIdle(name, n, left) {
+		return false
+	}
+	for {
 		b, needed := m.idleVictim(name, n, left > 0)
 		if b == (tiers.Block{}) {
 			return !needed
@@ -84,24 +89,60 @@ func (m *Manager) MakeIdleRoom(name tiers.Name, n int64) bool {
 	}
 }
 
+// isIdle reports whether n's block may give way to one that nobody has read.
+func (n *node) isIdle(now seconds) bool {
+	return n.lane < ordered || (n.lane == ordered && now-n.read >= inUseFor && n.usesAt(now) == 0)
+}
+
+// donorsLocked returns the groups that may give room to n bytes of name, and whether those would take its own over its limit.
+func (m *Manager) donorsLocked(name tiers.Name, n int64) (donors []group, limited bool) {
+	quota := admission.Treat(m.mu.config, name.String()).Quota
+	limited = m.overLimitLocked(quota, n) > 0
+	return slices.DeleteFunc(m.byExcessLocked(), func(g group) bool {
+		return g.ranking != m.mu.tier2[quota] && (limited || g.standing == withinQuota)
+	}), limited
+}
+
+// hasIdle reports whether so many bytes could give way to n of name, so that none goes for a file that will not fit.
+func (m *Manager) hasIdle(name tiers.Name, n, wanted int64) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	now, nodes := m.catchUpLocked(), m.tierNodes[tiers.Tier2]
+	donors, limited := m.donorsLocked(name, n)
+	if limited { // then only its own quota's unread blocks are at stake
+		return true
+	}
+	for _, g := range donors {
+		wanted -= g.laneBytes[spent] + g.laneBytes[written]
+	}
+	for page := 0; page < len(nodes.earliest) && wanted > 0; page++ {
+		if nodes.earliest[page] > now-inUseFor {
+			continue
+		}
+		for slot, node := range nodes.page(page) {
+			if node.lane != ordered || !node.isIdle(now) {
+				continue
+			}
+			b := nodes.block(slot)
+			if r := m.rankingLocked(b, tiers.Tier2); slices.ContainsFunc(donors, func(g group) bool { return g.ranking == r }) {
+				wanted -= b.Size()
+			}
+		}
+	}
+	return wanted <= 0
+}
+
 // idleVictim claims a block that may give way to n bytes of name, if the tier is short of room or name's quota is.
 func (m *Manager) idleVictim(name tiers.Name, n int64, short bool) (b tiers.Block, needed bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	quota := admission.Treat(m.mu.config, name.String()).Quota
-	limited := m.overLimitLocked(quota, n) > 0
+	donors, limited := m.donorsLocked(name, n)
 	if !short && !limited {
 		return b, false
 	}
 	now, nodes := m.catchUpLocked(), m.tierNodes[tiers.Tier2]
-	idle := func(b tiers.Block) bool {
-		node := nodes.at(nodes.slot(b))
-		return (node.lane < ordered || (now-node.read >= inUseFor && node.usesAt(now) == 0)) && !b.State().Disk.Slow()
-	}
-	for _, g := range m.byExcessLocked() {
-		if g.ranking != m.mu.tier2[quota] && (limited || g.standing == withinQuota) {
-			continue
-		}
+	idle := func(b tiers.Block) bool { return nodes.at(nodes.slot(b)).isIdle(now) && !b.State().Disk.Slow() }
+	for _, g := range donors {
 		b = g.victim(spent, written, idle)
 		if b == (tiers.Block{}) && now >= g.busyUntil {
 			b = g.victim(ordered, ordered, idle)

@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -19,23 +20,37 @@ import (
 	"github.com/tiercache/tiercache/remote/s3store"
 )
 
+// readNew gives the origin a file, and reads it through the cache.
+func readNew(r *rig, dir, name string, size int) {
+	kit.WriteFile(r, filepath.Join(dir, name), kit.Data(2, size))
+	downloadedFor(r, name)
+}
+
+// downloadedFor reads a file, and returns how many bytes that fetched.
+func downloadedFor(r *rig, name string) int64 {
+	before := r.stats().Tier3.DownloadedBytes
+	_, err := fs.ReadFile(r.shard.FS(), name)
+	r.check(err)
+	return r.stats().Tier3.DownloadedBytes - before
+}
+
 func TestWhatIsWrittenEvictsNothingThatIsInUse(t *testing.T) {
 	for _, eviction := range []string{"lru", "lfu", "s3fifo"} {
-		run(t, noRuns+"origins: {o: {writable: true}}\ntier2: {capacity: 16MiB, eviction: "+eviction+"}", func(r *rig) {
-			r.readFile(name(r, "hot", 8*mib))
+		runWritable(t, noRuns+"tier2: {capacity: 16MiB, eviction: "+eviction+"}", func(r *rig, dir string) {
+			readNew(r, dir, "hot", 8*mib)
 			for _, merged := range names("merged", 4) {
 				create(r, r.shard, merged, kit.Data(1, 5*mib))
 			}
 			create(r, r.shard, "too large", kit.Data(1, 12*mib))
-			equal(r, "bytes of the hot set fetched again", r.fetched(func() { r.readFile("hot") }), 0)
+			equal(r, "bytes of the hot set fetched again", downloadedFor(r, "hot"), 0)
 			equal(r, "the tier of the last file that fitted", r.tierOf("merged3", 0), 2)
 		})
 	}
 }
 
 func TestWhatIsWrittenLeavesAnotherQuotaItsShare(t *testing.T) {
-	run(t, noRuns+"origins: {o: {writable: true}}\ntier2: {capacity: 16MiB}\nquotas: [{match: o/a/**, share: 8MiB}]", func(r *rig) {
-		r.readFile(name(r, "a/idle", 7*mib))
+	runWritable(t, noRuns+"tier2: {capacity: 16MiB}\nquotas: [{match: w/s/a/**, share: 8MiB}]", func(r *rig, dir string) {
+		readNew(r, dir, "a/idle", 7*mib)
 		time.Sleep(time.Hour)
 		create(r, r.shard, "merged", kit.Data(1, 12*mib))
 		equal(r, "bytes that the quota has", r.stats().Quotas[0].UsedBytes, 7*mib)
@@ -43,20 +58,20 @@ func TestWhatIsWrittenLeavesAnotherQuotaItsShare(t *testing.T) {
 }
 
 func TestAQuotasLimitIsHard(t *testing.T) {
-	const yaml = "origins: {o: {writable: true}}\ntier2: {capacity: 16MiB}\nquotas: [{match: o/a/**, limit: 25%}]\nrules: [{match: '**/pinned', pin: true}]"
-	run(t, noRuns+yaml, func(r *rig) {
+	const yaml = "tier2: {capacity: 16MiB}\nquotas: [{match: w/s/a/**, limit: 25%}]\nrules: [{match: '**/pinned', pin: true}]"
+	runWritable(t, noRuns+yaml, func(r *rig, dir string) {
 		used := func() int64 { return r.stats().Quotas[0].UsedBytes }
-		r.readFile(name(r, "other", 6*mib))
-		r.readFile(name(r, "a/read", 9*mib))
+		readNew(r, dir, "other", 6*mib)
+		readNew(r, dir, "a/read", 9*mib)
 		equal(r, "bytes after a read", used(), 4*mib)
 		create(r, r.shard, "a/written", kit.Data(1, 5*mib))
 		wantError(r, r.shard.Pin(r.Context(), "a/written"), nil, "limit")
-		r.readFile(name(r, "a/pinned", 6*mib))
+		readNew(r, dir, "a/pinned", 6*mib)
 		atMost(r, "bytes after a write and a pin", used(), 4*mib)
 		r.cfg.Quotas[0].Limit = policies.Amount{Bytes: policies.MiB}
 		r.check(r.cache.Reload(r.cfg))
 		equal(r, "bytes after a reload", used(), mib)
-		equal(r, "bytes of others fetched again", r.fetched(func() { r.readFile("other") }), 0)
+		equal(r, "bytes of others fetched again", downloadedFor(r, "other"), 0)
 	})
 }
 

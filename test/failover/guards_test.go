@@ -62,6 +62,11 @@ var primaryGuards = []guard{
 	{"collection spares what has been committed since", "commit/collect.go", "|| p.ledger.files[key].generation > 0", ""},
 }
 
+var (
+	scripted  = []string{"-test.skip=Simulation|Processes|Guard"}
+	simulated = []string{"-test.run=Simulation", "-seeds=300"}
+)
+
 var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)
 
 // TestEveryGuardIsNeeded tests the tests.
@@ -74,13 +79,19 @@ func TestEveryGuardIsNeeded(t *testing.T) {
 			t.Fatalf("%s no longer has %q, once", g.file, g.with)
 		}
 		if *tryGuards {
-			t.Run(g.name, func(t *testing.T) { wantFailure(t, path, bytes.Replace(source, []byte(g.with), []byte(g.without), 1)) })
+			tries := [][]string{scripted, simulated}
+			if slices.Contains(primaryGuards, g) {
+				tries = [][]string{simulated}
+			}
+			t.Run(g.name, func(t *testing.T) {
+				wantFailure(t, path, bytes.Replace(source, []byte(g.with), []byte(g.without), 1), tries...)
+			})
 		}
 	}
 }
 
-// wantFailure builds this package's tests with source in place of the file at path, and runs them.
-func wantFailure(t *testing.T, path string, source []byte) {
+// wantFailure builds this package's tests with source in place of the file at path, and runs them with each of tries until one fails.
+func wantFailure(t *testing.T, path string, source []byte, tries ...[]string) {
 	dir := t.TempDir()
 	overlay, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{path: filepath.Join(dir, "changed.go")}})
 	kit.Check(t, err)
@@ -90,8 +101,8 @@ func wantFailure(t *testing.T, path string, source []byte) {
 	if out, err := exec.Command("go", "test", "-c", "-vet=off", "-overlay", filepath.Join(dir, "overlay"), "-o", program).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	for _, args := range [][]string{{"-test.run=Simulation", "-seeds=200"}, {"-test.skip=Simulation|Processes|Guard"}} {
-		if out, err := exec.Command(program, args...).CombinedOutput(); err != nil {
+	for _, args := range tries {
+		if out, err := exec.Command(program, append(args, "-test.failfast", "-test.timeout=5m")...).CombinedOutput(); err != nil {
 			t.Logf("caught: %s", bytes.Join(caught.FindAll(out, 2), []byte(", ")))
 			return
 		}
