@@ -84,7 +84,7 @@ func (s *Shard) Commits(ctx context.Context) (commits []Commit, err error) {
 // Newest stands for the generation of a shard's newest commit.
 const Newest = commit.Newest
 
-// Snapshot opens a retained commit, or fails with [io/fs.ErrNotExist]. It warms nothing.
+// Snapshot opens a retained commit, such as the [Newest], or fails with [io/fs.ErrNotExist]. It warms nothing.
 func (s *Shard) Snapshot(ctx context.Context, generation int64) (*Snapshot, error) {
 	opened, err := s.engine().Snapshot(ctx, generation)
 	if err != nil {

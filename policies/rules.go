@@ -122,12 +122,12 @@ func (c *Config) RuleFor(path string) (all Rule) {
 	return all
 }
 
-// shardMark stands for a whole shard where rules are matched. It is the directory that has the shard's commits.
-const shardMark = ".tiercache"
+// anyFile stands for all files of a shard where rules are matched. Only ** matches it.
+const anyFile = "\x01/\x01/\x01/\x01/\x01/\x01/\x01/\x01"
 
 // RetentionFor returns how long the stale commits of a shard, which is origin/prefix, are kept.
 func (c *Config) RetentionFor(shard string) Duration {
-	return cmp.Or(c.RuleFor(path.Join(shard, shardMark)).StaleCommitRetention, c.Tier3.StaleCommitRetention)
+	return cmp.Or(c.RuleFor(path.Join(shard, anyFile)).StaleCommitRetention, c.Tier3.StaleCommitRetention)
 }
 
 // Prefetch is an amount from either end of a file, and the format to read ahead by.

@@ -3,7 +3,6 @@ package policies
 import (
 	"cmp"
 	"fmt"
-	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -58,7 +57,7 @@ func (c Config) noOrigin(glob string) string {
 // shadowOver returns why r has no effect after the earlier rules, or "".
 func shadowOver(r Rule, earlier []Rule) string {
 	left := r.keys()
-	if last := path.Base(r.Match); left&keyRetention != 0 && doublestar.ValidatePattern(last) && !doublestar.MatchUnvalidated(last, shardMark) {
+	if left&keyRetention != 0 && !wholeShards.MatchString(r.Match) {
 		return "stale_commit_retention is for whole shards, so end the glob in /**"
 	}
 	var by []string
@@ -76,6 +75,9 @@ func shadowOver(r Rule, earlier []Rule) string {
 	}
 	return ""
 }
+
+// wholeShards matches a glob that may end in any number of path elements.
+var wholeShards = regexp.MustCompile(`\*\*(/\*)?($|[,}])`)
 
 // wildcards matches what stands for some of one path element.
 var wildcards = regexp.MustCompile(`\{[^{}/]*\}|\[[^\]]*\]|\\.|[*?]`)

@@ -137,7 +137,7 @@ func (l *leaf) endLoad(data []byte, err error) (s *sums, lost bool) {
 func (l *leaf) loseSumsLocked() {
 	e := l.entry
 	defer e.reweighLocked()()
-	if e.flags.And(^uint32(sound))&sound != 0 && e.isOpen() {
+	if e.flags.And(^uint32(sound))&sound != 0 && e.IsOpen() {
 		e.flags.Or(unvouched)
 	}
 	e.dropSumsLocked(int64(l.number))

@@ -223,8 +223,8 @@ func (e *Entry) Shared() bool {
 	return e.handles > 1
 }
 
-// isOpen reports whether e has a handle.
-func (e *Entry) isOpen() bool {
+// IsOpen reports whether e has a handle.
+func (e *Entry) IsOpen() bool {
 	s, _ := e.t.names.lock(e.Name())
 	defer s.Unlock()
 	return e.handles > 0

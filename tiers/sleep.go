@@ -61,7 +61,7 @@ func (t *Table) trimOne() {
 	case state == gone || state == retired: // its record is another's by now
 	case l.used.Swap(false) || s.dirty || l.loading > 0,
 		d.bytes <= budget && s.known,
-		d.bytes <= budget*openFactor && e.isOpen():
+		d.bytes <= budget*openFactor && e.IsOpen():
 		d.leaves = append(d.leaves, l)
 		return
 	default:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"strconv"
 	"strings"
 
@@ -55,13 +56,11 @@ func commitsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if commits == nil {
-			return errNoCommits
+			return fmt.Errorf("%w: %s has no commits", fs.ErrNotExist, path.Join(shard.Origin(), shard.Prefix()))
 		}
 		return client.PrintCommits(cmd.OutOrStdout(), commits, *asJSON)
 	})
 }
-
-var errNoCommits = fmt.Errorf("%w: the shard has no commits", fs.ErrNotExist)
 
 func exportCommand() *cobra.Command {
 	cmd := &cobra.Command{

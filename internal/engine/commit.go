@@ -138,6 +138,8 @@ func (s *Shard) retain(ctx context.Context, retention policies.Duration, dryRun 
 	case err != nil:
 		log.Warn("cannot delete stale commits", "error", err)
 	case p.Generations == nil && p.Files == nil:
+	case p.Generations == nil && !dryRun:
+		log.Info("deleted files that no commit names")
 	case dryRun:
 		log.Info("dry run: would delete stale commits")
 	default:

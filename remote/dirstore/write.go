@@ -10,6 +10,8 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -86,7 +88,7 @@ func syncUpward(root *os.Root, dir string) error {
 	}
 }
 
-// Delete implements [remote.Store]. It also removes a directory that is empty.
+// Delete implements [remote.Store]. It also removes a directory that has nothing but unfinished files.
 func (s *Store) Delete(ctx context.Context, key string) error {
 	root, err := s.root(ctx, key)
 	if err != nil {
@@ -96,12 +98,24 @@ func (s *Store) Delete(ctx context.Context, key string) error {
 	if _, err = stat(root, key); err == nil {
 		err = translate(root.Remove(key))
 	} else if info, statErr := root.Lstat(key); statErr == nil && info.IsDir() {
-		_ = root.Remove(key) // one that has files stays, as a prefix does in a bucket
+		removeIfEmpty(root, key)
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	return err
+}
+
+// removeIfEmpty leaves a directory that has files, as a bucket leaves a prefix.
+func removeIfEmpty(root *os.Root, dir string) {
+	entries, err := fs.ReadDir(root.FS(), dir)
+	if err != nil || slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return !strings.HasPrefix(e.Name(), tempPrefix) }) {
+		return
+	}
+	for _, e := range entries {
+		_ = root.Remove(path.Join(dir, e.Name()))
+	}
+	_ = root.Remove(dir)
 }
 
 // DeleteVersion implements [remote.VersionDeleter], among the processes that

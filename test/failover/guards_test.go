@@ -52,10 +52,10 @@ var primaryGuards = []guard{
 	{"a judge heeds a fence", "commit/newest.go", "&& !now.fences(l.Term)", ""},
 	{"a takeover refuses what is on its way", "commit/acquire.go", "err == nil && len(open) == 0", "err == nil"},
 	{"a takeover heeds a verdict that came first", "commit/acquire.go", "return open[i], b, false, nil", "return base, b, false, nil"},
-	{"a commit waits for its uploads", "commit/primary.go", "f.pending.Await(ctx)", "ctx.Err()"},
+	{"a commit waits for its uploads", "commit/primary.go", "if err := p.awaitUploads(ctx, files); err != nil {", "if err := ctx.Err(); err != nil {"},
 	{"a restored file is checked", "commit/primary.go", "inherited || !f.restored", "true"},
-	{"retention heeds leases", "commit/prune.go", "c.hold(&p.ledger, generation)", "_ = generation"},
-	{"leases are read after the notice", "commit/prune.go", "p.lapsed, err = p.spare(ctx, c, b.now())", ""},
+	{"retention heeds leases", "commit/prune.go", "c.hold(&p.ledger, l.generation)", ""},
+	{"leases are read after the notice", "commit/prune.go", "err := p.spare(ctx, c, b.now())", "var err error"},
 	{"a snapshot is checked after its lease", "commit/snapshot.go", "if lease != nil || before.top != l.ID {", "if false {"},
 	{"collection heeds a fence", "commit/prune.go", "case b.fences(p.from.term):", "case false:"},
 	{"collection spares what is being committed", "commit/primary.go", "p.mu.attempted[f.Key] = true", ""},
@@ -64,7 +64,7 @@ var primaryGuards = []guard{
 
 var (
 	scripted  = []string{"-test.skip=Simulation|Processes|Guard"}
-	simulated = []string{"-test.run=Simulation", "-seeds=300"}
+	simulated = []string{"-test.run=Simulation", "-seeds=2000"}
 )
 
 var caught = regexp.MustCompile(`seed \d+|--- FAIL: \w+`)

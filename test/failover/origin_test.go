@@ -24,6 +24,8 @@ type bucket struct {
 	objects map[string]object
 	changes int
 	fences  int // that were ever created
+	// ignoresDeleteConditions makes it like MinIO.
+	ignoresDeleteConditions bool
 }
 
 type object struct {
@@ -118,7 +120,7 @@ func (b *bucket) serve(r request) (rep reply) {
 	case r.op == "stat" && !exists:
 		rep.err = fs.ErrNotExist
 	case r.op == "delete" && !exists:
-	case r.version.ETag != "" && r.version.ETag != obj.ETag:
+	case r.version.ETag != "" && r.version.ETag != obj.ETag && (r.op != "delete" || !b.ignoresDeleteConditions):
 		rep.err = remote.ErrChanged
 	case r.op == "delete":
 		b.setLocked(r.key, nil)

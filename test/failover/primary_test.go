@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -247,5 +248,53 @@ func TestTheWorkingSetOutlastsACommitDuringWarming(t *testing.T) {
 		third.acquire()
 		kit.Check(c, third.WaitWarm(c.Context()))
 		c.same("bytes that came back", third.Stats().Recovery.DoneBytes, fmt.Sprint(1<<20))
+	})
+}
+
+func TestAPrimaryRefusesNamesThatNoDirectoryCouldHave(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		p := c.start().acquire()
+		p.put("file", "x")
+		p.put("dir/f", "x")
+		for name, want := range map[string]error{"dir": fs.ErrExist, "file/f": fs.ErrInvalid, strings.Repeat("n", 256): fs.ErrInvalid} {
+			c.wantError(writeFile(c.Context(), p, name, "x"), want)
+			c.wantError(p.Rename(c.Context(), "dir/f", name), want)
+		}
+		c.wantError(writeFile(c.Context(), p, strings.Repeat("d/", 500)+"f", "x"), fs.ErrInvalid)
+		p.remove("dir/f")
+		p.put("dir", "x")
+	})
+}
+
+func TestAnAcquireThatFailsLeavesTheNodesPrimaryAlone(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		p := a.acquire()
+		a.down.Store(true)
+		p.put("f", "a")
+		_, err := a.Acquire(c.Context())
+		c.wantError(err, errNetwork)
+		a.down.Store(false)
+		p.commit("1")
+		a.acquire().commit("2")
+		c.wantError(p.try("3"), tiercache.ErrCommitConflict)
+		c.reads(p, "f", "a")
+	})
+}
+
+func TestOnlyTheNewPrimaryDeletesARefusedManifestWhereDeletesAreUnconditional(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		c.ignoresDeleteConditions = true
+		a, b := c.start(), c.start()
+		old := a.acquire()
+		old.commit("1")
+		a.once("before delete "+commitsDir, func() { c.Error("the fenced primary deletes a manifest") })
+		var p primary
+		a.once("after put "+manifest(2), func() { p = b.acquire() })
+		c.wantError(old.try("lost"), tiercache.ErrCommitConflict)
+		synctest.Wait()
+		c.same("manifests before the first commit", len(c.keys(commitsDir)), "2")
+		p.commit("2")
+		c.start().recovers("2")
 	})
 }

@@ -220,6 +220,7 @@ func TestRetentionSparesAFileThatIsOpenAndEndsThePinsOfOthers(t *testing.T) {
 		kit.Check(c, a.Pin(c.Context(), "pinned"))
 		a.commit("2", "pinned")
 		a.commit("3")
+		kit.Check(c, a.Evict("open"))
 		a.retain()
 		c.same("files", c.keys("s"), "[s/open]")
 		kit.Check(c, f.Close())
@@ -252,5 +253,60 @@ func TestRetentionWorksOnShardsAndFilesAtOnce(t *testing.T) {
 		a.slow.Store(true)
 		c.atMost("trips to delete 256 files", trips(a.retain), 30)
 		c.same("files of one shard, and the archive's generations", fmt.Sprint(c.stored(), a.generations()), "[] [1 2]")
+	})
+}
+
+func TestFilesGoOnceAnOlderCommitIsNoLongerHeld(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a, b := c.start(), c.start(noCaching)
+		p := a.acquire()
+		p.replace("f", "1")
+		_, first := b.follow()
+		p.commit("2")
+		p.replace("f", "3")
+		var late *tiercache.Snapshot
+		a.once("before delete "+manifest(2), func() { late, _ = b.Snapshot(c.Context(), 2) })
+		a.retain()
+		kit.Check(c, first.Close())
+		a.restart()
+		a.retain()
+		c.reads(late, "f", "1") // its lease came too late for its manifest
+		kit.Check(c, late.Close())
+		a.retain()
+		c.same("files", c.stored(), "[3]")
+	})
+}
+
+func TestAReplicaThatNeverWaitsLongStillCatchesUp(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a, b := c.start(), c.start()
+		p := a.acquire()
+		p.replace("f", "1")
+		r, _ := b.follow()
+		p.replace("f", "2")
+		p.replace("f", "3")
+		a.retain()
+		var found []int64
+		for range 3 {
+			ctx, cancel := context.WithTimeout(c.Context(), time.Millisecond)
+			if snapshot, err := r.Next(ctx); err == nil {
+				found = append(found, snapshot.Commit.Generation)
+			}
+			cancel()
+		}
+		c.same("generations found", found, "[3]")
+	})
+}
+
+func TestAReplicaHidesNoConflictFromAWriterOnItsNode(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a, b := c.start(), c.start()
+		a.commit("1")
+		b.recovers("1")
+		b.commit("2")
+		a.follow()
+		c.wantError(a.try("3"), tiercache.ErrCommitConflict)
+		a.recovers("2")
+		a.commit("3")
 	})
 }

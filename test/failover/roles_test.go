@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/tiercache/tiercache"
@@ -48,9 +50,7 @@ func (e *primaryEngine) turn(ctx context.Context) {
 			e.files[name] = data
 		}
 	case n < 16:
-		if err = e.primary.Remove(ctx, name); err == nil {
-			delete(e.files, name)
-		}
+		e.drop(ctx, name)
 	case n < 20 && e.files[name] != "":
 		if err = e.primary.Rename(ctx, name, other); err == nil {
 			data := e.files[name]
@@ -61,14 +61,27 @@ func (e *primaryEngine) turn(ctx context.Context) {
 		e.sim.checkRead(ctx, e.primary, name, e.files[name])
 	case n < 26:
 		e.restore(ctx)
+	case n < 33:
+		err = e.commit(ctx, func() {})
 	default:
-		err = e.commit(ctx)
+		err = e.commit(ctx, func() {
+			e.sim.send(ctx, e.host, request{op: "think"})
+			for _, name := range slices.Sorted(maps.Keys(e.files)) {
+				e.drop(ctx, name)
+			}
+		})
 	}
 	if e.primary != nil && e.Stats().Commits.Role == "fenced" {
 		if e.undisturbed() {
 			e.sim.failf("%v has lost the shard, though nobody has taken it: %v", e.host, err)
 		}
 		e.resign()
+	}
+}
+
+func (e *primaryEngine) drop(ctx context.Context, name string) {
+	if ctx.Err() == nil && e.primary.Remove(ctx, name) == nil {
+		delete(e.files, name)
 	}
 }
 
@@ -109,14 +122,16 @@ func (e *primaryEngine) acquire(ctx context.Context) {
 	maps.Copy(e.files, got.content())
 }
 
-// restore goes back to a retained commit, and lets go of that at once, so that retention may race with the next commit.
+// restore goes back to what a reader has open, which may have no lease, or else to a retained commit.
 func (e *primaryEngine) restore(ctx context.Context) {
-	generation := e.Stats().Commits.Generation - 1 - e.random.Int64N(2)
-	snapshot, err := e.Snapshot(ctx, generation)
-	if err != nil {
-		return
+	snapshot := e.sim.oldestHeld()
+	if snapshot == nil {
+		var err error
+		if snapshot, err = e.Snapshot(ctx, e.sim.recentGeneration(e.random)); err != nil {
+			return
+		}
+		defer snapshot.Close()
 	}
-	defer snapshot.Close()
 	if from := e.sim.attempt(snapshot.Commit); e.primary.Restore(ctx, snapshot) == nil {
 		e.sim.logf("%v restores %v", e.host, from)
 		e.sim.total.restores.Add(1)
@@ -124,12 +139,16 @@ func (e *primaryEngine) restore(ctx context.Context) {
 	}
 }
 
-func (e *primaryEngine) commit(ctx context.Context) error {
+// commit makes one, and goes on with other work meanwhile.
+func (e *primaryEngine) commit(ctx context.Context, meanwhile func()) error {
 	if names := e.primary.List(); ctx.Err() == nil && !slices.Equal(names, slices.Sorted(maps.Keys(e.files))) {
 		e.sim.failf("%v lists %v, and should have %v", e.host, names, e.files)
 	}
 	a := e.sim.propose(e.host, e.head, maps.Clone(e.files))
+	var work sync.WaitGroup
+	work.Go(meanwhile)
 	c, err := e.primary.Commit(ctx, tiercache.WithMetadata([]byte(a.name)))
+	work.Wait()
 	e.sim.logf("%v commits %v on %v with %v: %v", e.host, a, e.head, a.files, err)
 	switch {
 	case err == nil:
@@ -165,11 +184,8 @@ func (r *reader) turn(ctx context.Context) {
 		for _, name := range snapshot.Commit.Files {
 			r.sim.checkRead(ctx, snapshot, name, files[name])
 		}
-	case n < 7:
-		if commits, _ := r.Commits(ctx); len(commits) > 0 {
-			snapshot, err := r.Snapshot(ctx, commits[r.random.IntN(len(commits))].Generation)
-			r.keep(snapshot, err)
-		}
+	case n < 8:
+		r.keep(r.Snapshot(ctx, r.sim.recentGeneration(r.random)))
 	default:
 		r.next(ctx)
 	}
@@ -180,6 +196,8 @@ func (r *reader) next(ctx context.Context) {
 		r.replica, _ = r.Follow(ctx)
 		return
 	}
+	ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
+	defer cancel()
 	snapshot, err := r.replica.Next(ctx)
 	got := r.keep(snapshot, err)
 	if got == nil {
@@ -234,12 +252,31 @@ func (h *history) release(snapshot *tiercache.Snapshot) {
 	delete(h.held, snapshot)
 }
 
-// checkLeases checks that the origin has the files of every open snapshot. A plain file may go by Remove, which heeds no lease.
+// oldestHeld returns an open snapshot, or nil.
+func (h *history) oldestHeld() (oldest *tiercache.Snapshot) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for snapshot := range h.held {
+		if oldest == nil || snapshot.Commit.Generation < oldest.Commit.Generation {
+			oldest = snapshot
+		}
+	}
+	return oldest
+}
+
+// recentGeneration returns the newest that anybody has seen, or one shortly before.
+func (h *history) recentGeneration(random *rand.Rand) int64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return max(slices.Max(append(slices.Collect(maps.Keys(h.seen)), 0))-random.Int64N(3), 1)
+}
+
+// checkLeases checks that the origin has the files of every snapshot with a lease. A plain file may go by Remove, which heeds no lease.
 func (s *simulation) checkLeases() {
 	stored := s.origin.stored()
-	for _, h := range s.held {
+	for snapshot, h := range s.held {
 		for name, data := range h.of.content() {
-			if strings.HasPrefix(data, storedMark) && !slices.Contains(stored, data) {
+			if snapshot.Leased && strings.HasPrefix(data, storedMark) && !slices.Contains(stored, data) {
 				s.failf("%s of %v is gone, though %v has a lease", name, h.of, h.by)
 			}
 		}

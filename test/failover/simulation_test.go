@@ -64,6 +64,7 @@ const (
 	plainWriter role = iota
 	primaryWriter
 	follower
+	unleasedFollower // may not write
 )
 
 // A host is a machine, whose engine may crash and start again.
@@ -91,6 +92,7 @@ type call struct {
 	reply     *reply // set once it has been served
 	done      chan reply
 	abandoned bool // its caller has stopped waiting
+	heldUntil int  // the step before which it does not move
 }
 
 type simulation struct {
@@ -104,8 +106,8 @@ type simulation struct {
 	over   atomic.Bool
 	// recoveries counts the calls of Recover that have returned.
 	recoveries atomic.Int64
-	// One in so many steps is a fault, or a change of the host that runs.
-	faultEvery, switchEvery int
+	// One in so many steps is a fault, or a change of the host that runs. One in so many writes is held up.
+	faultEvery, switchEvery, holdEvery int
 
 	callsMu sync.Mutex
 	calls   []*call
@@ -115,10 +117,12 @@ func newSimulation(t *testing.T, seed uint64, total *tally) *simulation {
 	s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), total: total, root: scratch(t), origin: newBucket()}
 	s.attempts, s.seen, s.held = map[string]*attempt{}, map[int64]*attempt{}, map[*tiercache.Snapshot]holding{}
 	s.faultEvery, s.switchEvery = 8<<s.random.IntN(4), 3<<s.random.IntN(5)
+	s.holdEvery = 3 << s.random.IntN(5)
 	casts := [][]role{
 		{plainWriter, plainWriter, plainWriter, plainWriter},
 		{primaryWriter, primaryWriter, follower, primaryWriter},
 		{primaryWriter, follower, follower, primaryWriter},
+		{primaryWriter, unleasedFollower, follower, primaryWriter},
 		{plainWriter, primaryWriter, follower, plainWriter},
 	}
 	for i, role := range casts[seed%uint64(len(casts))][:2+s.random.IntN(3)] {
@@ -164,7 +168,11 @@ func (s *simulation) send(ctx context.Context, from *host, r request) reply {
 
 func (s *simulation) start(h *host) {
 	life, kill := context.WithCancel(context.Background())
-	n, err := open(config(h.dir), store(func(ctx context.Context, r request) reply {
+	cfg := config(h.dir)
+	origin := cfg.Origins["o"]
+	origin.Writable = h.role != unleasedFollower
+	cfg.Origins["o"] = origin
+	n, err := open(cfg, store(func(ctx context.Context, r request) reply {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(life, cancel)()
@@ -176,9 +184,13 @@ func (s *simulation) start(h *host) {
 	kit.Check(s.t, err)
 	h.engine = &engine{node: n, sim: s, host: h, random: rand.New(rand.NewPCG(s.random.Uint64(), 0)), pending: map[string]string{}}
 	h.kill, h.wrote = kill, map[string]bool{}
-	turn := map[role]func(context.Context){
-		plainWriter: h.engine.plainTurn, primaryWriter: (&primaryEngine{engine: h.engine}).turn, follower: (&reader{engine: h.engine}).turn,
-	}[h.role]
+	turn := (&reader{engine: h.engine}).turn
+	switch h.role {
+	case plainWriter:
+		turn = h.engine.plainTurn
+	case primaryWriter:
+		turn = (&primaryEngine{engine: h.engine}).turn
+	}
 	h.running.Go(func() { h.engine.run(life, turn) })
 	h.running.Go(func() { h.engine.retain(life) })
 }
@@ -255,7 +267,7 @@ func (s *simulation) step(h *host, step int) {
 	s.calls = slices.DeleteFunc(s.calls, func(c *call) bool { return c.abandoned && (c.reply != nil || (c.op != "put" && c.op != "delete")) })
 	// A request that its caller has given up on may land at any time.
 	late := s.random.IntN(60) == 0
-	calls := slices.DeleteFunc(slices.Clone(s.calls), func(c *call) bool { return c.abandoned != late || (!late && c.from != h) })
+	calls := slices.DeleteFunc(slices.Clone(s.calls), func(c *call) bool { return c.abandoned != late || (!late && c.from != h) || step < c.heldUntil })
 	s.callsMu.Unlock()
 	if len(calls) == 0 || s.random.IntN(20) == 0 {
 		time.Sleep(15 * time.Millisecond)
@@ -272,6 +284,8 @@ func (s *simulation) step(h *host, step int) {
 		s.logf("  %v's %v lands late: %v", c.from, c, c.reply.err)
 	case c.key == "":
 		s.answer(c, reply{})
+	case c.op == "put" && c.heldUntil == 0 && s.random.IntN(s.holdEvery) == 0: // the host's other work overtakes it
+		c.heldUntil = step + s.random.IntN(120)
 	case step < h.down && c.reply == nil:
 		h.faults++
 		s.answer(c, reply{err: errNetwork})

@@ -25,13 +25,11 @@ func (s *Shard) Acquire(ctx context.Context) (*Primary, error) {
 	if err := upload.Writable(s.origin); err != nil {
 		return nil, err
 	}
-	s.dismissPrimary() // it may have the turn, while it waits for uploads
 	ctx, leave, err := s.enter(ctx, s.turn)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
-	s.dismissPrimary()
 	s.update(func(t *standing) { t.engaged = true })
 
 	// The proof takes about as long as the rest, so it is made meanwhile.
@@ -41,7 +39,7 @@ func (s *Shard) Acquire(ctx context.Context) (*Primary, error) {
 	var newest link
 	var obstructed bool
 	if err == nil {
-		newest, b, obstructed, err = s.takeOver(ctx, b, proof.Wait)
+		newest, b, obstructed, err = s.takeOver(ctx, term, b, proof.Wait)
 	}
 	if refusal := proof.Wait(); refusal != nil {
 		if errors.Is(refusal, errors.ErrUnsupported) { // the writer that the operator vouches for may go on
@@ -52,6 +50,9 @@ func (s *Shard) Acquire(ctx context.Context) (*Primary, error) {
 		return nil, s.explain(ctx, err)
 	}
 
+	if old := s.livePrimary(); old != nil {
+		old.fail(errFenced)
+	}
 	if t := s.standing(); !t.own || t.head.id() != newest.id() {
 		s.warmed = warmth{} // a replica has only its own hot set, and is now to do the primary's work
 	}
@@ -60,6 +61,7 @@ func (s *Shard) Acquire(ctx context.Context) (*Primary, error) {
 	if _, err := s.adopt(ctx, b, newest); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
+	s.markRecovered()
 	p := s.newPrimary(term, b)
 	p.inBackground(func(ctx context.Context) {
 		if obstructed { // this discards what was refused, which is in the way of the first commit
@@ -68,13 +70,6 @@ func (s *Shard) Acquire(ctx context.Context) (*Primary, error) {
 		s.tidy(ctx, b, newest)
 	})
 	return p, nil
-}
-
-func (s *Shard) dismissPrimary() {
-	if p := s.livePrimary(); p != nil {
-		p.fail(errFenced)
-		p.end()
-	}
 }
 
 // fence begins a term. It returns a board that was listed after that, on which it is the last.
@@ -94,13 +89,13 @@ func (s *Shard) fence(ctx context.Context) (term workingset.Term, b board, err e
 	return term, b, cmp.Or(err, errRestless)
 }
 
-// takeOver is newest for a node that has posted a fence and then listed b. It refuses what earlier writers
+// takeOver is newest for a node that has posted the fence of term and then listed b. It refuses what earlier writers
 // have on its way, so that no commit of theirs can follow the one that it finds, and reports whether there was any.
-func (s *Shard) takeOver(ctx context.Context, b board, proven func() error) (base link, _ board, obstructed bool, err error) {
+func (s *Shard) takeOver(ctx context.Context, term workingset.Term, b board, proven func() error) (base link, _ board, obstructed bool, err error) {
 	for range maxRounds {
 		var beyond []link
 		base, beyond, err = s.look(ctx, b, s.standing().head)
-		open := slices.DeleteFunc(slices.Clone(beyond), func(l link) bool { return b.verdicts[l.ID].void() })
+		open := slices.DeleteFunc(slices.Clone(beyond), func(l link) bool { return b.verdicts[l.ID].void() || l.Term.Number > term.Number })
 		if err == nil && len(open) == 0 {
 			return base, b, len(beyond) > 0, nil
 		}

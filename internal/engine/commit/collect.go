@@ -25,26 +25,42 @@ type garbage struct {
 	uploads []remote.Upload
 }
 
-// collect deletes the garbage. It is listed first, and then the fence is checked. So no
-// term that the listing shows is later than this node's, and the others can commit nothing more.
+// collect deletes the garbage, and the leases of dead readers, if that is due.
 func (p *pruning) collect(ctx context.Context) error {
-	if p.from.term == (workingset.Term{}) || p.ledger.damaged() || (!p.dryRun && time.Since(p.collected) < min(p.retention, collectEvery)) {
+	began := time.Now()
+	if p.dryRun {
+		return p.collectFiles(ctx)
+	} else if began.Sub(p.collected) < min(p.retention, collectEvery) {
 		return nil
 	}
-	began := time.Now()
-	var g garbage
-	if err := cmp.Or(p.findFiles(ctx, &g), p.findUploads(ctx, &g)); err != nil {
-		return err
-	}
-	if len(g.files)+len(g.dirs)+len(g.uploads) > 0 {
-		if err := p.takeAway(ctx, &g); err != nil {
-			return err
-		}
-	}
-	if !p.dryRun {
+	err := errors.Join(p.collectFiles(ctx), p.collectLeases(ctx))
+	if err == nil {
 		p.collected = began
 	}
-	return nil
+	return err
+}
+
+// collectLeases deletes those that have run out, and whose commits are gone. One that may still count is left, since this node's clock may be wrong.
+func (p *pruning) collectLeases(ctx context.Context) error {
+	leases, err := p.leases(ctx)
+	leases = slices.DeleteFunc(leases, func(l postedLease) bool {
+		_, retained := p.ledger.find(l.generation)
+		return retained || l.generation > p.ledger.last.Generation || l.lastsBeyond(time.Now())
+	})
+	return errors.Join(err, each(leases, func(l postedLease) error { return p.origin.Delete(ctx, l.Key, p.counters) }))
+}
+
+// collectFiles lists the garbage first, and then checks the fence. So no term that the
+// listing shows is later than this node's, and the others can commit nothing more.
+func (p *pruning) collectFiles(ctx context.Context) error {
+	if p.from.term == (workingset.Term{}) || p.ledger.damaged() {
+		return nil
+	}
+	var g garbage
+	if err := cmp.Or(p.findFiles(ctx, &g), p.findUploads(ctx, &g)); err != nil || len(g.files)+len(g.dirs)+len(g.uploads) == 0 {
+		return err
+	}
+	return p.takeAway(ctx, &g)
 }
 
 // abandoned reports whether the file with that key in the shard can get into no commit that is made from now on.

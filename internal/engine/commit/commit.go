@@ -52,6 +52,9 @@ func (s *Shard) Commit(ctx context.Context, names []string, metadata []byte) (*w
 	if s.livePrimary() != nil {
 		return nil, fmt.Errorf("%w: this node has a Primary of the shard, which makes its commits", ErrConflict)
 	}
+	if s.followed {
+		return nil, fmt.Errorf("%w: a replica on this node has found generation %d; recover it before committing", ErrConflict, s.standing().head.generation())
+	}
 	s.update(func(t *standing) { t.engaged = true })
 	if err := s.Uploader.Prove(ctx, s.target(boardDir)); err != nil {
 		return nil, err
@@ -280,7 +283,16 @@ func (s *Shard) conclude(ctx context.Context, parent, l link, created bool) (*wo
 	case created:
 		return nil, fmt.Errorf("%w: a file of the commit was being deleted", ErrConflict)
 	}
-	return nil, errObstructed
+	return nil, cmp.Or(s.clearAway(ctx, b, l.Generation), errObstructed)
+}
+
+// clearAway deletes the manifest of that generation, if b shows it to be void.
+func (s *Shard) clearAway(ctx context.Context, b board, generation int64) error {
+	l, err := s.readCommit(ctx, generation, link{})
+	if err != nil || !b.verdicts[l.id()].void() {
+		return err
+	}
+	return s.discard(ctx, l.stored)
 }
 
 // retract deletes the manifest id, which does not stand, if it is still there. One that stays does no harm.

@@ -109,24 +109,28 @@ func (l *lease) end() {
 	l.s.counters.Commits.Leases.Add(-1)
 }
 
-// leased returns the generations whose leases last beyond now, and the leases that do not.
-func (s *Shard) leased(ctx context.Context, now time.Time) (generations []int64, lapsed []remote.Object, err error) {
+// A postedLease is any node's, as a listing shows it.
+type postedLease struct {
+	remote.Object
+	generation int64
+	length     time.Duration
+}
+
+func (l postedLease) lastsBeyond(now time.Time) bool {
+	if l.ModTime.Nanosecond() == 0 { // the store has rounded it down
+		now = now.Add(-time.Second)
+	}
+	return l.ModTime.IsZero() || now.Sub(l.ModTime) <= l.length
+}
+
+func (s *Shard) leases(ctx context.Context) (all []postedLease, err error) {
 	objects, err := s.list(ctx, leasesDir)
 	for _, obj := range objects {
 		var generation, millis int64
 		var nonce uint64
-		if _, err := fmt.Sscanf(path.Base(obj.Key), leasePattern, &generation, &millis, &nonce); err != nil {
-			continue
-		}
-		length := time.Duration(millis) * time.Millisecond
-		if obj.ModTime.Nanosecond() == 0 { // the store has rounded it down
-			length += time.Second
-		}
-		if obj.ModTime.IsZero() || now.Sub(obj.ModTime) <= length {
-			generations = append(generations, generation)
-		} else {
-			lapsed = append(lapsed, obj)
+		if _, err := fmt.Sscanf(path.Base(obj.Key), leasePattern, &generation, &millis, &nonce); err == nil {
+			all = append(all, postedLease{obj, generation, time.Duration(millis) * time.Millisecond})
 		}
 	}
-	return generations, lapsed, err
+	return all, err
 }

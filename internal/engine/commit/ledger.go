@@ -108,12 +108,20 @@ type cut struct {
 	held map[int64]bool
 }
 
-// hold keeps the commit of that generation. If its manifest has gone, the next stands in, which names all that it left.
+// hold keeps the commit of that generation. If its manifest has just gone, its neighbours stand in, which name all that it left.
 func (c cut) hold(l *ledger, generation int64) {
-	i, _ := slices.BinarySearchFunc(l.commits, generation, func(c ledgerCommit, g int64) int { return cmp.Compare(c.generation, g) })
+	i, found := l.find(generation)
+	if !found && i > 0 {
+		c.held[l.commits[i-1].generation] = true
+	}
 	if i < len(l.commits) {
 		c.held[l.commits[i].generation] = true
 	}
+}
+
+// find returns where the commit of that generation is in the ledger, or would be.
+func (l *ledger) find(generation int64) (i int, found bool) {
+	return slices.BinarySearchFunc(l.commits, generation, func(c ledgerCommit, g int64) int { return cmp.Compare(c.generation, g) })
 }
 
 func (c cut) takes(commit ledgerCommit) bool {

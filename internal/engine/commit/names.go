@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"slices"
+	"strings"
+	"syscall"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/retry"
@@ -38,6 +41,38 @@ func (p *Primary) versionOf(f *file) remote.Object {
 func (p *Primary) addLocked(name string, f *file) {
 	f.Alias = name
 	p.mu.files[name], p.mu.keys[f.Key] = f, true
+	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+		p.mu.dirs[dir]++
+	}
+}
+
+func (p *Primary) unlinkLocked(name string) {
+	delete(p.mu.keys, p.mu.files[name].Key)
+	delete(p.mu.files, name)
+	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+		p.mu.dirs[dir]--
+		if p.mu.dirs[dir] == 0 {
+			delete(p.mu.dirs, dir)
+		}
+	}
+}
+
+// Names must fit any file system, and keys any bucket beside its origin's prefix.
+const maxElement, maxKey = 255, 900
+
+// checkPlaceLocked returns nil if a directory could have a file of that name beside the others.
+func (p *Primary) checkPlaceLocked(name string) error {
+	if slices.ContainsFunc(strings.Split(name, "/"), func(element string) bool { return len(element) > maxElement }) {
+		return fmt.Errorf("%w: an element of a name has at most %d bytes", fs.ErrInvalid, maxElement)
+	} else if p.mu.dirs[name] > 0 {
+		return fmt.Errorf("%w: %w", fs.ErrExist, syscall.EISDIR)
+	}
+	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
+		if p.mu.files[dir] != nil {
+			return fmt.Errorf("%w: %s is a file: %w", fs.ErrInvalid, dir, syscall.ENOTDIR)
+		}
+	}
+	return nil
 }
 
 // dropLocked takes a name away. It returns what to do once the lock has been released.
@@ -46,8 +81,7 @@ func (p *Primary) dropLocked(name string) (clearUp func()) {
 	if f == nil {
 		return func() {}
 	}
-	delete(p.mu.files, name)
-	delete(p.mu.keys, f.Key)
+	p.unlinkLocked(name)
 	if f.pending != nil {
 		p.mu.removed = append(slices.DeleteFunc(p.mu.removed, (*upload.Pending).Ended), f.pending)
 		if !p.mu.attempted[f.Key] {
@@ -89,40 +123,54 @@ type Writer struct {
 func (p *Primary) Create(ctx context.Context, name string, keep upload.Keep) (*Writer, error) {
 	ctx, done := retry.WithOwner(ctx, p.life)
 	defer done(nil)
-	f := new(file)
-	free := func() (func(), error) {
-		if p.mu.files[name] != nil {
-			return nil, fs.ErrExist
-		}
-		return nil, nil
-	}
-	err := p.change(func() (func(), error) {
-		p.mu.serial++
-		f.Key = stored.Key(p.term.String(), p.mu.serial, name)
-		return free()
-	})
+	key, err := p.newKey(name)
 	if err == nil {
 		err = p.s.Uploader.AwaitBacklog(ctx)
 	}
 	if err != nil {
 		return nil, err
 	}
-	w, err := p.s.Uploader.Create(ctx, p.s.target(f.Key), keep)
+	f := &file{File: workingset.File{Object: remote.Object{Key: key}}}
+	w, err := p.s.Uploader.Create(ctx, p.s.target(key), keep)
 	if err != nil {
 		return nil, err
 	}
 	f.writer = w
-	err = p.change(func() (func(), error) {
-		_, err := free()
-		if err == nil {
-			p.addLocked(name, f)
-		}
-		return nil, err
-	})
-	if err != nil {
+	if err := p.addNew(name, f); err != nil {
 		return nil, errors.Join(err, w.Abort())
 	}
 	return &Writer{w, p, f}, nil
+}
+
+// newKey returns one for a file of that name, if that is free now.
+func (p *Primary) newKey(name string) (string, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.mu.serial++
+	key := stored.Key(p.term.String(), p.mu.serial, name)
+	if over := len(p.s.target(key).Key) - maxKey; over > 0 {
+		return "", fmt.Errorf("%w: the name is %d bytes too long for its key", fs.ErrInvalid, over)
+	}
+	return key, p.checkFreeLocked(name)
+}
+
+func (p *Primary) addNew(name string, f *file) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	err := p.checkFreeLocked(name)
+	if err == nil {
+		p.addLocked(name, f)
+	}
+	return err
+}
+
+func (p *Primary) checkFreeLocked(name string) error {
+	if err := p.errLocked(); err != nil {
+		return err
+	} else if p.mu.files[name] != nil {
+		return fs.ErrExist
+	}
+	return p.checkPlaceLocked(name)
 }
 
 // isOpenLocked reports whether w has been neither closed nor aborted, and still has a name.
@@ -189,9 +237,11 @@ func (p *Primary) Rename(from, to string) error {
 		f := p.mu.files[from]
 		if f == nil {
 			return nil, fs.ErrNotExist
+		} else if err := p.checkPlaceLocked(to); err != nil {
+			return nil, err
 		} else if from != to {
 			clearUp = p.dropLocked(to)
-			delete(p.mu.files, from)
+			p.unlinkLocked(from)
 			p.addLocked(to, f)
 		}
 		return clearUp, nil

@@ -191,8 +191,8 @@ func (s *Shard) scan(ctx context.Context, b board, known link) (base link, beyon
 // makes the same checks as l's writer. It returns errMoved once there is a verdict.
 func (s *Shard) judge(ctx context.Context, b board, base, l link) error {
 	if b.verdicts[l.ID].void() {
-		if s.writable() {
-			_ = s.discard(ctx, l.stored) // if it stays, it is in the way of the next commit alone
+		if s.writable() && s.Uploader.GuardsDeletes(s.origin) { // else a slow delete could take the commit that replaces it
+			_ = s.discard(ctx, l.stored) // if it stays, the next commit clears it away
 		}
 		return nil
 	}

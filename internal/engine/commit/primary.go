@@ -20,6 +20,8 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
+var errReplaced = fmt.Errorf("%w: it has a commit that is not this primary's", errDeposed)
+
 // A Primary is the one writer of a shard. It keeps the shard's names in memory, and each commit stores them.
 type Primary struct {
 	s    *Shard
@@ -37,6 +39,7 @@ type Primary struct {
 		sync.Mutex
 		files  map[string]*file // by name
 		keys   map[string]bool  // of those
+		dirs   map[string]int   // counts the names below each
 		serial int64
 		// attempted has the keys of the commit under way, and of those whose outcome is not known.
 		attempted map[string]bool
@@ -51,17 +54,14 @@ func (s *Shard) newPrimary(term workingset.Term, b board) *Primary {
 	p := &Primary{s: s, term: term, base: s.standing().head, board: &b}
 	p.life, p.end = context.WithCancel(context.Background())
 	p.mu.files, p.mu.keys, p.mu.attempted = map[string]*file{}, map[string]bool{}, map[string]bool{}
+	p.mu.dirs = map[string]int{}
 	for _, f := range p.base.files() {
 		p.addLocked(f.Name(), &file{File: f})
 	}
 	s.counters.Commits.Primaries.Add(1)
 	s.mu.Lock()
-	old := s.mu.primary
-	s.mu.primary = p
-	s.mu.Unlock()
-	if old != nil {
-		old.release()
-	}
+	defer s.mu.Unlock()
+	s.mu.primary, s.mu.open[p] = p, struct{}{}
 	return p
 }
 
@@ -137,6 +137,9 @@ func (p *Primary) Close() error {
 		p.s.counters.Commits.Primaries.Add(-1)
 	}
 	p.release()
+	p.s.mu.Lock()
+	defer p.s.mu.Unlock()
+	delete(p.s.mu.open, p)
 	return nil
 }
 
@@ -225,6 +228,9 @@ func (p *Primary) Commit(ctx context.Context, metadata []byte) (*workingset.Mani
 	d.files = func(head link) ([]workingset.File, []candidate) { return candidatesAmong(files, head) }
 	m, err := s.commit(ctx, d, keys, began)
 	if errors.Is(err, errDeposed) {
+		if !errors.Is(err, errFenced) {
+			err = errReplaced
+		}
 		p.fail(err)
 	}
 	return m, err

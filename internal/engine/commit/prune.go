@@ -38,9 +38,7 @@ type pruning struct {
 	from      standing
 	retention time.Duration
 	dryRun    bool
-	// lapsed has the leases that had run out when they were last listed.
-	lapsed []remote.Object
-	done   Pruned
+	done      Pruned
 }
 
 // Prune deletes the commits that were superseded more than retention ago, the files that only they name,
@@ -106,9 +104,9 @@ func (p *pruning) pruneCommits(ctx context.Context) error {
 	if len(stale) == 0 {
 		return err
 	}
-	c := cut{last: stale[len(stale)-1].generation, held: map[int64]bool{}}
+	c := cut{last: p.ledger.commits[len(stale)].generation - 1, held: map[int64]bool{}}
 	// This node's clock only saves a notice. No file goes until the origin's own clock has judged the leases.
-	if _, err := p.spare(ctx, c, time.Now()); err != nil || !slices.ContainsFunc(stale, c.takes) {
+	if err := p.spare(ctx, c, time.Now()); err != nil || !slices.ContainsFunc(stale, c.takes) {
 		return err
 	}
 	if err := p.catchUp(ctx); err != nil {
@@ -119,8 +117,8 @@ func (p *pruning) pruneCommits(ctx context.Context) error {
 	for batch := range slices.Chunk(p.ledger.freed(c), filesPerNotice) {
 		due, err := p.due(ctx, batch, shards)
 		if err == nil {
-			err = p.deleteFiles(ctx, due, func(b board) (_ func(key string) bool, err error) {
-				p.lapsed, err = p.spare(ctx, c, b.now())
+			err = p.deleteFiles(ctx, due, func(b board) (func(key string) bool, error) {
+				err := p.spare(ctx, c, b.now())
 				return func(key string) bool { return !c.frees(p.ledger.files[key]) }, err
 			})
 		}
@@ -132,29 +130,23 @@ func (p *pruning) pruneCommits(ctx context.Context) error {
 }
 
 // spare adds to c the commits that readers hold, by a lease that lasts beyond now or by a file that is in use on this node.
-// It returns the leases that have run out.
-func (p *pruning) spare(ctx context.Context, c cut, now time.Time) ([]remote.Object, error) {
-	leased, lapsed, err := p.leased(ctx, now)
-	for _, generation := range leased {
-		c.hold(&p.ledger, generation)
+func (p *pruning) spare(ctx context.Context, c cut, now time.Time) error {
+	leases, err := p.leases(ctx)
+	for _, l := range leases {
+		if l.lastsBeyond(now) {
+			c.hold(&p.ledger, l.generation)
+		}
 	}
 	for _, f := range p.ledger.freed(c) {
 		if _, again := workingset.Find(p.standing().head.files(), f.Key); !again && p.inUse(f.Key) {
 			c.hold(&p.ledger, p.ledger.files[f.Key].generation)
 		}
 	}
-	return lapsed, err
+	return err
 }
 
 // inUse reports whether the file with that key is open on this node, or in its snapshots or its primary.
-func (s *Shard) inUse(key string) bool {
-	e := s.open(key)
-	if e == nil {
-		return s.named(key)
-	}
-	defer e.Close()
-	return e.Shared() || s.named(key)
-}
+func (s *Shard) inUse(key string) bool { return s.origin.IsOpen(s.target(key).Key) || s.named(key) }
 
 // deleteFiles deletes files, which are sorted. Once that has been announced, recheck gets the board, and returns which to keep after all.
 func (p *pruning) deleteFiles(ctx context.Context, files []workingset.File, recheck func(board) (keep func(key string) bool, _ error)) error {
@@ -198,7 +190,7 @@ func (p *pruning) deleteCommits(ctx context.Context, c cut) error {
 	}
 	p.ledger.commits = slices.DeleteFunc(p.ledger.commits, c.takes)
 	maps.DeleteFunc(p.ledger.files, func(_ string, f ledgerFile) bool { return c.frees(f) })
-	return each(p.lapsed, func(lease remote.Object) error { return p.origin.Delete(ctx, lease.Key, p.counters) })
+	return nil
 }
 
 // each calls do with all of items, several at once, and returns the first error.

@@ -47,7 +47,14 @@ func (s *Shard) Recover(ctx context.Context) (*workingset.Manifest, error) {
 		defer s.tidy(ctx, b, newest)
 	}
 	s.Catalog.Distrust(s.name()) // names may have been used again, and Remove goes by what is confirmed from now on
+	defer s.markRecovered()
 	return s.adopt(ctx, b, newest)
+}
+
+// markRecovered takes in that a writer has been given the shard as it now is.
+func (s *Shard) markRecovered() {
+	s.followed = false
+	s.update(func(t *standing) { t.recovered = s.origin.Now() })
 }
 
 // adopt makes newest the head, ends any doubt, and starts to warm the shard. It returns Recover's answer.
@@ -56,14 +63,12 @@ func (s *Shard) adopt(ctx context.Context, b board, newest link) (*workingset.Ma
 	if id := newest.id(); id != before.id() {
 		own := id == s.doubt && newest.Manifest != nil
 		if p := s.livePrimary(); p != nil && !own {
-			p.fail(overtaken(before, newest))
+			p.fail(errReplaced)
 		}
 		s.advance(newest, own)
 	}
 	s.setDoubt(workingset.ID{})
-	s.update(func(t *standing) {
-		t.head.stored, t.recovered = newest.stored, s.origin.Now()
-	})
+	s.update(func(t *standing) { t.head.stored = newest.stored })
 	return s.resume(ctx, b, newest, before)
 }
 
@@ -79,6 +84,7 @@ func (s *Shard) recoverOffline(ctx context.Context, cause error) (*workingset.Ma
 		s.warmed = warmth{commit: head.ID}
 		s.startWarming(s.withBlocks(head), nil)
 	}
+	s.followed = false
 	return head.Manifest, nil
 }
 

@@ -31,6 +31,7 @@ type Replica struct {
 	// witness is an object that is deleted after last has been superseded, or "".
 	witness string
 	looked  bool
+	polls   int // since last
 }
 
 // A Step is a snapshot, and how its files differ from those of the one before. The names are sorted.
@@ -46,7 +47,7 @@ func (s *Shard) Follow() *Replica {
 	s.counters.Commits.Replicas.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.mu.replicas[r] = struct{}{}
+	s.mu.open[r] = struct{}{}
 	return r
 }
 
@@ -61,7 +62,7 @@ func (r *Replica) Close() error {
 	r.s.counters.Commits.LagNanos.Store(0)
 	r.s.mu.Lock()
 	defer r.s.mu.Unlock()
-	delete(r.s.mu.replicas, r)
+	delete(r.s.mu.open, r)
 	return nil
 }
 
@@ -75,8 +76,8 @@ func (r *Replica) Next(ctx context.Context) (Step, error) {
 	}
 	defer leave()
 	var trouble error
-	for polls, soon := 0, 10*time.Millisecond; ; polls++ {
-		snapshot, imminent, err := r.poll(ctx, polls)
+	for soon := 10 * time.Millisecond; ; {
+		snapshot, imminent, err := r.poll(ctx)
 		pause := time.Duration(r.s.Admission.Config().Tier3.Poll)
 		switch {
 		case snapshot != nil:
@@ -99,9 +100,9 @@ func (r *Replica) Next(ctx context.Context) (Step, error) {
 }
 
 // poll returns a snapshot if there is a new commit. Otherwise it reports whether one is being made.
-func (r *Replica) poll(ctx context.Context, polls int) (_ *Snapshot, imminent bool, _ error) {
+func (r *Replica) poll(ctx context.Context) (_ *Snapshot, imminent bool, _ error) {
 	if r.looked {
-		if changed, err := r.changed(ctx, polls); err != nil || !changed {
+		if changed, err := r.changed(ctx); err != nil || !changed {
 			return nil, false, err
 		}
 	}
@@ -127,11 +128,12 @@ func (r *Replica) poll(ctx context.Context, polls int) (_ *Snapshot, imminent bo
 
 // changed makes one request. The next manifest shows a new commit, unless that has been
 // pruned already; the witness shows it, unless its writer has died. So it asks for them by turns.
-func (r *Replica) changed(ctx context.Context, polls int) (bool, error) {
+func (r *Replica) changed(ctx context.Context) (bool, error) {
 	name, expected := commitName(r.last.generation()+1), false
-	if r.witness != "" && polls%2 == 1 {
+	r.polls++
+	if r.witness != "" && r.polls%2 == 0 {
 		name, expected = r.witness, true
-	} else if r.witness == "" && polls%blindPolls == 0 {
+	} else if r.witness == "" && r.polls%blindPolls == 0 {
 		return true, nil
 	}
 	_, err := r.s.stat(ctx, name)
@@ -155,7 +157,7 @@ func (r *Replica) step(snapshot *Snapshot) Step {
 	if r.last.Manifest != nil { // the first may be of any age
 		r.s.counters.Commits.LagNanos.Store(int64(max(time.Since(snapshot.Created), 0)))
 	}
-	r.last = link{Manifest: snapshot.Manifest}
+	r.last, r.polls = link{Manifest: snapshot.Manifest}, 0
 	return step
 }
 
@@ -172,6 +174,7 @@ func (s *Shard) follow(ctx context.Context) (newest link, b board, more bool, er
 	s.update(func(t *standing) { t.engaged = true })
 	newest, b, more, err = s.observe(ctx)
 	if err == nil && newest.Manifest != nil && s.doubt == (workingset.ID{}) && s.livePrimary() == nil {
+		s.followed = s.followed || newest.ID != s.standing().head.id()
 		_, err = s.adopt(ctx, b, newest)
 	}
 	return newest, b, more, err

@@ -16,6 +16,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"maps"
 	"path"
@@ -81,8 +82,10 @@ type Shard struct {
 	// inRun is set while the head is this process's, and no commit has failed since.
 	inRun bool
 	// wrote is set once this process has made a commit or acquired the shard. A fence then shuts it out for good.
-	wrote  bool
-	warmed warmth
+	wrote bool
+	// followed is set while the head is one that a replica has found, and no writer has been told of.
+	followed bool
+	warmed   warmth
 	// reservations end the hold on the files of the commits that this node has tried since it was last certain.
 	reservations []func()
 
@@ -93,10 +96,11 @@ type Shard struct {
 
 	mu struct {
 		sync.Mutex
-		standing           // changed only with the turn held
-		warming   *warming // the latest; may be nil
-		primary   *Primary // the latest; may be nil or closed
-		replicas  map[*Replica]struct{}
+		standing          // changed only with the turn held
+		warming  *warming // the latest; may be nil
+		primary  *Primary // the latest; may be nil or closed
+		// open has the primaries and replicas that have not been closed.
+		open      map[io.Closer]struct{}
 		snapshots map[*Snapshot]struct{}
 		// departed has the keys of the files that have left the shard, and may still be cached.
 		departed map[string]struct{}
@@ -121,7 +125,7 @@ type standing struct {
 // NewShard returns the commits of the shard that counters belongs to.
 func (n *Node) NewShard(origin *versions.Origin, counters *meter.Counters) *Shard {
 	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
-	s.mu.replicas, s.mu.snapshots, s.mu.departed = map[*Replica]struct{}{}, map[*Snapshot]struct{}{}, map[string]struct{}{}
+	s.mu.open, s.mu.snapshots, s.mu.departed = map[io.Closer]struct{}{}, map[*Snapshot]struct{}{}, map[string]struct{}{}
 	return s
 }
 
@@ -284,20 +288,17 @@ func has(files []workingset.File, version remote.Object) bool {
 	return ok && obj.SameVersion(version)
 }
 
-// Stop closes the shard's primary, replicas and snapshots, and ends its warming.
+// Stop closes the shard's primaries, replicas and snapshots, and ends its warming.
 func (s *Shard) Stop() {
 	s.mu.Lock()
-	primary, replicas, snapshots := s.mu.primary, slices.Collect(maps.Keys(s.mu.replicas)), slices.Collect(maps.Keys(s.mu.snapshots))
+	open := slices.Collect(maps.Keys(s.mu.open))
+	for snapshot := range s.mu.snapshots {
+		open = append(open, snapshot)
+	}
 	s.mu.Unlock()
 	var all sync.WaitGroup
-	if primary != nil {
-		all.Go(func() { _ = primary.Close() })
-	}
-	for _, r := range replicas {
-		_ = r.Close()
-	}
-	for _, snapshot := range snapshots {
-		all.Go(func() { _ = snapshot.Close() })
+	for _, c := range open {
+		all.Go(func() { _ = c.Close() })
 	}
 	all.Wait()
 	s.CancelWarming()
@@ -311,7 +312,7 @@ func (s *Shard) Forget(ctx context.Context) error {
 	}
 	defer leave()
 	s.advance(link{}, false)
-	s.warmed, s.wrote = warmth{}, false
+	s.warmed, s.wrote, s.followed = warmth{}, false, false
 	s.update(func(t *standing) { t.term = workingset.Term{} })
 	s.origin.DropReceipts(s.prefix)
 	return nil

@@ -140,6 +140,9 @@ func (o *Origin) applyLocked(key string, f Fact, counters *meter.Counters) (e *t
 		current.Mark(func(m *tiers.Marks) { m.Outdated = true })
 	} else if current != nil {
 		current.Retire()
+		if f.Source == FromCaller {
+			r.mu.evicted[name] = append(r.mu.evicted[name], current)
+		}
 	}
 	return nil
 }

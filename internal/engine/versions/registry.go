@@ -19,6 +19,8 @@ package versions
 import (
 	"context"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -88,6 +90,8 @@ type Registry struct {
 		holds map[tiers.Name][]workingset.File
 		// reserved counts the commits under way that name each key, and guarded the fronts that are changing it.
 		reserved, guarded map[tiers.Name]int
+		// evicted has the versions that the origin still has, and that may have been open when they left the table.
+		evicted map[tiers.Name][]*tiers.Entry
 		// borrowed has handles for unlock to give up. The last on an old version frees its blocks, which may be slow.
 		borrowed []*tiers.Entry
 	}
@@ -98,6 +102,7 @@ func New(opts Options) *Registry {
 	r := &Registry{opts: opts, pool: origin.NewPool(opts.Table.Space(tiers.Tier2).BlockSize, opts.Admission.Pace, opts.Logger)}
 	r.mu.active, r.mu.holds = map[tiers.Name]*activity{}, map[tiers.Name][]workingset.File{}
 	r.mu.reserved, r.mu.guarded = map[tiers.Name]int{}, map[tiers.Name]int{}
+	r.mu.evicted = map[tiers.Name][]*tiers.Entry{}
 	r.mu.missing, _ = simplelru.NewLRU[tiers.Name, absence](maxMissing, nil)
 	r.mu.named, _ = simplelru.NewLRU[tiers.Name, []namedVersion](maxNamedKeys+1, nil)
 	r.mu.unsettled, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
@@ -107,8 +112,26 @@ func New(opts Options) *Registry {
 	return r
 }
 
-// Sweep frees the replies that nobody has come for. Call it once a second.
-func (r *Registry) Sweep() { r.pool.Sweep() }
+// Sweep frees the replies that nobody has come for, and forgets the evicted versions that have been closed. Call it once a second.
+func (r *Registry) Sweep() {
+	r.pool.Sweep()
+	r.mu.Lock()
+	defer r.unlock()
+	maps.DeleteFunc(r.mu.evicted, func(_ tiers.Name, all []*tiers.Entry) bool { return !slices.ContainsFunc(all, (*tiers.Entry).IsOpen) })
+}
+
+// IsOpen reports whether a handle on this node reads key, even if that has been evicted since.
+func (o *Origin) IsOpen(key string) bool {
+	if e := o.r.opts.Table.Lookup(o.nameOf(key)); e != nil {
+		defer e.Close()
+		if e.Shared() {
+			return true
+		}
+	}
+	o.r.mu.Lock()
+	defer o.r.unlock()
+	return slices.ContainsFunc(o.r.mu.evicted[o.nameOf(key)], (*tiers.Entry).IsOpen)
+}
 
 // Stop breaks off every request to the origins.
 func (r *Registry) Stop() {
