@@ -99,3 +99,9 @@ func (n node) read(name string) (string, error) {
 	data, err := fs.ReadFile(n.FS(), name)
 	return string(data), err
 }
+
+// forget leaves n knowing nothing of the shard.
+func (n *node) forget(t *testing.T) {
+	kit.Check(t, n.Drop(context.Background()))
+	n.Shard, _ = n.cache.Shard("o", "s")
+}

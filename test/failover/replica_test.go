@@ -310,3 +310,17 @@ func TestAReplicaHidesNoConflictFromAWriterOnItsNode(t *testing.T) {
 		a.commit("3")
 	})
 }
+
+func TestCollectionSparesWhatIsCommittedDuringItsSearch(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start(keepFor(time.Hour))
+		p := a.acquire()
+		p.commit("1")
+		a.once("before list "+filesDir, func() {
+			p.replace("f", "2")
+			p.replace("f", "3")
+		})
+		a.retain()
+		c.same("files", c.stored(), "[2 3]")
+	})
+}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache"
+	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
 // A primaryEngine uses a shard as a directory, through a Primary.
@@ -44,11 +45,8 @@ func (e *primaryEngine) turn(ctx context.Context) {
 	switch n := e.random.IntN(40); {
 	case e.primary == nil || n < 1:
 		e.acquire(ctx)
-	case n < 12 && e.files[name] == "" && len(e.files) < 4:
-		data := storedMark + e.sim.unique(e.host)
-		if err = writeFile(ctx, e.primary, name, data); err == nil {
-			e.files[name] = data
-		}
+	case n < 12:
+		e.add(ctx, name)
 	case n < 16:
 		e.drop(ctx, name)
 	case n < 20 && e.files[name] != "":
@@ -61,14 +59,13 @@ func (e *primaryEngine) turn(ctx context.Context) {
 		e.sim.checkRead(ctx, e.primary, name, e.files[name])
 	case n < 26:
 		e.restore(ctx)
-	case n < 33:
+	case n < 31:
 		err = e.commit(ctx, func() {})
-	default:
+	default: // a file that only one commit has
+		e.add(ctx, name)
 		err = e.commit(ctx, func() {
 			e.sim.send(ctx, e.host, request{op: "think"})
-			for _, name := range slices.Sorted(maps.Keys(e.files)) {
-				e.drop(ctx, name)
-			}
+			e.drop(ctx, name)
 		})
 	}
 	if e.primary != nil && e.Stats().Commits.Role == "fenced" {
@@ -76,6 +73,13 @@ func (e *primaryEngine) turn(ctx context.Context) {
 			e.sim.failf("%v has lost the shard, though nobody has taken it: %v", e.host, err)
 		}
 		e.resign()
+	}
+}
+
+func (e *primaryEngine) add(ctx context.Context, name string) {
+	data := storedMark + e.sim.unique(e.host)
+	if len(e.files) < 4 && writeFile(ctx, e.primary, name, data) == nil {
+		e.files[name] = data
 	}
 }
 
@@ -172,8 +176,11 @@ type reader struct {
 
 func (r *reader) turn(ctx context.Context) {
 	switch n := r.random.IntN(10); {
-	case len(r.open) > 2 || (n < 2 && len(r.open) > 0):
+	case len(r.open) > 2 || (n < 2 && len(r.open) > 0 && r.open[0].Leased):
 		i := r.random.IntN(len(r.open))
+		if !r.open[i].Leased { // the first outlives its files
+			i = len(r.open) - 1
+		}
 		snapshot := r.open[i]
 		r.open = slices.Delete(r.open, i, i+1)
 		r.sim.release(snapshot)
@@ -280,6 +287,22 @@ func (s *simulation) checkLeases() {
 				s.failf("%s of %v is gone, though %v has a lease", name, h.of, h.by)
 			}
 		}
+	}
+}
+
+// giveHistory has n make a few commits, so that readers and retention have something to contend for from the first step.
+func (s *simulation) giveHistory(n node) {
+	ctx, founder := context.Background(), &host{name: "founder"}
+	p, err := n.Acquire(ctx)
+	kit.Check(s.t, err)
+	defer p.Close()
+	for range 3 {
+		data := storedMark + s.unique(founder)
+		a := s.propose(founder, s.newest(), map[string]string{"_0": data})
+		kit.Check(s.t, errors.Join(p.Remove(ctx, "_0"), writeFile(ctx, p, "_0", data)))
+		c, err := p.Commit(ctx, tiercache.WithMetadata([]byte(a.name)))
+		kit.Check(s.t, err)
+		s.acknowledge(s.attempt(c))
 	}
 }
 

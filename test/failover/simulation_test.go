@@ -231,10 +231,15 @@ func (s *simulation) run() {
 		cfg.Origins["o"] = origin
 		auditors[i] = mustOpen(s.t, cfg, store(func(_ context.Context, r request) reply { return copied.Load().serve(r) }))
 	}
+	if role := s.hosts[1].role; role == follower || role == unleasedFollower {
+		copied.Store(s.origin)
+		s.giveHistory(auditors[0])
+		auditors[0].forget(s.t)
+	}
 	for _, h := range s.hosts {
 		s.start(h)
 	}
-	var found *attempt
+	found := s.newest()
 	current := s.hosts[0]
 	for step := 0; step < steps && s.failure == ""; step++ {
 		synctest.Wait()
@@ -249,8 +254,7 @@ func (s *simulation) run() {
 			copied.Store(s.origin.clone())
 			n := &auditors[s.random.IntN(2)]
 			found = s.audit(*n)
-			kit.Check(s.t, n.Drop(context.Background()))
-			n.Shard, _ = n.cache.Shard("o", "s")
+			n.forget(s.t)
 		}
 		s.agree(found)
 		s.checkLeases()
@@ -286,6 +290,8 @@ func (s *simulation) step(h *host, step int) {
 		s.answer(c, reply{})
 	case c.op == "put" && c.heldUntil == 0 && s.random.IntN(s.holdEvery) == 0: // the host's other work overtakes it
 		c.heldUntil = step + s.random.IntN(120)
+	case c.key == filesDir && c.heldUntil == 0: // so that commits come and go during a search for garbage
+		c.heldUntil = step + s.random.IntN(2)*s.random.IntN(300)
 	case step < h.down && c.reply == nil:
 		h.faults++
 		s.answer(c, reply{err: errNetwork})
