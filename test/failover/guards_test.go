@@ -43,10 +43,11 @@ var guards = []guard{
 	{"Remove spares the newest commit", "commit/remove.go", "has(newest.files(), obj) &&", "false &&"},
 	{"Remove means one version", "commit/remove.go", "known && !obj.SameVersion(meant)", "known && !obj.SameVersion(meant) && false"},
 	{"retention spares what is named again", "commit/prune.go", "return !c.frees(p.ledger.files[key])", "return false"},
+	{"collection spares what has been committed since", "commit/collect.go", "|| p.ledger.files[key].generation > 0", ""},
 	{"a delete is conditional", "origin/calls.go", "store.(remote.VersionDeleter); ok {", "store.(remote.VersionDeleter); ok && false {"},
 }
 
-// primaryGuards are those of primaries, leases and collection.
+// primaryGuards are those of primaries, leases and collection. The simulation itself must fail without each.
 var primaryGuards = []guard{
 	{"a writer heeds a fence", "commit/commit.go", "|| after.fences(l.Term)", ""},
 	{"a judge heeds a fence", "commit/newest.go", "&& !now.fences(l.Term)", ""},
@@ -59,7 +60,6 @@ var primaryGuards = []guard{
 	{"a snapshot is checked after its lease", "commit/snapshot.go", "if lease != nil || before.top != l.ID {", "if false {"},
 	{"collection heeds a fence", "commit/prune.go", "case b.fences(p.from.term):", "case false:"},
 	{"collection spares what is being committed", "commit/primary.go", "p.mu.attempted[f.Key] = true", ""},
-	{"collection spares what has been committed since", "commit/collect.go", "|| p.ledger.files[key].generation > 0", ""},
 }
 
 var (

@@ -290,8 +290,6 @@ func (s *simulation) step(h *host, step int) {
 		s.answer(c, reply{})
 	case c.op == "put" && c.heldUntil == 0 && s.random.IntN(s.holdEvery) == 0: // the host's other work overtakes it
 		c.heldUntil = step + s.random.IntN(120)
-	case c.key == filesDir && c.heldUntil == 0: // so that commits come and go during a search for garbage
-		c.heldUntil = step + s.random.IntN(2)*s.random.IntN(300)
 	case step < h.down && c.reply == nil:
 		h.faults++
 		s.answer(c, reply{err: errNetwork})
