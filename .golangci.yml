@@ -48,7 +48,7 @@ linters:
             - github.com/tiercache/tiercache/internal/input
         shared:
           list-mode: lax
-          files: ["${config-path}/internal/accesslog/**", "${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/metrics/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
+          files: ["${config-path}/internal/accesslog/**", "${config-path}/internal/codec/**", "${config-path}/internal/httpx/**", "${config-path}/internal/input/**", "${config-path}/internal/iox/**", "${config-path}/internal/knobs/**", "${config-path}/internal/meter/**", "${config-path}/internal/metrics/**", "${config-path}/internal/paged/**", "${config-path}/internal/s3x/**", "${config-path}/internal/stored/**", "${config-path}/internal/vfs/**", "${config-path}/internal/xrootx/**", "!$test"]
           deny: *module
           allow:
             - github.com/tiercache/tiercache/internal/iox
@@ -69,6 +69,7 @@ linters:
           files: ["${config-path}/admission/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/stored
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats
@@ -125,6 +126,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/internal/engine/retry
             - github.com/tiercache/tiercache/internal/meter
+            - github.com/tiercache/tiercache/internal/stored
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/tiers
@@ -176,6 +178,7 @@ linters:
             - github.com/tiercache/tiercache/internal/metrics
             - github.com/tiercache/tiercache/internal/testkit
             - github.com/tiercache/tiercache/lifecycle
+            - github.com/tiercache/tiercache/internal/stored
             - github.com/tiercache/tiercache/policies
             - github.com/tiercache/tiercache/remote
             - github.com/tiercache/tiercache/stats

@@ -101,7 +101,8 @@ func (b *bucket) serve(r request) (rep reply) {
 			if path.Dir(key) == r.key && key > string(r.body) {
 				rep.page.Objects = append(rep.page.Objects, o.Object)
 			} else if rest, ok := strings.CutPrefix(key, r.key+"/"); ok && strings.Contains(rest, "/") {
-				rep.page.Dirs = append(rep.page.Dirs, r.key+"/"+rest[:strings.Index(rest, "/")])
+				dir, _, _ := strings.Cut(rest, "/")
+				rep.page.Dirs = append(rep.page.Dirs, r.key+"/"+dir)
 			}
 		}
 		rep.page.Dirs = slices.Compact(slices.Sorted(slices.Values(rep.page.Dirs)))

@@ -131,7 +131,8 @@ func (p *Primary) Close() error {
 	p.mu.Unlock()
 	if closed {
 		return fs.ErrClosed
-	} else if fenced {
+	}
+	if fenced {
 		p.s.counters.Commits.Fenced.Add(-1)
 	} else {
 		p.s.counters.Commits.Primaries.Add(-1)

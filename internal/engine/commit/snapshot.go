@@ -97,11 +97,12 @@ func (s *Shard) Snapshot(ctx context.Context, generation int64) (*Snapshot, erro
 	if err == nil && generation != Newest && generation != l.generation() {
 		l, err = s.readAncestor(ctx, l, generation)
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
-	} else if l.Manifest == nil && generation == Newest {
+	case l.Manifest == nil && generation == Newest:
 		return nil, fmt.Errorf("%w: the shard has no commit", fs.ErrNotExist)
-	} else if l.Manifest == nil {
+	case l.Manifest == nil:
 		return nil, fmt.Errorf("%w: no commit of generation %d is retained", fs.ErrNotExist, generation)
 	}
 	return s.hold(ctx, l, b)
