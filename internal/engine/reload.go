@@ -85,6 +85,7 @@ func needRestart(old, next *policies.Config) (keys []string) {
 // cfg with every origin and its defaults in it, and the origins' stores.
 func (en *Engine) prepare(cfg policies.Config) (*policies.Config, map[string]remote.Store, error) {
 	cfg = cfg.Clone()
+	cfg.Tier3 = cfg.Tier3.WithDefaults()
 	stores := map[string]remote.Store{}
 	maps.Copy(stores, en.opts.Stores)
 	for name := range stores {

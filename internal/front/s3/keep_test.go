@@ -93,6 +93,9 @@ func TestWritesPushOutNothingThatIsBeingRead(t *testing.T) {
 	r.reads("/bucket/hot", hot)
 	for i := range 6 {
 		r.want(r.do("PUT", fmt.Sprint("/bucket/", i), data), 200, "")
+		if i == 0 && r.reads("/bucket/0", data) != 0 { // until it is read, it gives way to later writes
+			t.Error("the first file was not kept")
+		}
 		r.putParts(fmt.Sprint("/bucket/left", i), data)
 		kit.Check(t, errors.Join(r.node.Cache.Sync(t.Context()), r.node.Cache.RunLifecycle(t.Context())))
 		if used := kit.DiskUse(r.node.Cache.Config().Dirs[0]); used > 25*mib {
