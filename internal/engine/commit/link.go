@@ -155,8 +155,8 @@ func (s *Shard) readCommit(ctx context.Context, generation int64, known link) (l
 	return s.read(ctx, commitName(generation), generation, known)
 }
 
-// readCommits calls each, in order, with the manifests of those generations. One that is gone is the zero link.
-func (s *Shard) readCommits(ctx context.Context, generations []int64, known link, each func(generation int64, l link, damage error)) error {
+// readCommits calls visit, in order, with the manifests of those generations. One that is gone is the zero link.
+func (s *Shard) readCommits(ctx context.Context, generations []int64, known link, visit func(generation int64, l link, damage error)) error {
 	for batch := range slices.Chunk(generations, parallel) {
 		links, errs := make([]link, len(batch)), make([]error, len(batch))
 		var g errgroup.Group
@@ -173,7 +173,7 @@ func (s *Shard) readCommits(ctx context.Context, generations []int64, known link
 			return err
 		}
 		for i, generation := range batch {
-			each(generation, links[i], errs[i])
+			visit(generation, links[i], errs[i])
 		}
 	}
 	return nil

@@ -28,8 +28,8 @@ type file struct {
 	restored bool            // it comes from a snapshot
 }
 
-// versionOf returns that of f, which is closed, with its key in the shard.
-func (p *Primary) versionOf(f *file) remote.Object {
+// version returns that of f, which is closed, with its key in the shard.
+func (f *file) version() remote.Object {
 	if f.pending == nil {
 		return f.Object
 	}
@@ -222,7 +222,7 @@ func (p *Primary) Entry(name string) (workingset.File, *tiers.Entry, error) {
 	case f.writer != nil:
 		return workingset.File{}, nil, fmt.Errorf("%w (its Writer has not been closed)", fs.ErrNotExist)
 	}
-	return f.File, p.s.Entry(p.versionOf(f)), nil
+	return f.File, p.s.Entry(f.version()), nil
 }
 
 // Entry returns that of a version whose key is in the shard, with a handle.

@@ -11,8 +11,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
@@ -110,29 +108,24 @@ func (s *Shard) erase(ctx context.Context, files []workingset.File,
 // deleteAll deletes those versions until one fails. It reports whether a request that failed may yet take effect.
 func (s *Shard) deleteAll(ctx context.Context, files []workingset.File) (deleted []string, mayLand bool, err error) {
 	var mu sync.Mutex
-	var g errgroup.Group
-	g.SetLimit(parallel)
-	for _, f := range files {
-		g.Go(func() error {
-			mu.Lock()
-			err = cmp.Or(err, context.Cause(ctx))
-			failed := err != nil
-			mu.Unlock()
-			if failed {
-				return nil
-			}
-			outcome := s.remove(ctx, f.Object)
-			mu.Lock()
-			defer mu.Unlock()
-			if outcome == nil {
-				deleted = append(deleted, f.Key)
-			} else if !errors.Is(outcome, remote.ErrChanged) {
-				err, mayLand = cmp.Or(err, outcome), mayLand || !errors.Is(outcome, fs.ErrPermission)
-			}
+	_ = each(files, func(f workingset.File) error {
+		mu.Lock()
+		err = cmp.Or(err, context.Cause(ctx))
+		failed := err != nil
+		mu.Unlock()
+		if failed {
 			return nil
-		})
-	}
-	_ = g.Wait()
+		}
+		outcome := s.remove(ctx, f.Object)
+		mu.Lock()
+		defer mu.Unlock()
+		if outcome == nil {
+			deleted = append(deleted, f.Key)
+		} else if !errors.Is(outcome, remote.ErrChanged) {
+			err, mayLand = cmp.Or(err, outcome), mayLand || !errors.Is(outcome, fs.ErrPermission)
+		}
+		return nil
+	})
 	slices.Sort(deleted)
 	return deleted, mayLand, err
 }

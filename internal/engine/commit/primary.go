@@ -265,7 +265,7 @@ func (p *Primary) endCommit() {
 	maps.DeleteFunc(attempted, func(key string, _ bool) bool { return p.mu.keys[key] })
 	for _, f := range p.mu.files {
 		if f.pending != nil && f.pending.Stored() {
-			f.Object, f.pending = p.versionOf(f), nil
+			f.Object, f.pending = f.version(), nil
 		}
 	}
 	p.mu.Unlock()
@@ -286,7 +286,7 @@ func (p *Primary) awaitUploads(ctx context.Context, files []file) error {
 			if err := f.pending.Await(ctx); err != nil {
 				return fmt.Errorf("upload %s: %w", f.Name(), err)
 			}
-			f.Object = p.versionOf(f)
+			f.Object = f.version()
 			return nil
 		})
 	}

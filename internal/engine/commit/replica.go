@@ -117,7 +117,7 @@ func (r *Replica) poll(ctx context.Context) (_ *Snapshot, imminent bool, _ error
 		}
 	}
 	r.looked, r.witness = true, ""
-	if snapshot != nil || (newest.Manifest != nil && newest.ID == r.last.id()) {
+	if newest.Manifest != nil {
 		r.witness = commitName(newest.Generation) // one of format 1 has no verdict
 		if b.top == newest.ID {
 			r.witness = verdictName(newest.ID)

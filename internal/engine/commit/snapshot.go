@@ -120,8 +120,8 @@ func (s *Shard) readAncestor(ctx context.Context, newest link, generation int64)
 	return l, nil
 }
 
-// Commits calls each with those that are retained, oldest first. It leaves out any that is damaged.
-func (s *Shard) Commits(ctx context.Context, each func(*workingset.Manifest)) error {
+// Commits calls visit with those that are retained, oldest first. It leaves out any that is damaged.
+func (s *Shard) Commits(ctx context.Context, visit func(*workingset.Manifest)) error {
 	ctx, leave, err := s.Uploader.Enter(ctx)
 	if err != nil {
 		return err
@@ -138,11 +138,11 @@ func (s *Shard) Commits(ctx context.Context, each func(*workingset.Manifest)) er
 	all = slices.DeleteFunc(all, func(g int64) bool { return g >= newest.Generation })
 	err = s.readCommits(ctx, all, newest, func(_ int64, l link, damage error) {
 		if damage == nil && newest.mayDescendFrom(l) {
-			each(l.Manifest)
+			visit(l.Manifest)
 		}
 	})
 	if err == nil {
-		each(newest.Manifest)
+		visit(newest.Manifest)
 	}
 	return err
 }
