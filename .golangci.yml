@@ -102,6 +102,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/knobs
+            - github.com/tiercache/tiercache/internal/stored
             - github.com/tiercache/tiercache/internal/vfs
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/tiers

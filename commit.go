@@ -22,9 +22,9 @@ type Commit struct {
 }
 
 func newCommit(m *workingset.Manifest) Commit {
-	c := Commit{Generation: m.Generation, Files: make([]string, len(m.Files)), Created: m.Created}
-	for i, f := range m.Files {
-		c.Files[i], c.Size = f.Name(), c.Size+f.Size
+	c := Commit{Generation: m.Generation, Files: make([]string, 0, len(m.Files)), Created: m.Created}
+	for name, f := range workingset.ByName(m.Files) {
+		c.Files, c.Size = append(c.Files, name), c.Size+f.Size
 	}
 	slices.Sort(c.Files)
 	if len(m.Metadata) > 0 {

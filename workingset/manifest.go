@@ -43,7 +43,20 @@ type Manifest struct {
 	Runs []ID
 	// Term is that of the last primary that its writer knew of. It is zero if the shard has had none.
 	Term Term
+	// Dirs has the directories that a mount has made. Any other exists for as long as it has a file.
+	Dirs []Dir
 }
+
+// A Dir is a directory of a commit.
+type Dir struct {
+	Name    string
+	Written time.Time
+	// Mode is as in [File].
+	Mode uint32
+}
+
+// maxMode is the largest that a stat gives.
+const maxMode = 0o177777
 
 // A File is one file of a manifest, with its part of the working set.
 type File struct {
@@ -51,14 +64,23 @@ type File struct {
 	remote.Object
 	// Alias is the file's name, if that is not its key.
 	Alias string
-	// Written is when a primary closed it. It is zero for other files.
+	// Written is when a primary last changed it. It is zero for other files.
 	Written time.Time
+	// Mode is its type and permissions, as a stat gives them. It is zero unless a mount has set it.
+	Mode uint32
+	// Piece is zero unless the object is only a part of the file of that name.
+	Piece Piece
+	// Pieces is set by [ByName] alone, on a file that has no object of its own. It is in order of offset.
+	Pieces []File
 	// Blocks is in order of Index.
 	Blocks []Block
 }
 
 // Name returns what the commit calls f.
 func (f File) Name() string { return cmp.Or(f.Alias, f.Key) }
+
+// Modified returns when f last changed, as far as that is known.
+func (f File) Modified() time.Time { return cmp.Or(f.Written, f.ModTime) }
 
 // Named returns f under that name.
 func (f File) Named(name string) File {
@@ -119,6 +141,9 @@ func (m *Manifest) Encode() ([]byte, error) {
 		w.Object(Portable(f.Object))
 		w.String(f.Alias)
 		w.Time(f.Written)
+		w.Int(int64(f.Mode))
+		w.Int(f.Piece.Offset)
+		w.Int(f.Piece.FileSize)
 		w.Int(int64(len(f.Blocks)))
 		// The gaps go together, and then the heats: each packs better with its like.
 		var next uint32
@@ -129,6 +154,12 @@ func (m *Manifest) Encode() ([]byte, error) {
 		for _, b := range f.Blocks {
 			w.Int(int64(b.heat()))
 		}
+	}
+	w.Int(int64(len(m.Dirs)))
+	for _, d := range m.Dirs {
+		w.String(d.Name)
+		w.Time(d.Written)
+		w.Int(int64(d.Mode))
 	}
 	out := bytes.NewBufferString(codec.Manifest.Line())
 	zw := gzip.NewWriter(out)
@@ -188,6 +219,9 @@ func decodeRecords(version int, data []byte) (*Manifest, error) {
 			f.Alias, f.Written = r.String(), r.Time()
 			r.Require(f.Alias == "" || remote.CheckKey(f.Alias) == nil)
 		}
+		if version >= 4 {
+			f.Mode, f.Piece = uint32(r.Int(maxMode)), Piece{r.Int(math.MaxInt64), r.Int(math.MaxInt64)}
+		}
 		f.Blocks = make([]Block, r.Count(room))
 		room -= int64(len(f.Blocks))
 		last, next := min((f.Size+m.BlockSize-1)/m.BlockSize, math.MaxUint32)-1, int64(0)
@@ -201,17 +235,15 @@ func decodeRecords(version int, data []byte) (*Manifest, error) {
 		}
 		m.Files = append(m.Files, f)
 	}
-	r.Require(!slices.ContainsFunc(m.Files, func(f File) bool { return f.Alias != "" }) || len(ByName(m.Files)) == len(m.Files))
-	return m, r.Close()
-}
-
-// ByName returns files under their names.
-func ByName(files []File) map[string]File {
-	named := make(map[string]File, len(files))
-	for _, f := range files {
-		named[f.Name()] = f
+	r.Require(namesAgree(m.Files))
+	if version >= 4 {
+		for n := r.Count(MaxFiles); n > 0 && r.OK(); n-- {
+			d := Dir{r.String(), r.Time(), uint32(r.Int(maxMode))}
+			r.Require(remote.CheckKey(d.Name) == nil)
+			m.Dirs = append(m.Dirs, d)
+		}
 	}
-	return named
+	return m, r.Close()
 }
 
 // Sort puts files in the order that a manifest has.

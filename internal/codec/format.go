@@ -19,7 +19,7 @@ type Format struct {
 var (
 	Data     = Format{"data directory", 1}
 	Index    = Format{"index", 3}
-	Manifest = Format{"commit manifest", 3}
+	Manifest = Format{"commit manifest", 4}
 )
 
 var (

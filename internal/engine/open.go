@@ -50,7 +50,7 @@ func (f *File) start() {
 func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*File, error) {
 	if opts.Committed {
 		if f, ok := s.commits.Aliased(name); ok {
-			return s.lookUpNamed(name, opts.Intent, func(string) (workingset.File, *tiers.Entry, error) { return f, s.commits.Entry(f.Object), nil })
+			return s.lookUpNamed(name, opts.Intent, func(string) (workingset.File, *tiers.Entry, error) { return f, s.commits.Entry(f), nil })
 		}
 	}
 	key, err := s.Key(name)

@@ -38,3 +38,9 @@ func Plain(path string) string {
 	_, name, _ := strings.Cut(rest, "/")
 	return shard + "/" + name
 }
+
+// Beside returns a key that ends in the same name as key does, but that no primary makes. id has no slash.
+func Beside(key, id string) string {
+	_, name, _ := strings.Cut(strings.TrimPrefix(key, Dir+"/"), "/")
+	return Dir + "/" + id + "/" + name
+}

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -87,6 +88,22 @@ func (s *Shard) fence(ctx context.Context) (term workingset.Term, b board, err e
 		}
 	}
 	return term, b, cmp.Or(err, errRestless)
+}
+
+// lastFencer returns who has begun the latest term, or "" if that cannot be learnt at once.
+func (s *Shard) lastFencer(ctx context.Context) string {
+	const maxLength = 512
+	ctx, cancel := context.WithTimeout(ctx, clearUpFor)
+	defer cancel()
+	b, err := s.board(ctx)
+	if err != nil {
+		return ""
+	}
+	var who strings.Builder
+	if obj, err := s.stat(ctx, fenceName(b.term())); err != nil || obj.Size > maxLength || s.origin.Stream(ctx, &who, obj, s.counters) != nil {
+		return ""
+	}
+	return strings.TrimSpace(who.String())
 }
 
 // takeOver is newest for a node that has posted the fence of term and then listed b. It refuses what earlier writers

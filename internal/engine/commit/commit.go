@@ -32,6 +32,7 @@ var (
 type draft struct {
 	term     workingset.Term
 	metadata []byte
+	dirs     []workingset.Dir
 	// files returns those of a child of head, sorted, and each as a candidate to be checked.
 	files func(head link) ([]workingset.File, []candidate)
 	// primary is nil for a plain commit.
@@ -118,7 +119,7 @@ func (s *Shard) attempt(ctx context.Context, d draft) (*workingset.Manifest, err
 	}
 	l.Follow(head.Manifest)
 	var candidates []candidate
-	l.Term, l.Metadata = d.term, slices.Clone(d.metadata)
+	l.Term, l.Metadata, l.Dirs = d.term, slices.Clone(d.metadata), d.dirs
 	l.Files, candidates = d.files(head)
 	if err := s.checkFiles(ctx, before, head, candidates); err != nil {
 		return nil, err

@@ -18,6 +18,7 @@ func (s *Shard) depart(files ...workingset.File) {
 
 // Shed tries again to let go of the departed files that were open.
 func (s *Shard) Shed() {
+	s.shedJoined()
 	if s.engaged() && s.Table.Ready() {
 		s.strays.Do(s.findStrays)
 	}

@@ -47,7 +47,7 @@ func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, 
 	for _, name := range names {
 		f := named[name]
 		f.Key = cmp.Or(f.Key, name)
-		files = append(files, f)
+		files = append(files, f.Stored()...)
 	}
 	workingset.Sort(files)
 	for i, f := range files {

@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,14 +41,19 @@ func (f *file) version() remote.Object {
 
 func (p *Primary) addLocked(name string, f *file) {
 	f.Alias = name
-	p.mu.files[name], p.mu.keys[f.Key] = f, true
+	p.mu.files[name] = f
+	for _, object := range f.Stored() {
+		p.mu.keys[object.Key] = true
+	}
 	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
 		p.mu.dirs[dir]++
 	}
 }
 
 func (p *Primary) unlinkLocked(name string) {
-	delete(p.mu.keys, p.mu.files[name].Key)
+	for _, object := range p.mu.files[name].Stored() {
+		delete(p.mu.keys, object.Key)
+	}
 	delete(p.mu.files, name)
 	for dir := path.Dir(name); dir != "."; dir = path.Dir(dir) {
 		p.mu.dirs[dir]--
@@ -88,12 +94,12 @@ func (p *Primary) dropLocked(name string) (clearUp func()) {
 			f.pending.Abandon()
 		}
 	}
-	key, writer := f.Key, f.writer
+	objects, writer := f.Stored(), f.writer
 	return func() {
 		if writer != nil {
 			_ = writer.Abort()
 		}
-		p.s.shed(key)
+		p.s.depart(objects...)
 	}
 }
 
@@ -117,6 +123,7 @@ type Writer struct {
 	*upload.Writer
 	p    *Primary
 	file *file
+	key  string
 }
 
 // Create begins a file, once the backlog of uploads allows.
@@ -130,6 +137,10 @@ func (p *Primary) Create(ctx context.Context, name string, keep upload.Keep) (*W
 	if err != nil {
 		return nil, err
 	}
+	return p.create(ctx, name, key, keep)
+}
+
+func (p *Primary) create(ctx context.Context, name, key string, keep upload.Keep) (*Writer, error) {
 	f := &file{File: workingset.File{Object: remote.Object{Key: key}}}
 	w, err := p.s.Uploader.Create(ctx, p.s.target(key), keep)
 	if err != nil {
@@ -139,19 +150,24 @@ func (p *Primary) Create(ctx context.Context, name string, keep upload.Keep) (*W
 	if err := p.addNew(name, f); err != nil {
 		return nil, errors.Join(err, w.Abort())
 	}
-	return &Writer{w, p, f}, nil
+	return &Writer{w, p, f, key}, nil
 }
 
 // newKey returns one for a file of that name, if that is free now.
 func (p *Primary) newKey(name string) (string, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	key, err := p.nextKeyLocked(name)
+	return key, cmp.Or(err, p.checkFreeLocked(name))
+}
+
+func (p *Primary) nextKeyLocked(name string) (string, error) {
 	p.mu.serial++
 	key := stored.Key(p.term.String(), p.mu.serial, name)
 	if over := len(p.s.target(key).Key) - maxKey; over > 0 {
 		return "", fmt.Errorf("%w: the name is %d bytes too long for its key", fs.ErrInvalid, over)
 	}
-	return key, p.checkFreeLocked(name)
+	return key, nil
 }
 
 func (p *Primary) addNew(name string, f *file) error {
@@ -222,13 +238,9 @@ func (p *Primary) Entry(name string) (workingset.File, *tiers.Entry, error) {
 	case f.writer != nil:
 		return workingset.File{}, nil, fmt.Errorf("%w (its Writer has not been closed)", fs.ErrNotExist)
 	}
-	return f.File, p.s.Entry(f.version()), nil
-}
-
-// Entry returns that of a version whose key is in the shard, with a handle.
-func (s *Shard) Entry(version remote.Object) *tiers.Entry {
-	version.Key = s.target(version.Key).Key
-	return s.origin.Entry(version, s.counters)
+	current := f.File
+	current.Object = f.version()
+	return current, p.s.Entry(current), nil
 }
 
 // Rename gives a file, which may still be being written, another name. A file that had it is removed.
@@ -278,9 +290,10 @@ func (p *Primary) Restore(from *Snapshot) error {
 		for name := range p.mu.files {
 			clearUps = append(clearUps, p.dropLocked(name))
 		}
-		for _, f := range from.Files {
-			p.addLocked(f.Name(), &file{File: f, restored: true})
+		for name, f := range from.files {
+			p.addLocked(name, &file{File: f, restored: true})
 		}
+		p.mu.made = from.Dirs
 		return func() {
 			for _, clearUp := range clearUps {
 				clearUp()

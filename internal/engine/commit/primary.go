@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -40,6 +41,7 @@ type Primary struct {
 		files  map[string]*file // by name
 		keys   map[string]bool  // of those
 		dirs   map[string]int   // counts the names below each
+		made   []workingset.Dir // the directories that it has inherited from a mount
 		serial int64
 		// attempted has the keys of the commit under way, and of those whose outcome is not known.
 		attempted map[string]bool
@@ -54,9 +56,9 @@ func (s *Shard) newPrimary(term workingset.Term, b board) *Primary {
 	p := &Primary{s: s, term: term, base: s.standing().head, board: &b}
 	p.life, p.end = context.WithCancel(context.Background())
 	p.mu.files, p.mu.keys, p.mu.attempted = map[string]*file{}, map[string]bool{}, map[string]bool{}
-	p.mu.dirs = map[string]int{}
-	for _, f := range p.base.files() {
-		p.addLocked(f.Name(), &file{File: f})
+	p.mu.dirs, p.mu.made = map[string]int{}, p.Base().Dirs
+	for name, f := range workingset.ByName(p.base.files()) {
+		p.addLocked(name, &file{File: f})
 	}
 	s.counters.Commits.Primaries.Add(1)
 	s.mu.Lock()
@@ -165,7 +167,7 @@ func (p *Primary) release() {
 	all.Wait()
 	p.background.Wait()
 	for _, f := range files {
-		p.s.depart(f.File)
+		p.s.depart(f.Stored()...)
 	}
 }
 
@@ -202,6 +204,24 @@ func (p *Primary) slots() (slots []string) {
 
 // Commit stores the next generation, which has the files that are closed when its turn comes.
 func (p *Primary) Commit(ctx context.Context, metadata []byte) (*workingset.Manifest, error) {
+	return p.commit(ctx, metadata, p.layoutLocked)
+}
+
+// layoutLocked returns the closed files under their names, and the directories that no file is in the way of.
+func (p *Primary) layoutLocked() (l Layout) {
+	for name, f := range p.mu.files {
+		if f.writer == nil {
+			l.Files = append(l.Files, Placement{File: name, Name: name, Written: f.Written, Mode: f.Mode})
+		}
+	}
+	l.Dirs = slices.DeleteFunc(slices.Clone(p.mu.made), func(d workingset.Dir) bool {
+		return p.mu.files[d.Name] != nil || errors.Is(p.checkPlaceLocked(d.Name), syscall.ENOTDIR)
+	})
+	return l
+}
+
+// commit stores the layout that it gets, under the lock, when its turn comes.
+func (p *Primary) commit(ctx context.Context, metadata []byte, layout func() Layout) (*workingset.Manifest, error) {
 	s, began := p.s, time.Now()
 	if err := cmp.Or(p.Err(), upload.Writable(s.origin), checkMetadata(metadata)); err != nil {
 		return nil, err
@@ -213,7 +233,7 @@ func (p *Primary) Commit(ctx context.Context, metadata []byte) (*workingset.Mani
 		return nil, err
 	}
 	defer leave()
-	files, err := p.beginCommit()
+	files, dirs, err := p.beginCommit(layout)
 	if err != nil {
 		return nil, err
 	}
@@ -225,33 +245,39 @@ func (p *Primary) Commit(ctx context.Context, metadata []byte) (*workingset.Mani
 	for i, f := range files {
 		keys[i] = f.Key
 	}
-	d := draft{term: p.term, metadata: metadata, primary: p}
+	d := draft{term: p.term, metadata: metadata, dirs: dirs, primary: p}
 	d.files = func(head link) ([]workingset.File, []candidate) { return candidatesAmong(files, head) }
 	m, err := s.commit(ctx, d, keys, began)
 	if errors.Is(err, errDeposed) {
 		if !errors.Is(err, errFenced) {
 			err = errReplaced
+		} else if who := s.lastFencer(ctx); who != "" {
+			err = fmt.Errorf("%w (%s)", err, who)
 		}
 		p.fail(err)
 	}
 	return m, err
 }
 
-// beginCommit returns copies of the closed files under their names, sorted by key.
-func (p *Primary) beginCommit() (files []file, err error) {
+// beginCommit returns copies of the layout's files, as its manifest will have them.
+func (p *Primary) beginCommit(layout func() Layout) (files []file, dirs []workingset.Dir, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err := p.errLocked(); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	for name, f := range p.mu.files {
-		if f.writer == nil {
-			files = append(files, file{File: f.Named(name), pending: f.pending, restored: f.restored})
+	l := layout()
+	for _, place := range l.Files {
+		from := p.mu.files[place.File]
+		placed := from.Named(place.Name)
+		placed.Written, placed.Mode, placed.Piece = place.Written, place.Mode, place.Piece
+		for _, f := range placed.Stored() {
+			files = append(files, file{File: f, pending: from.pending, restored: from.restored})
 			p.mu.attempted[f.Key] = true
 		}
 	}
 	slices.SortFunc(files, func(a, b file) int { return strings.Compare(a.Key, b.Key) })
-	return files, nil
+	return files, l.Dirs, nil
 }
 
 // endCommit lets go of what has been removed since the attempts began, unless one of them may yet prove to stand.

@@ -94,6 +94,12 @@ type Shard struct {
 	ledger    ledger
 	collected time.Time // when garbage was last looked for
 
+	// joined has the files in pieces that have been opened lately, by key.
+	joined struct {
+		sync.Mutex
+		files map[string]*joinedFile
+	}
+
 	mu struct {
 		sync.Mutex
 		standing          // changed only with the turn held
@@ -125,6 +131,7 @@ type standing struct {
 // NewShard returns the commits of the shard that counters belongs to.
 func (n *Node) NewShard(origin *versions.Origin, counters *meter.Counters) *Shard {
 	s := &Shard{Node: n, origin: origin, prefix: counters.Shard, counters: counters, turn: make(chan struct{}, 1), pruning: make(chan struct{}, 1)}
+	s.joined.files = map[string]*joinedFile{}
 	s.mu.open, s.mu.snapshots, s.mu.departed = map[io.Closer]struct{}{}, map[*Snapshot]struct{}{}, map[string]struct{}{}
 	return s
 }

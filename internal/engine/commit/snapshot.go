@@ -59,6 +59,9 @@ func (s *Shard) checkWhole(ctx context.Context, l link, before board) error {
 // Leased reports whether retention on other nodes knows of the snapshot.
 func (n *Snapshot) Leased() bool { return n.lease != nil }
 
+// Named returns the snapshot's files by their names. The caller must not change the map.
+func (n *Snapshot) Named() map[string]workingset.File { return n.files }
+
 // Entry returns the file of that name, and its entry with a handle.
 func (n *Snapshot) Entry(name string) (workingset.File, *tiers.Entry, error) {
 	f, ok := n.files[name]
@@ -67,7 +70,7 @@ func (n *Snapshot) Entry(name string) (workingset.File, *tiers.Entry, error) {
 	} else if !ok {
 		return f, nil, fs.ErrNotExist
 	}
-	return f, n.s.Entry(f.Object), nil
+	return f, n.s.Entry(f), nil
 }
 
 // Close gives up the lease, and lets go of the files that have left the shard.
