@@ -4,6 +4,7 @@ package mount_test
 
 import (
 	"context"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -48,7 +49,7 @@ func try(t testing.TB, yaml string, store remote.Store) (*rig, error) {
 
 	mounted, ended := make(chan struct{}), make(chan error, 1)
 	opts := mount.Options{
-		Source: "o", Dir: filepath.Join(r.dir, "mnt"), FileMode: 0o640, DirMode: 0o755, UID: uint32(os.Getuid()), GID: 4242,
+		Source: "o", Dir: filepath.Join(r.dir, "mnt"), FileMode: new(fs.FileMode(0o640)), DirMode: new(fs.FileMode(0o755)), UID: uint32(os.Getuid()), GID: 4242,
 		AllowOther: os.Getuid() == 0, Mounted: func() { close(mounted) },
 	}
 	kit.Check(t, os.Mkdir(opts.Dir, 0o755))

@@ -53,7 +53,7 @@ func daemon(encoded string) (err error) {
 	if err != nil {
 		return err
 	}
-	opts := mount.Options{Source: "o", FileMode: 0o444, DirMode: 0o555, UID: uint32(os.Getuid()), Mounted: func() { fmt.Println("ready") }}
+	opts := mount.Options{Source: "o", UID: uint32(os.Getuid()), Mounted: func() { fmt.Println("ready") }}
 	if opts.Dir, err = mount.Prepare(cfg, "o", s.Mount, kit.Quiet); err != nil {
 		return err
 	}

@@ -41,7 +41,7 @@ func (d *directory) Lookup(request context.Context, name string, out *fuse.Entry
 	}
 	ctx, done := interruptible(ctx, request)
 	defer done()
-	target, err := d.node.Locate(d.origin + "/" + d.keyOf(name))
+	target, err := d.node.Locate(d.base + "/" + d.keyOf(name))
 	if err != nil {
 		return nil, d.errno("lookup", d.keyOf(name), err)
 	}

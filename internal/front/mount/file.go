@@ -2,9 +2,6 @@ package mount
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io"
 	"sync/atomic"
 	"syscall"
 
@@ -72,7 +69,7 @@ func unmarkedEntry(f *engine.File) uint64 {
 }
 
 func (f *file) open(ctx context.Context) (*engine.File, error) {
-	target, err := f.node.Locate(f.origin + "/" + f.version.Key)
+	target, err := f.node.Locate(f.base + "/" + f.version.Key)
 	if err != nil {
 		return nil, err
 	}
@@ -85,29 +82,8 @@ type handle struct {
 	file *file
 }
 
-func (h *handle) Read(request context.Context, dest []byte, off int64) (_ fuse.ReadResult, errno syscall.Errno) {
-	record, ctx := h.file.begin(request, "read", h.file.version.Key)
-	defer end(record, &errno)
-	if !h.open.Cached(off, int64(len(dest))) {
-		var done func()
-		ctx, done = interruptibleRead(ctx, request)
-		defer done()
-	}
-	n, err := h.open.ReadAtContext(ctx, dest, off)
-	traffic := &h.file.node.Traffic.Mount
-	if record.On() {
-		record.Reads, record.Bytes, record.Range = true, int64(n), fmt.Sprintf("bytes=%d-%d", off, off+int64(len(dest))-1)
-	}
-	traffic.SentBytes.Add(int64(n))
-	switch {
-	case err == nil || errors.Is(err, io.EOF):
-		return fuse.ReadResultData(dest[:n]), 0
-	case errors.Is(err, errInterrupted):
-		return nil, syscall.EINTR
-	}
-	traffic.Errors.Add(1)
-	h.file.node.Logger.Warn("a read on the mount failed", "key", h.file.version.Key, "error", err)
-	return nil, syscall.EIO // the kernel would take a short read for the end
+func (h *handle) Read(request context.Context, dest []byte, off int64) (fuse.ReadResult, syscall.Errno) {
+	return h.file.read(request, h.open, h.file.version.Key, dest, off)
 }
 
 func (h *handle) Release(context.Context) syscall.Errno {

@@ -1,5 +1,5 @@
-// Package mount shows an origin as a read-only FUSE file system. Names come from
-// the cache's catalog, and bytes through its public face.
+// Package mount is the FUSE front. It shows an origin with the names of the cache's
+// catalog, a shard's primary as a writable directory, or a replica that follows that.
 package mount
 
 import (
@@ -18,6 +18,7 @@ import (
 	fusefs "github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -28,49 +29,101 @@ const (
 	checkFor = 5 * time.Second
 )
 
+// A Role is what a mount shows.
+type Role uint8
+
+// The roles.
+const (
+	// Origin shows an origin's objects, read-only.
+	Origin Role = iota
+	// Primary shows a shard, as its one writer.
+	Primary
+	// Replica shows a shard's newest commit, read-only.
+	Replica
+)
+
 // Options says what is mounted where, and for whom.
 type Options struct {
 	// Source is an origin, or origin/prefix.
 	Source, Dir        string
+	Role               Role
 	AllowOther, NoExec bool
 	UID, GID           uint32
-	FileMode, DirMode  fs.FileMode
+	// FileMode and DirMode, unless they are nil, are shown in place of each file's own permissions.
+	FileMode, DirMode *fs.FileMode
 	// Mounted is called once it is.
 	Mounted func()
 }
 
-// Serve mounts, and returns when ctx is done or someone unmounts. [Prepare] comes first.
+// Serve mounts, and returns when ctx is done or someone unmounts. A primary has then made its last commit. [Prepare] comes first.
 func Serve(ctx context.Context, node *front.Node, opts Options) error {
-	names, top, err := node.Directory(opts.Source)
+	if !opts.AllowOther && opts.UID != uint32(os.Getuid()) {
+		node.Logger.Warn("the owner of the files cannot enter the mount", "uid", opts.UID, "remedy", "add --allow-other")
+	}
+	s := &session{Options: opts, node: node, base: opts.Source}
+	switch opts.Role {
+	case Primary:
+		return s.servePrimary(ctx)
+	case Replica:
+		return s.serveReplica(ctx)
+	default:
+		return s.serveOrigin(ctx)
+	}
+}
+
+func (s *session) serveOrigin(ctx context.Context) error {
+	names, top, err := s.node.Directory(s.Source)
 	if err != nil {
 		return err
 	}
-	t := &tree{Options: opts, node: node, names: names, origin: names.Name("").Origin, mounted: time.Now()}
+	s.base = names.Name("").Origin
+	t := &tree{session: s, names: names, mounted: time.Now()}
 	t.root = newDirectory(t, top)
 	if err := t.check(ctx); err != nil {
 		return err
 	}
-	if !opts.AllowOther && opts.UID != uint32(os.Getuid()) {
-		node.Logger.Warn("the owner of the files cannot enter the mount", "uid", opts.UID, "remedy", "add --allow-other")
+	server, err := s.mount(t.root, identity(top, nil))
+	if err != nil {
+		return err
 	}
-	flags := []string{"ro", "default_permissions"}
-	if opts.NoExec {
+	defer t.passOnChanges()()
+	return s.serve(ctx, server)
+}
+
+// shard returns the one that is to be mounted.
+func (s *session) shard() (*engine.Shard, error) {
+	origin, prefix, _ := strings.Cut(strings.TrimSuffix(s.Source, "/"), "/")
+	return s.node.Engine.Shard(origin, prefix)
+}
+
+func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.Server, error) {
+	flags := []string{"default_permissions"}
+	if s.Role != Primary {
+		flags = append(flags, "ro")
+	}
+	if s.NoExec {
 		flags = append(flags, "noexec")
 	}
-	server, err := fusefs.Mount(opts.Dir, t.root, &fusefs.Options{
-		NullPermissions: true, RootStableAttr: new(identity(top, nil)),
+	server, err := fusefs.Mount(s.Dir, root, &fusefs.Options{
+		NullPermissions: true, RootStableAttr: &id,
 		MountOptions: fuse.MountOptions{
-			Name: fsType, FsName: opts.Source, Options: flags, AllowOther: opts.AllowOther, DirectMount: true,
+			Name: fsType, FsName: s.Source, Options: flags, AllowOther: s.AllowOther, DirectMount: true,
 			MaxWrite: 1 << 20, MaxBackground: 64, DisableXAttrs: true, DisableSplice: true,
-			Logger: slog.NewLogLogger(node.Logger.Handler(), slog.LevelDebug),
+			// A shard's bytes change only through the kernel, and its names cost nothing to look up.
+			ExplicitDataCacheControl: s.Role != Origin, DisableReadDirPlus: s.Role != Origin,
+			Logger: slog.NewLogLogger(s.node.Logger.Handler(), slog.LevelDebug),
 		},
 	})
 	if err != nil {
-		return fmt.Errorf("cannot mount %s: %s%s", opts.Dir, strings.TrimSpace(err.Error()), remedy(opts))
+		return nil, fmt.Errorf("cannot mount %s: %s%s", s.Dir, strings.TrimSpace(err.Error()), remedy(s.Options))
 	}
-	defer t.passOnChanges()()
-	node.Logger.Info("mounted", "origin", opts.Source, "dir", opts.Dir)
-	opts.Mounted()
+	return server, nil
+}
+
+// serve returns once the mount has been taken down, which it does itself when ctx is done.
+func (s *session) serve(ctx context.Context, server *fuse.Server) error {
+	s.node.Logger.Info("mounted", "origin", s.Source, "dir", s.Dir)
+	s.Mounted()
 	unmounted := make(chan struct{})
 	go func() {
 		server.Wait()
@@ -83,10 +136,10 @@ func Serve(ctx context.Context, node *front.Node, opts Options) error {
 	}
 	if err := server.Unmount(); err != nil {
 		// It is in use. Detach it, so that no dead mount is left when we exit.
-		if detachErr := detach(opts.Dir); detachErr != nil {
+		if detachErr := detach(s.Dir); detachErr != nil {
 			return errors.Join(err, detachErr)
 		}
-		node.Logger.Warn("unmounted while in use; programs with open files there will get errors", "dir", opts.Dir)
+		s.node.Logger.Warn("unmounted while in use; programs with open files there will get errors", "dir", s.Dir)
 	}
 	return nil
 }
@@ -97,7 +150,7 @@ func (t *tree) check(ctx context.Context) error {
 	patience, cancel := context.WithTimeoutCause(ctx, checkFor, os.ErrDeadlineExceeded)
 	defer cancel()
 	cached, err := t.names.Check(patience, t.root.key)
-	url := t.node.Engine.Config().Origins[t.origin].URL
+	url := t.node.Engine.Config().Origins[t.base].URL
 	url, _, _ = strings.Cut(url, "?") // it may hold a signature
 	log := t.node.Logger.With("origin", t.Source, "url", url)
 	switch {

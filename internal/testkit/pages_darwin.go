@@ -1,0 +1,6 @@
+package testkit
+
+import "os"
+
+// DropPages does nothing here.
+func DropPages(*os.File) {}

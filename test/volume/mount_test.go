@@ -1,0 +1,227 @@
+package volume_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+)
+
+const (
+	quickPolls = "tier3: {poll: 20ms}"
+	// forgetful caches next to nothing, and deletes at the origin whatever it may.
+	forgetful = "tier1: {capacity: 1MiB}\ntier2: {capacity: 2MiB}\ntier3: {poll: 20ms, stale_commit_retention: 0s}\nlifecycle: {schedule: '@every 1s'}"
+)
+
+func create(t testing.TB, path string, data []byte) *os.File {
+	t.Helper()
+	f, err := os.Create(path)
+	kit.Check(t, err)
+	t.Cleanup(func() { _ = f.Close() })
+	_, err = f.Write(data)
+	kit.Check(t, err)
+	return f
+}
+
+func (s *site) stored(name string) int {
+	found, _ := filepath.Glob(filepath.Join(s.s3.Dir, "shard/.tiercache/files/*", name))
+	return len(found)
+}
+
+func TestSyncsShareACommitAndRepeatNone(t *testing.T) {
+	s := newSite(t)
+	n := s.mount("primary", "")
+	arrived, release := make(chan struct{}, 100), make(chan struct{})
+	s.setFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		if isManifest(r) {
+			arrived <- struct{}{}
+			<-release
+		}
+		serve(w, r)
+	})
+	var syncs sync.WaitGroup
+	sync := func(f *os.File) {
+		syncs.Go(func() {
+			if err := f.Sync(); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	sync(create(t, n.path("first"), []byte("first")))
+	<-arrived
+	var files []*os.File
+	for i := range 20 {
+		files = append(files, create(t, n.path(fmt.Sprint(i)), []byte("later")))
+	}
+	for _, f := range files {
+		sync(f)
+	}
+	close(release)
+	syncs.Wait()
+	n.want("sync first 0 19 .", "")
+	if got := s.commits.Load(); got != 2 {
+		t.Errorf("there were %d commits, want 2", got)
+	}
+}
+
+func TestALogCostsItsLastPiece(t *testing.T) {
+	s := newSite(t)
+	n, data := s.mount("primary", ""), kit.Data(1, 6<<20+1000)
+	log := create(t, n.path("log"), data[:6<<20])
+	kit.Check(t, log.Sync())
+	before := s.uploaded.Load()
+	for i := 6 << 20; i < len(data); i += 100 {
+		_, err := log.Write(data[i : i+100])
+		kit.Check(t, errors.Join(err, log.Sync()))
+	}
+	if sent := s.uploaded.Load() - before; sent > 20_000 {
+		t.Errorf("ten records took %d bytes", sent)
+	}
+	n.kill()
+	n = s.mount("primary", "")
+	if got, err := os.ReadFile(n.path("log")); err != nil || !bytes.Equal(got, data) {
+		t.Fatalf("the log has %d bytes: %v", len(got), err)
+	}
+	n.want("printf more >>log && sync log && tail -c 4 log && wc -c <log", fmt.Sprint("more", len(data)+4, "\n"))
+}
+
+func TestWhatIsNeverSyncedIsCommitted(t *testing.T) {
+	s := newSite(t)
+	n, replica := s.mount("primary", ""), s.mount("replica", quickPolls)
+	create(t, n.path("open"), []byte("open\n"))
+	n.want("mkdir -m 700 empty && echo closed >closed && chmod 751 closed && touch -d @1000000000 closed", "")
+	replica.await("cat open closed; stat -c '%a %Y' closed; stat -c %a empty", "open\nclosed\n751 1000000000\n700\n")
+	replica.want("touch new", "touch: cannot touch 'new': Read-only file system\n")
+	n.want("echo last >last", "")
+	kit.Check(t, n.stop())
+	n = s.mount("primary", "")
+	n.want("cat last && echo unmounted >last", "last\n")
+	kit.Check(t, errors.Join(exec.Command("fusermount3", "-u", n.dir).Run(), n.cmd.Wait()))
+	replica.await("cat last", "unmounted\n")
+}
+
+func TestAFencedPrimaryFailsAndSaysWhoTookOver(t *testing.T) {
+	s := newSite(t)
+	old := s.mount("primary", "")
+	old.want("echo kept >kept && echo next >pending && sync kept pending", "")
+	next := s.mount("primary", "")
+	// Lucene's last step, after which it ignores errors.
+	if err := os.Rename(old.path("pending"), old.path("published")); !errors.Is(err, syscall.EIO) {
+		t.Errorf("a rename that no commit has gave %v", err)
+	}
+	for _, script := range []string{"touch new", "echo more | tee -a kept", "rm kept", "mkdir dir", "truncate -s 1 kept", "sync ."} {
+		if out := old.sh(script); !strings.Contains(out, "Input/output error") {
+			t.Errorf("%s gave %q", script, out)
+		}
+	}
+	old.await("cat kept published; ls", "kept\nnext\nkept\npublished\n")
+	if who := fmt.Sprint("process ", next.cmd.Process.Pid, " on "); !strings.Contains(old.log(), who) {
+		t.Errorf("the log does not name %q", who)
+	}
+	if err := old.stop(); err == nil || !strings.Contains(old.log(), "are lost") {
+		t.Errorf("it ended with %v", err)
+	}
+	next.want("ls", "kept\npending\n")
+}
+
+func TestAnOutageFailsASyncAndLosesNothing(t *testing.T) {
+	s := newSite(t)
+	n := s.mount("primary", "")
+	s.setFault(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) {
+		w.WriteHeader(http.StatusServiceUnavailable)
+	})
+	n.want("echo data >f && cat f && sync f", "data\nsync: error syncing 'f': Input/output error\n")
+	s.setFault(nil)
+	n.await("sync f", "")
+	n.kill()
+	s.mount("primary", "").want("cat f", "data\n")
+}
+
+func TestARemovedFileStaysReadableAndMapped(t *testing.T) {
+	s := newSite(t)
+	primary, replica, data := s.mount("primary", forgetful), s.mount("replica", forgetful), kit.Data(2, 5<<20)
+	kit.WriteFile(t, primary.path("segment"), data)
+	primary.want("sync segment", "")
+	replica.await("ls", "segment\n")
+	var mappings [][]byte
+	for _, n := range []*node{primary, replica} {
+		f, err := os.Open(n.path("segment"))
+		kit.Check(t, err)
+		kit.DropPages(f)
+		mapped, err := syscall.Mmap(int(f.Fd()), 0, len(data), syscall.PROT_READ, syscall.MAP_SHARED)
+		kit.Check(t, errors.Join(err, f.Close()))
+		mappings = append(mappings, mapped)
+	}
+	// Each is read after retention has been at work, and the replica's once only its own lease is left.
+	for _, mapped := range mappings {
+		primary.want("rm -f segment && echo x >marker && sync . && rm marker && touch end && sync . && rm end && sync .", "")
+		kit.Eventually(t, "retention", func() bool { return s.stored("marker") == 0 })
+		replica.await("ls", "")
+		// The kernel reads it: a page fault of our own would stop the collector, and with it the link to the origin.
+		copied := filepath.Join(t.TempDir(), "copy")
+		kit.WriteFile(t, copied, mapped)
+		if got, _ := os.ReadFile(copied); !bytes.Equal(got, data) {
+			t.Error("the mapping has other bytes")
+		}
+		kit.Check(t, syscall.Munmap(mapped))
+	}
+	kit.Eventually(t, "the file to go", func() bool { return s.stored("segment") == 0 })
+}
+
+func TestAReplicaNeverGoesBackOrMixes(t *testing.T) {
+	s := newSite(t)
+	primary, replica := s.mount("primary", ""), s.mount("replica", quickPolls)
+	const last = 25
+	var writing sync.WaitGroup
+	defer writing.Wait()
+	// A directory takes the place of two files at once.
+	writing.Go(func() {
+		primary.want(fmt.Sprintf(`for i in $(seq %d); do mkdir new && printf $i >new/a && printf $i >new/b && mv -T new $i && printf $i >next && mv next head && sync .; done`, last), "")
+	})
+	for seen := 0; seen < last && !t.Failed(); {
+		text, _ := os.ReadFile(replica.path("head"))
+		var now int
+		_, _ = fmt.Sscan(string(text), &now)
+		for _, name := range []string{"a", "b"} {
+			if got, err := os.ReadFile(replica.path(fmt.Sprint(now, "/", name))); now < seen || (now > 0 && !bytes.Equal(got, text)) {
+				t.Errorf("after %d, head is %d, whose %s is %q: %v", seen, now, name, got, err)
+			}
+		}
+		seen = now
+	}
+}
+
+func TestToolsWorkOrFallBack(t *testing.T) {
+	kit.Program(t, "sqlite3", "apt-get install sqlite3")
+	kit.Program(t, "rsync", "apt-get install rsync")
+	s := newSite(t)
+	n, tree := s.mount("primary", ""), filepath.Join(kit.Root(), "docs")
+	n.want("rsync -a "+tree+"/ synced && cp -pR "+tree+" copied && rsync -aic "+tree+"/ synced && diff -r synced copied", "")
+	n.want(`sqlite3 db "pragma journal_mode=wal; create table t(x); insert into t select randomblob(900) from generate_series(1, 3000)"`, "wal\n")
+	n.want("touch lock && a=$(stat -c %y%z%i lock) && flock lock flock -n lock echo twice; : >lock; sync lock; [ \"$a\" = \"$(stat -c %y%z%i lock)\" ] || echo moved", "")
+	for what, err := range map[string]error{
+		"link": os.Link(n.path("lock"), n.path("link")), "symlink": os.Symlink("lock", n.path("link")), "fifo": syscall.Mkfifo(n.path("fifo"), 0o600),
+	} {
+		if !errors.Is(err, syscall.ENOTSUP) {
+			t.Errorf("a %s gave %v", what, err)
+		}
+	}
+	for name, want := range map[string]error{".tiercache": syscall.EINVAL, "\xff": syscall.EINVAL, strings.Repeat("x", 256): syscall.ENAMETOOLONG} {
+		if err := os.WriteFile(n.path(name), nil, 0o600); !errors.Is(err, want) {
+			t.Errorf("the name %q gave %v", name, err)
+		}
+	}
+	deep := strings.Repeat(strings.Repeat("d", 250)+"/", 6) + "f" // longer than any key
+	kit.WriteFile(t, n.path(deep), []byte("deep\n"))
+	kit.Check(t, n.stop())
+	s.mount("primary", "").want("sqlite3 db 'pragma integrity_check; select count(*) from t' && rsync -aic "+tree+"/ synced && cat "+deep, "ok\n3000\ndeep\n")
+}
