@@ -35,7 +35,7 @@ func (t *trial) startXrootOrigin(root string) (stop func(), err error) {
 	}
 	t.Origin = link.Addr().String()
 	server := "127.0.0.1:" + s.Port
-	go t.relay(link, server)
+	go kit.Relay(link, server, t.origin.Latency, t.origin.Bandwidth)
 	_, stopServer, err := cache{config: xrootdConfig, command: asXrootd}.start(s, func() bool { return kit.Listening(server) })
 	if err != nil {
 		return nil, errors.Join(err, link.Close())
@@ -51,60 +51,6 @@ func (t *trial) writeFile(path string) error {
 	}
 	_, err = io.Copy(f, io.NewSectionReader(content, 0, t.size))
 	return errors.Join(err, f.Close())
-}
-
-func (t *trial) relay(link net.Listener, server string) {
-	for {
-		client, err := link.Accept()
-		if err != nil {
-			return
-		}
-		if conn, err := net.Dial("tcp", server); err == nil {
-			go delay(conn, client, t.origin.Latency)
-			go pace(client, conn, t.origin.Bandwidth)
-		}
-	}
-}
-
-// delay has each byte arrive late, however many are on their way.
-func delay(to, from net.Conn, by time.Duration) {
-	type packet struct {
-		data []byte
-		due  time.Time
-	}
-	packets := make(chan packet, 1<<16)
-	go func() {
-		defer to.Close()
-		for p := range packets {
-			time.Sleep(time.Until(p.due))
-			_, _ = to.Write(p.data)
-		}
-	}()
-	defer close(packets)
-	for {
-		data := make([]byte, 4*kib)
-		n, err := from.Read(data)
-		if err != nil {
-			return
-		}
-		packets <- packet{data[:n], time.Now().Add(by)}
-	}
-}
-
-func pace(to, from net.Conn, bytesPerSecond int64) {
-	const burst = 2 * time.Millisecond // which makes up for sleeps that run over
-	defer to.Close()
-	buf := make([]byte, 128*kib)
-	for due := time.Now(); ; time.Sleep(time.Until(due)) {
-		n, err := from.Read(buf)
-		if _, writeErr := to.Write(buf[:n]); err != nil || writeErr != nil {
-			return
-		}
-		if earliest := time.Now().Add(-burst); due.Before(earliest) {
-			due = earliest
-		}
-		due = due.Add(time.Duration(n) * time.Second / time.Duration(bytesPerSecond))
-	}
 }
 
 // vectorReads takes a URL and a size, and prints how many reads of 256 × 4 KiB it made in a second, one at a time.

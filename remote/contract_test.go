@@ -10,12 +10,9 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
-	"time"
 
 	"golang.org/x/net/webdav"
 
@@ -56,33 +53,12 @@ func newWebDAV(t *testing.T) remote.Store {
 	return s
 }
 
-// A backdoor is a read-only store, whose files are changed through their directory.
-type backdoor struct {
-	*xrootstore.Store
-	dir    string
-	writes *atomic.Int64
-}
-
 func newXroot(t *testing.T) remote.Store {
-	dir := kit.PublicDir(t)
-	s, err := xrootstore.New("root://"+kit.StartXrootd(t, dir, "xrootd.seclib libXrdSec.so\nsec.protocol unix")+"//base", xrootstore.Options{})
+	address := kit.StartXrootd(t, kit.PublicDir(t), "all.export /base r/w\nxrootd.seclib libXrdSec.so\nsec.protocol unix")
+	s, err := xrootstore.New("root://"+address+"//base", xrootstore.Options{})
 	kit.Check(t, err)
-	kit.Check(t, os.Mkdir(filepath.Join(dir, "base"), 0o755))
-	return backdoor{s, filepath.Join(dir, "base"), new(atomic.Int64)}
-}
-
-func (b backdoor) Put(ctx context.Context, key string, body *io.SectionReader) (remote.Object, error) {
-	if _, err := dirstore.New(b.dir).Put(ctx, key, body); err != nil {
-		return remote.Object{}, err
-	}
-	if err := os.Chtimes(filepath.Join(b.dir, key), time.Time{}, time.Unix(b.writes.Add(1), 0)); err != nil {
-		return remote.Object{}, err
-	}
-	return b.Stat(ctx, key)
-}
-
-func (b backdoor) Delete(ctx context.Context, key string) error {
-	return dirstore.New(b.dir).Delete(ctx, key)
+	t.Cleanup(func() { _ = s.Close() })
+	return s
 }
 
 func TestContract(t *testing.T) {
@@ -102,7 +78,8 @@ func TestContract(t *testing.T) {
 			t.Run("version is pinned", c.pinned)
 			t.Run("put never replaces", c.exclusive)
 			t.Run("aborted put leaves nothing", c.aborted)
-			if _, readOnly := c.Store.(backdoor); !readOnly {
+			t.Run("empty directory", c.makeDir)
+			if _, ok := c.Store.(remote.Replacer); ok {
 				t.Run("replace", c.replace)
 				t.Run("delete of one version", c.deleteVersion)
 			}
@@ -238,6 +215,16 @@ func (c contract) deleteVersion(t *testing.T) {
 	}
 }
 
+func (c contract) makeDir(t *testing.T) {
+	for range 2 {
+		kit.Check(t, c.Store.(remote.DirMaker).MakeDir(t.Context(), "made/empty"))
+	}
+	_, dirs := c.list(t, "made")
+	if keys, _ := c.list(t, "made/empty"); len(keys) > 0 || !slices.Equal(dirs, []string{"made/empty"}) {
+		t.Errorf("listed %q, and in that %q", dirs, keys)
+	}
+}
+
 func (c contract) exclusive(t *testing.T) {
 	obj := c.put(t, "exclusive", []byte("first"))
 	_, err := c.Put(t.Context(), "exclusive", kit.Section([]byte("second")))
@@ -272,7 +259,7 @@ func (c contract) aborted(t *testing.T) {
 
 func (c contract) oddKeys(t *testing.T) {
 	keys := []string{"odd/a b", "odd/a+b", "odd/a%20b", "odd/100%", "odd/a?b=c", "odd/a#b", "odd/é", "odd/a&b;<c>"}
-	if _, ok := c.Store.(backdoor); ok { // the rest of an xroot path is no part of the name
+	if _, ok := c.Store.(*xrootstore.Store); ok { // the rest of an xroot path is no part of the name
 		keys = slices.DeleteFunc(keys, func(key string) bool { return strings.Contains(key, "?") })
 	}
 	slices.Sort(keys)
@@ -340,8 +327,10 @@ func (c contract) multipart(t *testing.T) {
 		id, err := store.BeginUpload(ctx, key)
 		kit.Check(t, err)
 		parts := make([]remote.Part, 2)
-		for i, body := range [][]byte{make([]byte, 5<<20), data[5<<20:], data[:5<<20]} { // the first is sent again
-			parts[i%2], err = store.PutPart(ctx, key, id, i%2+1, kit.Section(body))
+		for i, body := range []*io.SectionReader{ // the first is sent again
+			kit.Section(make([]byte, 5<<20)), io.NewSectionReader(kit.Section(data), 5<<20, 1<<20), kit.Section(data[:5<<20]),
+		} {
+			parts[i%2], err = store.PutPart(ctx, key, id, i%2+1, body)
 			kit.Check(t, err)
 		}
 		return id, parts
@@ -352,8 +341,11 @@ func (c contract) multipart(t *testing.T) {
 	if got, err := get(ctx, c, obj, 0, obj.Size); !bytes.Equal(got, data) {
 		t.Errorf("got %d wrong bytes, %v", len(got), err)
 	}
-	id, parts = upload("parts")
-	_, err = store.CompleteUpload(ctx, "parts", id, parts)
+	if id, err = store.BeginUpload(ctx, "parts"); err == nil { // some refuse at once
+		kit.Check(t, store.AbortUpload(ctx, "parts", id))
+		id, parts = upload("parts")
+		_, err = store.CompleteUpload(ctx, "parts", id, parts)
+	}
 	wantError(t, "completing over an object", err, fs.ErrExist)
 
 	id, parts = upload("dropped")

@@ -155,6 +155,7 @@ type Multipart interface {
 	BeginUpload(ctx context.Context, key string) (id string, err error)
 	// PutPart sends part number, counted from 1, in place of any sent before.
 	// All parts but the last have at least 5 MiB, and there are at most 10,000.
+	// The offset that body.Outer gives is the part's own in the object.
 	PutPart(ctx context.Context, key, id string, number int, body *io.SectionReader) (Part, error)
 	// CompleteUpload creates key from parts, or fails with [io/fs.ErrExist]. If
 	// the store does not know the upload, it fails with [io/fs.ErrNotExist].
@@ -194,6 +195,12 @@ type VersionDeleter interface {
 	// [ErrChanged] if the key has another. A key that does not exist is no error.
 	// If it cannot state the condition, it fails with [errors.ErrUnsupported].
 	DeleteVersion(ctx context.Context, obj Object) error
+}
+
+// DirMaker is implemented by a [Store] that can have an empty directory.
+type DirMaker interface {
+	// MakeDir makes dir and its parents. One that exists is no error.
+	MakeDir(ctx context.Context, dir string) error
 }
 
 // Signer is implemented by a [Store] to which clients can be redirected.

@@ -111,7 +111,7 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 			where = (&url.URL{Scheme: "file", Path: where}).String()
 		}
 		o, configured := cfg.Origins[name]
-		o.URL, o.Writable = where, o.Writable || (f.writes && !configured && !strings.HasPrefix(where, "root"))
+		o.URL, o.Writable = where, o.Writable || (f.writes && !configured)
 		cfg.Origins[name] = o
 	}
 	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen, f.defaultListen)

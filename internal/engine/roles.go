@@ -70,6 +70,11 @@ func (s *Shard) Commits(ctx context.Context, each func(*workingset.Manifest)) er
 // A Finder returns the file of that name in a primary or a snapshot, and its entry with a handle.
 type Finder func(name string) (workingset.File, *tiers.Entry, error)
 
+// Under returns a Finder that gives the file which find calls key, whatever it is asked for.
+func Under(key string, find Finder) Finder {
+	return func(string) (workingset.File, *tiers.Entry, error) { return find(key) }
+}
+
 // OpenNamed opens the file that find has under that name. It makes no request.
 func (s *Shard) OpenNamed(name string, intent fetch.Intent, find Finder) (*File, error) {
 	f, err := s.lookUpNamed(name, intent, find)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/engine/upload"
+	"github.com/tiercache/tiercache/remote"
 )
 
 func (s *Shard) target(name string) (upload.Target, error) {
@@ -34,6 +35,19 @@ func (s *Shard) Create(ctx context.Context, name string, keep upload.Keep) (*upl
 		return nil, pathError("create", name, errors.Join(err, w.Abort()))
 	}
 	return w, nil
+}
+
+// MakeDir makes a directory and its parents at the origin. A store that has no empty ones is not asked.
+func (s *Shard) MakeDir(ctx context.Context, name string) error {
+	t, err := s.target(name)
+	if err == nil {
+		err = upload.Writable(s.origin)
+	}
+	if store, ok := s.origin.Store().(remote.DirMaker); ok && err == nil {
+		err = s.origin.Do(ctx, &s.counters, func(ctx context.Context) error { return store.MakeDir(ctx, t.Key) })
+		s.Changed([]string{t.Key}, true)
+	}
+	return pathError("mkdir", name, err)
 }
 
 // Adopt uploads the finished local file at path, and takes it over.

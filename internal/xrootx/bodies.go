@@ -37,17 +37,20 @@ const (
 	ArgInvalid     Errno = 3000
 	ArgMissing     Errno = 3001
 	ArgTooLong     Errno = 3002
+	FileLocked     Errno = 3003
 	FileNotOpen    Errno = 3004
 	FSError        Errno = 3005
 	InvalidRequest Errno = 3006
 	IOError        Errno = 3007
 	NoMemory       Errno = 3008
+	NoSpace        Errno = 3009
 	NotAuthorized  Errno = 3010
 	NotFound       Errno = 3011
 	ServerError    Errno = 3012
 	Unsupported    Errno = 3013
 	NotFile        Errno = 3015
 	IsDirectory    Errno = 3016
+	Exists         Errno = 3018
 	Overloaded     Errno = 3024
 	ReadOnly       Errno = 3025
 	TLSRequired    Errno = 3028
@@ -77,7 +80,9 @@ func (e *Error) Unwrap() error {
 			return fs.ErrNotExist
 		}
 		return nil
-	case NotAuthorized, TLSRequired, AuthFailed:
+	case Exists:
+		return fs.ErrExist
+	case NotAuthorized, TLSRequired, AuthFailed, ReadOnly:
 		return fs.ErrPermission
 	case ArgInvalid, ArgMissing, ArgTooLong:
 		return fs.ErrInvalid
@@ -94,6 +99,8 @@ const (
 	Directory  = 2
 	Special    = 4
 	Readable   = 16
+	// Unfinished marks a file that was opened with [OpenPOSC], and has not been closed.
+	Unfinished = 64
 )
 
 // Info is a stat line.

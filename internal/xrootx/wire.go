@@ -1,4 +1,4 @@
-// Package xrootx is the wire format of the xroot protocol, as far as reading needs it, for both sides.
+// Package xrootx is the wire format of the xroot protocol, for both sides.
 package xrootx
 
 import (
@@ -23,35 +23,31 @@ const (
 	Dirlist  Code = 3004
 	Protocol Code = 3006
 	Login    Code = 3007
+	Mkdir    Code = 3008
 	Open     Code = 3010
 	Ping     Code = 3011
 	Read     Code = 3013
+	Remove   Code = 3014
 	Sync     Code = 3016
 	Stat     Code = 3017
+	Write    Code = 3019
 	Prepare  Code = 3021
 	EndSess  Code = 3023
 	ReadV    Code = 3025
 	Locate   Code = 3027
+	Truncate Code = 3028
 	SigVer   Code = 3029
+	WriteV   Code = 3031
 )
 
 var names = map[Code]string{
 	Auth: "auth", Close: "close", Login: "login", Ping: "ping", Protocol: "protocol", Sync: "sync", EndSess: "endsess",
 	Query: "query", Dirlist: "dirlist", Open: "open", Read: "read", Stat: "stat", Prepare: "prepare", ReadV: "readv", Locate: "locate",
+	Mkdir: "mkdir", Remove: "rm", Write: "write", WriteV: "writev", Truncate: "truncate",
 }
 
 // String returns the name of a request that we serve, and the number of any other.
 func (c Code) String() string { return cmp.Or(names[c], strconv.Itoa(int(c))) }
-
-// Writes reports whether c changes files: chmod, mkdir, mv, rm, rmdir, chkpoint, write, pgwrite, truncate or writev.
-func (c Code) Writes() bool {
-	switch c {
-	case 3002, 3008, 3009, 3014, 3015, 3012, 3019, 3026, 3028, 3031:
-		return true
-	default:
-		return false
-	}
-}
 
 // A Status says what a reply's frame is.
 type Status uint16
@@ -95,15 +91,23 @@ const (
 	TakesAttn = 0x80
 )
 
-// The options of an Open, and of a Dirlist.
+// The options of an Open, of a Dirlist, and of a Mkdir.
 const (
 	OpenCompress = 0x1
+	OpenReplace  = 0x2
+	OpenNew      = 0x8
 	OpenRead     = 0x10
+	OpenUpdate   = 0x20
 	OpenRefresh  = 0x80
+	OpenMakePath = 0x100
 	OpenRetStat  = 0x400
-	OpenWrites   = 0x2 | 0x8 | 0x20 | 0x200 | 0x8000
+	// OpenPOSC has the file persist only on a successful close.
+	OpenPOSC   = 0x1000
+	OpenWrites = OpenReplace | OpenNew | OpenUpdate | 0x200 | 0x8000
 
 	ListStat = 2
+
+	MakePath = 1
 )
 
 const (
@@ -158,7 +162,7 @@ func (r *Request) Append(b []byte) []byte {
 // ErrMalformed means that the peer does not keep to the protocol, or to our limits.
 var ErrMalformed = errors.New("malformed xroot message")
 
-// ReadRequest reads one. If its data is longer than limit, that is left unread, and its length returned.
+// ReadRequest reads one. The data of a Write, and any that is longer than limit, is left unread, and its length returned.
 func ReadRequest(in io.Reader, limit int) (r Request, unread int64, err error) {
 	var head [24]byte
 	if _, err := io.ReadFull(in, head[:]); err != nil {
@@ -168,7 +172,7 @@ func ReadRequest(in io.Reader, limit int) (r Request, unread int64, err error) {
 	switch n := int64(int32(be.Uint32(head[20:]))); {
 	case n < 0:
 		return r, 0, fmt.Errorf("%w: a negative length", ErrMalformed)
-	case n > int64(limit):
+	case n > int64(limit) || r.Code == Write:
 		return r, n, nil
 	default:
 		r.Data = make([]byte, n)
@@ -209,18 +213,18 @@ type Extent struct {
 	Offset, Length int64
 }
 
-// Params returns those of a Read of e.
+// Params returns those of a Read of e. Those of a Write have no length.
 func (e Extent) Params() (p Params) {
 	be.PutUint64(p[4:], uint64(e.Offset))
 	return p.With32(0, uint32(e.Handle)).With32(12, uint32(e.Length))
 }
 
-// Extent returns what a Read asks for. Its numbers may be negative.
+// Extent returns what a Read asks for, or where a Write or a Truncate is. Its numbers may be negative.
 func (p *Params) Extent() Extent {
 	return Extent{Handle(p.Uint32(0)), int64(be.Uint64(p[4:])), int64(int32(p.Uint32(12)))}
 }
 
-// ElementSize is that of an Extent in a ReadV, and in its reply.
+// ElementSize is that of an Extent in a ReadV, in its reply, and in a WriteV.
 const ElementSize = 16
 
 // ParseElement returns the Extent that b begins with. Its numbers may be negative.

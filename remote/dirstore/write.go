@@ -76,6 +76,21 @@ func put(root *os.Root, key string, body io.Reader, name publish) (obj remote.Ob
 	return describe(key, info), nil
 }
 
+// MakeDir implements [remote.DirMaker].
+func (s *Store) MakeDir(ctx context.Context, dir string) error {
+	root, err := s.root(ctx, dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	if err := root.MkdirAll(dir, 0o777); errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ENAMETOOLONG) {
+		return fmt.Errorf("%w: %w", fs.ErrInvalid, err)
+	} else if err != nil {
+		return err
+	}
+	return syncUpward(root, dir)
+}
+
 func syncUpward(root *os.Root, dir string) error {
 	for ; ; dir = path.Dir(dir) {
 		d, err := root.Open(dir)

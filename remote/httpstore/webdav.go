@@ -1,6 +1,7 @@
 package httpstore
 
 import (
+	"cmp"
 	"context"
 	"encoding/xml"
 	"errors"
@@ -158,6 +159,22 @@ func (s *Store) checkIsFile(ctx context.Context, obj remote.Object) error {
 		s.dav.refused.Store(true)
 	}
 	return nil
+}
+
+// MakeDir implements [remote.DirMaker]. A server without WebDAV has no directories, and needs none.
+func (s *Store) MakeDir(ctx context.Context, dir string) error {
+	if err := cmp.Or(remote.CheckKey(dir), context.Cause(ctx)); err != nil {
+		return err
+	} else if err := s.makeCollections(ctx, dir); err != nil {
+		return err
+	}
+	_, err := s.List(ctx, dir, "")
+	if errors.Is(err, fs.ErrNotExist) && s.dav.spoken.Load() {
+		return fmt.Errorf("%w: the server has not made the collection", remote.ErrRejected)
+	} else if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
 }
 
 // makeCollections creates dir and its parents. A refusal shows in the PUT that follows.

@@ -228,6 +228,16 @@ func (s *Store) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	return s.created(ctx, key, out.ETag)
 }
 
+// MakeDir implements [remote.DirMaker], with the empty object that S3's tools take for a folder.
+func (s *Store) MakeDir(ctx context.Context, dir string) error {
+	full, err := s.fullKey(dir)
+	if err != nil {
+		return err
+	}
+	_, err = s.client.PutObject(ctx, &s3.PutObjectInput{Bucket: s.bucket, Key: aws.String(*full + "/"), Body: strings.NewReader(""), ContentLength: new(int64)})
+	return translate(err)
+}
+
 // created describes the object that a request has just made. The reply gave only its ETag.
 func (s *Store) created(ctx context.Context, key string, etag *string) (remote.Object, error) {
 	obj, err := s.Stat(ctx, key)

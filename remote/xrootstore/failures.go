@@ -23,7 +23,8 @@ type failures struct {
 
 // note takes in an error from a server, unless it is an answer, or the caller has merely lost interest.
 func (f *failures) note(ctx context.Context, address string, err error) {
-	if errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrInvalid) || errors.Is(context.Cause(ctx), context.Canceled) {
+	if errors.Is(err, remote.ErrChanged) || errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrInvalid) || taken(err) ||
+		errors.Is(context.Cause(ctx), context.Canceled) {
 		return
 	}
 	f.mu.Lock()

@@ -114,7 +114,7 @@ func (s *Store) addEntries(server *conn, page *remote.Page, seen map[string]bool
 			return err
 		}
 		switch obj, err := s.describe(server, key, info); {
-		case seen[name]:
+		case seen[name] || errors.Is(err, errUnfinished):
 		case remote.CheckKey(name) != nil || strings.ContainsAny(name, "/?") || info.Flags&xrootx.Special != 0:
 			page.Omitted = append(page.Omitted, strings.TrimPrefix(dir+"/"+name, "/"))
 		case err != nil:

@@ -21,6 +21,9 @@ const (
 	window    = 32
 )
 
+// beforeStat is how many bytes of the answer to an open come before its stat line.
+const beforeStat = 12
+
 // An openFile is the one that a connection has.
 type openFile struct {
 	version remote.Object
@@ -48,7 +51,6 @@ func (s *Store) Get(ctx context.Context, obj remote.Object, off, n int64) (io.Re
 	}
 	open := xrootx.Request{Code: xrootx.Open, Params: xrootx.Params{}.With16(2, xrootx.OpenRead|xrootx.OpenRetStat)}
 	c, err := s.route(ctx, s.address, open, path, func(c *conn, target string, reply []byte) error {
-		const beforeStat = 12
 		if len(reply) < beforeStat {
 			return c.fail(fmt.Errorf("%w: an open gave no stat line", xrootx.ErrMalformed))
 		}

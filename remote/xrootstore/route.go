@@ -107,7 +107,7 @@ func (s *Store) routeAround(ctx context.Context, tried []string, first string, r
 			s.failures.note(ctx, at.address, err)
 		}
 		host := hostOf(at.address)
-		if at.address == first || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || slices.Contains(tried, host) {
+		if at.address == first || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) || taken(err) || slices.Contains(tried, host) {
 			return nil, passing(cmp.Or(context.Cause(ctx), failure, err), tried)
 		}
 		if cause == "srverr" && first == s.address {

@@ -1,4 +1,4 @@
-// Package xrootstore is a read-only [remote.Store] on an XRootD server or redirector.
+// Package xrootstore is a [remote.Store] on an XRootD server or redirector.
 //
 // The protocol has no tag of a version and no conditional read. A version is a size and the
 // file's times, in seconds, and the file is looked at again after each piece that is read.
@@ -8,9 +8,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"math"
 	"net/url"
@@ -30,7 +28,7 @@ type Options struct {
 	Token string
 }
 
-// Store reads the files below one URL.
+// Store reads and writes the files below one URL.
 type Store struct {
 	address, dir string
 	secure       bool
@@ -38,6 +36,7 @@ type Store struct {
 	pool         pool
 	failures     failures
 	clocks       clocks
+	uploads      uploads
 }
 
 // New returns the store at baseURL, such as root://host:1094//store. It makes no request.
@@ -67,11 +66,15 @@ func (s *Store) path(key string) (string, error) {
 	return path.Join(s.dir, key), remote.CheckKey(key)
 }
 
+var errUnfinished = fmt.Errorf("%w (it is still being written)", fs.ErrNotExist)
+
 // describe returns the version in a stat line from that server. The change time
 // counts only without a redirection, since it differs between the replicas of one file.
 func (s *Store) describe(server *conn, key string, info xrootx.Info) (remote.Object, error) {
 	if info.Flags&(xrootx.Directory|xrootx.Special) != 0 {
 		return remote.Object{}, fmt.Errorf("%w (it is a directory or a special file)", fs.ErrNotExist)
+	} else if info.Flags&xrootx.Unfinished != 0 {
+		return remote.Object{}, errUnfinished
 	}
 	obj := remote.Object{Key: key, Size: info.Size, ModTime: time.Unix(info.Modified, 0).UTC()}
 	if server.address == s.address && info.Changed > 0 {
@@ -135,16 +138,6 @@ func sleep(ctx context.Context, d time.Duration) error {
 		return context.Cause(ctx)
 	}
 }
-
-var errReadOnly = fmt.Errorf("%w: an xroot origin is read-only", errors.ErrUnsupported)
-
-// Put implements [remote.Store], and fails.
-func (*Store) Put(context.Context, string, *io.SectionReader) (remote.Object, error) {
-	return remote.Object{}, errReadOnly
-}
-
-// Delete implements [remote.Store], and fails.
-func (*Store) Delete(context.Context, string) error { return errReadOnly }
 
 // URL implements [remote.Signer]. The client needs credentials of its own, if the server does.
 func (s *Store) URL(_ context.Context, key string, _ time.Duration) (string, error) {

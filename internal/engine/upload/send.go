@@ -30,10 +30,11 @@ func (up *upload) send(ctx context.Context, body *io.SectionReader, size int64, 
 			backoff.Exclude(waited)
 		}
 		actx, cancel := context.WithCancelCause(ctx)
-		w := &watched{src: body, timeout: timeout, watchdog: time.AfterFunc(timeout, func() { cancel(retry.Stalled(timeout)) })}
+		w := &watched{timeout: timeout, watchdog: time.AfterFunc(timeout, func() { cancel(retry.Stalled(timeout)) })}
 		var watchedBody *io.SectionReader
 		if body != nil {
-			watchedBody = io.NewSectionReader(w, 0, body.Size())
+			src, off, n := body.Outer()
+			w.src, watchedBody = src, io.NewSectionReader(w, off, n)
 		}
 		began := time.Now()
 		err := attempt(up.Counters.CountCall(actx), watchedBody)

@@ -51,13 +51,21 @@ func (u *Uploader) newUpload(t Target, src io.ReaderAt) *upload {
 // finish sends what the origin lacks, and creates the object. Nothing may be
 // written from its first call on.
 func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
-	up.stopEarly(ctx)
 	store, multipart := up.Origin.Store().(remote.Multipart)
 	if !multipart || up.size <= firstPartSize {
+		up.stopEarly(ctx)
 		return up.putWhole(ctx, up.size)
 	}
-	for tries := 1; ; tries++ {
-		if err = up.sendUnsent(ctx); err == nil {
+	// The rest goes while the parts under way end. Any of those that fails, or was written meanwhile, is sent after that.
+	var rest errgroup.Group
+	rest.Go(func() error { return up.sendUnsent(ctx) })
+	up.stopEarly(ctx)
+	err = rest.Wait()
+	for tries := 1; ; tries, err = tries+1, nil {
+		if err == nil {
+			err = up.sendUnsent(ctx)
+		}
+		if err == nil {
 			obj, err = up.complete(ctx, store)
 		}
 		if errors.Is(err, errNoMultipart) {
@@ -73,12 +81,13 @@ func (up *upload) finish(ctx context.Context) (obj remote.Object, err error) {
 	}
 }
 
+// sendUnsent sends the parts that the origin lacks, except those that are under way.
 func (up *upload) sendUnsent(ctx context.Context) error {
 	up.mu.Lock()
 	var unsent []int
-	for i := range up.partsLocked() {
-		if !up.sentLocked(i) {
-			unsent = append(unsent, i)
+	for i, p := range up.partsLocked() {
+		if !p.sending && !up.sentLocked(i) {
+			p.sending, unsent = true, append(unsent, i)
 		}
 	}
 	up.mu.Unlock()

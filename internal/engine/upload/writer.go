@@ -97,6 +97,10 @@ func (w *Writer) Open() bool {
 func (w *Writer) WriteAt(p []byte, off int64) (int, error) {
 	w.mu.RLock()
 	defer w.mu.RUnlock()
+	return w.writeAtLocked(p, off)
+}
+
+func (w *Writer) writeAtLocked(p []byte, off int64) (int, error) {
 	switch {
 	case w.state != writing:
 		return 0, fs.ErrClosed
@@ -115,6 +119,19 @@ func (w *Writer) WriteAt(p []byte, off int64) (int, error) {
 	n, err := w.file.WriteAt(p, off)
 	w.up.wrote(off, int64(n))
 	return n, explainFull(err)
+}
+
+// Truncate makes the file longer, with zeros. It cannot make it shorter, since the origin may have its parts.
+func (w *Writer) Truncate(size int64) (err error) {
+	w.mu.Lock() // no write may come between the look and ours
+	defer w.mu.Unlock()
+	switch now := w.Size(); {
+	case size < now:
+		err = fmt.Errorf("%w: a file that is being written cannot be made shorter", errors.ErrUnsupported)
+	case size > now:
+		_, err = w.writeAtLocked([]byte{0}, size-1)
+	}
+	return err
 }
 
 // ReadAt implements [io.ReaderAt].
