@@ -55,7 +55,7 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 		}
 		return names
 	}
-	target, err := replay.NewHTTP("http://"+front+"/data/src", "")
+	target, err := replay.NewTarget("http://"+front+"/data/src", "")
 	kit.Check(t, err)
 	// pass reads every file once, and calls midway halfway through.
 	pass := func(midway func()) (report *replay.Report, fetched int64) {

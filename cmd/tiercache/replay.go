@@ -82,7 +82,7 @@ func runCommand() *cobra.Command {
 		Use:   "run LOG",
 		Short: "Replay a log in one process",
 		Long: `Replay a log in one process. By default it runs a source and an embedded cache
-on a temporary directory. With --target it reads from any HTTP cache instead,
+on a temporary directory. With --target it reads from any HTTP or xroot cache instead,
 whose origin must be a replay source.`,
 		Example: `  tiercache replay run opens.log --profiles profiles.yaml --speed 10 --html report.html
   tiercache replay run opens.log --target http://127.0.0.1:8480/data/source --source http://127.0.0.1:8481`,

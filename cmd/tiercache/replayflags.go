@@ -17,14 +17,14 @@ import (
 	"github.com/tiercache/tiercache/internal/tool/replay/source"
 )
 
-// targetFlags name the HTTP cache under test.
+// targetFlags name the cache under test.
 type targetFlags struct {
 	url      string
 	capacity positive
 }
 
 func (f *targetFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.url, "target", "", "the `URL` below which a cache serves the source; $TIERCACHE_TOKEN is sent to it")
+	cmd.Flags().StringVar(&f.url, "target", "", "the HTTP or xroot `URL` below which a cache serves the source; $TIERCACHE_TOKEN is sent to it")
 	f.capacity = 256
 	cmd.Flags().Var(&f.capacity, "capacity", "how many files may be open at once")
 }
@@ -45,7 +45,7 @@ func (p *positive) Set(text string) error {
 }
 
 func (f *targetFlags) open() (replay.Target, error) {
-	t, err := replay.NewHTTP(f.url, os.Getenv("TIERCACHE_TOKEN"))
+	t, err := replay.NewTarget(f.url, os.Getenv("TIERCACHE_TOKEN"))
 	if err != nil {
 		return nil, usageError{err}
 	}

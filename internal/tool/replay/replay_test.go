@@ -168,7 +168,7 @@ func TestOneByteCorruptedByAProxyFailsTheRun(t *testing.T) {
 	}
 	front := httptest.NewServer(proxy)
 	defer front.Close()
-	target, err := replay.NewHTTP(front.URL, "")
+	target, err := replay.NewTarget(front.URL, "")
 	kit.Check(t, err)
 	r := newCoordinator(t, replay.Open{Name: "small", Size: 1000}, replay.Open{Name: "d/large", Size: 3 << 20}).Run(t.Context(), target, 4, func(string) {})
 	if r.Err() == nil || r.WrongBytes != 1 || r.Wrong[0] != (replay.WrongByte{File: "/d/large", Offset: 1048576 + 77}) {
@@ -209,7 +209,7 @@ func TestCoordinatorNeedsAGuardOffLoopbackAndSpeaksTLS(t *testing.T) {
 	addr, stop, err := c.Listen("127.0.0.1:0", "", &tls.Config{Certificates: []tls.Certificate{cert.Pair}})
 	kit.Check(t, err)
 	defer stop()
-	target, err := replay.NewHTTP("http://"+addr, "") // an empty file has no reads
+	target, err := replay.NewTarget("http://"+addr, "") // an empty file has no reads
 	kit.Check(t, err)
 	kit.Check(t, replay.WorkFor(t.Context(), addr, "", &tls.Config{RootCAs: cert.Pool}, target, 1))
 	kit.Check(t, c.Wait(context.Background(), func(string) {}).Err())

@@ -10,6 +10,8 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/xrootx"
+	"github.com/tiercache/tiercache/remote/xrootstore"
 )
 
 // A Target is the cache under test.
@@ -39,6 +41,15 @@ func (e Embedded) Open(ctx context.Context, key string) (File, error) {
 	return at.Shard.Open(ctx, at.Name, engine.OpenOptions{})
 }
 
+// xrootTarget is any cache that serves keys below a root URL.
+type xrootTarget struct{ store *xrootstore.Store }
+
+func (x xrootTarget) Open(ctx context.Context, key string) (File, error) {
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	return x.store.OpenFile(ctx, key)
+}
+
 // HTTP is any cache that serves keys below a URL. Each read is one ranged GET,
 // which is never repeated, so that the cache's faults show.
 type HTTP struct {
@@ -47,11 +58,15 @@ type HTTP struct {
 	client *http.Client
 }
 
-// NewHTTP returns the target at baseURL. token may be empty.
-func NewHTTP(baseURL, token string) (*HTTP, error) {
+// NewTarget returns the one at baseURL, which speaks HTTP or xroot. token may be empty.
+func NewTarget(baseURL, token string) (Target, error) {
 	base, err := url.Parse(baseURL)
-	if err != nil || base.Host == "" || !strings.HasPrefix(base.Scheme, "http") {
-		return nil, fmt.Errorf("%q is not a URL, such as http://127.0.0.1:8480/data/source", baseURL)
+	switch {
+	case err == nil && xrootx.IsScheme(base.Scheme):
+		store, err := xrootstore.New(baseURL, xrootstore.Options{Token: token})
+		return xrootTarget{store}, err
+	case err != nil || base.Host == "" || !strings.HasPrefix(base.Scheme, "http"):
+		return nil, fmt.Errorf("%q is not a URL, such as http://127.0.0.1:8480/data/source or root://127.0.0.1:1094//source", baseURL)
 	}
 	return &HTTP{base, token, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 1024, DisableCompression: true}}}, nil
 }
