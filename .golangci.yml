@@ -206,6 +206,7 @@ linters:
           files: ["${config-path}/internal/front/**", "!${config-path}/internal/front/fronttest/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/accesslog
             - github.com/tiercache/tiercache/internal/engine
@@ -224,6 +225,8 @@ linters:
           files: ["${config-path}/internal/tool/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/xrootx
+            - github.com/tiercache/tiercache/remote/xrootstore
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/internal/accesslog
             - github.com/tiercache/tiercache/internal/engine$

@@ -235,6 +235,7 @@ func (o Origin) WithDefaults() Origin {
 func (c Config) Clone() Config {
 	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
 	c.Server.LocalUsers, c.Server.S3.Keys = slices.Clone(c.Server.LocalUsers), slices.Clone(c.Server.S3.Keys)
+	c.Server.Tokens.Issuers = slices.Clone(c.Server.Tokens.Issuers)
 	for i, k := range c.Server.S3.Keys {
 		c.Server.S3.Keys[i].Origins, c.Server.S3.Keys[i].Paths = slices.Clone(k.Origins), slices.Clone(k.Paths)
 	}

@@ -3,6 +3,7 @@ package policies
 import (
 	"cmp"
 	"fmt"
+	"io/fs"
 	"maps"
 	"net"
 	"regexp"
@@ -95,10 +96,45 @@ type Tokens struct {
 	Read  TokenSource `yaml:"read"`
 	Write TokenSource `yaml:"write"`
 	Admin TokenSource `yaml:"admin"`
+	// Issuers are those whose tokens are accepted for files, as far as each token's scopes go.
+	Issuers []Issuer `yaml:"issuers,omitempty"`
+}
+
+func (t Tokens) set() bool {
+	return cmp.Or(t.Read, t.Write, t.Admin) != TokenSource{} || len(t.Issuers) > 0
+}
+
+// An Issuer signs JSON Web Tokens in the profile of WLCG or of SciTokens.
+type Issuer struct {
+	// URL is what its tokens have as iss. Its keys are found there by OpenID discovery.
+	URL string `yaml:"url"`
+	// Audience is what a token for this cache has as aud. One for any audience is accepted too.
+	Audience string `yaml:"audience"`
+	// Base is the origin, or origin/prefix, that the paths in its scopes are within.
+	Base string `yaml:"base"`
+	// CAFile adds trusted roots for its URL, as PEM.
+	CAFile string `yaml:"ca_file,omitempty" kind:"path"`
+}
+
+func (ps *problems) issuers(issuers []Issuer, origins map[string]Origin) {
+	for i, issuer := range issuers {
+		key := fmt.Sprintf("server.tokens.issuers[%d]", i)
+		if !input.IsSecureURL(issuer.URL) {
+			ps.add(key+".url", "must be an https URL, such as https://issuer.example.org, or an http one on loopback")
+		}
+		if issuer.Audience == "" {
+			ps.add(key+".audience", "is missing: give what tokens for this cache have as aud, such as https://cache.example.org")
+		}
+		base := strings.Trim(issuer.Base, "/")
+		origin, _, _ := strings.Cut(base, "/")
+		if _, known := origins[origin]; base == "." || !fs.ValidPath(base) || (!known && len(origins) > 0) { // with none, they are yet to come from flags
+			ps.add(key+".base", "%q is not an origin, or origin/prefix", issuer.Base)
+		}
+	}
 }
 
 func (ps *problems) server(s Server) {
-	hasTokens := s.Tokens != (Tokens{})
+	hasTokens := s.Tokens.set()
 	ps.listener("server.listen", cmp.Or(s.Listen, DefaultListen), s, "server.tokens", hasTokens)
 	for i, name := range s.LocalUsers {
 		if name == "" || strings.ContainsAny(name, ", :") {
@@ -144,7 +180,7 @@ var (
 func (ps *problems) s3(s Server, origins map[string]Origin) {
 	if s.S3.Listen != "" {
 		ps.listener("server.s3.listen", s.S3.Listen, s, "server.s3.keys", len(s.S3.Keys) > 0)
-		if s.Tokens != (Tokens{}) && len(s.S3.Keys) == 0 {
+		if s.Tokens.set() && len(s.S3.Keys) == 0 {
 			ps.add("server.s3.keys", "are needed beside server.tokens, which an S3 client cannot send")
 		}
 	}

@@ -95,6 +95,7 @@ func (c Config) problems() problems {
 	ps.quotas(c)
 	ps.server(c.Server)
 	ps.s3(c.Server, c.Origins)
+	ps.issuers(c.Server.Tokens.Issuers, c.Origins)
 	return ps
 }
 
@@ -267,9 +268,6 @@ func (ps *problems) originURL(key, raw string) (scheme string, ok bool) {
 // originScheme refuses the keys that o's kind of store would ignore.
 func (ps *problems) originScheme(key, scheme string, o Origin) {
 	s3, web, xroot := scheme == "s3", isHTTP(scheme), isXroot(scheme)
-	if xroot && o.Writable {
-		ps.add(key+".writable", "an xroot origin is read-only")
-	}
 	for _, k := range []struct {
 		name     string
 		set, ok  bool

@@ -3,6 +3,7 @@ package front
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -62,6 +64,8 @@ type Refusal struct {
 	Reason string
 	// Unknown is set if the caller showed no valid token, and could try one.
 	Unknown bool
+	// Passing is set if its token could not be checked just now.
+	Passing bool
 }
 
 // Refuse returns nil if c has the right need.
@@ -69,7 +73,7 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 	switch {
 	case need == Anyone:
 		return nil
-	case set.tokens == nil:
+	case !set.HasTokens():
 		if no := set.RefuseUser(c.Conn); no != nil {
 			return no
 		}
@@ -79,14 +83,53 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 		}
 		return &Refusal{Reason: "unknown host name: add it to server.hosts, or set server.tokens"}
 	}
-	if granted := set.rightOf(c.Token); granted < need {
-		return &Refusal{Reason: "this needs the " + need.String() + " token", Unknown: granted == Anyone}
+	granted := set.rightOf(c.Token)
+	if granted >= need {
+		return nil
 	}
-	return nil
+	no := &Refusal{Reason: "this needs the " + need.String() + " token"}
+	if granted == Anyone {
+		_, err := set.issuers.Verify(c.Token)
+		no.Unknown = err != nil
+	}
+	return no
 }
 
-// HasTokens reports whether any token is set.
-func (set *Settings) HasTokens() bool { return set.tokens != nil }
+// RefuseFile returns nil if c may do op on the origin/key in path, by its right or by the scopes of an issuer's token.
+func (set *Settings) RefuseFile(c Caller, op issuer.Op, path string) *Refusal {
+	need := Write
+	if op == issuer.Stat || op == issuer.Read {
+		need = Read
+	}
+	grant, no := set.grantOf(c, need)
+	if grant != nil && !grant.Allows(op, path) {
+		return &Refusal{Reason: fmt.Sprintf("the token's scopes do not allow it to %v %s", op, path)}
+	}
+	return no
+}
+
+// RefuseLogin returns nil if c may read, or has any token of an issuer's. It also reports which.
+func (set *Settings) RefuseLogin(c Caller) (no *Refusal, issued bool) {
+	grant, no := set.grantOf(c, Read)
+	return no, grant != nil
+}
+
+// grantOf returns what an issuer's token allows c. For any other caller it returns what Refuse does.
+func (set *Settings) grantOf(c Caller, need Right) (*issuer.Grant, *Refusal) {
+	grant, err := set.issuers.Verify(c.Token)
+	switch {
+	case err == nil:
+		return grant, nil
+	case errors.Is(err, issuer.ErrNotJWT) && set.tokens == nil && set.HasTokens():
+		return nil, &Refusal{Reason: "this needs a token from one of server.tokens.issuers", Unknown: true}
+	case errors.Is(err, issuer.ErrNotJWT) || set.rightOf(c.Token) != Anyone:
+		return nil, set.Refuse(c, need)
+	}
+	return nil, &Refusal{Reason: "the token is refused: " + err.Error(), Unknown: true, Passing: errors.Is(err, issuer.ErrNoKeys)}
+}
+
+// HasTokens reports whether any token or issuer is set.
+func (set *Settings) HasTokens() bool { return set.tokens != nil || len(set.Tokens.Issuers) > 0 }
 
 // loadUsers returns the ids of root, of this process's user and of names. It returns nil for all users.
 func loadUsers(names []string) ([]uint32, error) {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/accesslog"
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -38,6 +39,7 @@ type Node struct {
 	Traffic *meter.Fronts
 
 	scope     string
+	issuing   issuer.Options
 	slots     slots
 	services  []Service
 	load      func() (policies.Config, error)
@@ -54,6 +56,7 @@ type Settings struct {
 	Keys map[string]*Key
 
 	tokens    []token
+	issuers   *issuer.Verifier
 	users     []uint32          // who needs no token; nil for all
 	tls       *tls.Config       // nil without TLS
 	accessLog *accesslog.Writer // may be nil
@@ -61,11 +64,13 @@ type Settings struct {
 
 // New returns the node of en, under en's configuration.
 func New(en *engine.Engine, opts Options) (*Node, error) {
-	set, err := loadSettings(en.Config().Server)
+	n := &Node{Engine: en, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: en.Traffic(), load: opts.Load}
+	cfg := en.Config()
+	n.issuing = issuer.Options{Dir: cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), Logger: n.Logger}
+	set, err := loadSettings(cfg.Server, n.issuing, nil)
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Engine: en, Logger: cmp.Or(opts.Logger, slog.Default()), Traffic: en.Traffic(), load: opts.Load}
 	if err := n.openAccessLog(set); err != nil {
 		return nil, err
 	}
@@ -75,13 +80,17 @@ func New(en *engine.Engine, opts Options) (*Node, error) {
 	return n, nil
 }
 
-func loadSettings(cfg policies.Server) (set *Settings, err error) {
+// loadSettings takes over the issuers' keys from old, which may be nil.
+func loadSettings(cfg policies.Server, issuing issuer.Options, old *issuer.Verifier) (set *Settings, err error) {
 	set = &Settings{Server: cfg}
 	if set.users, err = loadUsers(cfg.LocalUsers); err != nil {
 		return nil, fmt.Errorf("server.local_users: %w", err)
 	}
 	if set.tokens, err = loadTokens(cfg.Tokens); err != nil {
 		return nil, fmt.Errorf("server.tokens: %w", err)
+	}
+	if set.issuers, err = issuer.New(cfg.Tokens.Issuers, issuing, old); err != nil {
+		return nil, fmt.Errorf("server.tokens.issuers: %w", err)
 	}
 	if set.Keys, err = loadKeys(cfg.S3.Keys); err != nil {
 		return nil, fmt.Errorf("server.s3.keys: %w", err)
@@ -107,7 +116,7 @@ func (n *Node) openAccessLog(set *Settings) (err error) {
 
 // Check returns what would keep a node from starting with cfg on this machine.
 func Check(cfg policies.Server) error {
-	_, err := loadSettings(cfg)
+	_, err := loadSettings(cfg, issuer.Options{}, nil)
 	return err
 }
 
@@ -135,7 +144,7 @@ func (n *Node) Reload() error {
 	if err != nil {
 		return err
 	}
-	set, err := loadSettings(cfg.Server)
+	set, err := loadSettings(cfg.Server, n.issuing, n.Settings().issuers)
 	if err != nil {
 		return err
 	}

@@ -51,6 +51,8 @@ func (r *Record) Identify(set *Settings, token string, state *tls.ConnectionStat
 	}
 	if right := set.rightOf(token); right != Anyone {
 		r.User = right.String() + " token"
+	} else if grant, err := set.issuers.Verify(token); err == nil {
+		r.User = grant.User
 	} else if state != nil && len(state.PeerCertificates) > 0 {
 		r.User = state.PeerCertificates[0].Subject.String()
 	}

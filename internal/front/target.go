@@ -11,6 +11,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
@@ -143,6 +144,35 @@ func (t Target) Guard() (release func(), err error) {
 		return nil, &fs.PathError{Op: "change", Path: t.Name, Err: err}
 	}
 	return release, nil
+}
+
+// An Upload is a new file that a client is writing. Its owner must call Abort in the end.
+type Upload struct {
+	*upload.Writer
+	release func()
+}
+
+// Create begins the file, which must be new.
+func (t Target) Create(ctx context.Context) (Upload, error) {
+	release, err := t.Guard()
+	if err != nil {
+		return Upload{}, err
+	}
+	keep := upload.KeepNot
+	if *t.Shard.Source().Config().CacheWrites {
+		keep = upload.KeepIfRoom
+	}
+	w, err := t.Shard.Create(ctx, t.Name, keep)
+	if err != nil {
+		release()
+	}
+	return Upload{w, release}, err
+}
+
+// Abort drops the file, unless a Close has succeeded.
+func (u Upload) Abort() {
+	_ = u.Writer.Abort()
+	u.release()
 }
 
 // Remove deletes the file. A client means the name, whichever version this node had seen.

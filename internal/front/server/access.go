@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/front/web"
 )
 
@@ -19,6 +20,19 @@ func needs(r *http.Request) front.Right {
 		return front.Anyone
 	}
 	return front.Read
+}
+
+// opOf returns what a request for data does. What it does not know counts as the most.
+func opOf(method, path string) issuer.Op {
+	switch {
+	case method == http.MethodHead && !strings.HasSuffix(path, "/"):
+		return issuer.Stat
+	case method == http.MethodGet || method == http.MethodHead:
+		return issuer.Read
+	case method == http.MethodPut:
+		return issuer.Create
+	}
+	return issuer.Delete
 }
 
 // Routes names groups of routes.
@@ -53,9 +67,17 @@ func (s *Server) refusal(r *http.Request, conn *front.Conn, set *front.Settings)
 		return &refusal{http.StatusForbidden, "a web page may not make this request"}
 	}
 	caller := front.Caller{Host: r.Host, TLS: r.TLS != nil, Conn: conn, Token: web.BearerToken(r)}
-	switch no := set.Refuse(caller, need); {
+	var no *front.Refusal
+	if path, isData := strings.CutPrefix(r.URL.Path, dataRoute); isData {
+		no = set.RefuseFile(caller, opOf(r.Method, path), path)
+	} else {
+		no = set.Refuse(caller, need)
+	}
+	switch {
 	case no == nil:
 		return nil
+	case no.Passing:
+		return &refusal{http.StatusServiceUnavailable, no.Reason}
 	case no.Unknown:
 		return &refusal{http.StatusUnauthorized, no.Reason}
 	default:

@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/internal/front"
 )
 
@@ -27,20 +26,11 @@ func putFile(w http.ResponseWriter, r *http.Request, t front.Target) error {
 		http.Error(w, "a PUT only creates, so If-Match cannot hold", http.StatusPreconditionFailed)
 		return nil
 	}
-	release, err := t.Guard()
+	file, err := t.Create(r.Context())
 	if err != nil {
 		return err
 	}
-	defer release()
-	keep := upload.KeepNot
-	if *t.Shard.Source().Config().CacheWrites {
-		keep = upload.KeepIfRoom
-	}
-	file, err := t.Shard.Create(r.Context(), t.Name, keep)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = file.Abort() }()
+	defer file.Abort()
 	var body io.Reader = requestBody{r.Body}
 	want, digest := r.Header.Get("Content-MD5"), md5.New()
 	if want != "" {

@@ -20,6 +20,9 @@ const heartbeat = time.Second
 
 const lingerTime = 2 * time.Second
 
+// readBuffer takes a small write and its request in one system call.
+const readBuffer = 8 << 10
+
 // A conn is one client's connection. One goroutine reads it, and each request has its own.
 type conn struct {
 	*Server
@@ -33,6 +36,7 @@ type conn struct {
 	// These are set before the first request is started.
 	secure bool
 	token  string
+	issued bool // the token is an issuer's
 	// takesURLs and takesAttn are what the login says of the client.
 	takesURLs, takesAttn bool
 	tls                  *tls.ConnectionState // nil without
@@ -50,7 +54,7 @@ type conn struct {
 }
 
 func (s *Server) serve(socket *front.Conn) {
-	c := &conn{Server: s, socket: socket, in: bufio.NewReader(socket), vectors: semaphore.NewWeighted(maxVectors), inFlight: make(chan struct{}, maxInFlight)}
+	c := &conn{Server: s, socket: socket, in: bufio.NewReaderSize(socket, readBuffer), vectors: semaphore.NewWeighted(maxVectors), inFlight: make(chan struct{}, maxInFlight)}
 	c.hits, c.known, c.misses = semaphore.NewWeighted(maxHits), semaphore.NewWeighted(maxKnown), semaphore.NewWeighted(maxMisses)
 	c.out.conn = socket
 	c.ctx, c.end = context.WithCancel(s.life)
@@ -93,19 +97,27 @@ func (c *conn) windDown() {
 	}
 }
 
-// next reads a request. One whose data is too long is refused here.
+// next reads a request. One whose data is too long is refused here, and writes are carried out here, in their order.
 func (c *conn) next() (xrootx.Request, error) {
 	for {
 		r, unread, err := xrootx.ReadRequest(c.in, maxData)
-		if err != nil || (unread == 0 && r.Code != xrootx.SigVer) { // which has no answer
-			return r, err
-		} else if _, err := io.CopyN(io.Discard, c.in, unread); err != nil {
-			return r, err
-		}
-		if r.Code.Writes() {
+		switch {
+		case err != nil:
+		case r.Code == xrootx.Write:
+			at := r.Params.Extent()
+			at.Length = unread
+			err = c.takeWrite(r, []xrootx.Extent{at})
+		case r.Code == xrootx.WriteV:
+			err = c.takeVectorWrite(r, unread)
+		case unread > 0:
+			if _, err = io.CopyN(io.Discard, c.in, unread); err == nil && r.Code != xrootx.SigVer {
+				c.turnAway(r, xrootx.Errorf(xrootx.ArgTooLong, "a request has at most %d bytes of data", maxData))
+			}
+		case r.Code != xrootx.SigVer: // which has no answer
 			return r, nil
-		} else if r.Code != xrootx.SigVer {
-			c.turnAway(r, xrootx.Errorf(xrootx.ArgTooLong, "a request has at most %d bytes of data", maxData))
+		}
+		if err != nil {
+			return r, err
 		}
 	}
 }
@@ -176,9 +188,9 @@ var errnos = [...]xrootx.Errno{
 	front.OriginFailed: xrootx.IOError,
 	front.Invalid:      xrootx.ArgInvalid,
 	front.NotFound:     xrootx.NotFound,
-	front.Conflict:     xrootx.FSError,
+	front.Conflict:     xrootx.Exists,
 	front.Denied:       xrootx.NotAuthorized,
-	front.NoSpace:      xrootx.FSError,
+	front.NoSpace:      xrootx.NoSpace,
 	front.Unavailable:  xrootx.Overloaded,
 	front.Unsupported:  xrootx.Unsupported,
 	front.TimedOut:     xrootx.IOError,

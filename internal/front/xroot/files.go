@@ -1,22 +1,37 @@
 package xroot
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
+	"io"
 	"io/fs"
 	"slices"
 	"sync"
+	"sync/atomic"
 
-	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/versions"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
-// A file is one version, open on one connection.
+// A file is open on one connection.
 type file struct {
-	*engine.File
+	content
+	path  string // origin/key
 	info  xrootx.Info
 	users sync.WaitGroup // added to under files.mu, while it is in there
+}
+
+// content is an [*engine.File], which is one version, or an [*upload].
+type content interface {
+	Size() int64
+	Cached(off, n int64) bool
+	WriteRange(ctx context.Context, w io.Writer, off, n int64) (int64, error)
+	ReadRanges(ctx context.Context, ranges []fetch.Range) error
+	// Close drops an upload that has not been stored.
+	Close() error
 }
 
 type files struct {
@@ -25,6 +40,7 @@ type files struct {
 	last xrootx.Handle
 	// opening counts the opens under way.
 	opening int
+	uploads atomic.Int32
 }
 
 func (fs *files) add(f *file) (xrootx.Handle, error) {
@@ -44,9 +60,15 @@ func (fs *files) add(f *file) (xrootx.Handle, error) {
 
 // closeAll comes after the last request.
 func (fs *files) closeAll() {
+	var closing sync.WaitGroup // an upload's may take a request
 	for _, f := range fs.open {
-		_ = f.Close()
+		if _, writing := f.content.(*upload); writing {
+			closing.Go(func() { _ = f.Close() })
+		} else {
+			_ = f.Close()
+		}
 	}
+	closing.Wait()
 }
 
 func (r *request) borrowFiles() {
@@ -64,11 +86,11 @@ func (r *request) borrowFiles() {
 	switch {
 	case r.Code == xrootx.Open:
 		r.files.opening++
-	case r.Code == xrootx.Read:
+	case r.Code == xrootx.Read, r.Code == xrootx.Write, r.Code == xrootx.Sync, r.Code == xrootx.Truncate && len(r.Data) == 0:
 		borrow(r.Params.Extent().Handle)
 	case r.Code == xrootx.Stat && len(r.Data) == 0:
 		borrow(xrootx.Handle(r.Params.Uint32(12)))
-	case r.Code == xrootx.ReadV && len(r.Data)%xrootx.ElementSize == 0:
+	case (r.Code == xrootx.ReadV || r.Code == xrootx.WriteV) && len(r.Data)%xrootx.ElementSize == 0:
 		for element := range slices.Chunk(r.Data, xrootx.ElementSize) {
 			borrow(xrootx.ParseElement(element).Handle)
 		}
@@ -98,10 +120,17 @@ func (r *request) close() error {
 	if f == nil {
 		return errNotOpen
 	}
-	r.record.Path = f.Handle().Entry().Name().String()
+	r.record.Path = f.path
 	f.users.Wait()
+	var err error
+	if u, writing := f.content.(*upload); writing {
+		r.record.Size, err = new(u.Size()), u.store(r.ctx)
+	}
 	_ = f.Close()
 	r.windDown()
+	if err != nil {
+		return err
+	}
 	return r.reply(nil)
 }
 
@@ -109,11 +138,11 @@ func (r *request) open() error {
 	ctx, options := r.ctx, r.Params.Uint16(2)
 	var fresh versions.Freshness
 	if options&xrootx.OpenWrites != 0 {
-		return errReadOnly
+		return r.create(options)
 	} else if options&xrootx.OpenRefresh != 0 {
 		fresh = versions.Current
 	}
-	path, t, err := r.target(xrootx.Text(r.Data))
+	path, t, err := r.targetFor(issuer.Read, xrootx.Text(r.Data))
 	if err != nil {
 		return err
 	}
@@ -129,7 +158,11 @@ func (r *request) open() error {
 		return r.orDirectory(path, err)
 	}
 	r.record.Size = new(opened.Size())
-	f := &file{File: opened, info: fileInfo(path, opened.Handle().Entry().Object())}
+	return r.opened(&file{content: opened, path: path, info: fileInfo(path, opened.Handle().Entry().Object())}, options)
+}
+
+// opened gives f a handle, and answers the open.
+func (r *request) opened(f *file, options uint16) error {
 	h, err := r.files.add(f)
 	if err != nil {
 		_ = f.Close()

@@ -9,9 +9,12 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"net/url"
+	"strings"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
@@ -29,7 +32,7 @@ func (c *conn) greet() error {
 	for loggedIn := false; err == nil; {
 		var lacking error
 		if loggedIn {
-			lacking = c.lacks(c.node.Settings(), front.Read)
+			lacking = c.admit()
 			if lacking == nil {
 				break
 			}
@@ -54,8 +57,8 @@ func (c *conn) greet() error {
 			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
 		case r.Code == xrootx.Auth && loggedIn:
 			c.token = xrootx.ParseToken(r.Data)
-			if c.lacks(c.node.Settings(), front.Read) != nil {
-				c.turnAway(r, xrootx.Errorf(xrootx.AuthFailed, "this needs the read token, as a ztn token"))
+			if no, _ := c.node.Settings().RefuseLogin(c.caller()); no != nil {
+				c.turnAway(r, xrootx.Errorf(xrootx.AuthFailed, "%s", no.Reason))
 			} else {
 				err = c.send(r.Stream, xrootx.OK, nil)
 			}
@@ -82,12 +85,52 @@ func (c *conn) standWatch(login xrootx.Request) error {
 	return io.EOF
 }
 
+func (c *conn) caller() front.Caller {
+	return front.Caller{Token: c.token, TLS: c.secure, Conn: c.socket}
+}
+
+// notAuthorized returns nil if no is.
+func notAuthorized(no *front.Refusal) error {
+	if no == nil {
+		return nil
+	}
+	return xrootx.Errorf(xrootx.NotAuthorized, "%s", no.Reason)
+}
+
+// admit returns nil if the client may go on from its login.
+func (c *conn) admit() error {
+	no, issued := c.node.Settings().RefuseLogin(c.caller())
+	c.issued = issued
+	return notAuthorized(no)
+}
+
 // lacks returns nil if the client has that right.
 func (c *conn) lacks(set *front.Settings, need front.Right) error {
-	if no := set.Refuse(front.Caller{Token: c.token, TLS: c.secure, Conn: c.socket}, need); no != nil {
-		return xrootx.Errorf(xrootx.NotAuthorized, "%s", no.Reason)
+	return notAuthorized(set.Refuse(c.caller(), need))
+}
+
+// lapsed returns an error if a reload has taken away what the client logged in with. An issuer's
+// token is checked at each path instead, so that a file that is open outlasts its expiry.
+func (c *conn) lapsed(set *front.Settings, need front.Right) error {
+	if c.issued {
+		return nil
 	}
-	return nil
+	return c.lacks(set, need)
+}
+
+// permitted returns nil if the client may do op on the origin/key in path. The CGI of raw may have a token in place of the login's.
+func (r *request) permitted(op issuer.Op, path, raw string) error {
+	caller := r.caller()
+	if token := cgiOf(raw).Get("authz"); token != "" && r.issued {
+		caller.Token = strings.TrimPrefix(token, "Bearer ")
+	}
+	return notAuthorized(r.set.RefuseFile(caller, op, path))
+}
+
+func cgiOf(raw string) url.Values {
+	_, cgi, _ := strings.Cut(raw, "?")
+	values, _ := url.ParseQuery(cgi)
+	return values
 }
 
 func (c *conn) flags() uint32 {

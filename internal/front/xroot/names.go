@@ -13,6 +13,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -71,6 +72,17 @@ func (s *Server) target(raw string) (path string, t front.Target, err error) {
 	return path, t, err
 }
 
+// targetFor is target for a client that wants to do op.
+func (r *request) targetFor(op issuer.Op, raw string) (path string, t front.Target, err error) {
+	if path, err = r.resolve(raw); err == nil {
+		err = r.permitted(op, path, raw)
+	}
+	if err != nil {
+		return "", t, err
+	}
+	return r.target(raw)
+}
+
 func idOf(path string) int64 {
 	h := fnv.New64a()
 	_, _ = h.Write([]byte(path))
@@ -89,7 +101,7 @@ func entryInfo(path string, e catalog.Entry) xrootx.Info {
 }
 
 func (r *request) describe(raw string) (xrootx.Info, error) {
-	path, t, err := r.target(raw)
+	path, t, err := r.targetFor(issuer.Stat, raw)
 	if err == errIsDirectory { //nolint:errorlint // target's own
 		return entryInfo(raw, catalog.Entry{Dir: true}), nil
 	} else if err != nil {
@@ -119,6 +131,7 @@ func (r *request) stat() (err error) {
 		err = errNotOpen
 	default:
 		info = f.info
+		info.Size = f.Size()
 	}
 	if err != nil {
 		return err
@@ -132,7 +145,7 @@ func (r *request) locate() error {
 			return err
 		}
 	}
-	return r.reply([]byte("Sr" + r.socket.LocalAddr().String() + "\x00"))
+	return r.reply([]byte("Sw" + r.socket.LocalAddr().String() + "\x00"))
 }
 
 func (r *request) entries(path string) (iter.Seq[catalog.Entry], error) {
@@ -161,6 +174,9 @@ func (r *request) entries(path string) (iter.Seq[catalog.Entry], error) {
 func (r *request) list() error {
 	const frameSize = 64 << 10
 	path, err := r.resolve(xrootx.Text(r.Data))
+	if err == nil {
+		err = r.permitted(issuer.Read, path+"/", xrootx.Text(r.Data))
+	}
 	if err != nil {
 		return err
 	}

@@ -8,13 +8,13 @@ import (
 	"hash"
 	"hash/adler32"
 	"hash/crc32"
-	"net/url"
 	"strconv"
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/front"
+	"github.com/tiercache/tiercache/internal/front/issuer"
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -57,13 +57,12 @@ type digest struct {
 
 func (r *request) checksum() error {
 	raw := xrootx.Text(r.Data)
-	_, cgi, _ := strings.Cut(raw, "?")
-	options, _ := url.ParseQuery(cgi)
+	options := cgiOf(raw)
 	kind := strings.ToLower(cmp.Or(options.Get("cks.type"), options.Get("cks.cktype"), "adler32"))
 	if hashes[kind] == nil {
 		return xrootx.Errorf(xrootx.Unsupported, "the checksums are adler32, crc32c and md5")
 	}
-	path, t, err := r.target(raw)
+	path, t, err := r.targetFor(issuer.Stat, raw)
 	if err != nil {
 		return err
 	}

@@ -33,9 +33,9 @@ var handlers = map[xrootx.Code]func(*request) error{
 	xrootx.Locate:  (*request).locate,
 	xrootx.Query:   (*request).query,
 	xrootx.Prepare: (*request).prepare,
+	xrootx.Mkdir:   (*request).makeDir,
+	xrootx.Remove:  (*request).remove,
 }
-
-var errReadOnly = xrootx.Errorf(xrootx.ReadOnly, "this server is read-only")
 
 func (r *request) serve() {
 	defer r.returnFiles()
@@ -59,7 +59,7 @@ func (r *request) describeForLog() {
 	r.record.Op, r.record.Reads = r.Code.String(), r.Code == xrootx.Read || r.Code == xrootx.ReadV
 	r.record.Identify(r.set, r.token, r.tls)
 	for _, f := range r.borrowed {
-		r.record.Path = f.Handle().Entry().Name().String()
+		r.record.Path = f.path
 	}
 	if e := r.Params.Extent(); r.Code == xrootx.Read {
 		r.record.Range = fmt.Sprintf("bytes=%d-%d", e.Offset, e.Offset+e.Length-1)
@@ -73,17 +73,19 @@ func (r *request) describeForLog() {
 
 func (r *request) handle() error {
 	handler := handlers[r.Code]
-	switch err := r.lacks(r.set, front.Read); {
-	case r.Code == xrootx.Ping, r.Code == xrootx.Sync, r.Code == xrootx.EndSess: // nothing is written, and a session ends with its connection
+	switch err := r.lapsed(r.set, front.Read); {
+	case r.Code == xrootx.Ping, r.Code == xrootx.EndSess: // a session ends with its connection
 		return r.reply(nil)
 	case r.Code == xrootx.Protocol:
 		return r.reply(versionAnd(r.flags()))
 	case r.Code == xrootx.Close:
 		return r.close()
-	case err != nil: // since a reload
+	case err != nil:
 		return err
-	case r.Code.Writes():
-		return errReadOnly
+	case r.Code == xrootx.Sync:
+		return r.sync()
+	case r.Code == xrootx.Truncate:
+		return r.truncate()
 	case handler == nil:
 		return xrootx.Errorf(xrootx.Unsupported, "the request %v is not supported", r.Code)
 	}
@@ -119,7 +121,7 @@ func (r *request) aim() (path string, hit bool) {
 		if err != nil {
 			return true // the refusal needs no origin
 		}
-		path = f.Handle().Entry().Name().Origin
+		path = f.path
 		n := min(e.Length, f.Size()-e.Offset)
 		return n <= 0 || f.Cached(e.Offset, n)
 	}

@@ -1,4 +1,4 @@
-// Package xroot is the front that speaks XRootD's protocol, read-only.
+// Package xroot is the front that speaks XRootD's protocol.
 package xroot
 
 import (
@@ -18,7 +18,8 @@ import (
 const (
 	maxInFlight = 256      // requests of one connection; the rest stay in its socket
 	maxHandles  = 16384    // of one connection
-	maxData     = 64 << 10 // of a request
+	maxUploads  = 1024     // of those, each of which has a descriptor
+	maxData     = 64 << 10 // of a request that is no write
 	// Only so many of those take slots of the node at once: reads of cached bytes, whose replies go
 	// one after another anyway; opens and stats of cached files; and the rest.
 	maxHits, maxKnown, maxMisses = 4, 32, 64

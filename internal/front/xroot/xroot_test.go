@@ -132,7 +132,8 @@ func TestBadRequestsGetTheirErrors(t *testing.T) {
 		{vector(1025, xrootx.Extent{Handle: 1}), xrootx.ArgTooLong},
 		{vector(1, xrootx.Extent{Handle: 1, Length: 2 << 20}), xrootx.NoMemory},
 		{vector(1, xrootx.Extent{Handle: 1, Offset: 1<<63 - 1, Length: 2}), xrootx.ArgInvalid},
-		{xrootx.Request{Code: 3019, Data: data}, xrootx.ReadOnly},
+		{xrootx.Request{Code: xrootx.Write, Params: xrootx.Extent{Handle: 1}.Params(), Data: data}, xrootx.FileNotOpen},
+		{xrootx.Request{Code: xrootx.Remove, Data: []byte("/o/f")}, xrootx.ReadOnly},
 		{xrootx.Request{Code: xrootx.Stat, Data: data}, xrootx.ArgTooLong},
 		{xrootx.Request{Code: 3020}, xrootx.Unsupported},
 		{xrootx.Request{Code: xrootx.Open, Data: []byte("/o/../f")}, xrootx.ArgInvalid},
@@ -140,7 +141,7 @@ func TestBadRequestsGetTheirErrors(t *testing.T) {
 		{xrootx.Request{Code: xrootx.Open, Data: []byte("/o")}, xrootx.IsDirectory},
 		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/o/none")}, xrootx.NotFound},
 		{xrootx.Request{Code: xrootx.Stat, Data: []byte("/none")}, xrootx.NotFound},
-		{xrootx.Request{Code: xrootx.Sync}, 0},
+		{xrootx.Request{Code: xrootx.Sync, Params: xrootx.Extent{Handle: 1}.Params()}, 0},
 		{vector(2, xrootx.Extent{Handle: 1}), 0},
 	} {
 		if _, got := c.ask(bad.Request); got != bad.want {
@@ -326,5 +327,28 @@ func TestAClientIsSentOnlyWhatItsLoginTakes(t *testing.T) {
 	c.send(openF)
 	if f, _ := c.receive(); f.Status != xrootx.Failed {
 		t.Errorf("a client that takes no URL gets the status %d", f.Status)
+	}
+}
+
+func TestAFileIsDroppedAfterAWriteHasFailed(t *testing.T) {
+	store := new(kit.Objects)
+	node := fronttest.Open(t, plain+"\norigins: {o: {writable: true}}", nil, tiercache.WithStore("o", store))
+	c := logIn(t, node.Start(t, xroot.New(node.Node).Listen))
+	c.ask(xrootx.Request{Code: xrootx.Open, Params: xrootx.Params{}.With16(2, xrootx.OpenNew), Data: []byte("/o/new")})
+	for i, step := range []struct {
+		code   xrootx.Code
+		offset int64
+		want   xrootx.Errno
+	}{{xrootx.Write, 0, 0}, {xrootx.Write, -1, xrootx.ArgInvalid}, {xrootx.Write, 9, 0}, {xrootx.Sync, 0, xrootx.ArgInvalid}, {xrootx.Close, 0, xrootx.ArgInvalid}} {
+		r := xrootx.Request{Code: step.code, Params: xrootx.Extent{Handle: 1, Offset: step.offset}.Params()}
+		if step.code == xrootx.Write {
+			r.Data = data
+		}
+		if _, errno := c.ask(r); errno != step.want {
+			t.Errorf("step %d gave %d, want %d", i, errno, step.want)
+		}
+	}
+	if obj, err := store.Stat(t.Context(), "new"); err == nil {
+		t.Errorf("the origin has %v", obj)
 	}
 }

@@ -10,8 +10,6 @@ import (
 
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
-	"github.com/tiercache/tiercache/tiers"
-	"github.com/tiercache/tiercache/workingset"
 )
 
 // A Handle is an open file. All handles of a file see the same bytes.
@@ -51,7 +49,7 @@ func (n *Node) Open() *Handle {
 	return &Handle{Node: n}
 }
 
-// Close ends the handle. After a file's last writer, its upload begins.
+// Close ends the handle.
 func (h *Handle) Close() {
 	h.edit.Lock()
 	defer h.edit.Unlock()
@@ -64,8 +62,8 @@ func (h *Handle) Close() {
 	if h.handles == 0 {
 		h.closeStoredLocked()
 	}
-	// A file that had to be copied may well be opened again, as a log is. The next commit seals it.
-	finished := h.finishedLocked() && !h.work.copied
+	// Many files are soon removed or opened again, so sealing is left to the next commit, within bounds.
+	finished := h.finishedLocked() && (len(v.mu.working) > maxWorking || (h.attr.Size > sealAbove && !h.work.copied))
 	gone := h.forgotten && h.handles == 0
 	v.mu.Unlock()
 	if finished {
@@ -100,7 +98,7 @@ func (n *Node) openStored() (*engine.File, error) {
 	if f != nil || working {
 		return f, nil
 	}
-	f, err := n.v.shard.OpenNamed(n.Path(), fetch.Query, func(string) (workingset.File, *tiers.Entry, error) { return n.v.primary.Entry(key) })
+	f, err := n.v.shard.OpenNamed(n.Path(), fetch.Query, engine.Under(key, n.v.primary.Entry))
 	n.v.mu.Lock()
 	defer n.v.mu.Unlock()
 	n.stored = f

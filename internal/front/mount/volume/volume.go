@@ -1,7 +1,7 @@
 // Package volume is a shard's primary as a tree of files that can change in place. It knows nothing of FUSE.
 //
 // A primary's files never change, and have no names here. A file that is written gets a working
-// copy, which becomes the next of them once its writers have closed it. Each commit is a cut: the whole
+// copy, which is sealed into the next of them after its writers have closed it. Each commit is a cut: the whole
 // tree at one moment. For a file that is still open then, the cut takes the pieces that have changed.
 //
 // Locks are taken in this order: a file's edit lock, the gate, and then Volume.mu.

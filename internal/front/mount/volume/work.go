@@ -16,6 +16,9 @@ const (
 	// Pieces grow with their offsets, to at most 1/128 of them, so a terabyte has under 2,000.
 	pieceBits = 8
 	maxSize   = 5 << 40
+
+	// A file is sealed at its close if it is new and larger than sealAbove, or if more than maxWorking have working copies.
+	sealAbove, maxWorking = 8 << 20, 64
 )
 
 // pieceAt returns the bounds of the piece that holds the byte at off.
