@@ -25,7 +25,7 @@ test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 
 
 # The longest suites are named first, so that they start first.
 test-race: bin/versitygw bin/lakehouse
-	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./...
+	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./test/volume ./...
 
 test-plain: bin/versitygw
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
@@ -54,6 +54,8 @@ bench: build bin/versitygw bin/rclone
 	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
 	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
 	go test -run '^$$' -bench Roles -benchtime 10x ./test/cache
+	go test -run '^$$' -bench Lucene -benchtime 3x -timeout 30m ./test/volume
+	go test -run '^$$' -bench XrootWrites -benchtime 15x ./test/clients
 	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
 	cd examples && go test -run '^$$' -bench WarmSearch ./search && go run ./analytics
 	cd bench && go build -o ../bin/bench .

@@ -25,6 +25,7 @@ contents:
   - {src: README.md, dst: /usr/share/doc/tiercache/README.md}
   - {src: docs, dst: /usr/share/doc/tiercache/docs, type: tree}
   - {src: deploy/*.service, dst: /usr/share/doc/tiercache/deploy/}
+  - {src: deploy/engine.conf, dst: /usr/share/doc/tiercache/deploy/engine.conf}
   - {src: deploy/alerts.yaml, dst: /usr/share/doc/tiercache/deploy/alerts.yaml}
   - {src: deploy/cluster, dst: /usr/share/doc/tiercache/deploy/cluster, type: tree}
   - {src: deploy/replay, dst: /usr/share/doc/tiercache/deploy/replay, type: tree}

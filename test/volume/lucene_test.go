@@ -170,13 +170,13 @@ func TestLuceneGoesOnFromAnotherNode(t *testing.T) {
 	}
 }
 
-// BenchmarkLucene indexes with a commit each second, and then searches, on a mount and on a local disk by turns.
+// BenchmarkLucene indexes with a commit each second, in the indexing thread and beside it, and searches, on a mount and on a local disk by turns.
 func BenchmarkLucene(b *testing.B) {
 	const documents = "600000"
 	l := compileEngine(b)
 	seconds := map[string][]float64{}
 	measure := func(where, dir string) {
-		for _, args := range [][]string{{"index", dir, documents, "0"}, {"search", dir}} {
+		for _, args := range [][]string{{"index", dir, documents, "0"}, {"search", dir}, {"index-beside", filepath.Join(dir, "beside"), documents}} {
 			took, _ := strconv.ParseFloat(l.run(b, args...)[1], 64)
 			seconds[args[0]+where] = append(seconds[args[0]+where], took)
 		}
@@ -195,7 +195,7 @@ func BenchmarkLucene(b *testing.B) {
 	}
 	median := func(key string) float64 { return slices.Sorted(slices.Values(seconds[key]))[b.N/2] }
 	b.ReportMetric(0, "ns/op")
-	for work, target := range map[string]string{"index": "1.3", "search": "1.1"} {
+	for work, target := range map[string]string{"index": "1.3", "index-beside": "1.3", "search": "1.1"} {
 		b.ReportMetric(median(work+"local"), work+"-local-s")
 		b.ReportMetric(median(work+"mount")/median(work+"local"), work+"-x-local(target-"+target+")")
 	}

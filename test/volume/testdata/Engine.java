@@ -1,8 +1,10 @@
 import java.io.IOException;
+import java.io.UncheckedIOException;
 import java.nio.file.Path;
 import java.nio.file.Paths;
 import java.util.Map;
 import java.util.SplittableRandom;
+import java.util.concurrent.*;
 import org.apache.lucene.analysis.standard.StandardAnalyzer;
 import org.apache.lucene.document.*;
 import org.apache.lucene.index.*;
@@ -18,6 +20,7 @@ public class Engine {
         try (Directory dir = FSDirectory.open(path)) {
             switch (args[0]) {
                 case "index" -> index(dir, Integer.parseInt(args[2]), Integer.parseInt(args[3]));
+                case "index-beside" -> indexBeside(dir, Integer.parseInt(args[2]));
                 case "follow" -> follow(dir);
                 case "search" -> search(dir);
                 case "check" -> check(dir);
@@ -56,6 +59,30 @@ public class Engine {
                     System.out.println("committed " + n);
                 }
             }
+        }
+        System.out.println("seconds " + (System.nanoTime() - began) / 1e9);
+    }
+
+    /** Adds documents while another thread commits each second, as search servers do. */
+    static void indexBeside(Directory dir, int total) throws Exception {
+        long began = System.nanoTime();
+        ScheduledExecutorService timer = Executors.newSingleThreadScheduledExecutor();
+        try (IndexWriter writer = new IndexWriter(dir, new IndexWriterConfig(new StandardAnalyzer()))) {
+            Future<?> commits = timer.scheduleAtFixedRate(() -> {
+                try {
+                    writer.commit();
+                } catch (IOException e) {
+                    throw new UncheckedIOException(e);
+                }
+            }, 1, 1, TimeUnit.SECONDS);
+            for (int n = 0; n < total; n++) {
+                writer.addDocument(document(n));
+            }
+            if (commits.isDone()) {
+                commits.get();
+            }
+            timer.shutdown();
+            timer.awaitTermination(1, TimeUnit.HOURS);
         }
         System.out.println("seconds " + (System.nanoTime() - began) / 1e9);
     }
