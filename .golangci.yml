@@ -230,6 +230,9 @@ linters:
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/internal/accesslog
             - github.com/tiercache/tiercache/internal/engine$
+            - github.com/tiercache/tiercache/internal/engine/commit
+            - github.com/tiercache/tiercache/internal/engine/fetch
+            - github.com/tiercache/tiercache/workingset
             - github.com/tiercache/tiercache/internal/front/server
             - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/internal/tool

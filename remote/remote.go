@@ -165,6 +165,13 @@ type Multipart interface {
 	AbortUpload(ctx context.Context, key, id string) error
 }
 
+// SerialMultipart is implemented by a [Multipart] store that takes one part of a file at a time.
+// The cache then has the others wait, and does not count that against their time-outs.
+type SerialMultipart interface {
+	Multipart
+	PartsTakeTurns()
+}
+
 // UploadLister is implemented by a [Multipart] store that can show the uploads which others have left unfinished.
 type UploadLister interface {
 	Multipart

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/tool/client"
 	"github.com/tiercache/tiercache/internal/tool/export"
 )
@@ -73,16 +74,19 @@ or not exist. An export that fails leaves no files in it.`,
 	}
 	generation := cmd.Flags().Int64("generation", tiercache.Newest, "the commit's `NUMBER` (default: the newest)")
 	return onShard(cmd, true, func(shard *tiercache.Shard, args []string) error {
-		snapshot, err := shard.Snapshot(cmd.Context(), *generation)
+		snapshot, err := (*engine.Shard)(shard).Snapshot(cmd.Context(), *generation)
 		if err != nil {
 			return err
 		}
 		defer snapshot.Close()
-		if err := export.Snapshot(cmd.Context(), snapshot, args[0]); err != nil {
+		if err := export.Snapshot(cmd.Context(), (*engine.Shard)(shard), snapshot, args[0]); err != nil {
 			return err
 		}
-		c := snapshot.Commit
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "exported generation %d: %d files, %s\n", c.Generation, len(c.Files), client.Size(c.Size))
+		var size int64
+		for _, f := range snapshot.Named() {
+			size += f.Size
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "exported generation %d: %d files, %s\n", snapshot.Generation, len(snapshot.Named()), client.Size(size))
 		return err
 	})
 }

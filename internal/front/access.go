@@ -98,7 +98,7 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 // RefuseFile returns nil if c may do op on the origin/key in path, by its right or by the scopes of an issuer's token.
 func (set *Settings) RefuseFile(c Caller, op issuer.Op, path string) *Refusal {
 	need := Write
-	if op == issuer.Stat || op == issuer.Read {
+	if op == issuer.Find || op == issuer.Stat || op == issuer.Read {
 		need = Read
 	}
 	grant, no := set.grantOf(c, need)

@@ -26,6 +26,7 @@ const (
 	Mkdir    Code = 3008
 	Open     Code = 3010
 	Ping     Code = 3011
+	ChkPoint Code = 3012
 	Read     Code = 3013
 	Remove   Code = 3014
 	Sync     Code = 3016
@@ -34,6 +35,7 @@ const (
 	Prepare  Code = 3021
 	EndSess  Code = 3023
 	ReadV    Code = 3025
+	PgWrite  Code = 3026
 	Locate   Code = 3027
 	Truncate Code = 3028
 	SigVer   Code = 3029

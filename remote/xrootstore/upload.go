@@ -3,12 +3,13 @@ package xrootstore
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/tiercache/tiercache/internal/xrootx"
@@ -24,7 +25,7 @@ var (
 // An upload is a new file that is open at a server. It is made under its own name, since only an open can refuse
 // a name that is taken, and with POSC, so that the server marks it as unfinished and drops it if we die.
 type upload struct {
-	// id is the file's at the server. An unfinished file with this id is ours to remove.
+	// id is the file's at the server, a dash and a nonce. An unfinished file with the same is ours to remove.
 	id     string
 	handle xrootx.Handle
 	target string
@@ -106,7 +107,7 @@ func (s *Store) BeginUpload(ctx context.Context, key string) (string, error) {
 			if err != nil {
 				return c.fail(err)
 			}
-			u.id, u.handle, u.target = strconv.FormatInt(info.ID, 10), xrootx.Handle(binary.BigEndian.Uint32(reply)), target
+			u.id, u.handle, u.target = fmt.Sprint(info.ID, "-", rand.Text()), xrootx.Handle(binary.BigEndian.Uint32(reply)), target
 			return nil
 		})
 	if taken(err) {
@@ -198,14 +199,18 @@ func (s *Store) CompleteUpload(ctx context.Context, key, id string, _ []remote.P
 // AbortUpload implements [remote.Multipart]. Without an id it knows only of this store's own upload.
 func (s *Store) AbortUpload(ctx context.Context, key, id string) error {
 	u := s.uploads.get(key)
-	if u == nil || cmp.Or(id, u.id) != u.id {
+	if u == nil {
 		return s.removeUnfinished(ctx, key, id)
+	} else if cmp.Or(id, u.id) != u.id { // the name could not have been taken again if that one were still there
+		return nil
 	}
 	return u.use(ctx, func(c *conn) (err error) {
-		if c == nil {
-			err = s.removeUnfinished(ctx, key, u.id)
-		} else { // it is open, and so surely ours, even where POSC is off
+		if c != nil && s.stillHas(ctx, u, key) { // then it is ours even where POSC is off
 			err = s.Delete(ctx, key)
+		} else {
+			err = s.removeUnfinished(ctx, key, u.id)
+		}
+		if c != nil {
 			_, _, u.conn = c.unbind(), c.socket.Close(), nil
 		}
 		if err == nil {
@@ -215,10 +220,26 @@ func (s *Store) AbortUpload(ctx context.Context, key, id string) error {
 	})
 }
 
+// stillHas reports whether u's file is open, and is the one at key. A broken connection shows only once it is used.
+func (s *Store) stillHas(ctx context.Context, u *upload, key string) bool {
+	if _, err := u.conn.ask(ctx, xrootx.Request{Code: xrootx.Ping}, maxReply); err != nil {
+		return false
+	}
+	line, _, err := s.stat(ctx, key)
+	return err == nil && line.isOf(u.id)
+}
+
+func (line statLine) isOf(upload string) bool {
+	return strings.HasPrefix(upload, fmt.Sprint(line.id, "-"))
+}
+
+// PartsTakeTurns implements [remote.SerialMultipart].
+func (*Store) PartsTakeTurns() {}
+
 // removeUnfinished removes the file at key if it has that id, and has never been closed.
 func (s *Store) removeUnfinished(ctx context.Context, key, id string) error {
 	line, _, err := s.stat(ctx, key)
-	if errors.Is(err, errUnfinished) && strconv.FormatInt(line.id, 10) == id {
+	if errors.Is(err, errUnfinished) && line.isOf(id) {
 		return s.Delete(ctx, key)
 	} else if errors.Is(err, fs.ErrNotExist) {
 		return nil

@@ -2,6 +2,7 @@ package clients_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -27,6 +28,7 @@ import (
 	"github.com/tiercache/tiercache/internal/tool/replay"
 	"github.com/tiercache/tiercache/internal/tool/replay/source"
 	"github.com/tiercache/tiercache/policies"
+	"github.com/tiercache/tiercache/remote/xrootstore"
 )
 
 var writer = filepath.Join("testdata", "xroot_writer.py")
@@ -46,7 +48,10 @@ func startStock(t testing.TB) (address, dir string) {
 
 func writableStores(t *testing.T) map[string]store {
 	s3 := kit.StartS3(t, false)
-	onS3 := store{s3.Origin(), s3.Dir, func(string) bool { return s3.Uploads() > 0 }}
+	onS3 := store{s3.Origin(), s3.Dir, func(name string) bool {
+		open, _ := filepath.Glob(fmt.Sprintf("%s/.sgwtmp/multipart/%x/*", s3.Dir, sha256.Sum256([]byte(name))))
+		return len(open) > 0
+	}}
 	onS3.Writable = true
 	address, dir := startStock(t)
 	return map[string]store{"s3": onS3, "stock": {policies.Origin{URL: "root://" + address + "//out", Writable: true}, dir, func(name string) bool {
@@ -103,6 +108,7 @@ func writeAsJobsDo(t *testing.T, env []string, url, dir string, s store, large s
 	run(t, env, "xrdcp", "-s", "-f", empty, at("empty"))
 	run(t, env, python, writer, "scatter", at("scattered"), model)
 	refused(t, env, "[3018]", "xrdcp", "-f", model, at("new/large"))
+	refused(t, env, "[3016]", "xrdcp", model, at("missing/"))
 	refused(t, env, "[3018]", "xrdfs", url, "mkdir", "/o/"+dir+"/empty")
 	for name, want := range map[string]string{"new/large": large, "empty": empty, "scattered": model} {
 		run(t, nil, "cmp", want, filepath.Join(s.dir, dir, name))
@@ -193,6 +199,28 @@ func TestAnUploadToAnXrootOriginOutlastsItsServer(t *testing.T) {
 	kit.Check(t, w.Close())
 	if got, err := os.ReadFile(filepath.Join(dir, "out", "f")); err != nil || !bytes.Equal(got, data) {
 		t.Errorf("the origin has %d bytes: %v", len(got), err)
+	}
+}
+
+func TestAnAbortSparesAnotherClientsFile(t *testing.T) {
+	dir := kit.PublicDir(t)
+	stock := kit.NewXrootd(t, "all.export /out r/w\noss.localroot %s", dir)
+	kill := stock.Start(t, "xrootd")
+	var stores [2]*xrootstore.Store
+	for i := range stores {
+		var err error
+		stores[i], err = xrootstore.New("root://"+stock.Address+"//out", xrootstore.Options{})
+		kit.Check(t, err)
+	}
+	id, err := stores[0].BeginUpload(t.Context(), "f")
+	kit.Check(t, err)
+	kill()
+	stock.Start(t, "xrootd")
+	kit.Check(t, stores[1].Delete(t.Context(), "f"))
+	_, err = stores[1].Put(t.Context(), "f", kit.Section([]byte("theirs")))
+	kit.Check(t, errors.Join(err, stores[0].AbortUpload(t.Context(), "f", id)))
+	if got, err := os.ReadFile(filepath.Join(dir, "out", "f")); string(got) != "theirs" {
+		t.Errorf("the origin has %q: %v", got, err)
 	}
 }
 

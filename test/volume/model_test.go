@@ -18,21 +18,18 @@ import (
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
-// describe returns a line for each name below root. Only with modes does it have directories.
-func describe(root string, modes bool) (string, error) {
+// describe returns a line for each name below root.
+func describe(root string) (string, error) {
 	var lines strings.Builder
 	err := filepath.WalkDir(root, func(path string, e fs.DirEntry, err error) error {
-		if err != nil || path == root || (e.IsDir() && !modes) {
+		if err != nil || path == root {
 			return err
 		}
 		info, err := e.Info()
 		if err != nil {
 			return err
 		}
-		fmt.Fprint(&lines, path[len(root):], " ")
-		if modes {
-			fmt.Fprint(&lines, info.Mode(), " ")
-		}
+		fmt.Fprint(&lines, path[len(root):], " ", info.Mode(), " ")
 		if !e.IsDir() {
 			var data []byte
 			data, err = os.ReadFile(path)
@@ -56,7 +53,7 @@ type twin struct {
 
 func (w *twin) describe(root string) string {
 	w.Helper()
-	state, err := describe(root, true)
+	state, err := describe(root)
 	kit.Check(w, err)
 	return state
 }
@@ -224,15 +221,14 @@ func TestTheMountIsLikeALocalDirectory(t *testing.T) {
 func (w *twin) compareReaders(s *site, replica *node) {
 	w.syncAll()
 	kit.Eventually(w, "the replica", func() bool {
-		state, _ := describe(replica.dir, true)
+		state, _ := describe(replica.dir)
 		return state == w.states[0]
 	})
 	dir := w.TempDir()
 	if out, err := exec.Command(command, "shard", "export", "--config", s.config(""), "o/shard", dir).CombinedOutput(); err != nil {
 		w.Fatalf("export: %v: %s", err, out)
 	}
-	got, _ := describe(dir, false)
-	if want, _ := describe(w.roots[0], false); got != want {
-		w.Fatalf("the export has\n%swant\n%s", got, want)
+	if got := w.describe(dir); got != w.states[0] {
+		w.Fatalf("the export has\n%swant\n%s", got, w.states[0])
 	}
 }

@@ -114,6 +114,7 @@ func TestAFencedPrimaryFailsAndSaysWhoTookOver(t *testing.T) {
 	old := s.mount("primary", "")
 	old.want("echo kept >kept && echo next >pending && sync kept pending", "")
 	next := s.mount("primary", "")
+	next.want("touch kept && sync kept", "")
 	// Lucene's last step, after which it ignores errors.
 	if err := os.Rename(old.path("pending"), old.path("published")); !errors.Is(err, syscall.EIO) {
 		t.Errorf("a rename that no commit has gave %v", err)
@@ -208,6 +209,7 @@ func TestToolsWorkOrFallBack(t *testing.T) {
 	n.want("rsync -a "+tree+"/ synced && cp -pR "+tree+" copied && rsync -aic "+tree+"/ synced && diff -r synced copied", "")
 	n.want(`sqlite3 db "pragma journal_mode=wal; create table t(x); insert into t select randomblob(900) from generate_series(1, 3000)"`, "wal\n")
 	n.want("touch lock && a=$(stat -c %y%z%i lock) && flock lock flock -n lock echo twice; : >lock; sync lock; [ \"$a\" = \"$(stat -c %y%z%i lock)\" ] || echo moved", "")
+	n.want("echo a >a && echo b >b && chmod 600 a b && touch -r a b && cmp -s a b; echo $?; ls db*", "1\ndb\n") // by their inode numbers
 	for what, err := range map[string]error{
 		"link": os.Link(n.path("lock"), n.path("link")), "symlink": os.Symlink("lock", n.path("link")), "fifo": syscall.Mkfifo(n.path("fifo"), 0o600),
 	} {

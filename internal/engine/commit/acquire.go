@@ -90,13 +90,13 @@ func (s *Shard) fence(ctx context.Context) (term workingset.Term, b board, err e
 	return term, b, cmp.Or(err, errRestless)
 }
 
-// lastFencer returns who has begun the latest term, or "" if that cannot be learnt at once.
-func (s *Shard) lastFencer(ctx context.Context) string {
+// fencerOf returns who has begun the latest term after that one, or "" if that cannot be learnt at once.
+func (s *Shard) fencerOf(ctx context.Context, term workingset.Term) string {
 	const maxLength = 512
 	ctx, cancel := context.WithTimeout(ctx, clearUpFor)
 	defer cancel()
 	b, err := s.board(ctx)
-	if err != nil {
+	if err != nil || !b.fences(term) {
 		return ""
 	}
 	var who strings.Builder

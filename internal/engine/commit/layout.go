@@ -4,7 +4,9 @@ import (
 	"context"
 	"maps"
 	"path"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/tiercache/tiercache/internal/engine/upload"
 	"github.com/tiercache/tiercache/workingset"
@@ -44,6 +46,12 @@ func (p *Primary) Unname() map[string]workingset.File {
 
 // CreateUnnamed begins a file that p calls by its key. Rules match it by name. It does not wait for the backlog.
 func (p *Primary) CreateUnnamed(ctx context.Context, name string, keep upload.Keep) (*Writer, error) {
+	name = strings.Map(func(r rune) rune { // one key that the store refuses would stop every commit
+		if r == '?' || r == '\\' || !unicode.IsPrint(r) {
+			return '_'
+		}
+		return r
+	}, name)
 	p.mu.Lock()
 	key, err := p.nextKeyLocked(name)
 	if err != nil {

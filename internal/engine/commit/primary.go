@@ -233,12 +233,14 @@ func (p *Primary) commit(ctx context.Context, metadata []byte, layout func() Lay
 		return nil, err
 	}
 	defer leave()
+	inDoubt := p.attempts()
 	files, dirs, err := p.beginCommit(layout)
 	if err != nil {
 		return nil, err
 	}
 	defer p.endCommit()
 	if err := p.awaitUploads(ctx, files); err != nil {
+		p.settle(func(key string) bool { return !inDoubt[key] }) // no manifest has named those
 		return nil, err
 	}
 	keys := make([]string, len(files))
@@ -251,7 +253,8 @@ func (p *Primary) commit(ctx context.Context, metadata []byte, layout func() Lay
 	if errors.Is(err, errDeposed) {
 		if !errors.Is(err, errFenced) {
 			err = errReplaced
-		} else if who := s.lastFencer(ctx); who != "" {
+		}
+		if who := s.fencerOf(ctx, p.term); who != "" {
 			err = fmt.Errorf("%w (%s)", err, who)
 		}
 		p.fail(err)
@@ -280,22 +283,39 @@ func (p *Primary) beginCommit(layout func() Layout) (files []file, dirs []workin
 	return files, l.Dirs, nil
 }
 
+// attempts returns the keys that the commits in doubt have.
+func (p *Primary) attempts() map[string]bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return maps.Clone(p.mu.attempted)
+}
+
 // endCommit lets go of what has been removed since the attempts began, unless one of them may yet prove to stand.
 func (p *Primary) endCommit() {
-	if p.s.doubt != (workingset.ID{}) {
-		return
+	if p.s.doubt == (workingset.ID{}) {
+		p.settle(func(string) bool { return true })
 	}
+}
+
+// settle takes in that no attempt can any longer commit the keys for which over is true.
+func (p *Primary) settle(over func(key string) bool) {
+	var removed []string
 	p.mu.Lock()
-	attempted := p.mu.attempted
-	p.mu.attempted = map[string]bool{}
-	maps.DeleteFunc(attempted, func(key string, _ bool) bool { return p.mu.keys[key] })
+	for key := range p.mu.attempted {
+		if over(key) {
+			delete(p.mu.attempted, key)
+			if !p.mu.keys[key] {
+				removed = append(removed, key)
+			}
+		}
+	}
 	for _, f := range p.mu.files {
 		if f.pending != nil && f.pending.Stored() {
 			f.Object, f.pending = f.version(), nil
 		}
 	}
 	p.mu.Unlock()
-	for key := range attempted {
+	for _, key := range removed {
 		p.s.shed(key)
 	}
 }

@@ -26,6 +26,7 @@ type upload struct {
 	u   *Uploader
 	src io.ReaderAt
 
+	turn chan struct{} // has a token while a part is sent to a store that takes one at a time
 	ripe chan struct{} // a part may be worth sending
 	// stopEarly waits for the parts under way, or until its context ends.
 	stopEarly func(context.Context)
@@ -45,7 +46,7 @@ type upload struct {
 }
 
 func (u *Uploader) newUpload(t Target, src io.ReaderAt) *upload {
-	return &upload{Target: t, u: u, src: src, ripe: make(chan struct{}, 1), stopEarly: func(context.Context) {}}
+	return &upload{Target: t, u: u, src: src, turn: make(chan struct{}, 1), ripe: make(chan struct{}, 1), stopEarly: func(context.Context) {}}
 }
 
 // finish sends what the origin lacks, and creates the object. Nothing may be
@@ -101,6 +102,10 @@ func (up *upload) sendUnsent(ctx context.Context) error {
 
 // sendPart sends part i, and records how it was when that began.
 func (up *upload) sendPart(ctx context.Context, i int) error {
+	if _, serial := up.Origin.Store().(remote.SerialMultipart); serial {
+		up.turn <- struct{}{} // whatever ends ctx also ends the part that has it
+		defer func() { <-up.turn }()
+	}
 	off, size := partBounds(i)
 	up.mu.Lock()
 	p := up.parts[i]

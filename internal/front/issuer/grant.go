@@ -14,8 +14,10 @@ type Op uint8
 
 // The operations.
 const (
-	// Stat is learning a file's size, times or checksum, or that a directory exists.
-	Stat Op = 1 << iota
+	// Find is learning what is at a path, as a client does on the way to its own directory.
+	Find Op = 1 << iota
+	// Stat is learning a file's size, times or checksum.
+	Stat
 	// Read is reading a file, or listing a directory.
 	Read
 	Create
@@ -24,17 +26,17 @@ const (
 )
 
 func (op Op) String() string {
-	return map[Op]string{Stat: "stat", Read: "read", Create: "create", MakeDir: "make", Delete: "delete"}[op]
+	return map[Op]string{Find: "find", Stat: "stat", Read: "read", Create: "create", MakeDir: "make", Delete: "delete"}[op]
 }
 
 // allowedBy has the scopes of WLCG, and then those of SciTokens.
 var allowedBy = map[string]Op{
-	"storage.read":   Stat | Read,
-	"storage.create": Stat | Create | MakeDir,
-	"storage.modify": Stat | Create | MakeDir | Delete,
-	"storage.stage":  Stat,
-	"read":           Stat | Read,
-	"write":          Stat | Create | MakeDir | Delete,
+	"storage.read":   Find | Stat | Read,
+	"storage.create": Find | Stat | Create | MakeDir,
+	"storage.modify": Find | Stat | Create | MakeDir | Delete,
+	"storage.stage":  Find | Stat,
+	"read":           Find | Stat | Read,
+	"write":          Find | Stat | Create | MakeDir | Delete,
 }
 
 // A Grant is what a valid token allows.
@@ -74,7 +76,7 @@ func (g *Grant) Allows(op Op, name string) bool {
 			return false
 		case strings.HasPrefix(name, s.path+"/"):
 			return true
-		case op == Stat || op == MakeDir: // clients see to the directories on the way to their own
+		case op == Find || op == MakeDir: // clients see to the directories on the way to their own
 			return strings.HasPrefix(s.path+"/", name+"/")
 		}
 		return name == s.path && (isDir || !s.dir)

@@ -94,22 +94,26 @@ func (v *Verifier) Verify(token string) (*Grant, error) {
 
 func (v *Verifier) check(token string) (c checked, err error) {
 	var said claims
-	_, err = jwt.ParseWithClaims(token, &said, func(t *jwt.Token) (_ any, err error) {
+	var noKey error // the parser's account of it would be long
+	_, err = jwt.ParseWithClaims(token, &said, func(t *jwt.Token) (key any, _ error) {
 		c.source = v.sources[said.Issuer]
 		if c.source == nil {
-			return nil, fmt.Errorf("its issuer, %.200q, is not among server.tokens.issuers", said.Issuer)
+			noKey = fmt.Errorf("its issuer, %.200q, is not among server.tokens.issuers", said.Issuer)
+			return nil, noKey
 		}
-		if c.keys, err = c.source.keysFor(t); err != nil {
-			return nil, err
+		c.keys, noKey = c.source.keysFor(t)
+		if noKey == nil {
+			key, noKey = c.keys.Keyfunc.Keyfunc(t)
 		}
-		return c.keys.Keyfunc.Keyfunc(t)
+		return key, noKey
 	}, jwt.WithValidMethods(algorithms), jwt.WithExpirationRequired(), jwt.WithLeeway(earlyBy))
 	if err != nil {
-		return c, err
+		return c, cmp.Or(noKey, err)
 	} else if said.Version != "" && !strings.HasPrefix(said.Version, "1.") {
 		return c, fmt.Errorf("its wlcg.ver, %.20q, is not known", said.Version)
 	}
-	c.grant, err = &Grant{User: said.Subject + " of " + said.Issuer, expires: said.ExpiresAt.Time}, jwt.ErrTokenInvalidAudience
+	c.grant = &Grant{User: said.Subject + " of " + said.Issuer, expires: said.ExpiresAt.Time}
+	err = fmt.Errorf("its aud, %.200q, does not have the audience in server.tokens.issuers", said.Audience)
 	for _, issuer := range v.issuers {
 		meant := func(audience string) bool {
 			return audience == issuer.Audience || slices.Contains(anyAudience, audience)

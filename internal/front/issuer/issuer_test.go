@@ -37,19 +37,19 @@ func TestScopesBoundWhatATokenDoes(t *testing.T) {
 	from := issuertest.New(t, "https://issuer.test")
 	v := trusting(t, from, "", nil)
 	for _, c := range []struct{ scope, path, want string }{
-		{"storage.read:/", "site/vo/f", "stat read"},
-		{"storage.read:/", "site/vo/", "stat read"},
+		{"storage.read:/", "site/vo/f", "find stat read"},
+		{"storage.read:/", "site/vo/", "find stat read"},
 		{"storage.read:/", "site/volume", ""},
-		{"storage.read:/a", "site/vo/a", "stat read"},
+		{"storage.read:/a", "site/vo/a", "find stat read"},
 		{"storage.read:/a", "site/vo/ab", ""},
 		{"storage.read:/a", "site/vo/a/../b", ""},
-		{"storage.read:/a", "site/vo/", "stat"},
-		{"storage.read:/a%20b", "site/vo/a b/f", "stat read"},
-		{"storage.create:/a/b", "site/vo/a/b/f", "stat create make"},
-		{"storage.create:/a/b", "site/vo/a", "stat make"},
-		{"storage.create:/a/", "site/vo/a", "stat make"},
-		{"storage.modify:/a openid storage.read:/b", "site/vo/a/f", "stat create make delete"},
-		{"read:/a write:/a", "site/vo/a/f", "stat read create make delete"},
+		{"storage.read:/a", "site/vo/", "find"},
+		{"storage.read:/a%20b", "site/vo/a b/f", "find stat read"},
+		{"storage.create:/a/b", "site/vo/a/b/f", "find stat create make"},
+		{"storage.create:/a/b", "site/vo/a", "find make"},
+		{"storage.create:/a/", "site/vo/a", "find make"},
+		{"storage.modify:/a openid storage.read:/b", "site/vo/a/f", "find stat create make delete"},
+		{"read:/a write:/a", "site/vo/a/f", "find stat read create make delete"},
 		{"storage.read", "site/vo/f", ""},
 		{"storage.read:/../other storage.read:/%2e%2e/other", "site/other/f", ""},
 		{"compute.read:/", "site/vo/f", ""},
@@ -57,7 +57,7 @@ func TestScopesBoundWhatATokenDoes(t *testing.T) {
 		grant, err := v.Verify(from.Token(c.scope, nil))
 		kit.Check(t, err)
 		var allowed []string
-		for op := issuer.Stat; op <= issuer.Delete; op <<= 1 {
+		for op := issuer.Find; op <= issuer.Delete; op <<= 1 {
 			if grant.Allows(op, c.path) {
 				allowed = append(allowed, op.String())
 			}

@@ -119,6 +119,7 @@ func (n *inode) OnForget() { n.Node.Forget() }
 
 func (n *inode) Getattr(_ context.Context, _ fusefs.FileHandle, out *fuse.AttrOut) syscall.Errno {
 	n.stat(&out.Attr, n.Node.IsDir(), n.Node.Attr())
+	out.Ino = n.Node.ID() // the library leaves it out of the answer to a Setattr
 	out.SetTimeout(attrTrust)
 	return 0
 }

@@ -101,6 +101,9 @@ func (c *conn) windDown() {
 func (c *conn) next() (xrootx.Request, error) {
 	for {
 		r, unread, err := xrootx.ReadRequest(c.in, maxData)
+		if r.Code == xrootx.PgWrite || r.Code == xrootx.ChkPoint { // these are refused below
+			c.files.spoil(r.Params.Extent().Handle)
+		}
 		switch {
 		case err != nil:
 		case r.Code == xrootx.Write:

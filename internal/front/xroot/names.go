@@ -101,7 +101,7 @@ func entryInfo(path string, e catalog.Entry) xrootx.Info {
 }
 
 func (r *request) describe(raw string) (xrootx.Info, error) {
-	path, t, err := r.targetFor(issuer.Stat, raw)
+	path, t, err := r.targetFor(issuer.Find, raw)
 	if err == errIsDirectory { //nolint:errorlint // target's own
 		return entryInfo(raw, catalog.Entry{Dir: true}), nil
 	} else if err != nil {

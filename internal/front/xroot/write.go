@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -79,6 +80,17 @@ func (u *upload) store(ctx context.Context) error {
 	return u.Upload.Close(ctx)
 }
 
+// spoil takes in that a write to h is of a kind that is not supported.
+func (fs *files) spoil(h xrootx.Handle) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if f := fs.open[h]; f != nil {
+		if u, writing := f.content.(*upload); writing {
+			_ = u.fail(errors.ErrUnsupported)
+		}
+	}
+}
+
 // changeTarget is targetFor a change, which the origin must take.
 func (r *request) changeTarget(op issuer.Op) (path string, t front.Target, err error) {
 	path, t, err = r.targetFor(op, xrootx.Text(r.Data))
@@ -98,9 +110,11 @@ func (r *request) create(options uint16) error {
 		t.Done()
 		r.files.uploads.Add(-1)
 	}}
-	switch {
+	switch asked, _, _ := strings.Cut(xrootx.Text(r.Data), "?"); {
 	case r.files.uploads.Add(1) > maxUploads:
 		err = xrootx.Errorf(xrootx.NoMemory, "a connection writes at most %d files at once", maxUploads)
+	case strings.HasSuffix(asked, "/"):
+		err = errIsDirectory
 	case options&(xrootx.OpenNew|xrootx.OpenReplace) == 0: // as after a broken connection, whose writes are gone
 		err = errOnlyNew
 	default:

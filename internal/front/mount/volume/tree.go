@@ -36,6 +36,7 @@ type Node struct {
 	attr     Attr
 	// version is that of its last change, and synced the last that a program has asked to be made durable.
 	version, synced int64
+	moved           int64 // the version of its last rename
 
 	// A file's bytes are in its working copy, or else in the primary's file with that key.
 	// Both fields are set with edit and the gate held too.
@@ -260,6 +261,7 @@ func (n *Node) Rename(name string, to *Node, newName string) (moved *Node, publi
 		to.linkLocked(newName, moved)
 		to.modifiedLocked()
 		moved.changedLocked()
+		moved.moved = moved.version
 		return nil
 	})
 	return moved, publishes, err
@@ -279,6 +281,9 @@ func (n *Node) Commit(ctx context.Context) error {
 	}
 	n.v.mu.Lock()
 	version := n.version
+	for dir := n.parent; dir != nil; dir = dir.parent {
+		version = max(version, dir.moved)
+	}
 	n.v.mu.Unlock()
 	return n.v.await(ctx, version)
 }

@@ -120,6 +120,9 @@ func (v *Volume) Close() error {
 	v.mu.Unlock()
 	v.gate.Unlock()
 	err := v.await(context.Background(), v.version())
+	if err != nil && v.primary.Err() == nil { // that try may have been nearly over
+		err = v.await(context.Background(), v.version())
+	}
 	close(v.stop)
 	<-v.stopped
 	if err != nil {
