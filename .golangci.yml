@@ -142,6 +142,7 @@ linters:
           files: ["${config-path}/internal/engine/fetch/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/stored
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/engine/origin
             - github.com/tiercache/tiercache/internal/engine/readahead
@@ -169,6 +170,7 @@ linters:
           files: ["${config-path}/internal/engine/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/input
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/codec
             - github.com/tiercache/tiercache/internal/engine
@@ -187,9 +189,10 @@ linters:
             - github.com/tiercache/tiercache/workingset
         faces:
           list-mode: lax
-          files: ["${config-path}/*.go", "${config-path}/httpapi/**", "!$test"]
+          files: ["${config-path}/*.go", "${config-path}/cluster/**", "${config-path}/httpapi/**", "!$test"]
           deny: *module
           allow:
+            - github.com/tiercache/tiercache/internal/fleet
             - github.com/tiercache/tiercache$
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/engine
@@ -200,6 +203,18 @@ linters:
             - github.com/tiercache/tiercache/remote$
             - github.com/tiercache/tiercache/stats
             - github.com/tiercache/tiercache/tiers
+            - github.com/tiercache/tiercache/workingset
+        fleet:
+          list-mode: lax
+          files: ["${config-path}/internal/fleet/**", "!$test"]
+          deny: *module
+          allow:
+            - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/engine
+            - github.com/tiercache/tiercache/policies
+            - github.com/tiercache/tiercache/remote$
+            - github.com/tiercache/tiercache/stats
+            - github.com/tiercache/tiercache/tiers$
             - github.com/tiercache/tiercache/workingset
         fronts:
           list-mode: lax

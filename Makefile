@@ -17,8 +17,8 @@ RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
 
 test: test-race test-plain test-examples
 
-# These only count or check types. The race detector would add minutes, or memory of its own.
-UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula
+# These only count or check types. The race detector would add minutes, or memory of its own, or slow peers down until they seem dead.
+UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula|FiftyNodes
 
 # By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
@@ -29,7 +29,7 @@ test-race: bin/versitygw bin/lakehouse
 
 test-plain: bin/versitygw
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
-	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety
+	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety ./test/fleet
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
 	$(PLAIN) $(GOTEST) -run EveryGuard ./test/failover -guards
 
@@ -56,6 +56,7 @@ bench: build bin/versitygw bin/rclone
 	go test -run '^$$' -bench Roles -benchtime 10x ./test/cache
 	go test -run '^$$' -bench Lucene -benchtime 3x -timeout 30m ./test/volume
 	go test -run '^$$' -bench XrootWrites -benchtime 15x ./test/clients
+	go test -run '^$$' -bench Fleet -benchtime 3x ./test/fleet
 	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
 	cd examples && go test -run '^$$' -bench WarmSearch ./search && go run ./analytics
 	cd bench && go build -o ../bin/bench .

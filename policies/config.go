@@ -33,9 +33,10 @@ type Config struct {
 	Lifecycle Lifecycle         `yaml:"lifecycle"`
 	Admission Admission         `yaml:"admission"`
 	// Rules combine, as [Rule] says. Of Quotas, the first that matches a file applies.
-	Rules  []Rule  `yaml:"rules"`
-	Quotas []Quota `yaml:"quotas"`
-	Server Server  `yaml:"server"`
+	Rules   []Rule  `yaml:"rules"`
+	Quotas  []Quota `yaml:"quotas"`
+	Server  Server  `yaml:"server"`
+	Cluster Cluster `yaml:"cluster"`
 }
 
 // Origin is a named remote store. A zero field selects its default.
@@ -212,7 +213,8 @@ func Default() Config {
 			Watermarks:    Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			UploadBacklog: Amount{Percent: 50}, ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
-		Server: Server{DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
+		Cluster: Cluster{Handover: defaultHandover},
+		Server:  Server{DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}
 }
 
@@ -236,6 +238,7 @@ func (c Config) Clone() Config {
 	c.Dirs, c.Server.Hosts = slices.Clone(c.Dirs), slices.Clone(c.Server.Hosts)
 	c.Server.LocalUsers, c.Server.S3.Keys = slices.Clone(c.Server.LocalUsers), slices.Clone(c.Server.S3.Keys)
 	c.Server.Tokens.Issuers = slices.Clone(c.Server.Tokens.Issuers)
+	c.Cluster.Join, c.Cluster.OtherSecrets = slices.Clone(c.Cluster.Join), slices.Clone(c.Cluster.OtherSecrets)
 	for i, k := range c.Server.S3.Keys {
 		c.Server.S3.Keys[i].Origins, c.Server.S3.Keys[i].Paths = slices.Clone(k.Origins), slices.Clone(k.Paths)
 	}

@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"net"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/bmatcuk/doublestar/v4"
@@ -235,14 +233,7 @@ var usualPorts = map[string]string{"server.s3.listen": "8482", "server.xroot.lis
 
 // listener checks an address. guard is the key of the credentials that it takes, and guarded whether there are any.
 func (ps *problems) listener(key, addr string, s Server, guard string, guarded bool) {
-	_, port, err := net.SplitHostPort(addr)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	switch {
-	case err != nil:
-		ps.add(key, "%q is not a host and port, such as 127.0.0.1:%s", addr, cmp.Or(usualPorts[key], "8480"))
-	case !input.IsLoopback(addr) && !guarded && s.TLS.ClientCAFile == "" && !s.Insecure:
+	if ps.address(key, addr, "127.0.0.1:"+cmp.Or(usualPorts[key], "8480")) && !input.IsLoopback(addr) && !guarded && s.TLS.ClientCAFile == "" && !s.Insecure {
 		ps.add(key, "%s would let anyone read the origins: set %s or server.tls.client_ca_file, or else insecure: true", addr, guard)
 	}
 }

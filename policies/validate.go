@@ -96,6 +96,7 @@ func (c Config) problems() problems {
 	ps.server(c.Server)
 	ps.s3(c.Server, c.Origins)
 	ps.issuers(c.Server.Tokens.Issuers, c.Origins)
+	ps.cluster(c.Cluster)
 	return ps
 }
 

@@ -18,6 +18,7 @@ type Stats struct {
 	Recovery  Recovery  `json:"recovery"`
 	Integrity Integrity `json:"integrity"`
 	Commits   Commits   `json:"commits"`
+	Cluster   Cluster   `json:"cluster,omitzero"`
 	// Quotas is always the node's, in the order of the configuration.
 	Quotas []Quota `json:"quotas,omitempty"`
 	// HitRatioCurve is the node's alone, and is empty until something has been read.
@@ -49,6 +50,32 @@ type Commits struct {
 	// GarbageBytes is the size of the other files that the writer knows to be there. While
 	// retention is off, those are only the ones that have left its commits since it started.
 	GarbageBytes int64 `json:"garbage_bytes"`
+}
+
+// Cluster describes the node's part in a fleet. A shard has only the two counts of bytes.
+type Cluster struct {
+	// ReceivedBytes came from peers in place of the origin, and SentBytes went to them.
+	ReceivedBytes int64 `json:"received_bytes"`
+	SentBytes     int64 `json:"sent_bytes"`
+	// Requests counts those to peers, and Errors those of them that failed or were too slow.
+	Requests int64 `json:"requests"`
+	Errors   int64 `json:"errors"`
+	// Members has those that this node takes to be alive, itself included, by name.
+	Members []Member `json:"members,omitempty"`
+	// JoinError is why the node has not reached the fleet, while it is alone.
+	JoinError string `json:"join_error,omitempty"`
+}
+
+// A Member is one node of a fleet.
+type Member struct {
+	// Name stays the same for as long as the node keeps its cache directory.
+	Name string `json:"name"`
+	// Address is the one for blocks.
+	Address string `json:"address"`
+	// State is "active"; "passive" if it gives only what it has, because it is leaving
+	// or cannot store; or "unreachable" if a request of this node's to it has just failed.
+	State string `json:"state"`
+	Self  bool   `json:"self,omitempty"`
 }
 
 // Quota describes the part of tier2 that one quota's files take.

@@ -175,6 +175,17 @@ func (e *Entry) Known(i int64) bool {
 	return values != nil || err != nil
 }
 
+// AppendSums appends the checksums that are recorded of block i. If there are none, it takes those of data, which is all of the block.
+func (e *Entry) AppendSums(sums []uint32, i int64, data []byte) []uint32 {
+	if values, _ := e.sumsOf(i); values != nil {
+		return append(sums, values...)
+	}
+	return checksum.Append(sums, data)
+}
+
+// Verify compares data, which is chunks from offset off of a file, with sums, which has one for each.
+func Verify(sums []uint32, data []byte, off int64) error { return checksum.Verify(sums, data, off) }
+
 // Check compares data, which is whole chunks from offset off of one block,
 // with what is recorded. It passes data of which nothing is.
 func (e *Entry) Check(off int64, data []byte) error {

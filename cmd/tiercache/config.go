@@ -30,6 +30,9 @@ func configCommand() *cobra.Command {
 					fmt.Fprintf(cmd.ErrOrStderr(), "warning: serve would fail here: origins.%s.%v\n", name, err)
 				}
 			}
+			if _, err := cfg.Cluster.LoadSecrets(); err != nil && cfg.Cluster.On() {
+				fmt.Fprintln(cmd.ErrOrStderr(), "warning: serve would fail here:", err)
+			}
 			for _, warning := range cfg.Warnings() {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 			}

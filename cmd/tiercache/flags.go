@@ -23,6 +23,7 @@ type cacheFlags struct {
 	listen                string
 	revalidate            string
 	s3Listen, xrootListen string
+	advertise             string
 	// defaultListen is for when neither a flag nor the file gives an address.
 	defaultListen string
 	// writes makes an origin writable if only a flag gives it. apart leaves the configured cache directories alone.
@@ -48,6 +49,7 @@ func (f *cacheFlags) registerListen(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.listen, "listen", "", "the `ADDRESS` to listen on, in place of server.listen")
 	cmd.Flags().StringVar(&f.s3Listen, "s3-listen", "", "also speak S3, on this `ADDRESS`")
 	cmd.Flags().StringVar(&f.xrootListen, "xroot-listen", "", "also speak xroot, on this `ADDRESS`")
+	cmd.Flags().StringVar(&f.advertise, "advertise", "", "the `IP` address at which the cluster reaches this node, in place of cluster.advertise")
 }
 
 func (f *cacheFlags) load() (policies.Config, error) {
@@ -117,6 +119,7 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 	cfg.Server.Listen = cmp.Or(f.listen, cfg.Server.Listen, f.defaultListen)
 	cfg.Server.S3.Listen = cmp.Or(f.s3Listen, cfg.Server.S3.Listen)
 	cfg.Server.Xroot.Listen = cmp.Or(f.xrootListen, cfg.Server.Xroot.Listen)
+	cfg.Cluster.Advertise = cmp.Or(f.advertise, cfg.Cluster.Advertise)
 	if f.dir != "" {
 		cfg.Dirs = []string{f.dir}
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"os"
 	"os/signal"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tiercache/tiercache/cluster"
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/s3"
@@ -54,6 +56,13 @@ func runDaemon(flags *cacheFlags, scope string, hangUps <-chan os.Signal, run fu
 	urls, err := listen(node)
 	if err != nil {
 		return err
+	}
+	if cfg.Cluster.On() {
+		member, err := cluster.Join(c)
+		if err != nil {
+			return err
+		}
+		defer member.Leave(context.Background())
 	}
 	go func() {
 		for range hangUps {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/httpx"
 	"github.com/tiercache/tiercache/policies"
@@ -60,6 +61,8 @@ func (f *File) Probe(ctx context.Context, off, n int64) error { return f.probe(c
 func (f *File) probe(ctx context.Context, off, n int64, reading bool) error {
 	if f.confirmed || f.h.Entry().Status().Missing == 0 {
 		return nil
+	} else if f.mayOutlastItsOrigin(n) {
+		return pathError("read", f.name, f.confirm(ctx, true))
 	}
 	return pathError("read", f.name, f.h.Probe(ctx, off, off+min(n, f.size-off), reading))
 }
@@ -77,6 +80,7 @@ func (f *File) Validate(ctx context.Context) error {
 		f.h.Hint(0, f.size) // one reply is of one version
 	}
 	switch {
+	case f.mayOutlastItsOrigin(f.size):
 	case status.Missing == f.size:
 		_, err := f.h.ReadAt(ctx, make([]byte, 1), 0)
 		return err
@@ -84,4 +88,10 @@ func (f *File) Validate(ctx context.Context) error {
 		return nil
 	}
 	return f.confirm(ctx, true) // what is cached can be read without the origin
+}
+
+// mayOutlastItsOrigin reports whether the first of n bytes could come from a peer, though the origin no longer has the rest.
+func (f *File) mayOutlastItsOrigin(n int64) bool {
+	o := f.shard.origin
+	return n > origin.StripeSize && o.Shared() && !f.confirmed && !f.fixed && !f.h.Entry().Status().Committed && o.Revalidate(f.h.Entry().Name().Key) != policies.Never
 }

@@ -41,13 +41,15 @@ type Engine struct {
 	versions  *versions.Registry
 	pins      pins
 	// unheld names the shards with a commit in the index whose origin has not been configured yet. reloading guards it.
-	unheld   []tiers.Name
-	index    *workingset.Index
-	keeper   *keeper.Keeper
-	uploader *upload.Uploader
-	commits  *commit.Node
-	roster   meter.Roster
-	fronts   meter.Fronts
+	unheld    []tiers.Name
+	index     *workingset.Index
+	keeper    *keeper.Keeper
+	uploader  *upload.Uploader
+	commits   *commit.Node
+	roster    meter.Roster
+	fronts    meter.Fronts
+	fleet     atomic.Pointer[Fleet] // nil unless the node is in one
+	hasJoined atomic.Bool
 
 	closed     atomic.Bool
 	stop       context.CancelFunc
@@ -147,7 +149,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	en.versions = versions.New(versions.Options{Table: en.table, Fetcher: en.fetcher, Admission: en.admission, Listings: en.catalog, Logger: log})
 	en.uploader = upload.New(upload.Options{
 		Table: en.table, Admission: en.admission, Journal: en.keeper, Counters: &en.roster.Node, Origin: en.origin, Known: en.lifecycle.Known,
-		Room: en.unpinnedCapacity, MakeIdleRoom: en.lifecycle.MakeIdleRoom, Logger: log,
+		Room: en.unpinnedCapacity, MakeIdleRoom: en.lifecycle.MakeIdleRoom, Announce: en.announce, Logger: log,
 	}, summary.Uploads)
 	en.commits = &commit.Node{
 		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog,
@@ -183,6 +185,9 @@ func (en *Engine) upkeep(ctx context.Context) {
 	for ticks := 0; ; ticks++ {
 		if ticks%sampleEvery == 0 {
 			en.sample()
+		}
+		if ticks == joinWithin && en.admission.Config().Cluster.On() && !en.hasJoined.Load() {
+			en.opts.Logger.Warn("cluster is set, but this cache has not joined it", "remedy", "call cluster.Join; of the commands, only serve and mount do")
 		}
 		select {
 		case <-ctx.Done():
@@ -229,6 +234,9 @@ func (en *Engine) Close() error {
 const closePatience, closeLimit = 15 * time.Second, 2 * time.Minute
 
 func (en *Engine) shutDown() error {
+	if fleet := en.joined(); fleet != nil {
+		fleet.Stop()
+	}
 	en.stop()
 	en.keeper.StopLoading()
 	en.lifecycle.Close()

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -32,6 +33,9 @@ func sourceOf(o policies.Origin, store remote.Store) uint32 {
 	return crc32.ChecksumIEEE([]byte(o.Endpoint + " " + strings.TrimSuffix(o.URL, "/")))
 }
 
+// process keeps the locations that mean something only here apart from those of other nodes.
+var process = rand.Text()
+
 // locationOf says where an origin's keys lie, in a form that does not depend on how they are reached.
 // Two origins have one object if their locations, followed by its keys, are the same.
 func locationOf(name string, o policies.Origin, store remote.Store) string {
@@ -41,9 +45,9 @@ func locationOf(name string, o policies.Origin, store remote.Store) string {
 		bucket := s3.Bucket()
 		return path.Join(hostOf(s3.Endpoint()), bucket.Name, bucket.Prefix) + "/"
 	case o.URL == "" && reflect.ValueOf(store).Kind() == reflect.Pointer:
-		return fmt.Sprintf("store %p/", store)
+		return fmt.Sprintf("store %s %p/", process, store)
 	case o.URL == "" || err != nil:
-		return "origin " + name + "/"
+		return "origin " + process + " " + name + "/"
 	case u.Scheme == "file":
 		dir, _ := filepath.EvalSymlinks(u.Path)
 		return path.Join("file:", cmp.Or(dir, u.Path)) + "/"

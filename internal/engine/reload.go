@@ -46,6 +46,12 @@ func (en *Engine) reload(cfg policies.Config) error {
 	if keys := needRestart(en.admission.Config(), next); keys != nil {
 		return invalid("changing %s needs a restart", strings.Join(keys, ", "))
 	}
+	applyToFleet := func() {}
+	if fleet := en.joined(); fleet != nil {
+		if applyToFleet, err = fleet.Prepare(next.Cluster); err != nil {
+			return err
+		}
+	}
 	if err := en.checkSources(next, stores); err != nil {
 		return err
 	}
@@ -53,6 +59,7 @@ func (en *Engine) reload(cfg policies.Config) error {
 		return err
 	}
 	en.apply(next, stores)
+	applyToFleet()
 	return en.lifecycle.Run(context.Background())
 }
 
@@ -71,6 +78,9 @@ func needRestart(old, next *policies.Config) (keys []string) {
 	differs("server.admin_listen", old.Server.AdminListen == next.Server.AdminListen)
 	differs("server.s3.listen", old.Server.S3.Listen == next.Server.S3.Listen)
 	differs("server.xroot.listen", old.Server.Xroot == next.Server.Xroot)
+	differs("cluster.listen", old.Cluster.Listen == next.Cluster.Listen)
+	differs("cluster.gossip_listen", old.Cluster.GossipListen == next.Cluster.GossipListen)
+	differs("cluster.advertise", old.Cluster.Advertise == next.Cluster.Advertise)
 	differs("server.tls (by turning it on or off)", (old.Server.TLS.CertFile == "") == (next.Server.TLS.CertFile == ""))
 	for _, name := range slices.Sorted(maps.Keys(old.Origins)) {
 		o, kept := next.Origins[name]

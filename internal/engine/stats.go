@@ -23,6 +23,9 @@ const (
 func (en *Engine) Stats() stats.Stats {
 	s := en.withNode(en.roster.Sum())
 	s.Fronts = en.fronts.Snapshot()
+	if fleet := en.joined(); fleet != nil {
+		fleet.Describe(&s.Cluster)
+	}
 	s.HitRatioCurve = en.lifecycle.Curve(s.Tier1.Hits + s.Tier1.Misses)
 	return s
 }

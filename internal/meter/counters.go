@@ -48,6 +48,8 @@ type Counters struct {
 	Files, Requests, Retries, Hedges, Errors      atomic.Int64
 	DownloadedBytes, UploadedBytes, BypassedBytes atomic.Int64
 
+	FromPeersBytes, ToPeersBytes atomic.Int64
+
 	RefetchedBytes    atomic.Int64
 	Latency           Histogram
 	Healed, Redirects atomic.Int64

@@ -44,6 +44,9 @@ func addShard(s *stats.Stats, c *Counters) {
 	s.Tier3.Hedges += c.Hedges.Load()
 	s.Tier3.Errors += c.Errors.Load()
 
+	s.Cluster.ReceivedBytes += c.FromPeersBytes.Load()
+	s.Cluster.SentBytes += c.ToPeersBytes.Load()
+
 	s.Prefetch.Bytes += c.PrefetchedBytes.Load()
 	s.Prefetch.UsedBytes += c.PrefetchUsedBytes.Load()
 	s.Prefetch.WastedBytes += c.PrefetchWastedBytes.Load()

@@ -29,6 +29,7 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
 	node.HitRatioCurve, node.Admission.Disks = []stats.CurvePoint{{}}, []stats.Disk{{}}
 	node.Quotas, node.Commits.Role = []stats.Quota{{}}, "primary"
+	node.Cluster.Members = []stats.Member{{}}
 	node.Fronts = map[string]stats.Front{"": {}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []stats.Shard{{Stats: node}})
 }
@@ -99,7 +100,24 @@ func (e emit) commits(prefix string, c stats.Commits, labels ...string) {
 	e.count(prefix+"garbage_bytes", "Size of the other files that the writer knows to be at the origin.", c.GarbageBytes, labels...)
 }
 
+func (e emit) cluster(c stats.Cluster) {
+	members := map[string]int64{"active": 0, "passive": 0, "unreachable": 0}
+	for _, m := range c.Members {
+		members[m.State]++
+	}
+	for state, n := range members {
+		e.count("cluster_members", "Members of the fleet that this node takes to be alive, itself included.", n, "state", state)
+	}
+	e.count("peer_received_bytes_total", "Bytes that came from peers in place of the origin.", c.ReceivedBytes)
+	e.count("peer_sent_bytes_total", "Bytes sent to peers.", c.SentBytes)
+	e.count("peer_requests_total", "Requests to peers.", c.Requests)
+	e.count("peer_errors_total", "Requests to peers that failed or were too slow.", c.Errors)
+}
+
 func (e emit) node(s stats.Stats) {
+	if s.Cluster.Members != nil {
+		e.cluster(s.Cluster)
+	}
 	e.commits("", s.Commits)
 	e.latency("commit_latency_seconds", "Time that a commit took, with its wait for uploads.", s.Commits.Latency)
 	e.count("primaries", "Primaries that are open and not known to be fenced.", s.Commits.Primaries)

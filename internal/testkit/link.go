@@ -1,9 +1,27 @@
 package testkit
 
 import (
+	"log/slog"
 	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"testing"
 	"time"
 )
+
+// Proxy returns the URL of a server that passes each request through fault, on its way to the one at target.
+func Proxy(t testing.TB, target string, fault Fault) string {
+	to, err := url.Parse(target)
+	Check(t, err)
+	proxy := httputil.NewSingleHostReverseProxy(to)
+	proxy.Transport, proxy.ErrorLog = &http.Transport{MaxIdleConnsPerHost: 64}, slog.NewLogLogger(Quiet.Handler(), slog.LevelError)
+	proxy.ErrorHandler = func(http.ResponseWriter, *http.Request, error) { BreakOff() }
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fault(w, r, proxy.ServeHTTP) }))
+	t.Cleanup(server.Close)
+	return server.URL
+}
 
 // Relay joins each connection to link with one to server, until link is closed. A round
 // trip takes latency longer, and each connection carries so many bytes a second either way.

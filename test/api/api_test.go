@@ -25,7 +25,7 @@ var addToAPI = flag.Bool("add-to-api", false, "add new promised names to api.txt
 
 var (
 	// documented are the packages whose exported names are all promised.
-	documented = []string{".", "./httpapi/...", "./policies/...", "./remote/...", "./stats/..."}
+	documented = []string{".", "./cluster/...", "./httpapi/...", "./policies/...", "./remote/...", "./stats/..."}
 	// shownByExample are the engine's own packages. Of those, only what their example_test.go uses is promised.
 	shownByExample = []string{"./admission", "./lifecycle", "./tiers", "./workingset"}
 )

@@ -4,9 +4,6 @@ package volume_test
 import (
 	"fmt"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -42,25 +39,18 @@ func newSite(t testing.TB) *site {
 		kit.Lack(t, "/dev/fuse: "+err.Error())
 	}
 	s := &site{TB: t, s3: kit.StartS3(t, false)}
-	to, err := url.Parse(s.s3.Endpoint)
-	kit.Check(t, err)
-	proxy := httputil.NewSingleHostReverseProxy(to)
-	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: 64}
-	proxy.ErrorHandler = func(http.ResponseWriter, *http.Request, error) { kit.BreakOff() }
-	link := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s.endpoint = kit.Proxy(t, s.s3.Endpoint, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 		if r.Method == http.MethodPut && strings.Contains(r.URL.Path, "/files/") {
 			s.uploaded.Add(r.ContentLength)
 		} else if isManifest(r) {
 			s.commits.Add(1)
 		}
 		if fault := s.fault.Load(); fault != nil && *fault != nil {
-			(*fault)(w, r, proxy.ServeHTTP)
+			(*fault)(w, r, serve)
 		} else {
-			proxy.ServeHTTP(w, r)
+			serve(w, r)
 		}
-	}))
-	t.Cleanup(link.Close)
-	s.endpoint = link.URL
+	})
 	return s
 }
 

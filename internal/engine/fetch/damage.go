@@ -112,7 +112,7 @@ func (h *File) Survey(ctx context.Context) error {
 	r := reader{File: h, ctx: ctx}
 	buf := h.newPiece()
 	for off := int64(0); off < h.size(); {
-		n, err := r.fromOrigin(buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
+		n, err := r.direct(h.atOrigin(), buf[:min(int64(len(buf)), h.size()-off)], off, func(int64) bool { return true })
 		if err != nil {
 			return err
 		}

@@ -14,12 +14,12 @@ func (d *download) run() {
 	h, f := d.file, d.file.f
 	last := d.flights[len(d.flights)-1]
 	end := last.index*f.blockSize + int64(last.size())
-	s := &flightSink{f: f, flights: d.flights, end: end}
+	s := &flightSink{f: f, flights: d.flights, end: end, from: h.anywhere()}
 	d.flights = nil // a flight that lingers must not keep the others alive
 	first := d.reply
 	d.reply = nil
 	for len(s.flights) > 0 {
-		err := h.deliver(f.ctx, s, end, &d.priority, first)
+		err := h.deliver(f.ctx, s.from, s, end, &d.priority, first)
 		first = nil
 		if err == nil || len(s.flights) == 0 {
 			continue
@@ -41,8 +41,8 @@ func (h *File) atOrigin() *origin.File {
 }
 
 // deliver feeds s up to end, and reports a failure to the owner of the version.
-func (h *File) deliver(ctx context.Context, s origin.Sink, end int64, p *origin.Priority, first *origin.Reply) error {
-	err := h.atOrigin().Transfer(ctx, s, end, p, first)
+func (h *File) deliver(ctx context.Context, from *origin.File, s origin.Sink, end int64, p *origin.Priority, first *origin.Reply) error {
+	err := from.Transfer(ctx, s, end, p, first)
 	if err != nil {
 		h.source.versions.Failed(h.entry, err)
 	}
@@ -109,6 +109,7 @@ type flightSink struct {
 	flights []*flight // those not yet whole
 	at      int       // in the first of them
 	end     int64
+	from    *origin.File // may be nil
 	// withheld is set if the first has known checksums. Its readers then wait
 	// until all of it has passed them.
 	withheld bool
@@ -164,6 +165,7 @@ func (s *flightSink) Filled(n int) error {
 	if d := fl.download; d.arrival.Unread {
 		d.file.counters.PrefetchedBytes.Add(int64(len(fl.data)))
 	}
+	fl.borrowed = s.from != nil && s.from.Borrowing && !fl.worthKeeping()
 	fl.publish(len(fl.data), nil)
 	s.f.enqueue(fl)
 	return nil

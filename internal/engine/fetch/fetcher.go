@@ -8,7 +8,8 @@
 //
 // copy.go, ranges.go, view.go with copies.go, and load.go are the other ways to read, and passthrough.go is
 // what each falls back on. ahead.go, history.go and footer.go fetch what package readahead wants, within one budget.
-// source.go and file.go make handles. verify.go and damage.go check and heal whole files.
+// source.go and file.go make handles, and peers.go is this package's part in a fleet.
+// verify.go and damage.go check and heal whole files.
 package fetch
 
 import (
@@ -29,15 +30,16 @@ import (
 // Downloads belong to the Fetcher and not to the reader that began them, so no
 // reader's cancellation touches another.
 type Fetcher struct {
-	table     *tiers.Table
-	blockSize int64
-	admission *admission.Controller
-	budget    *admission.Budget
-	predict   Predict // may be nil
-	log       *slog.Logger
-	buffers   sync.Pool // of *[]byte, each one block long
-	histories histories
-	copies    copies
+	table      *tiers.Table
+	blockSize  int64
+	admission  *admission.Controller
+	budget     *admission.Budget
+	predict    Predict // may be nil
+	log        *slog.Logger
+	buffers    sync.Pool // of *[]byte, each one block long
+	histories  histories
+	copies     copies
+	borrowings borrowings
 	// footerLoads holds a token for each Parquet footer that is being read.
 	footerLoads chan struct{}
 	// prefetching is the size of the guesses that are in flight.

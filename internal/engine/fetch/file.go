@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"sync/atomic"
 
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -16,6 +17,7 @@ type File struct {
 	intent                   tiers.Intent    // for its reads alone; downloads go by scan
 	state                    atomic.Int32
 	scan, sequential, random bool
+	peers                    origin.PeerUse
 	source                   *Source
 	f                        *Fetcher
 	// brought is what the open fetched for the first read, which counts it as missed.
@@ -72,7 +74,7 @@ func (h *File) Close() error {
 		return fs.ErrClosed
 	}
 	if h.lingered.Load() {
-		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h })
+		h.f.dropLingering(func(fl *flight) bool { return fl.download.file == h && !fl.borrowed }) // the next request may go on from this one
 	}
 	h.entry.Close()
 	return nil

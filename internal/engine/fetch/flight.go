@@ -36,6 +36,8 @@ type flight struct {
 
 	unchecked error // why data, though it may be read, must not be stored
 
+	borrowed bool // another node keeps the block, and so this one does not; set before it is queued
+
 	untried bool // the download failed at an earlier block; set before that is published
 
 	mu struct {
@@ -71,6 +73,7 @@ type download struct {
 	file     *File
 	arrival  tiers.Arrival
 	refusal  error // why its blocks are not to be stored, if they are not
+	keep     bool  // its blocks are stored even if another node owns them
 	priority origin.Priority
 	flights  []*flight
 	reply    *origin.Reply // one that is under way already; may be nil
@@ -84,6 +87,7 @@ type purpose struct {
 	maxRequest int64                   // within the origin's own limit; more goes in parallel
 	uses       func(block int64) uint8 // for each flight's Arrival.Uses; may be nil
 	mustStore  bool                    // the blocks are of no use in the buffer
+	keep       bool                    // they are to be on this node, whichever owns them
 	needed     bool                    // they are no guess, though no reader waits in them
 	// reply, which may be nil, has the first of them. launch takes it over.
 	reply *origin.Reply
@@ -104,7 +108,7 @@ func demand(streaming bool) purpose {
 func (h *File) launch(blocks span, why purpose, decision admission.Decision, held map[int64]ticket) (next int64, err error) {
 	f, e := h.f, h.entry
 	var d *download
-	maxRequest := min(why.maxRequest, h.source.origin.MaxRequest())
+	maxRequest, shared := min(why.maxRequest, h.source.origin.MaxRequest()), h.source.origin.Shared()
 	defer func() { why.reply.Close() }() // unless a download has taken it
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -120,12 +124,12 @@ func (h *File) launch(blocks span, why purpose, decision admission.Decision, hel
 	defer start()
 	for i := blocks.from; i < blocks.to; i++ {
 		fl := f.mu.flights[blockKey{e, i}]
-		if fl != nil && fl.lingers != nil && why.mustStore { // the refusal may no longer hold
+		if fl != nil && fl.lingers != nil && (why.keep || (why.mustStore && !fl.borrowed)) { // the refusal may no longer hold
 			f.removeLocked(fl)
 			fl = nil
 		}
 		mine := fl == nil && e.Where(i) == tiers.Tier3
-		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > maxRequest) {
+		if !mine || (d != nil && int64(len(d.flights)+1)*f.blockSize > maxRequest) || (shared && h.beginsStripe(i)) {
 			start()
 		}
 		if mine && d == nil {
@@ -150,7 +154,7 @@ func (h *File) launch(blocks span, why purpose, decision admission.Decision, hel
 
 // newDownloadLocked returns a download of block i. It returns nil if there is no room for that, or if h has been closed.
 func (h *File) newDownloadLocked(i int64, why purpose, refusal error) *download {
-	d := &download{file: h, arrival: why.arrival, refusal: refusal}
+	d := &download{file: h, arrival: why.arrival, refusal: refusal, keep: why.keep}
 	d.arrival.Scan = h.scan
 	if !d.addLocked(i, why) {
 		return nil

@@ -47,6 +47,7 @@ func (h *File) launchToStore(blocks span, why purpose, held map[int64]ticket) (n
 // load fetches blocks, a batch ahead at a time, and waits for each to land.
 func (h *File) load(ctx context.Context, blocks span, why purpose) (err error) {
 	f := h.f
+	why.keep = true
 	r := reader{File: h, held: map[int64]ticket{}}
 	defer r.release()
 	for i, next := blocks.from, blocks.from; i < blocks.to; {
@@ -109,7 +110,9 @@ func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {
 	if err := h.f.await(ctx, func() bool { return fl.landed }); err != nil {
 		return err
 	}
-	if fl.refusal != nil {
+	if errors.Is(fl.refusal, errBorrowed) { // it was another reader's
+		return errTryAgain
+	} else if fl.refusal != nil {
 		return fmt.Errorf("%w: %w", ErrNotStored, fl.refusal)
 	}
 	return nil

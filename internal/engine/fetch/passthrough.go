@@ -11,14 +11,14 @@ import (
 // passThrough reads from the origin straight into p, up to the next block that
 // is local. It needs nothing of the cache, so it is what a read falls back on.
 func (r *reader) passThrough(p []byte, off int64) (int, error) {
-	n, err := r.fromOrigin(p, off, func(i int64) bool { return r.entry.Where(i) == tiers.Tier3 })
+	n, err := r.direct(r.anywhere(), p, off, func(i int64) bool { return r.entry.Where(i) == tiers.Tier3 })
 	r.counters.BypassedBytes.Add(int64(n))
 	r.countBlocks(span{off, off + int64(n)}, func(int64) tiers.Tier { return tiers.Tier3 })
 	return n, err
 }
 
-// fromOrigin reads the block at off into p, and as many after it as are wanted and alike.
-func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) (int, error) {
+// direct reads the block at off into p, and as many after it as are wanted and alike.
+func (r *reader) direct(from *origin.File, p []byte, off int64, wanted func(block int64) bool) (int, error) {
 	e, blockSize := r.entry, r.f.blockSize
 	if !e.Ref() {
 		return 0, fs.ErrClosed
@@ -42,7 +42,7 @@ func (r *reader) fromOrigin(p []byte, off int64, wanted func(block int64) bool) 
 	defer done(nil)
 	var priority origin.Priority
 	r.hurry(&priority)
-	if err := r.deliver(ctx, s, end, &priority, nil); err != nil {
+	if err := r.deliver(ctx, from, s, end, &priority, nil); err != nil {
 		return 0, err
 	}
 	return len(p), nil

@@ -45,7 +45,9 @@ func (f *Fetcher) writeLoop() {
 func (f *Fetcher) write(fl *flight) {
 	d := fl.download
 	refusal := cmp.Or(d.refusal, fl.unchecked)
-	if refusal == nil {
+	if fl.borrowed {
+		refusal = errBorrowed
+	} else if refusal == nil {
 		refusal = f.admission.Store(int64(len(fl.data)))
 	}
 	if refusal == nil {
@@ -58,14 +60,14 @@ func (f *Fetcher) write(fl *flight) {
 		if end := fl.readTo.Load(); end > 0 {
 			fl.entry.Touch(fl.index, int(end))
 		}
-	} else {
+	} else if !fl.borrowed {
 		d.file.counters.BypassedBytes.Add(int64(len(fl.data)))
 		d.file.lingered.Store(true)
 	}
 
 	f.mu.Lock()
 	fl.refusal = refusal
-	if refusal != nil && !fl.spent() && d.file.state.Load() != closed {
+	if refusal != nil && !fl.spent() && (fl.borrowed || d.file.state.Load() != closed) {
 		// Without this, each small read of the block would download it again.
 		fl.lingers, fl.landedAt = f.mu.lingering.PushBack(fl), time.Now()
 	} else {

@@ -39,7 +39,7 @@ func (f *Fetcher) NewSource(o *origin.Origin, versions Versions) *Source {
 
 // NewFile returns a File that takes over the caller's handle on e.
 func (s *Source) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
-	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, source: s, f: s.f}
+	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, peers: origin.AnyPeers, source: s, f: s.f}
 	if intent == Scan || intent == Merge {
 		h.intent, h.scan = tiers.Scan, true
 	}
@@ -60,7 +60,7 @@ func (s *Source) Want(first FirstRead, key string, known *tiers.Entry) remote.Wa
 	// More would come faster in parallel, once the size is known.
 	most := min(shortCopy, maxRequest, f.batch()*f.blockSize)
 	most = max(most/f.blockSize*f.blockSize, min(f.blockSize, maxRequest))
-	if first.Length <= 0 || !origin.PossibleSize(max(first.Offset, 0)) || most < f.blockSize || s.origin.Config().Verify == "md5" {
+	if first.Length <= 0 || !origin.PossibleSize(max(first.Offset, 0)) || most < f.blockSize || s.origin.Config().Verify == "md5" || s.origin.Shared() {
 		return remote.Want{}
 	}
 	if first.Offset < 0 && known != nil {

@@ -26,15 +26,9 @@ func (f *File) fallback() *Origin {
 	return f.Origin.fallback.Load()
 }
 
-// Transfer feeds s up to the offset end. first, which may be nil, is a reply from [File.Adopt] to begin with.
-//
-// Each block that the origin cannot deliver is taken from its fallback. Once something has failed
-// it goes block by block, since an origin may refuse a whole range for one bad block in it.
-func (f *File) Transfer(ctx context.Context, s Sink, end int64, p *Priority, first *Reply) error {
-	if err := f.transferStaged(s, end); err != nil {
-		first.Close()
-		return err
-	}
+// transferOrHeal is [File.Transfer] from the origin. Each block that this cannot deliver is taken from its fallback.
+// Once something has failed it goes block by block, since an origin may refuse a whole range for one bad block in it.
+func (f *File) transferOrHeal(ctx context.Context, s Sink, end int64, p *Priority, first *Reply) error {
 	fallback, blockSize := f.fallback(), f.Origin.pool.blockSize
 	err := f.transfer(ctx, s, end, p, first)
 	var spare *Spare

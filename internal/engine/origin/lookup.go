@@ -38,6 +38,7 @@ func (o *Origin) LookUp(ctx context.Context, l Lookup) (reply *Reply, err error)
 		l.Want = remote.Want{} // a retry is a plain HEAD
 		return err
 	})
+	o.noteAccess(l.Key, err)
 	if err != nil {
 		return nil, err
 	}

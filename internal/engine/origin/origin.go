@@ -8,6 +8,7 @@
 //	reply.go     the one kind of reply, watched for silence
 //	whole.go     shares a reply that has all of a file, where ranges cannot be had
 //	fallback.go  takes the blocks that the origin cannot deliver from another
+//	peers.go     asks the other nodes of a fleet first
 //	staged.go    reads the files that wait for upload
 //	spare.go     finds out whether that other has the same file
 //	gate.go, hedge.go, outage.go, requestsize.go  what is learnt about an origin, and its limits
@@ -22,6 +23,7 @@ import (
 	"sync/atomic"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
@@ -37,6 +39,7 @@ type Pool struct {
 	log       *slog.Logger
 	ctx       context.Context // ends with the cause fs.ErrClosed
 	cancel    context.CancelCauseFunc
+	peers     atomic.Pointer[Peers]
 
 	mu struct {
 		sync.Mutex
@@ -74,6 +77,9 @@ type Origin struct {
 	digests   *lru.Cache[remote.Object, string]
 	digesting chan struct{}
 	staged    sync.Map // from a key to an io.ReaderAt; see [Origin.Stage]
+	// allowed has, in a fleet, keys that the origin has let this node read. trying merges the requests that find that out.
+	allowed *lru.Cache[string, struct{}]
+	trying  singleflight.Group
 }
 
 type settings struct {
@@ -87,6 +93,7 @@ type settings struct {
 func (p *Pool) New(name string, store remote.Store, cfg policies.Origin) *Origin {
 	o := &Origin{pool: p, name: name, digesting: make(chan struct{}, 1)}
 	o.digests, _ = lru.New[remote.Object, string](maxDigests)
+	o.allowed, _ = lru.New[string, struct{}](maxAllowed)
 	o.Configure(store, cfg)
 	o.rangesUnproven.Store(o.IsWeb())
 	return o
@@ -96,6 +103,7 @@ func (p *Pool) New(name string, store remote.Store, cfg policies.Origin) *Origin
 func (o *Origin) Configure(store remote.Store, cfg policies.Origin) {
 	o.settings.Store(&settings{Origin: cfg, store: store, web: strings.HasPrefix(strings.ToLower(cfg.URL), "http")})
 	o.gate.setSlots(cfg.Connections)
+	o.allowed.Purge() // the credentials may be new
 }
 
 // Name returns the origin's name.

@@ -133,6 +133,7 @@ func (r *Reply) get(f *File, s span) error {
 	began := time.Now()
 	defer r.watch(r.timeout).Stop()
 	body, err := r.origin.Store().Get(r.ctx, r.Version, s.from, s.to-s.from)
+	r.origin.noteAccess(r.Version.Key, err)
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w: it was deleted", remote.ErrChanged)
 	} else if err != nil {

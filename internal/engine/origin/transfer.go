@@ -44,6 +44,11 @@ type File struct {
 	// Entry has the version and its checksums. It and Cache are nil for a file that is read past the cache.
 	Entry *tiers.Entry
 	Cache Cache
+	// Peers says what other nodes may be asked for, and Stripe describes the file to them.
+	Peers  PeerUse
+	Stripe Stripe
+	// Borrowing is set while a transfer feeds its sink with bytes that another node is to keep.
+	Borrowing bool
 
 	uncached remote.Object // in place of Entry
 }

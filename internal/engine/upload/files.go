@@ -98,10 +98,11 @@ func (u *Uploader) install(up *upload, write versions.Write, obj remote.Object, 
 	u.saveChangeOf(up.Target)
 }
 
-// saveChangeOf keeps a crash from bringing back an earlier version of t, if it can have one.
+// saveChangeOf keeps a crash, or another node, from bringing back an earlier version of t, if it can have one.
 func (u *Uploader) saveChangeOf(t Target) {
 	if !t.unique() {
 		_ = u.Journal.Sync()
+		u.Announce(t.Origin, []string{t.Key}, true)
 	}
 }
 
@@ -151,6 +152,7 @@ func (u *Uploader) Changed(origin *versions.Origin, keys []string, settled bool)
 	if known { // or a crash would bring the old version back
 		_ = u.Journal.Sync()
 	}
+	u.Announce(origin, keys, settled)
 }
 
 // Replace puts what fill writes, which must be the same content, in place of the version old.

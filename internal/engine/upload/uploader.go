@@ -45,7 +45,9 @@ type Options struct {
 	Room func() int64
 	// MakeIdleRoom makes room in tier2 for n bytes of a file, if it can without evicting what is in use.
 	MakeIdleRoom func(name tiers.Name, n int64) bool
-	Logger       *slog.Logger
+	// Announce returns once the other nodes of a fleet know that keys have changed. Unless that is settled, they may yet.
+	Announce func(o *versions.Origin, keys []string, settled bool)
+	Logger   *slog.Logger
 }
 
 // A Target is a file to be written, on behalf of a shard.

@@ -97,6 +97,10 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 	for _, origin := range s.Admission.UnguardedOrigins {
 		say(true, "Origin %s does not honour conditional writes, so writes to it are refused. Make sure that each name has one writer, and set conditional_writes: off.", origin)
 	}
+	say(s.Cluster.JoinError != "", "This node has not reached its fleet: %s. Check cluster.join, and that all have the same secret.", s.Cluster.JoinError)
+	for _, m := range s.Cluster.Members {
+		say(m.State == "unreachable", "The member at %s does not answer, so its share is read from others. Check that node, and the way to its cluster.listen.", m.Address)
+	}
 	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
 	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
 	downloaded, again := now.DownloadedBytes-then.DownloadedBytes, now.RefetchedBytes-then.RefetchedBytes
@@ -115,8 +119,7 @@ func adviseTrust(unchanging []versions.Prefix) (advice []string) {
 		dir := path.Join(p.Origin, p.Key)
 		glob := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "{", `\{`, "}", `\}`, "]", `\]`).Replace(dir) + "/**"
 		advice = append(advice, fmt.Sprintf("Opens under %s/ waited %v for %d confirmations, and none found a change. "+
-			"If those files may be a minute old, add this to the rules: {match: %q, revalidate: 1m}. If they never change, write never. "+
-			"Only the first rule that matches applies, so add that revalidate to any other rule for them too.",
+			"If those files may be a minute old, add this to the rules: {match: %q, revalidate: 1m}. If they never change, write never.",
 			dir, p.Waited.Round(time.Millisecond), p.Confirmations, glob))
 	}
 	return advice

@@ -114,6 +114,12 @@ func PrintStats(out io.Writer, s stats.Stats) {
 		fmt.Fprintf(out, "commits    %d in %.0f ms, p99 %.0f ms; %d conflicts; replica lag %.1f s; %s committed, %s to upload, %s of garbage\n", c.Latency.Count,
 			1000*c.Latency.P50Seconds, 1000*c.Latency.P99Seconds, c.Conflicts, c.LagSeconds, Size(c.CommittedBytes), Size(c.PendingBytes), Size(c.GarbageBytes))
 	}
+	if c := s.Cluster; c.Members != nil || c.ReceivedBytes+c.SentBytes > 0 {
+		fmt.Fprintf(out, "peers      %s received, %s sent\n", Size(c.ReceivedBytes), Size(c.SentBytes))
+	}
+	for _, m := range s.Cluster.Members {
+		fmt.Fprintf(out, "member     %s at %s: %s%s\n", Text(m.Name), Text(m.Address), Text(m.State), map[bool]string{true: " (this node)"}[m.Self])
+	}
 	for _, q := range s.Quotas {
 		fmt.Fprintf(out, "quota      %s: %s used; share %s, limit %s\n", Text(q.Match), Size(q.UsedBytes), Size(q.ShareBytes), Size(q.LimitBytes))
 	}

@@ -59,8 +59,19 @@ function drawTiers(s) {
   }));
 }
 
+const row = (tag, cells) => html("tr", {}, ...cells.map((text) => html(tag, {}, text)));
+
+function drawFleet({ cluster, tier3 }) {
+  $("fleet").hidden = !cluster?.members;
+  if ($("fleet").hidden) return;
+  $("peers").replaceChildren(html("span", { class: "big" }, size(cluster.received_bytes)),
+    html("span", { class: "muted" }, ` from peers, and ${size(tier3.downloaded_bytes)} from the origins`),
+    note(`${count(cluster.members.length)} members · ${size(cluster.sent_bytes)} sent · ${count(cluster.errors)} of ${count(cluster.requests)} requests failed`));
+  $("members").replaceChildren(html("thead", {}, row("th", ["Member", "Address", "State"])),
+    html("tbody", {}, ...cluster.members.map((m) => row("td", [m.self ? `${m.name} (this node)` : m.name, m.address, m.state]))));
+}
+
 function drawUse({ fronts = {}, prefetch, catalog }) {
-  const row = (tag, cells) => html("tr", {}, ...cells.map((text) => html(tag, {}, text)));
   $("fronts").replaceChildren(html("thead", {}, row("th", ["Front", "Requests", "Sent", "Received", "Refused", "Errors"])),
     html("tbody", {}, ...Object.entries(fronts).map(([name, f]) =>
       row("td", [name, count(f.requests), size(f.sent_bytes), size(f.received_bytes), count(f.refusals), count(f.errors)]))));
@@ -194,6 +205,7 @@ async function refresh() {
     $("advice").replaceChildren(...health.advice.map((line) => html("li", {}, line)));
     drawTiers(node);
     drawUse(node);
+    drawFleet(node);
     drawTimeline(health.timeline);
     drawCurve(node.hit_ratio_curve);
     shards = list;
