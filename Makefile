@@ -1,4 +1,4 @@
-MODULES = . examples bench
+MODULES = . examples bench tools
 LINTER = 2.12.2
 LINT = bin/linter-$(LINTER)/bin/golangci-lint
 
@@ -18,7 +18,7 @@ RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
 test: test-race test-plain test-examples
 
 # These only count or check types. The race detector would add minutes, or memory of its own, or slow peers down until they seem dead.
-UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula|FiftyNodes
+UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula|FiftyNodes|ChartRunsTheImage
 
 # By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
@@ -27,7 +27,7 @@ test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 
 test-race: bin/versitygw bin/lakehouse
 	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./test/volume ./...
 
-test-plain: bin/versitygw
+test-plain: bin/versitygw bin/image bin/kubernetes
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
 	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety ./test/fleet
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
@@ -66,14 +66,19 @@ bench: build bin/versitygw bin/rclone
 VERSION ?= 0.$(shell TZ=UTC git log -1 --format=%cd --date=format-local:%Y%m%d.%H%M%S)
 PLATFORMS = linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 
-dist: $(PLATFORMS:%=dist-%)
+dist: $(PLATFORMS:%=dist-%) bin/kubernetes
+	bin/kubernetes/bin/helm package deploy/helm/tiercache --version $(CHART_VERSION) --app-version $(VERSION) -d dist
 
-dist-%: build bin/nfpm
+# A chart's version may have no leading zero, as the time of a morning's commit has.
+CHART_VERSION = $(shell echo $(VERSION) | sed -E 's/\.0+([0-9])/.\1/g')
+
+dist-%: build bin/nfpm bin/image
 	mkdir -p dist/tiercache-$*/policies
 	CGO_ENABLED=0 GOOS=$(word 1,$(subst -, ,$*)) GOARCH=$(word 2,$(subst -, ,$*)) go build -trimpath -ldflags='-s -X main.version=$(VERSION)' -o dist/tiercache-$*/ ./cmd/tiercache
 	cp -R README.md docs deploy dist/tiercache-$* && cp policies/*.yaml dist/tiercache-$*/policies
 	tar -C dist -czf dist/tiercache-$*.tar.gz tiercache-$*
 	$(if $(filter linux-%,$*),$(DEB))
+	$(if $(filter linux-%,$*),bin/image -command dist/tiercache-$*/tiercache -arch $(*:linux-%=%) -tag tiercache:$(VERSION) -o dist/tiercache-$*-image.tar)
 	rm -r dist/tiercache-$*
 
 DEB = export STAGE=dist/tiercache-$* && gzip -9n <deploy/debian/tiercache.1 >$$STAGE/tiercache.1.gz && \
@@ -82,6 +87,15 @@ DEB = export STAGE=dist/tiercache-$* && gzip -9n <deploy/debian/tiercache.1 >$$S
 
 bin/nfpm:
 	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+
+bin/image: tools/go.mod tools/image/main.go
+	cd tools && $(PLAIN) go build -o ../$@ ./image
+
+# Helm, and where there is micromamba an API server to apply the chart to.
+KUBERNETES = kubernetes-helm=4.2 kubernetes-server=1.34 kubernetes-client=1.34 etcd
+bin/kubernetes:
+	if command -v micromamba; then micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge $(KUBERNETES); \
+	else $(PLAIN) GOBIN=$(CURDIR)/$@/bin go install helm.sh/helm/v4/cmd/helm@v4.2.0; fi || { rm -rf $@; exit 1; }
 
 bin/versitygw: tools/go.mod
 	cd tools && $(PLAIN) go build -ldflags=-s -o ../$@ github.com/versity/versitygw/cmd/versitygw

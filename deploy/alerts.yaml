@@ -54,3 +54,8 @@ groups:
         expr: increase(tiercache_healed_blocks_total[1h]) > 0
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} had to take blocks from a fallback origin"}
+      - alert: TiercachePeerErrors
+        expr: rate(tiercache_peer_errors_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} keeps failing to read from its peers"}

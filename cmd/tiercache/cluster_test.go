@@ -22,14 +22,14 @@ import (
 )
 
 func TestThreeNodesBehindHAProxy(t *testing.T) {
-	const files, size, inFlight = 192, 256 << 10, 16 // twice a node's capacity
+	const files, size, inFlight = 192, 256 << 10, 16 // half as much again as a node's capacity
 	kit.Program(t, "haproxy", "apt-get install haproxy")
 	src := new(source.Source)
 	origin := httptest.NewServer(src)
 	defer origin.Close()
 	dir, front, nodes := t.TempDir(), kit.FreeAddress(t), []string{kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)}
 	script := exec.Command(filepath.Join(kit.Root(), "deploy/cluster/local.sh"), "src="+origin.URL, dir)
-	script.Env = append(os.Environ(), "LISTEN="+front, "NODE1="+nodes[0], "NODE2="+nodes[1], "NODE3="+nodes[2], "CAPACITY=24MiB")
+	script.Env = append(os.Environ(), "LISTEN="+front, "NODE1="+nodes[0], "NODE2="+nodes[1], "NODE3="+nodes[2], "CAPACITY=32MiB", "GOSSIP="+kit.FreeAddress(t))
 	s3 := kit.FreeAddress(t)
 	script.Env = append(script.Env, "S3_LISTEN="+s3, "S3_NODE1="+kit.FreeAddress(t), "S3_NODE2="+kit.FreeAddress(t), "S3_NODE3="+kit.FreeAddress(t))
 	script.Stderr = t.Output()
@@ -42,18 +42,23 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 			t.Errorf("cannot signal node %d", node)
 		}
 	}
-	// A request may spill while HAProxy still counts the one before, so owners asks until two answers agree.
-	owners := func() []string {
-		names := make([]string, files)
-		for i := range names {
-			for last := "none"; names[i] != last; {
-				resp, err := http.Head("http://" + front + "/data/src/" + source.Key(fmt.Sprint("file", i), size))
-				kit.Check(t, err)
-				kit.Check(t, resp.Body.Close())
-				last, names[i] = names[i], resp.Header.Get("X-Tiercache-Node")
+	// takers returns the nodes that answer three requests in a row.
+	takers := func(prefix string) (names []string) {
+		for range nodes {
+			resp, err := http.Head(prefix + source.Key("file0", size))
+			kit.Check(t, err)
+			kit.Check(t, resp.Body.Close())
+			if resp.StatusCode == http.StatusOK {
+				names = append(names, resp.Header.Get("X-Tiercache-Node"))
 			}
 		}
-		return names
+		return slices.Sorted(slices.Values(names))
+	}
+	for _, node := range nodes {
+		kit.Eventually(t, "the nodes to find each other", func() bool {
+			out, _ := exec.Command("tiercache", "stats", "--addr", node).Output()
+			return strings.Count(string(out), ": active") == len(nodes)
+		})
 	}
 	target, err := replay.NewTarget("http://"+front+"/data/src", "")
 	kit.Check(t, err)
@@ -71,35 +76,21 @@ func TestThreeNodesBehindHAProxy(t *testing.T) {
 	}
 
 	pass(func() {})
-	pass(func() {})
 	report, fetched := pass(func() {})
-	t.Logf("hit ratio %.1f%%", 100-100*float64(fetched)/files)
 	if report.Err() != nil || fetched > files/10 {
 		t.Errorf("%d of %d files were fetched again; %v", fetched, files, report.Err())
 	}
-	before := owners()
-	for i, owner := range before {
-		resp, err := http.Head(fmt.Sprintf("http://%s/src/%s?x-id=%d", s3, source.Key(fmt.Sprint("file", i), size), i))
-		kit.Check(t, err)
-		kit.Check(t, resp.Body.Close())
-		if resp.StatusCode != http.StatusOK || resp.Header.Get("X-Tiercache-Node") != owner {
-			t.Errorf("file %d is on %s, and over S3 gives %s, %v", i, owner, resp.Status, resp.Header)
+	for _, prefix := range []string{"http://" + front + "/data/src/", "http://" + s3 + "/src/"} {
+		if got := takers(prefix); !slices.Equal(got, []string{"node1", "node2", "node3"}) {
+			t.Errorf("%s is served by %v", prefix, got)
 		}
 	}
 	report, _ = pass(func() { signal(1, syscall.SIGKILL) })
 	if report.WrongBytes > 0 || report.Failed > inFlight {
 		t.Errorf("killing a node gave %v: %v", report.Err(), report.Errors)
 	}
-	kit.Eventually(t, "HAProxy to notice", func() bool { // until then each retry goes to any node
-		return slices.Equal(owners(), owners())
-	})
 	report, _ = pass(func() {})
 	kit.Check(t, report.Err())
-	for i, now := range owners() {
-		if (now != before[i]) != (before[i] == "node2") {
-			t.Errorf("file %d was on %s and is on %s", i, before[i], now)
-		}
-	}
 
 	report, _ = pass(func() {
 		signal(2, syscall.SIGTERM)

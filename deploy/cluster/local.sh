@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Runs three nodes behind HAProxy on loopback, until it is interrupted.
+# Runs a fleet of three nodes behind HAProxy on loopback, until it is interrupted.
 #
 #   deploy/cluster/local.sh NAME=URL [DIR]
 #
 # LISTEN, NODE1, NODE2 and NODE3 change the addresses, the same with S3_ in front
-# those for S3, and CAPACITY each node's tier2.
+# those for S3, GOSSIP the first node's cluster.gossip_listen, and CAPACITY each node's tier2.
 # It needs tiercache and haproxy on the PATH. DIR gets each node's files,
 # log and process id.
 #
@@ -20,6 +20,10 @@ pids=()
 trap 'kill "${pids[@]}" 2>/dev/null || true; wait' EXIT
 trap 'exit 0' INT TERM
 mkdir -p "$dir"
+CLUSTER_SECRET=$(head -c 32 /dev/urandom | base64)
+export CLUSTER_SECRET
+join=${GOSSIP:-127.0.0.1:8485}
+gossip=$join
 for node in NODE1 NODE2 NODE3; do
 	s3=S3_$node
 	cat >"$dir/$node.yaml" <<YAML
@@ -28,7 +32,9 @@ tier1: {capacity: 10%}
 tier2: {capacity: ${CAPACITY:-1GiB}}
 admission: {watermarks: {low: 1GiB, high: 512MiB, flood: 256MiB}}
 server: {listen: "${!node}", s3: {listen: "${!s3}"}, drain_delay: 2s}
+cluster: {listen: "127.0.0.1:0", gossip_listen: "$gossip", join: ["$join"], secret: {env: CLUSTER_SECRET}}
 YAML
+	gossip=127.0.0.1:0
 	tiercache serve --config "$dir/$node.yaml" --origin "$origin" 2>"$dir/$node.log" &
 	pids+=($!)
 	echo $! >"$dir/$node.pid"

@@ -28,6 +28,7 @@ contents:
   - {src: deploy/engine.conf, dst: /usr/share/doc/tiercache/deploy/engine.conf}
   - {src: deploy/alerts.yaml, dst: /usr/share/doc/tiercache/deploy/alerts.yaml}
   - {src: deploy/cluster, dst: /usr/share/doc/tiercache/deploy/cluster, type: tree}
+  - {src: deploy/helm, dst: /usr/share/doc/tiercache/deploy/helm, type: tree}
   - {src: deploy/replay, dst: /usr/share/doc/tiercache/deploy/replay, type: tree}
   - {src: policies/*.yaml, dst: /usr/share/doc/tiercache/policies/}
 scripts:
