@@ -61,7 +61,7 @@ func (f *File) Probe(ctx context.Context, off, n int64) error { return f.probe(c
 func (f *File) probe(ctx context.Context, off, n int64, reading bool) error {
 	if f.confirmed || f.h.Entry().Status().Missing == 0 {
 		return nil
-	} else if f.mayOutlastItsOrigin(n) {
+	} else if f.mayOutlastItsOrigin(off, min(n, f.size-off)) {
 		return pathError("read", f.name, f.confirm(ctx, true))
 	}
 	return pathError("read", f.name, f.h.Probe(ctx, off, off+min(n, f.size-off), reading))
@@ -80,7 +80,7 @@ func (f *File) Validate(ctx context.Context) error {
 		f.h.Hint(0, f.size) // one reply is of one version
 	}
 	switch {
-	case f.mayOutlastItsOrigin(f.size):
+	case f.mayOutlastItsOrigin(0, f.size):
 	case status.Missing == f.size:
 		_, err := f.h.ReadAt(ctx, make([]byte, 1), 0)
 		return err
@@ -91,7 +91,12 @@ func (f *File) Validate(ctx context.Context) error {
 }
 
 // mayOutlastItsOrigin reports whether the first of n bytes could come from a peer, though the origin no longer has the rest.
-func (f *File) mayOutlastItsOrigin(n int64) bool {
-	o := f.shard.origin
-	return n > origin.StripeSize && o.Shared() && !f.confirmed && !f.fixed && !f.h.Entry().Status().Committed && o.Revalidate(f.h.Entry().Name().Key) != policies.Never
+// Short reads go by a confirmation of the last second, or each would wait for the origin that peers are there to spare it.
+func (f *File) mayOutlastItsOrigin(off, n int64) bool {
+	o, e := f.shard.origin, f.h.Entry()
+	if !o.Shared() || f.confirmed || f.fixed || e.Status().Committed || o.Revalidate(e.Name().Key) == policies.Never {
+		return false
+	}
+	block := int64(e.BlockLen(0))
+	return n > origin.StripeSize || (n > 0 && off/block != (off+n-1)/block && time.Since(e.Status().Validated) > time.Second)
 }

@@ -234,9 +234,6 @@ func (en *Engine) Close() error {
 const closePatience, closeLimit = 15 * time.Second, 2 * time.Minute
 
 func (en *Engine) shutDown() error {
-	if fleet := en.joined(); fleet != nil {
-		fleet.Stop()
-	}
 	en.stop()
 	en.keeper.StopLoading()
 	en.lifecycle.Close()
@@ -248,6 +245,9 @@ func (en *Engine) shutDown() error {
 	}
 	stopping.Wait()
 	en.uploader.Close()
+	if fleet := en.joined(); fleet != nil { // not before the last write has been announced
+		fleet.Stop()
+	}
 	en.catalog.Close()
 	en.fetcher.Stop()
 	en.versions.Close()

@@ -40,19 +40,24 @@ type Fleet interface {
 // joinWithin is how many seconds a program has to join its fleet before it is reminded.
 const joinWithin = 30
 
-// Join makes fleet the engine's, until leave is called.
-func (en *Engine) Join(fleet Fleet) (leave func(), err error) {
-	if en.closed.Load() {
-		return nil, fs.ErrClosed
-	} else if !en.fleet.CompareAndSwap(nil, &fleet) {
-		return nil, fmt.Errorf("%w: the cache is in a fleet already", fs.ErrExist)
+// Join makes fleet the engine's. If it fails, the caller stops fleet.
+func (en *Engine) Join(fleet Fleet) error {
+	if !en.fleet.CompareAndSwap(nil, &fleet) {
+		return fmt.Errorf("%w: the cache is in a fleet already", fs.ErrExist)
+	} else if en.closed.Load() { // only now, since Close may have looked for a fleet just before
+		return fs.ErrClosed
 	}
 	en.hasJoined.Store(true)
 	en.versions.SetPeers(fleet)
-	return func() {
+	return nil
+}
+
+// Leave undoes Join, for a fleet that has stopped.
+func (en *Engine) Leave(fleet Fleet) {
+	if en.joined() == fleet {
 		en.versions.SetPeers(nil)
 		en.fleet.Store(nil)
-	}, nil
+	}
 }
 
 func (en *Engine) joined() Fleet {
@@ -203,12 +208,14 @@ type HotFile struct {
 	Blocks  []workingset.Block
 }
 
-// HotFiles yields those that have any such block, in no order of heat.
-func (en *Engine) HotFiles() iter.Seq[HotFile] {
+// HotFiles yields those that have any such block, in no order of heat, until ctx ends.
+func (en *Engine) HotFiles(ctx context.Context) iter.Seq[HotFile] {
 	return func(yield func(HotFile) bool) {
 		for name := range en.Origins() {
 			for e := range en.table.From(tiers.Name{Origin: name}) {
-				if !e.Ref() {
+				if ctx.Err() != nil {
+					return
+				} else if !e.Ref() {
 					continue
 				}
 				f := HotFile{name, e.Object(), en.lifecycle.WorkingSet(e)}

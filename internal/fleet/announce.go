@@ -20,6 +20,11 @@ const (
 
 // Announce implements [engine.Fleet]. Gossip would not say when all have heard, so each is told directly.
 func (f *Fleet) Announce(paths []string, settled bool) {
+	f.announcing.RLock()
+	defer f.announcing.RUnlock()
+	if f.life.Err() != nil {
+		return
+	}
 	var listeners []*member
 	f.mu.Lock()
 	for name, m := range f.mu.members {

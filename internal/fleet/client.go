@@ -75,13 +75,13 @@ func (a *asker) Fetch(ctx context.Context, r origin.PeerRequest, take func([]byt
 	}
 	gapEnd, err := a.fetch(ctx, r, take)
 	if err == nil {
+		a.failures.Store(0)
 		return gapEnd
 	} else if ctx.Err() != nil {
 		return r.End
 	}
 	a.f.errors.Add(1)
-	// A member that stays silent is tried again and again, and is logged only after a quiet minute.
-	if last := a.failed.Swap(time.Now().UnixNano()); time.Since(time.Unix(0, last)) > time.Minute && a.life.Err() == nil {
+	if a.avoid() && a.life.Err() == nil {
 		a.f.log.Warn("a peer has failed; others are asked in its place", "name", a.Name, "blocks", a.Address, "error", err)
 	}
 	return r.End

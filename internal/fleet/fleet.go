@@ -30,6 +30,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/tiercache/tiercache/internal/engine"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/stats"
 )
 
@@ -46,8 +47,8 @@ type Fleet struct {
 	list      *memberlist.Memberlist
 	server    *http.Server
 	transport *http.Transport
-	lending   chan struct{} // has a token for each request for blocks that is being served
-	detach    func()
+	// These have a token for each request for blocks that is being served. They are two, since those that may download wait for the others.
+	downloading, lending chan struct{}
 	// process is this node's name in memberlist. It is new at each start, since the address may be.
 	process, gossipAddress string
 
@@ -62,6 +63,8 @@ type Fleet struct {
 	stopping   sync.Once
 	// offering is held while the others are told of a change in this node.
 	offering sync.Mutex
+	// announcing is held for reading while the others are told of a write.
+	announcing sync.RWMutex
 
 	// memberlist calls in with its own lock held, so mu is never held across a call of that.
 	mu struct {
@@ -78,12 +81,14 @@ type Fleet struct {
 }
 
 // Join makes en a member, by its configuration. It returns once it has reached the fleet, or has tried for a moment.
-func Join(en *engine.Engine) (_ *Fleet, err error) {
+func Join(en *engine.Engine) (*Fleet, error) {
 	cfg := en.Config()
 	if !cfg.Cluster.On() {
 		return nil, fmt.Errorf("%w: the configuration has no cluster", fs.ErrInvalid)
 	}
-	f := &Fleet{engine: en, log: en.Logger(), blockSize: int64(cfg.BlockSize), lending: make(chan struct{}, maxLending), keyring: new(memberlist.Keyring)}
+	f := &Fleet{engine: en, log: en.Logger(), blockSize: int64(cfg.BlockSize), keyring: new(memberlist.Keyring)}
+	loans := min(lendingMemory/f.blockSize, maxLending)
+	f.downloading, f.lending = make(chan struct{}, loans), make(chan struct{}, loans)
 	f.life, f.end = context.WithCancel(context.Background())
 	f.mu.members, f.mu.lost = map[string]*member{}, map[string]time.Time{}
 	f.transport = f.newTransport()
@@ -97,17 +102,20 @@ func Join(en *engine.Engine) (_ *Fleet, err error) {
 		return nil, fmt.Errorf("cluster.listen: %w", err)
 	}
 	f.mu.self = identify(cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), f.log)
+	if origin.StripeSize%f.blockSize != 0 {
+		f.mu.self.Grid = f.blockSize
+	}
 	if err := f.startGossip(cfg.Cluster, ln.Addr().(*net.TCPAddr).AddrPort()); err != nil {
 		return nil, errors.Join(err, ln.Close())
 	}
 	f.serve(ln)
-	if f.detach, err = en.Join(f); err != nil {
-		f.Stop()
-		return nil, err
-	}
 	tried := make(chan struct{})
 	f.background.Go(f.keepOffering)
 	f.background.Go(func() { f.keepJoining(tried) })
+	if err := en.Join(f); err != nil {
+		f.Stop()
+		return nil, err
+	}
 	select {
 	case <-tried:
 	case <-time.After(joinPatience):
@@ -135,10 +143,10 @@ func (f *Fleet) Leave(ctx context.Context) {
 // Stop implements [engine.Fleet].
 func (f *Fleet) Stop() {
 	f.stopping.Do(func() {
-		if f.detach != nil {
-			f.detach()
-		}
+		defer f.engine.Leave(f)
+		f.announcing.Lock()
 		f.end()
+		f.announcing.Unlock()
 		f.background.Wait()
 		f.offering.Lock()
 		defer f.offering.Unlock()

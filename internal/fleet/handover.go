@@ -55,7 +55,8 @@ func (f *Fleet) handOver(ctx context.Context) {
 func (f *Fleet) hottest(ctx context.Context) (runs []run) {
 	v := f.current()
 	deadline, _ := ctx.Deadline()
-	stop := time.Now().Add(time.Until(deadline) / searchShare)
+	ctx, cancel := context.WithTimeout(ctx, time.Until(deadline)/searchShare)
+	defer cancel()
 	trim := func() {
 		slices.SortStableFunc(runs, func(a, b run) int { return cmp.Compare(b.heat, a.heat) })
 		runs = runs[:min(len(runs), maxHandover)]
@@ -63,10 +64,7 @@ func (f *Fleet) hottest(ctx context.Context) (runs []run) {
 	if len(v.members) == 1 {
 		return nil
 	}
-	for file := range f.engine.HotFiles() {
-		if time.Now().After(stop) || ctx.Err() != nil {
-			break
-		}
+	for file := range f.engine.HotFiles(ctx) {
 		runs = append(runs, f.runsOf(v, file)...)
 		if len(runs) > 2*maxHandover {
 			trim()

@@ -23,8 +23,8 @@ const (
 	// protocol is the version of all that members say to each other. Those with another are passed over.
 	protocol = 1
 	nameFile = "tiercache-node"
-	// avoidFor is how long a member is not asked for blocks after a request to it has failed.
-	avoidFor = 5 * time.Second
+	// avoidFor is how long a member is not asked for blocks after a request to it has failed. It doubles while the next fail too.
+	avoidFor, maxDoublings = 5 * time.Second, 3
 )
 
 // A card is what a node tells the others of itself. It must fit memberlist's 512 bytes.
@@ -34,6 +34,8 @@ type card struct {
 	// Named is when it got that name, and Started when its process began.
 	Named, Started time.Time
 	Address        netip.AddrPort // for blocks
+	// Grid is its block size if that moves the edges of stripes, and otherwise 0.
+	Grid int64
 	// Passive is set if it gives only what it has, and Trusts if it must be told of writes.
 	Passive, Trusts bool
 	// Has holds its stores, and the shards that it works on.
@@ -63,6 +65,7 @@ func (c *card) encode() []byte {
 	w.Time(c.Named)
 	w.Time(c.Started)
 	w.String(c.Address.String())
+	w.Int(c.Grid)
 	w.Flags(c.Passive, c.Trusts)
 	return append(w, c.Has[:]...)
 }
@@ -72,7 +75,7 @@ func decodeCard(data []byte) (c card, ok bool) {
 	r.Require(r.Uint() == protocol)
 	c.Name, c.Named, c.Started = r.String(), r.Time(), r.Time()
 	address, err := netip.ParseAddrPort(r.String())
-	c.Address = address
+	c.Address, c.Grid = address, r.Int(maxWant)
 	r.Flags(&c.Passive, &c.Trusts)
 	return c, copy(c.Has[:], r.Rest()) == len(c.Has) && err == nil && r.Close() == nil && validName.MatchString(c.Name)
 }
@@ -132,10 +135,17 @@ type process struct {
 	// life ends when it has left, or is taken for dead.
 	life context.Context
 	end  context.CancelFunc
-	// failed is when a request to it last did, in Unix nanoseconds.
-	failed atomic.Int64
+	// avoidUntil is in Unix nanoseconds. failures counts the times in a row that it has been set.
+	avoidUntil, failures atomic.Int64
 	// deaf is set if it has not answered the last news of a write.
 	deaf atomic.Bool
 }
 
-func (p *process) avoided() bool { return time.Since(time.Unix(0, p.failed.Load())) < avoidFor }
+func (p *process) avoided() bool { return time.Now().UnixNano() < p.avoidUntil.Load() }
+
+// avoid takes in a failed request, and reports whether that is the first since one succeeded. Those that fail together count once.
+func (p *process) avoid() (first bool) {
+	now, until := time.Now(), p.avoidUntil.Load()
+	next := now.Add(avoidFor << min(p.failures.Load(), maxDoublings))
+	return now.UnixNano() >= until && p.avoidUntil.CompareAndSwap(until, next.UnixNano()) && p.failures.Add(1) == 1
+}

@@ -61,7 +61,7 @@ func (f *Fleet) Prepare(cfg policies.Cluster) (apply func(), err error) {
 			_ = f.keyring.AddKey(key) // they are of the right length
 		}
 		_ = f.keyring.UseKey(k.gossip[0])
-		for _, old := range slices.Clone(f.keyring.GetKeys()) {
+		for _, old := range slices.Backward(slices.Clone(f.keyring.GetKeys())) { // RemoveKey shifts the later ones under their readers
 			if !slices.ContainsFunc(k.gossip, func(key []byte) bool { return bytes.Equal(key, old) }) {
 				_ = f.keyring.RemoveKey(old)
 			}

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// maxLending bounds the requests that may download, and are served at once. Each holds one block in memory.
-	maxLending = 512
+	// These bound the requests of either kind that are served at once. Each holds one block in memory.
+	maxLending, lendingMemory = 512, 128 << 20
 	// stallFor is how long a peer may take over its request, or over a frame.
 	stallFor = 10 * time.Second
 )
@@ -66,15 +66,16 @@ func (f *Fleet) open(ctx context.Context, w want) *engine.Loan {
 // serveBlocks answers with a gap whatever it cannot give, so that the asker turns elsewhere and learns the origin's own error.
 func (f *Fleet) serveBlocks(ctx context.Context, w http.ResponseWriter, want want) {
 	out := &answer{w: w, control: http.NewResponseController(w)}
-	defer out.keepAlive()()
-	at, gapEnd := want.off, want.end
-	if want.download { // the others wait for nobody, and those that do may be waiting for them
-		select {
-		case f.lending <- struct{}{}:
-			defer func() { <-f.lending }()
-		case <-ctx.Done():
-			return
-		}
+	at, gapEnd, tokens := want.off, want.end, f.lending
+	if want.download { // otherwise only this node's own disk can be slow, and the asker should not wait for that
+		tokens = f.downloading
+		defer out.keepAlive()()
+	}
+	select {
+	case tokens <- struct{}{}:
+		defer func() { <-tokens }()
+	case <-ctx.Done():
+		return
 	}
 	if loan := f.open(ctx, want); loan != nil {
 		defer loan.Close()

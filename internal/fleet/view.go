@@ -110,8 +110,8 @@ type step struct {
 	download bool
 }
 
-// route asks only members that rank above self to download. All nodes rank alike, whichever
-// members they know of, so no two ever wait for each other.
+// route asks a member to download only if it ranks above self, and cuts the same stripes. All nodes rank
+// alike, whichever members they know of, so no two ever wait for each other.
 func (g *group) route(self *member, s origin.Stripe) (steps []step, owned bool) {
 	ranked := slices.DeleteFunc(g.rank(s.Key, s.Index, len(g.members)), (*member).avoided)
 	if s.InCommit && !s.ForPeer {
@@ -124,7 +124,7 @@ func (g *group) route(self *member, s origin.Stripe) (steps []step, owned bool) 
 		case m == self && !self.Passive:
 			return append(steps, former(self, ranked[i+1:])...), owners == 0
 		case m == self:
-		case m.Passive || s.ForPeer:
+		case m.Passive || s.ForPeer || m.Grid != self.Grid:
 			steps = append(steps, step{m, false})
 		default:
 			steps, owners = append(steps, step{m, true}), owners+1

@@ -284,3 +284,42 @@ func TestTheSecretKeepsStrangersOutAndCanBeChanged(t *testing.T) {
 	}
 	f.add(1, func(cfg *policies.Config) { cfg.Cluster.Secret = next })
 }
+
+func TestAPeersReadDoesNotChangeWhatRemoveMeans(t *testing.T) {
+	f := newFleet(t)
+	s3 := f.onS3()
+	other := f.add(2, nil)
+	n := f.nodes[0]
+	for i := range 16 { // n owns some
+		key := fmt.Sprint(i)
+		s3.Put(t, key, []byte("one"))
+		n.want(key, []byte("one"))
+		kit.Check(t, s3.Store.Delete(t.Context(), key))
+		s3.Put(t, key, []byte("second"))
+		other.want(key, []byte("second"))
+		if i%2 == 0 {
+			n.want(key, []byte("second"))
+		} else if err := n.shard.Remove(t.Context(), key); !errors.Is(err, tiercache.ErrChanged) {
+			t.Errorf("removing a version that only a peer has read gave %v", err)
+		}
+		kit.Check(t, n.shard.Remove(t.Context(), key))
+	}
+}
+
+func TestAnOwnersBadDownloadDoesNotOutliveAFailedMD5(t *testing.T) {
+	f := newFleet(t)
+	f.source.Verify = "md5"
+	n := f.add(2, nil)
+	for i := range 10 {
+		key, data := fmt.Sprint(i), kit.Data(uint64(i), 100<<10)
+		f.origin.Put(key, data)
+		f.origin.Rot(key, 5)
+		f.cost(func() {
+			if err := n.read(key, data); !errors.Is(err, tiercache.ErrCorrupt) {
+				t.Errorf("a rotten file gave %v", err)
+			}
+		})
+		f.origin.Put(key, data)
+		n.want(key, data)
+	}
+}

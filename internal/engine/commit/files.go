@@ -57,10 +57,10 @@ func (s *Shard) versionsOf(head link, names []string) (files []workingset.File, 
 		if e := s.open(key); e != nil {
 			presumed = false
 			carried = known && e.Status().Committed && e.Object().SameVersion(obj)
-			if !carried {
-				obj, known = e.Object(), true
-			}
 			e.Close()
+		}
+		if read, ok := s.origin.LastRead(s.target(key).Key); ok && !carried {
+			obj, known, presumed = read.Object, true, false
 		}
 		if receipt, ok := s.origin.Receipt(s.target(key).Key); ok {
 			obj, known, carried, presumed = receipt.Object, true, false, false

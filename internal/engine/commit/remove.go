@@ -85,10 +85,6 @@ func (s *Shard) meant(name string, t standing) (version remote.Object, known boo
 	if receipt, ok := s.origin.Receipt(s.target(name).Key); ok && receipt.Stamp.After(t.recovered) {
 		return receipt.Object, true
 	}
-	e := s.open(name)
-	if e == nil {
-		return version, false
-	}
-	defer e.Close()
-	return e.Object(), e.Status().Validated.After(t.recovered.Time)
+	read, known := s.origin.LastRead(s.target(name).Key)
+	return read.Object, known && read.Validated.After(t.recovered.Time)
 }

@@ -26,7 +26,7 @@ var errBorrowed = errors.New("another node keeps it")
 // anywhere returns h's version, to transfer bytes of from peers or else from the origin.
 func (h *File) anywhere() *origin.File {
 	from, o := h.atOrigin(), h.source.origin
-	if !o.Shared() {
+	if !o.Shared() || h.source.mismatched.Contains(h.entry.Name().Key) {
 		return from
 	}
 	// What no cache is to keep is neither worth a peer's while, nor any of its business.

@@ -3,6 +3,8 @@ package fetch
 import (
 	"sync"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/tiercache/tiercache/admission"
 	"github.com/tiercache/tiercache/internal/engine/origin"
 	"github.com/tiercache/tiercache/internal/meter"
@@ -23,6 +25,8 @@ type Versions interface {
 	MayStore(e *tiers.Entry) bool
 }
 
+const maxMismatched = 1 << 12
+
 // A Source is an origin whose files can be read through the cache.
 type Source struct {
 	f        *Fetcher
@@ -30,11 +34,14 @@ type Source struct {
 	versions Versions
 	// noDigest keeps the warning about files without an MD5 to one.
 	noDigest sync.Once
+	// mismatched has the keys that have lately failed their MD5. A peer may have the same bad bytes, so they come from the origin.
+	mismatched *lru.Cache[string, struct{}]
 }
 
 // NewSource returns the source that downloads from o.
 func (f *Fetcher) NewSource(o *origin.Origin, versions Versions) *Source {
-	return &Source{f: f, origin: o, versions: versions}
+	mismatched, _ := lru.New[string, struct{}](maxMismatched)
+	return &Source{f: f, origin: o, versions: versions, mismatched: mismatched}
 }
 
 // NewFile returns a File that takes over the caller's handle on e.

@@ -69,6 +69,7 @@ func (h *File) checkMD5(ctx context.Context) error {
 		h.counters.OriginMismatches.Add(1)
 		h.f.log.Error("a file does not match its MD5", "file", e.Name().String(), "want", want, "got", got)
 		e.Mark(func(m *tiers.Marks) { m.Rotten = true })
+		h.source.mismatched.Add(e.Name().Key, struct{}{})
 		e.Retire() // the next open tries afresh
 		return nil
 	}

@@ -38,10 +38,11 @@ type resolution struct {
 // Open opens the version that req may have. asked reports whether the origin has just confirmed it.
 func (o *Origin) Open(ctx context.Context, req Request) (_ *fetch.File, asked bool, _ error) {
 	res, err := o.resolve(ctx, &req)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, false, err
-	case res.file != nil:
+	}
+	o.forgetRead(req.Key)
+	if res.file != nil {
 		res.entry.Close()
 		return res.file, res.asked, nil
 	}

@@ -39,8 +39,42 @@ func (o *Origin) OpenForPeer(ctx context.Context, version remote.Object, learn b
 		return h
 	}
 	// One of the two is out of date.
+	o.rememberRead(version.Key)
 	_, _, _ = o.Version(ctx, Request{Key: version.Key, Freshness: Current, Counters: counters})
 	return open()
+}
+
+// A Reading is a version that this node has read, and when the origin last confirmed it.
+type Reading struct {
+	remote.Object
+	Validated time.Time
+}
+
+// LastRead returns the version of key that the node itself last had to do with. That is the table's, unless a peer has had it replaced.
+func (o *Origin) LastRead(key string) (Reading, bool) {
+	if displaced, ok := o.r.displaced.Peek(o.nameOf(key)); ok {
+		return displaced, true
+	}
+	e := o.r.opts.Table.Lookup(o.nameOf(key))
+	if e == nil {
+		return Reading{}, false
+	}
+	defer e.Close()
+	return Reading{e.Object(), e.Status().Validated}, true
+}
+
+// rememberRead keeps [Origin.LastRead] as it is, until the node itself opens or writes key.
+func (o *Origin) rememberRead(key string) {
+	if read, ok := o.LastRead(key); ok && read.Validated.Unix() > 0 && o.Config().Writable {
+		o.r.hasDisplaced.Store(true)
+		o.r.displaced.ContainsOrAdd(o.nameOf(key), read)
+	}
+}
+
+func (o *Origin) forgetRead(key string) {
+	if o.r.hasDisplaced.Load() && o.r.displaced.Contains(o.nameOf(key)) {
+		o.r.displaced.Remove(o.nameOf(key))
+	}
 }
 
 // provablySame is stricter than [isVersion], which passes a version that lacks the marks to differ by.

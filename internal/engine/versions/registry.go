@@ -25,6 +25,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/tiercache/tiercache/admission"
@@ -75,6 +76,10 @@ type Registry struct {
 	end     context.CancelFunc
 	usage   usage
 
+	// displaced has what the node had read, where a peer has had that replaced in the table. hasDisplaced spares other nodes' opens its lock.
+	displaced    *lru.Cache[tiers.Name, Reading]
+	hasDisplaced atomic.Bool
+
 	// mu orders the facts. The catalog's lock and the table's may be taken under it. It is released with unlock.
 	mu struct {
 		sync.Mutex
@@ -107,6 +112,7 @@ func New(opts Options) *Registry {
 	r.mu.named, _ = simplelru.NewLRU[tiers.Name, []namedVersion](maxNamedKeys+1, nil)
 	r.mu.unsettled, _ = simplelru.NewLRU[tiers.Name, time.Time](maxMissing, nil)
 	r.mu.receipts, _ = simplelru.NewLRU[tiers.Name, Receipt](maxReceipts, nil)
+	r.displaced, _ = lru.New[tiers.Name, Reading](maxReceipts)
 	r.life, r.end = context.WithCancel(context.Background())
 	r.usage.init()
 	return r

@@ -119,6 +119,7 @@ func (o *Origin) writtenLocked(key string, f Fact, counters *meter.Counters) *ti
 	}
 	for alias, key := range o.aliasesLocked(key) {
 		alias.written.add(key, f.Stamp)
+		alias.forgetRead(key)
 		if alias != o {
 			alias.applyLocked(key, other, nil)
 		}
