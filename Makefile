@@ -25,7 +25,7 @@ test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 
 
 # The longest suites are named first, so that they start first.
 test-race: bin/versitygw bin/lakehouse
-	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./test/volume ./...
+	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./test/volume ./test/fleet ./...
 
 test-plain: bin/versitygw bin/image bin/kubernetes
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache

@@ -23,10 +23,12 @@ const (
 	secret = "a secret of no fewer than 32 bytes"
 )
 
+var tiercacheCommand string
+
 func TestMain(m *testing.M) {
 	kit.Seclude()
 	kit.Isolate()
-	os.Exit(m.Run())
+	os.Exit(kit.WithCommand(&tiercacheCommand, m.Run))
 }
 
 // A fleet is caches in this process, on the origin "o".
