@@ -5,8 +5,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
+
+	"github.com/tiercache/tiercache/internal/input"
 )
 
 // minSecret is the least length of a cluster's secret, in bytes.
@@ -67,8 +70,8 @@ func (ps *problems) cluster(c Cluster) {
 	if !c.On() {
 		return
 	}
-	ps.address("cluster.listen", c.Listen, "127.0.0.1:8484")
-	ps.address("cluster.gossip_listen", c.GossipListen, "127.0.0.1:8485")
+	ps.address("cluster.listen", c.Listen, "192.0.2.1:8484")
+	ps.address("cluster.gossip_listen", c.GossipListen, "192.0.2.1:8485")
 	if _, port, _ := net.SplitHostPort(c.Listen); c.Listen == c.GossipListen && port != "0" && port != "" {
 		ps.add("cluster.gossip_listen", "needs another port than cluster.listen")
 	}
@@ -77,6 +80,17 @@ func (ps *problems) cluster(c Cluster) {
 	}
 	for i, address := range c.Join {
 		ps.address(fmt.Sprintf("cluster.join[%d]", i), address, "node1.example.org:8485")
+	}
+	elsewhere := func(addr string) bool {
+		ip, err := netip.ParseAddrPort(addr)
+		return err == nil && !ip.Addr().IsLoopback() && !ip.Addr().IsUnspecified()
+	}
+	if others := append([]string{c.Listen, c.GossipListen}, c.Join...); c.Advertise == "" && slices.ContainsFunc(others, elsewhere) {
+		for i, key := range []string{"cluster.listen", "cluster.gossip_listen"} {
+			if input.IsLoopback(others[i]) {
+				ps.add(key, "is on loopback, where members on other machines cannot reach it: give this node's own address")
+			}
+		}
 	}
 	for i, secret := range append([]Secret{c.Secret}, c.OtherSecrets...) {
 		source := secret.source()

@@ -101,6 +101,7 @@ func TestFaultsAreNamedWithFileLineAndCause(t *testing.T) {
 		"cluster: {listen: ':1', gossip_listen: ':2'}":                   "cluster.secret: is required",
 		"cluster: {secret: {env: S}, gossip_listen: ':2'}":               "cluster.listen: is missing",
 		"cluster: {listen: ':1', gossip_listen: ':1'}":                   "needs another port",
+		"cluster: {listen: '127.0.0.1:1', join: ['192.0.2.1:2']}":        "cluster.listen: is on loopback",
 		"cluster: {join: [node1]}":                                       `cluster.join[0]: "node1" is not a host and port`,
 		"cluster: {advertise: '192.0.2.1:8484'}":                         "with no port",
 		"block_size: 1MB":                                                "not a multiple of 32KiB",

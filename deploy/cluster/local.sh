@@ -52,4 +52,5 @@ echo "Files:  http://$LISTEN/data/${origin%%=*}/KEY"
 echo "S3:     http://$S3_LISTEN"
 echo "Logs:   $dir, which is left behind with the caches"
 echo "Stats:  tiercache stats --addr $NODE1,$NODE2,$NODE3"
+echo "Dashboard: http://$NODE1/"
 wait $!

@@ -60,7 +60,7 @@ func (f *Fleet) tell(m *member, body []byte) {
 		// A port that refuses belongs to a process that has ended.
 		if errors.Is(err, syscall.ECONNREFUSED) || retry.Sleep(ctx, announceAgainAfter) != nil {
 			if !m.deaf.Swap(true) {
-				f.log.Warn("a member has not heard of a write, and may serve the old version for as long as it trusts that", "name", m.Name, "blocks", m.Address, "error", err)
+				f.log.Warn("a member has not heard of a write, and may serve the old version for as long as it trusts that", "name", m.Name, "blocks", m.Address)
 			}
 			return
 		}

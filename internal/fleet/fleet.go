@@ -5,6 +5,7 @@
 // peer does not give comes from the origin. So two nodes may disagree about the members at any time.
 //
 //	member.go    what a node tells the others of itself
+//	name.go      its name, which decides what it owns
 //	gossip.go    joins, and keeps the list of members
 //	view.go      whom to ask for a stripe
 //	client.go    asks a peer; server.go answers; wire.go is what goes between them
@@ -15,7 +16,6 @@
 package fleet
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,6 +23,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,6 +43,7 @@ type Fleet struct {
 	engine    *engine.Engine
 	log       *slog.Logger
 	blockSize int64
+	namePath  string
 	keys      atomic.Pointer[keys]
 	keyring   *memberlist.Keyring
 	list      *memberlist.Memberlist
@@ -101,7 +103,8 @@ func Join(en *engine.Engine) (*Fleet, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cluster.listen: %w", err)
 	}
-	f.mu.self = identify(cmp.Or(cfg.MetadataDir, cfg.Dirs[0]), f.log)
+	f.namePath = filepath.Join(cfg.Dirs[0], nameFile)
+	f.mu.self = f.identify()
 	if origin.StripeSize%f.blockSize != 0 {
 		f.mu.self.Grid = f.blockSize
 	}
@@ -120,7 +123,7 @@ func Join(en *engine.Engine) (*Fleet, error) {
 	case <-tried:
 	case <-time.After(joinPatience):
 	}
-	f.log.Info("joined the cluster", "name", f.self().Name, "blocks", f.self().Address, "gossip", f.GossipAddress(), "members", len(f.current().members))
+	f.log.Info("listening for the cluster", "name", f.self().Name, "blocks", f.self().Address, "gossip", f.GossipAddress(), "members", len(f.current().members))
 	return f, nil
 }
 

@@ -73,7 +73,7 @@ func TestAWantIsWholeChunksOfOneVersion(t *testing.T) {
 }
 
 func TestTheLargestCardFitsMemberlist(t *testing.T) {
-	c := card{Name: "abcdefghijkl", Named: time.Now(), Started: time.Now(), Grid: 8 << 20, Address: netip.MustParseAddrPort("[2001:db8:1111:2222:3333:4444:5555:6666]:65535")}
+	c := card{Name: "abcdefghijkl", Born: time.Now(), Started: time.Now(), Grid: 8 << 20, Address: netip.MustParseAddrPort("[2001:db8:1111:2222:3333:4444:5555:6666]:65535")}
 	if got, ok := decodeCard(c.encode()); !ok || got.Address != c.Address || got.Grid != c.Grid || len(c.encode()) > memberlist.MetaMaxSize {
 		t.Errorf("%d bytes give %+v", len(c.encode()), got)
 	}

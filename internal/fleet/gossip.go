@@ -150,6 +150,7 @@ func (f *Fleet) keepJoining(tried chan<- struct{}) {
 		}
 	}
 	for f.pause(joinEvery) {
+		f.yieldName()
 		f.noteJoin(f.joinStrangers())
 	}
 }
@@ -164,7 +165,7 @@ func (f *Fleet) noteJoin(err error) {
 		f.mu.joinError = strings.Join(strings.Fields(err.Error()), " ")
 		if !known {
 			f.log.Warn("cannot reach the cluster; this node works alone, and keeps trying", "error", f.mu.joinError,
-				"remedy", "check cluster.join, and that all have the same secret")
+				"remedy", "check that cluster.join has others' gossip_listen addresses, and that all have the same secret")
 		}
 	}
 }
@@ -250,7 +251,7 @@ func (g gossip) NotifyUpdate(node *memberlist.Node) {
 	} else {
 		m.process = &process{gossipAddress: node.Address()}
 		m.life, m.end = context.WithCancel(g.life)
-		if node.Name != g.process {
+		if c.Name != g.mu.self.Name {
 			g.log.Info("a member has joined", "name", c.Name, "blocks", c.Address)
 		}
 	}

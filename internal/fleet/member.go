@@ -2,15 +2,9 @@ package fleet
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
-	"log/slog"
 	"net/netip"
-	"os"
-	"path/filepath"
-	"regexp"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -22,7 +16,6 @@ import (
 const (
 	// protocol is the version of all that members say to each other. Those with another are passed over.
 	protocol = 1
-	nameFile = "tiercache-node"
 	// avoidFor is how long a member is not asked for blocks after a request to it has failed. It doubles while the next fail too.
 	avoidFor, maxDoublings = 5 * time.Second, 3
 )
@@ -31,9 +24,9 @@ const (
 type card struct {
 	// Name is kept in the cache's directory, so a node owns the same stripes after a restart.
 	Name string
-	// Named is when it got that name, and Started when its process began.
-	Named, Started time.Time
-	Address        netip.AddrPort // for blocks
+	// Born is when that directory was made, and Started when its process began.
+	Born, Started time.Time
+	Address       netip.AddrPort // for blocks
 	// Grid is its block size if that moves the edges of stripes, and otherwise 0.
 	Grid int64
 	// Passive is set if it gives only what it has, and Trusts if it must be told of writes.
@@ -42,27 +35,11 @@ type card struct {
 	Has summary
 }
 
-var validName = regexp.MustCompile(`^[a-z2-7]{12}$`)
-
-// identify returns a card with the name that is kept in dir, which it makes if need be.
-func identify(dir string, log *slog.Logger) card {
-	path, now := filepath.Join(dir, nameFile), time.Now()
-	text, _ := os.ReadFile(path)
-	if info, err := os.Stat(path); err == nil && validName.MatchString(strings.TrimSpace(string(text))) {
-		return card{Name: strings.TrimSpace(string(text)), Named: info.ModTime(), Started: now}
-	}
-	c := card{Name: strings.ToLower(rand.Text()[:12]), Named: now, Started: now}
-	if err := os.WriteFile(path, []byte(c.Name+"\n"), 0o600); err != nil {
-		log.Warn("cannot save this node's name, so it will own other stripes after a restart", "error", err)
-	}
-	return c
-}
-
 func (c *card) encode() []byte {
 	var w codec.Writer
 	w.Int(protocol)
 	w.String(c.Name)
-	w.Time(c.Named)
+	w.Time(c.Born)
 	w.Time(c.Started)
 	w.String(c.Address.String())
 	w.Int(c.Grid)
@@ -73,7 +50,7 @@ func (c *card) encode() []byte {
 func decodeCard(data []byte) (c card, ok bool) {
 	r := codec.NewReader(data)
 	r.Require(r.Uint() == protocol)
-	c.Name, c.Named, c.Started = r.String(), r.Time(), r.Time()
+	c.Name, c.Born, c.Started = r.String(), r.Time(), r.Time()
 	address, err := netip.ParseAddrPort(r.String())
 	c.Address, c.Grid = address, r.Int(maxWant)
 	r.Flags(&c.Passive, &c.Trusts)

@@ -148,17 +148,23 @@ func (g *group) holders(self *member, prefix string, ranked []*member) (steps []
 	return steps
 }
 
-// former returns those of the members below self that may have owned the stripe: the next in rank,
-// which does whenever self is away, and each that did before all above it were in the fleet.
+// former returns those of the members below self that may have had the stripe: each whose cache is
+// older than all above it, and then the next in rank, which own it whenever those above are away.
 func former(self *member, below []*member) (steps []step) {
-	oldest := self.Named
+	var others []step
+	oldest := self.Born
 	for i, m := range below {
-		if len(steps) < maxFormer && (i == 0 || m.Named.Before(oldest)) {
+		if i == 0 || m.Born.Before(oldest) {
 			steps = append(steps, step{m, false})
+		} else {
+			others = append(others, step{m, false})
 		}
-		if m.Named.Before(oldest) {
-			oldest = m.Named
+		if m.Born.Before(oldest) {
+			oldest = m.Born
 		}
 	}
-	return steps
+	if len(steps) > maxFormer { // the oldest had everything once
+		steps[maxFormer-1] = steps[len(steps)-1]
+	}
+	return append(steps, others...)[:min(len(below), maxFormer)]
 }

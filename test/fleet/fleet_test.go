@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -321,5 +323,28 @@ func TestAnOwnersBadDownloadDoesNotOutliveAFailedMD5(t *testing.T) {
 		})
 		f.origin.Put(key, data)
 		n.want(key, data)
+	}
+}
+
+func TestAWarmNodeThatJoinsLastIsAsked(t *testing.T) {
+	f, data, dirs := newFleet(t), kit.Data(1, 64*mib), []string{t.TempDir()}
+	f.origin.Put("f", data)
+	warm := f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
+	f.cost(func() { warm.want("f", data) })
+	f.remove(false)
+	kit.Check(t, os.Remove(filepath.Join(dirs[0], "tiercache-node"))) // as if it had never been in a fleet
+	f.add(4, nil)
+	f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
+	f.wantCost("what it had", 1<<10, func() { f.nodes[0].want("f", data) })
+}
+
+func TestACopyOfANodeTakesANewName(t *testing.T) {
+	f, copied := newFleet(t), t.TempDir()
+	name, err := os.ReadFile(filepath.Join(f.add(1, nil).Config().Dirs[0], "tiercache-node"))
+	kit.Check(t, err)
+	kit.WriteFile(t, filepath.Join(copied, "tiercache-node"), name)
+	f.add(1, func(cfg *policies.Config) { cfg.Dirs = []string{copied} }) // waits for two members
+	if saved, err := os.ReadFile(filepath.Join(copied, "tiercache-node")); err != nil || slices.Equal(saved, name) {
+		t.Errorf("the copy is still called %s, %v", saved, err)
 	}
 }

@@ -8,6 +8,7 @@ image:
 replicas: 3
 
 # Any keys of tiercache's own configuration. They are laid over those that the chart sets, and origins is required.
+# They end up in a ConfigMap, so write a secret as {env: NAME}, and give it in env or envFrom.
 config:
   origins: {}
   #   lake: {url: "s3://bucket/prefix", revalidate: 1m}

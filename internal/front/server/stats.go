@@ -97,7 +97,7 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 	for _, origin := range s.Admission.UnguardedOrigins {
 		say(true, "Origin %s does not honour conditional writes, so writes to it are refused. Make sure that each name has one writer, and set conditional_writes: off.", origin)
 	}
-	say(s.Cluster.JoinError != "", "This node has not reached its fleet: %s. Check cluster.join, and that all have the same secret.", s.Cluster.JoinError)
+	say(s.Cluster.JoinError != "", "This node has not reached its fleet: %s. Check that cluster.join has others' gossip_listen addresses, and that all have the same secret.", s.Cluster.JoinError)
 	for _, m := range s.Cluster.Members {
 		say(m.State == "unreachable", "The member at %s does not answer, so its share is read from others. Check that node, and the way to its cluster.listen.", m.Address)
 	}

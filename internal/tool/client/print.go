@@ -129,11 +129,18 @@ func PrintStats(out io.Writer, s stats.Stats) {
 // those that wait most for the origin first.
 func PrintRows(out io.Writer, heading string, rows []stats.Shard) error {
 	slices.SortStableFunc(rows, func(a, b stats.Shard) int { return cmp.Compare(b.Tier2.Misses, a.Tier2.Misses) })
-	t := newTable(out)
-	fmt.Fprintf(t, "%s\tTIER1\tTIER2\tHIT RATE\tMISSES\tDOWNLOADED\tREFETCHED\tERRORS\n", heading)
+	t, fleet := newTable(out), ""
+	if slices.ContainsFunc(rows, func(s stats.Shard) bool { return s.Cluster.Members != nil }) {
+		fleet = "\tMEMBERS\tFROM PEERS"
+	}
+	fmt.Fprintf(t, "%s\tTIER1\tTIER2\tHIT RATE\tMISSES\tDOWNLOADED\tREFETCHED\tERRORS%s\n", heading, fleet)
 	for _, s := range rows {
-		fmt.Fprintf(t, "%s\t%s\t%s\t%s\t%d\t%s\t%s\t%d\n", Text(s.Origin), Size(s.Tier1.UsedBytes), Size(s.Tier2.UsedBytes),
+		fmt.Fprintf(t, "%s\t%s\t%s\t%s\t%d\t%s\t%s\t%d", Text(s.Origin), Size(s.Tier1.UsedBytes), Size(s.Tier2.UsedBytes),
 			percent(s.Tier1.Hits+s.Tier2.Hits, s.Tier2.Misses), s.Tier2.Misses, Size(s.Tier3.DownloadedBytes), Size(s.Tier3.RefetchedBytes), s.Tier3.Errors)
+		if fleet != "" {
+			fmt.Fprintf(t, "\t%d\t%s", len(s.Cluster.Members), Size(s.Cluster.ReceivedBytes))
+		}
+		fmt.Fprintln(t)
 	}
 	return t.Flush()
 }

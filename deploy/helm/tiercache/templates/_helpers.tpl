@@ -43,7 +43,14 @@ cluster:
 
 {{- define "tiercache.config" -}}
 {{- if not .Values.config.origins }}{{ fail "config.origins is empty: name one, as with --set config.origins.lake.url=s3://bucket" }}{{ end }}
-{{- mergeOverwrite (include "tiercache.base" . | fromYaml) .Values.config | toYaml }}
+{{- $base := include "tiercache.base" . | fromYaml }}
+{{- /* A secret has one source, so the user's takes the place of the chart's. */}}
+{{- range keys (dig "server" "tokens" dict .Values.config) }}{{ $_ := unset $base.server.tokens . }}{{ end }}
+{{- if dig "cluster" "secret" "" .Values.config }}{{ $_ := unset $base.cluster "secret" }}{{ end }}
+{{- if or (dig "server" "listen" "" .Values.config) (dig "server" "s3" "listen" "" .Values.config) (dig "cluster" "listen" "" .Values.config) (dig "cluster" "gossip_listen" "" .Values.config) }}
+{{- fail "config may not set the listen addresses of server, server.s3 or cluster, since the services and probes go by them; use s3.enabled for the S3 front" }}
+{{- end }}
+{{- mergeOverwrite $base .Values.config | toYaml }}
 {{- end }}
 
 {{- define "tiercache.scheme" -}}
