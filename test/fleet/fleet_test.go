@@ -348,3 +348,23 @@ func TestACopyOfANodeTakesANewName(t *testing.T) {
 		t.Errorf("the copy is still called %s, %v", saved, err)
 	}
 }
+
+func TestAnOwnerThatTheOriginKeepsWaitingIsPassedOver(t *testing.T) {
+	f, data := newFleet(t), kit.Data(1, 64*mib)
+	f.origin.Put("f", data)
+	f.origin.OnGet(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		if r.Header.Get("Authorization") == "" {
+			serve(w, r)
+		} else {
+			<-r.Context().Done()
+		}
+	})
+	f.source.Timeout = policies.Duration(4 * time.Second)
+	n := f.add(2, nil)
+	f.source.BearerToken, f.source.Timeout = "stuck", policies.Duration(time.Hour)
+	f.add(2, nil)
+	n.want("f", data)
+	if s := n.Stats().Cluster; s.Errors == 0 {
+		t.Errorf("no owner was given up on: %+v", s)
+	}
+}
