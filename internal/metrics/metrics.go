@@ -29,7 +29,6 @@ func (c collector) Describe(ch chan<- *prometheus.Desc) {
 	node.Tier1.EvictionsByCause = map[string]int64{"": 0}
 	node.HitRatioCurve, node.Admission.Disks = []stats.CurvePoint{{}}, []stats.Disk{{}}
 	node.Quotas, node.Commits.Role = []stats.Quota{{}}, "primary"
-	node.Cluster.Members = []stats.Member{{}}
 	node.Fronts = map[string]stats.Front{"": {}}
 	emit(func(m prometheus.Metric) { ch <- m.Desc() }).all(node, []stats.Shard{{Stats: node}})
 }
@@ -115,9 +114,7 @@ func (e emit) cluster(c stats.Cluster) {
 }
 
 func (e emit) node(s stats.Stats) {
-	if s.Cluster.Members != nil {
-		e.cluster(s.Cluster)
-	}
+	e.cluster(s.Cluster)
 	e.commits("", s.Commits)
 	e.latency("commit_latency_seconds", "Time that a commit took, with its wait for uploads.", s.Commits.Latency)
 	e.count("primaries", "Primaries that are open and not known to be fenced.", s.Commits.Primaries)

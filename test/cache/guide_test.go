@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/cluster"
 	"github.com/tiercache/tiercache/httpapi"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
@@ -29,6 +30,7 @@ func Example_guide() {
 	check(os.WriteFile(path, fmt.Appendf(nil, `
 dirs: [%s/cache]
 origins: {lake: {url: "file://%[1]s", writable: true}}
+cluster: {listen: "127.0.0.1:0", gossip_listen: "127.0.0.1:0", secret: a secret of no fewer than 32 bytes}
 admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}}`, dir), 0o644))
 	ctx, logger, registry, mux := context.Background(), slog.Default(), prometheus.NewRegistry(), http.NewServeMux()
 
@@ -91,6 +93,10 @@ admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}}`, dir), 0o644))
 	routes, err := httpapi.New(c, httpapi.Options{Logger: logger})
 	check(err)
 	mux.Handle("/cache/", http.StripPrefix("/cache", routes))
+
+	member, err := cluster.Join(c) // c's configuration has the keys under cluster
+	check(err)
+	defer member.Leave(ctx) // before c.Close: hands over the hottest blocks
 	// Output:
 	// 1 [_0.cfs] seq 41
 	// HEAD postings
