@@ -14,6 +14,7 @@ import (
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/cluster"
+	"github.com/tiercache/tiercache/internal/engine/origin"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -138,9 +139,19 @@ func (f *fleet) cost(do func()) int64 {
 	return f.sent.Load() - before
 }
 
+func (f *fleet) hedges() (count int64) {
+	for _, n := range f.nodes {
+		count += n.Stats().Tier3.Hedges
+	}
+	return count
+}
+
+// wantCost allows for hedges: on a busy machine the origin seems to stall, and the one node that downloads a stripe asks for it again.
 func (f *fleet) wantCost(what string, most int64, do func()) {
 	f.Helper()
-	if got := f.cost(do); got > most {
+	before := f.hedges()
+	got := f.cost(do)
+	if got > most+max(f.hedges()-before, 0)*origin.StripeSize {
 		f.Errorf("%s cost the origin %d bytes, want at most %d", what, got, most)
 	}
 }
