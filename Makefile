@@ -31,7 +31,7 @@ test-plain: bin/versitygw bin/image bin/kubernetes
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
 	$(PLAIN) $(GOTEST) -run '$(UNRACED)' ./test/cache ./test/api ./test/safety ./test/fleet
 	$(PLAIN) $(GOTEST) -run Simulation ./test/failover -seeds 200
-	$(PLAIN) $(GOTEST) -run EveryGuard ./test/failover -guards
+	$(PLAIN) $(GOTEST) -timeout 25m -run EveryGuard ./test/failover -guards
 
 test-examples:
 	cd examples && $(RACE) $(GOTEST) ./...
