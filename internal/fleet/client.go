@@ -22,7 +22,6 @@ const connectFor = 5 * time.Second
 var (
 	errSilent = errors.New("it has gone silent")
 	errSlow   = errors.New("it is taking too long over the origin")
-	errGone   = errors.New("it is no longer a member")
 )
 
 // newTransport returns one that takes no proxy from the environment.
@@ -90,9 +89,8 @@ func (a *asker) Fetch(ctx context.Context, r origin.PeerRequest, take func([]byt
 var frames = sync.Pool{New: func() any { return new([maxFrame]byte) }}
 
 func (a *asker) fetch(ctx context.Context, r origin.PeerRequest, take func([]byte) error) (gapEnd int64, err error) {
-	ctx, cancel := context.WithCancelCause(ctx)
+	ctx, cancel := retry.WithOwner(ctx, a.life)
 	defer cancel(nil)
-	defer context.AfterFunc(a.life, func() { cancel(errGone) })()
 	watch := a.f.newWatch(a.process, func() { cancel(errSilent) })
 	defer watch.stop()
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { watch.heard() }})

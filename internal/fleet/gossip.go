@@ -18,6 +18,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
+	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -128,14 +129,7 @@ func (f *Fleet) keepOffering() {
 }
 
 // pause reports whether the node is still a member after d.
-func (f *Fleet) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-f.life.Done():
-		return false
-	}
-}
+func (f *Fleet) pause(d time.Duration) bool { return retry.Sleep(f.life, d) == nil }
 
 // keepJoining closes tried after its first round.
 func (f *Fleet) keepJoining(tried chan<- struct{}) {
