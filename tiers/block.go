@@ -2,7 +2,6 @@ package tiers
 
 import (
 	"iter"
-	"math/bits"
 
 	"github.com/tiercache/tiercache/admission"
 )
@@ -88,13 +87,16 @@ func (c cell) stopAwaiting() {
 }
 
 // Blocks yields the local blocks in order, from block first on. Any of them may leave meanwhile.
-func (e *Entry) Blocks(first int64) iter.Seq[Block] {
+func (e *Entry) Blocks(first int64) iter.Seq[Block] { return e.blocksBy(first, e.slotsOf) }
+
+func (e *Entry) blocksBy(first int64, slotsOf func(li int64) [leafBlocks]uint32) iter.Seq[Block] {
 	return func(yield func(Block) bool) {
 		for li, s := range e.stubs.from(first / leafBlocks) {
-			skip := max(first-li*leafBlocks, 0)
-			for set := s.present.Load() >> skip << skip; set != 0; set &= set - 1 {
-				at := uint32(bits.TrailingZeros32(set))
-				if !yield(Block{e, uint32(li)*leafBlocks + at, s.slot.Load() + at}) {
+			if s.present.Load() == 0 {
+				continue
+			}
+			for at, slot := range slotsOf(li) {
+				if i := li*leafBlocks + int64(at); slot != 0 && i >= first && !yield(Block{e, uint32(i), slot}) {
 					return
 				}
 			}

@@ -51,15 +51,16 @@ type cell struct {
 	at int
 }
 
-func (c cell) word() *atomic.Uint64 { return &c.words[c.at] }
-func (c cell) file() *localFile     { return c.files[c.at].Load() }
+func (c cell) word() *atomic.Uint64 { return c.wordAt(c.at) }
+func (c cell) spot() *spot          { return &c.spots()[c.at] }
+func (c cell) file() *localFile     { return c.spot().file.Load() }
 func (c cell) index() int64         { return int64(c.number)*leafBlocks + int64(c.at) }
 func (c cell) offset() int64        { return c.index() * c.entry.blockSize() }
 func (c cell) len() int             { return c.entry.BlockLen(c.index()) }
 func (c cell) size() int64          { return int64(c.len()) }
 
 func (c cell) block() Block {
-	return Block{c.entry, uint32(c.index()), c.entry.stubs.at(int64(c.number)).slot.Load() + uint32(c.at)}
+	return Block{c.entry, uint32(c.index()), c.spot().slot.Load()}
 }
 
 func tierOf(word uint64) Tier {

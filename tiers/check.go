@@ -60,8 +60,12 @@ func (t *Table) Check(saved iter.Seq[[]Record]) error {
 			}
 		}
 		expect("a file's leaves with no block", int64(e.blockless), blockless)
-		for b := range e.Blocks(0) {
+		summed := map[*localFile]uint32{} // the leaf after the last that was counted
+		for b := range e.blocksBy(0, e.slotsLocked) {
 			w, f := e.peek(int64(b.index))
+			if summed[f] <= b.index/leafBlocks {
+				summed[f], overhead = b.index/leafBlocks+1, overhead+e.sumsStride(f)
+			}
 			if refs, views := int64(w&refMask), int64(w&viewMask/oneView)+mapped[b]; refs != views || t.Block(b.Slot()) != b {
 				errs = append(errs, fmt.Errorf("%v block %d has %d references for %d views, or another's slot", e.Name(), b.index, refs, views))
 			}

@@ -23,26 +23,66 @@ type leaf struct {
 	mem unsafe.Pointer
 	// sums is nil while the checksums are in the record alone. Written under Table.mu.
 	sums atomic.Pointer[sums]
-	// files has the local file of each block. Written under Table.mu.
-	files []atomic.Pointer[localFile]
-	next  *leaf // on Table.reads; owned by whoever set queued
+	next *leaf // on Table.reads; owned by whoever set queued
 
 	number uint32
 	queued atomic.Bool
 	used   atomic.Bool // since it was last considered for sleep
 	mapped bool        // mem shows a local file
+	blocks uint8       // that it spans
 
 	// Guarded by Table.mu.
 	placed  uint8 // blocks that have a place in tier1
 	listed  bool  // in Table.mu.drowsy
 	loading int32 // goroutines that are reading its record
+}
 
-	words [leafBlocks]atomic.Uint64
+// A leaf is the start of one of these, so that a hit finds its word without following
+// a pointer. The leaf of a small file takes a fifth of the memory of a full one.
+type (
+	fullLeaf struct {
+		leaf
+		words [leafBlocks]atomic.Uint64
+		spots [leafBlocks]spot
+	}
+	loneLeaf struct {
+		leaf
+		words [1]atomic.Uint64
+		spots [1]spot
+	}
+)
+
+// A spot is where a block is kept and ranked. It is written under Table.mu.
+type spot struct {
+	file atomic.Pointer[localFile]
+	slot atomic.Uint32
+}
+
+func (e *Entry) newLeaf(li int64) (l *leaf) {
+	if e.leafLen(li) == 1 {
+		l = &new(loneLeaf).leaf
+	} else {
+		l = &new(fullLeaf).leaf
+	}
+	l.entry, l.number, l.blocks = e, uint32(li), uint8(e.leafLen(li))
+	return l
+}
+
+// wordAt returns the word of a block that l spans.
+func (l *leaf) wordAt(at int) *atomic.Uint64 {
+	return (*atomic.Uint64)(unsafe.Add(unsafe.Pointer(l), unsafe.Offsetof(fullLeaf{}.words)+uintptr(at)*8))
+}
+
+func (l *leaf) spots() []spot {
+	if l.blocks == 1 {
+		return (*loneLeaf)(unsafe.Pointer(l)).spots[:]
+	}
+	return (*fullLeaf)(unsafe.Pointer(l)).spots[:l.blocks]
 }
 
 // A stub is what an entry always has of a leaf. It is written under Table.mu.
 type stub struct {
-	slot    atomic.Uint32 // the first of its range, while it has blocks
+	slot    uint32        // the first of its first range, while it has blocks
 	present atomic.Uint32 // a bit for each block that takes room on disk
 	unseen  uint16        // while it is asleep, those that were never read
 	// evicted has a bit for each block that was evicted for room in the ten
@@ -60,13 +100,13 @@ func (s *stub) lapsed(now uint16) bool { return now-s.evictedSince > 10 }
 // awake is what an entry has only while any of its leaves is.
 type awake struct {
 	leaves sparse[atomic.Pointer[leaf]] // written under Table.mu
+	wasted atomic.Int64                 // blocks read ahead and evicted unread
 	// blockSize and its logarithm spare a hit one more cache line, and as a rule a division.
-	blockSize int64
+	blockSize int32
 	shift     uint8
-	wasted    atomic.Int64 // blocks read ahead and evicted unread
 
 	// Guarded by Table.mu.
-	count   int
+	count   int32
 	windows sparse[*window]
 	spill   *localFile // where new blocks go while they cannot go home
 }
@@ -77,8 +117,10 @@ func (e *Entry) leafLen(li int64) int64 { return min(leafBlocks, e.numBlocks()-l
 // leafOf returns the leaf of block i if that is awake, or nil.
 func (e *Entry) leafOf(i int64) *leaf {
 	if a := e.awake.Load(); a != nil {
-		if l := a.leaves.find(int64(uint64(i) / leafBlocks)); l != nil {
-			return l.Load()
+		if place := a.leaves.find(int64(uint64(i) / leafBlocks)); place != nil {
+			if l := place.Load(); l != nil && uint8(i)%leafBlocks < l.blocks {
+				return l
+			}
 		}
 	}
 	return nil
@@ -109,18 +151,19 @@ func (e *Entry) awakeLeaves() iter.Seq[*leaf] {
 func (e *Entry) wakeLocked(li int64) *leaf {
 	a := e.awake.Load()
 	if a == nil {
-		a = &awake{leaves: newSparse[atomic.Pointer[leaf]](e.stubs.len()), blockSize: e.blockSize()}
+		a = &awake{leaves: newSparse[atomic.Pointer[leaf]](e.stubs.len()), blockSize: int32(e.blockSize())}
 		a.shift = uint8(bits.TrailingZeros64(uint64(a.blockSize)))
 		e.awake.Store(a)
 	}
 	if l := a.leaves.at(li).Load(); l != nil {
 		return l
 	}
-	l, s := &leaf{entry: e, number: uint32(li), files: make([]atomic.Pointer[localFile], e.leafLen(li))}, e.stubs.at(li)
-	for at := range l.files {
-		if s.present.Load()&(1<<at) != 0 {
-			l.words[at].Store(onDisk | Arrival{Unread: s.unseen&(1<<at) != 0}.word())
-			l.files[at].Store(e.home.Load())
+	l, s := e.newLeaf(li), e.stubs.at(li)
+	for at, slot := range e.slotsLocked(li) {
+		if slot != 0 {
+			l.spots()[at].slot.Store(slot)
+			l.wordAt(at).Store(onDisk | Arrival{Unread: s.unseen&(1<<at) != 0}.word())
+			l.spots()[at].file.Store(e.home.Load())
 		}
 	}
 	a.count++
@@ -134,15 +177,15 @@ func (l *leaf) sleepLocked() bool {
 	e := l.entry
 	var was [leafBlocks]uint64
 	var unseen uint16
-	for at := range l.files {
-		w := l.words[at].Load()
+	for at := range l.spots() {
+		w := l.wordAt(at).Load()
 		if w == 0 {
 			continue
 		}
-		if w&(restless|onDisk|notAwaited) != onDisk|notAwaited || l.files[at].Load() != e.home.Load() || !l.words[at].CompareAndSwap(w, asleep) {
+		if w&(restless|onDisk|notAwaited) != onDisk|notAwaited || l.spots()[at].file.Load() != e.home.Load() || !l.wordAt(at).CompareAndSwap(w, asleep) {
 			for at, w := range was {
 				if w != 0 {
-					l.words[at].Store(w)
+					l.wordAt(at).Store(w)
 				}
 			}
 			return false
@@ -169,8 +212,8 @@ func (e *Entry) dozeLocked() {
 // cells yields the cells of l that have a block.
 func (l *leaf) cells() iter.Seq[cell] {
 	return func(yield func(cell) bool) {
-		for at := range l.files {
-			if w := l.words[at].Load(); w != 0 && w != asleep && !yield(cell{l, at}) {
+		for at := range l.spots() {
+			if w := l.wordAt(at).Load(); w != 0 && w != asleep && !yield(cell{l, at}) {
 				return
 			}
 		}
@@ -216,11 +259,11 @@ func (e *Entry) wakeFor(i int64) *leaf {
 // peek returns the word of block i, and wakes nothing.
 func (e *Entry) peek(i int64) (w uint64, f *localFile) {
 	if l := e.leafOf(i); l != nil {
-		w = l.words[i%leafBlocks].Load()
+		w = l.wordAt(int(i % leafBlocks)).Load()
 		if w == 0 {
 			return 0, nil
 		} else if w != asleep {
-			return w, l.files[i%leafBlocks].Load()
+			return w, l.spots()[i%leafBlocks].file.Load()
 		}
 	}
 	if !e.present(i) || e.t.closed.Load() {

@@ -92,13 +92,7 @@ func (e *Entry) sealLocked(f *localFile) {
 func (c cell) free() (overhead int64) {
 	e, f := c.entry, c.file()
 	if !e.sealIf(f, 1) && c.word().Load()&unwritten == 0 {
-		if err := f.Punch(c.offset(), c.size()); err != nil && !errors.Is(err, fs.ErrClosed) {
-			if !errors.Is(err, fs.ErrNotExist) {
-				e.owner.DiskErrors.Add(1)
-				f.Disk().Warn("cannot punch a hole; evicting the whole file", "error", err)
-			}
-			e.lose(f)
-		}
+		e.punch(f, c.offset(), c.size())
 	}
 
 	e.t.mu.Lock()
@@ -114,6 +108,17 @@ func (c cell) free() (overhead int64) {
 		f.Delete()
 	}
 	return overhead
+}
+
+// punch frees a range of f, or failing that all of f.
+func (e *Entry) punch(f *localFile, off, n int64) {
+	if err := f.Punch(off, n); err != nil && !errors.Is(err, fs.ErrClosed) {
+		if !errors.Is(err, fs.ErrNotExist) {
+			e.owner.DiskErrors.Add(1)
+			f.Disk().Warn("cannot punch a hole; evicting the whole file", "error", err)
+		}
+		e.lose(f)
+	}
 }
 
 // lose deletes f and drops all of its blocks.

@@ -16,9 +16,11 @@ const (
 	Relay
 	// Scan is a read that neither raises a block's rank nor promotes it.
 	Scan
+	// Retain is a Query whose reader keeps the bytes in memory itself. See [Entry.Retained].
+	Retain
 )
 
-var marksOf = [4]uint64{Query: wanted | seen | readHere, Relay: wanted | seen, Scan: seen}
+var marksOf = [4]uint64{Query: wanted | seen | readHere, Relay: wanted | seen, Scan: seen, Retain: wanted | seen}
 
 // marks returns what a read sets in its block's word.
 func (i Intent) marks() uint64 { return marksOf[i%4] }

@@ -26,6 +26,7 @@ const (
 //     It is read back in when another takes its place, or else at its next read.
 //     That waits for the disk, and brings small pages that are slower to read. So a
 //     block that displaced another, and may soon be displaced itself, gets a minute.
+//   - So does a block whose reader has retained it, and that is not read back.
 //   - What streams have passed leaves it oldest first, once it takes more than
 //     the room that tier1 has and does not use. Pages can leave only once they are
 //     written, so a stream's stores wait for a disk that has fallen far behind.
@@ -36,6 +37,7 @@ type pageCleaner struct {
 	seconds     int
 	copied      waitlist
 	onTrial     waitlist
+	retained    [briefStay]map[Block]struct{} // by the second in which they were read
 	passed      []extent
 	passedBytes int64
 	wanted      []extent
@@ -72,9 +74,10 @@ type extent struct {
 	start, n int64
 }
 
-func (h *pageCleaner) poke() {
+// poke wakes a goroutine, unless that is about to wake anyway.
+func poke(wake chan<- struct{}) {
 	select {
-	case h.wake <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }
@@ -87,6 +90,22 @@ func (c cell) copied(displaced bool) {
 		h.onTrial.add(c, h.seconds+trialStay)
 	} else {
 		h.copied.add(c, h.seconds+briefStay)
+	}
+}
+
+// Retained says that a reader keeps the n bytes at off in its own memory, as the kernel does for a mount. They soon
+// leave the page cache, and the file's blocks stay out of tier1 until another kind of reader comes. n may be 0.
+func (e *Entry) Retained(off, n int64) {
+	e.setFlag(retained, true)
+	h := &e.t.pageCleaner
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	blocks := &h.retained[h.seconds%briefStay]
+	if *blocks == nil {
+		*blocks = map[Block]struct{}{}
+	}
+	for i := off / e.blockSize(); n > 0 && i*e.blockSize() < off+n && len(*blocks) < maxPending; i++ {
+		(*blocks)[Block{entry: e, index: uint32(i)}] = struct{}{}
 	}
 }
 
@@ -105,7 +124,7 @@ func (c cell) passed() {
 		h.passed, h.passedBytes = append(h.passed, c.extent()), h.passedBytes+c.size()
 	}
 	if h.passedBytes > t.streamAllowance()+streamSlack/2 {
-		h.poke()
+		poke(h.wake)
 	}
 }
 
@@ -132,7 +151,7 @@ func (c cell) recache() {
 	defer h.mu.Unlock()
 	if c.word().And(^uint64(uncached))&uncached != 0 && len(h.wanted) < maxPending {
 		h.wanted = append(h.wanted, c.extent())
-		h.poke()
+		poke(h.wake)
 	}
 }
 
@@ -142,6 +161,7 @@ func (t *Table) keepClean() {
 	defer ticker.Stop()
 	for {
 		var copied []cell
+		var lent map[Block]struct{}
 		select {
 		case <-t.closing:
 			return
@@ -150,12 +170,19 @@ func (t *Table) keepClean() {
 			h.mu.Lock()
 			h.seconds++
 			copied = append(h.copied.take(h.seconds), h.onTrial.take(h.seconds)...)
+			lent, h.retained[h.seconds%briefStay] = h.retained[h.seconds%briefStay], nil
 			h.mu.Unlock()
 		}
 		var unwanted []extent
 		t.chores.RLock()
 		for _, c := range copied {
 			if c.update(func(w uint64) (uint64, bool) { return w | uncached + oneRef, w&(inMemory|doomed) == inMemory }) {
+				unwanted = append(unwanted, c.extent())
+				c.release()
+			}
+		}
+		for b := range lent {
+			if c, ok := b.entry.acquire(int64(b.index)); ok {
 				unwanted = append(unwanted, c.extent())
 				c.release()
 			}

@@ -43,7 +43,7 @@ type Candidate struct {
 	Occasion Occasion
 	// Bytes is how many are about to be read or viewed.
 	Bytes int64
-	// Scan is set if its reader has said that it will not come back. Far is set if that
+	// Scan is set if its reader will not come back, or keeps its own copy. Far is set if that
 	// is a long stream, which has not finished with the block.
 	Scan, Far bool
 }

@@ -1,18 +1,16 @@
 package tiers
 
 import (
-	"slices"
-	"sync"
 	"unsafe"
 
 	"github.com/tiercache/tiercache/tiers/internal/memory"
 )
 
 // Promote brings b into tier1 if that then uses no more than limit bytes, and
-// reports whether it is there. It evicts nothing.
+// reports whether it is there. It evicts nothing, and leaves out what a reader has retained.
 func (b Block) Promote(limit int64) bool {
 	e, i := b.entry, int64(b.index)
-	if e.Where(i) == Tier2 && e.t.used[Tier1].Load()+b.Size() <= limit {
+	if e.Where(i) == Tier2 && e.flags.Load()&retained == 0 && e.t.used[Tier1].Load()+b.Size() <= limit {
 		if c, ok := e.acquire(i); ok {
 			defer c.release()
 			c.promote(nil, false)
@@ -83,12 +81,9 @@ func (c cell) demote(cause Cause) {
 	}
 }
 
-var scratch = sync.Pool{New: func() any { return new([]byte) }}
-
 // verify checks all of the block on disk, and drops it if it is wrong. The caller holds a reference.
 func (c cell) verify() bool {
-	buf := scratch.Get().(*[]byte)
-	defer scratch.Put(buf)
-	*buf = slices.Grow((*buf)[:0], c.len())
-	return c.readDisk((*buf)[:c.len()], 0)
+	room := takeScratch()
+	defer room.giveBack()
+	return c.readDisk(room.around(nil, c.len()), 0)
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"slices"
+	"sync"
 	"unsafe"
 
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
@@ -21,7 +23,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, notable b
 	if a == nil {
 		return 0, false
 	}
-	i, size := uint64(off)>>(a.shift&63), a.blockSize
+	i, size := uint64(off)>>(a.shift&63), int64(a.blockSize)
 	if size&(size-1) != 0 {
 		i = uint64(off) / uint64(size)
 	}
@@ -30,7 +32,7 @@ func (e *Entry) ReadMemory(p []byte, off int64, intent Intent) (n int, notable b
 		return 0, false
 	}
 	c := cell{place.Load(), int(i % leafBlocks)}
-	if c.leaf == nil {
+	if c.leaf == nil || c.at >= int(c.blocks) {
 		return 0, false
 	}
 	seat := e.t.seats.TryOwn(unsafe.Pointer(c.word()))
@@ -76,7 +78,10 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, notable boo
 	defer c.release()
 	t, w, at := e.t, c.word().Load(), int(off%e.blockSize())
 	p = p[:min(len(p), c.len()-at)]
-	candidate := Candidate{Block: c.block(), Occasion: Read, Bytes: int64(len(p)), Scan: intent == Scan, Far: w&(far|finished) == far}
+	if intent != Scan {
+		e.setFlag(retained, intent == Retain)
+	}
+	candidate := Candidate{Block: c.block(), Occasion: Read, Bytes: int64(len(p)), Scan: intent == Scan || intent == Retain, Far: w&(far|finished) == far}
 	if room, pages := t.Space(Tier1), memory.Pages(c.size()); pages <= room.Capacity && t.policy.Admit(candidate) {
 		notable = c.touch(w, intent.marks(), at+len(p) == c.len())
 		c.promote(nil, room.Used+pages > room.Capacity)
@@ -85,7 +90,7 @@ func (e *Entry) ReadDisk(p []byte, off int64, intent Intent) (n int, notable boo
 			return n, notable
 		}
 	}
-	if w&uncached != 0 && len(p) < c.len() {
+	if w&uncached != 0 && len(p) < c.len() && intent != Retain {
 		c.recache()
 	}
 	if c.word().Load()&doomed != 0 || !c.readDisk(p, at) {
@@ -111,37 +116,70 @@ func (e *Entry) Touch(i int64, end int) {
 	}
 }
 
-// readDisk fills p from offset at of the block, on which the caller holds a reference.
-// Whole chunks go straight into p, and only ragged ends through a buffer.
+// readDisk fills p with checked bytes from offset at of the block, on which the caller holds a reference.
 func (c cell) readDisk(p []byte, at int) bool {
+	if wholeChunks := at%ChunkSize == 0 && (len(p)%ChunkSize == 0 || at+len(p) == c.len()); wholeChunks && c.sums.Load() != nil {
+		return c.readChunks(p, at)
+	}
+	ok, err := c.readPages(p, at)
+	if err != nil {
+		c.fail(err)
+	}
+	if ok || err != nil {
+		return ok
+	}
+	room := takeScratch()
+	defer room.giveBack()
+	from, to := at-at%ChunkSize, min(int(roundUp(int64(at+len(p)), ChunkSize)), c.len())
+	chunks := room.around(p, to-from)
+	if !c.readChunks(chunks, from) {
+		return false
+	}
+	if len(chunks) > len(p) {
+		copy(p, chunks[at-from:])
+		room.sums = checksum.AppendPages(room.sums[:0], chunks, c.source().place(from))
+		c.entry.t.pageSums.Put(room.sums, c.source().place(from))
+	}
+	c.sumSoon()
+	return true
+}
+
+// readChunks is readDisk for whole chunks, by the checksums that were taken when they left the origin.
+func (c cell) readChunks(p []byte, at int) bool {
 	sums, _ := c.entry.sumsOf(c.index())
 	if sums == nil {
 		return false
 	}
 	src := c.source()
-	for len(p) > 0 {
-		n, from := len(p), at-at%ChunkSize
-		if at+n < c.len() {
-			n -= n % ChunkSize
-		}
-		var err error
-		if at == from && n > 0 {
-			if err = src.Fill(p[:n], src.start+int64(at)); err == nil {
-				err = checksum.Verify(sums[at/ChunkSize:], p[:n], c.offset()+int64(at))
-			}
-		} else {
-			n = min(len(p), from+ChunkSize-at)
-			chunk := checksum.Chunk{File: src.ID(), Offset: src.start + int64(from), Length: min(ChunkSize, c.len()-from), Sum: sums[at/ChunkSize]}
-			err = c.entry.t.trails.ReadPart(src.File, p[:n], chunk, at-from)
-		}
-		if err != nil {
-			c.fail(err)
-			return false
-		}
-		p, at = p[n:], at+n
+	err := src.Fill(disk.Part{Data: p, Off: src.start + int64(at)}, disk.Part{})
+	if err == nil {
+		err = checksum.Verify(sums[at/ChunkSize:], p, c.offset()+int64(at))
 	}
-	return true
+	if err != nil {
+		c.fail(err)
+	}
+	return err == nil
 }
+
+// A scratch is room for one read from disk.
+type scratch struct{ data, sums []byte }
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
+func takeScratch() *scratch { return scratches.Get().(*scratch) }
+
+func (s *scratch) giveBack() { scratches.Put(s) }
+
+// around returns room for the n bytes of which p is part. That is p itself if it is all of them.
+func (s *scratch) around(p []byte, n int) []byte {
+	if len(p) == n {
+		return p
+	}
+	s.data = resize(s.data, n)
+	return s.data
+}
+
+func resize(buf []byte, n int) []byte { return slices.Grow(buf[:0], n)[:n] }
 
 // fail drops the block, which could not be read back. The caller holds a reference.
 func (c cell) fail(err error) {

@@ -96,22 +96,25 @@ func (e *Entry) dropHoles(f *localFile) {
 	}
 }
 
-// gaps yields the offset and length of each part of f that has none of its blocks.
+// gaps yields the offset and length of each part of f that has none of its blocks, nor their page sums.
 func (e *Entry) gaps(f *localFile) iter.Seq2[int64, int64] {
 	return func(yield func(off, n int64) bool) {
-		var from int64
+		data, sums := int64(0), e.sumsAt(f, 0)
+		// skip yields the gap from *from up to off, and goes on after the n bytes there.
+		skip := func(from *int64, off, n int64) bool {
+			gap := *from
+			*from = off + n
+			return off <= gap || yield(gap, off-gap)
+		}
 		for b := range e.Blocks(0) {
-			if _, in := e.peek(int64(b.index)); in == f {
-				off := int64(b.index) * e.blockSize()
-				if off > from && !yield(from, off-from) {
-					return
-				}
-				from = off + f.Disk().Charge(b.Size())
+			if _, in := e.peek(int64(b.index)); in != f {
+				continue
+			}
+			if !skip(&data, int64(b.index)*e.blockSize(), f.Disk().Charge(b.Size())) || !skip(&sums, e.sumsAt(f, int64(b.index/leafBlocks)), e.sumsStride(f)) {
+				return
 			}
 		}
-		if e.size > from {
-			yield(from, e.size-from)
-		}
+		_ = skip(&data, e.size, 0) && skip(&sums, e.sumsAt(f, e.stubs.len()), 0)
 	}
 }
 

@@ -87,6 +87,12 @@ type restoredFile struct {
 func (r *restorer) add(li int64, saved []savedBlock) {
 	e, t := r.Entry, r.t
 	var cells [maxSavedBlocks]cell
+	var local int64
+	for _, s := range saved {
+		if s.file != 0 {
+			local++
+		}
+	}
 	t.mu.Lock()
 	sums := e.ensureSumsLocked(li)
 	for n, s := range saved {
@@ -97,11 +103,15 @@ func (r *restorer) add(li int64, saved []savedBlock) {
 		if s.file == 0 {
 			continue
 		}
-		if t.disks.ByID(s.disk) == nil || !e.numberLocked(li) {
+		var slot uint32
+		if t.disks.ByID(s.disk) != nil {
+			slot = e.numberLocked(s.index, local*leafBlocks >= denseFrom*e.leafLen(li))
+		}
+		if slot == 0 {
 			e.changedLocked(li)
 			continue
 		}
-		cells[n] = r.linkLocked(s)
+		cells[n] = r.linkLocked(s, slot)
 	}
 	t.mu.Unlock()
 	for n, s := range saved {
@@ -116,20 +126,20 @@ func (r *restorer) add(li int64, saved []savedBlock) {
 	t.trimLastLocked(e.leafOf(li * leafBlocks))
 }
 
-func (r *restorer) linkLocked(s savedBlock) cell {
+func (r *restorer) linkLocked(s savedBlock, slot uint32) cell {
 	f := r.files[s.file]
 	if f == nil {
 		f = &restoredFile{localFile: &localFile{File: r.t.disks.ByID(s.disk).OldFile(s.file, s.sparse)}}
 		r.files[s.file] = f
 	}
-	growth := f.growth()
-	c := r.Entry.linkLocked(s.index, oneRef|Arrival{}.word(), f.localFile)
+	growth, sums := f.growth(), r.sumsRoomLocked(r.leafOf(s.index), f.localFile)
+	c := r.Entry.linkLocked(s.index, slot, oneRef|Arrival{}.word(), f.localFile)
 	if f.bytes == 0 {
 		c.word().Add(oneRef)
 		r.held = append(r.held, c)
 	}
-	f.count, f.bytes = f.count+1, f.bytes+f.Disk().Charge(c.size())
-	r.t.start.restored.Add(f.Disk().Charge(c.size()) + growth)
+	f.count, f.bytes = f.count+1, f.bytes+f.Disk().Charge(c.size())+sums
+	r.t.start.restored.Add(f.Disk().Charge(c.size()) + growth + sums)
 	return c
 }
 

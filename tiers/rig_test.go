@@ -14,7 +14,7 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-const block = 2 * tiers.ChunkSize
+const block, page = 2 * tiers.ChunkSize, 4096
 
 var data = kit.Data(1, 40*block+100)
 

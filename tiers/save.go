@@ -182,12 +182,13 @@ func (e *Entry) changedAgain(li int64) {
 }
 
 func (e *Entry) saveLeaf(saved []savedBlock, li int64, sums *sums) []savedBlock {
+	slots := e.slotsOf(li)
 	for at := range e.leafLen(li) {
 		i := li*leafBlocks + at
 		s := savedBlock{index: i, sums: sums.of(e, i)}
 		if w, f := e.peek(i); w&(onDisk|doomed) == onDisk && f != nil {
 			s.file, s.disk, s.sparse, s.inMemory = f.ID(), f.Disk().ID(), f.Sparse(), w&inMemory != 0
-			s.uses, s.read = e.t.policy.SaveBlock(Block{e, uint32(i), e.stubs.at(li).slot.Load() + uint32(at)})
+			s.uses, s.read = e.t.policy.SaveBlock(Block{e, uint32(i), slots[at]})
 		}
 		if s.sums != nil {
 			saved = append(saved, s)

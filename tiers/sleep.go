@@ -22,7 +22,11 @@ func (t *Table) checksumBudget() int64 {
 
 // weight is the memory that l takes with its checksums.
 func (l *leaf) weight() int64 {
-	return int64(unsafe.Sizeof(*l)) + 64 + int64(len(l.files))*(8+4*chunks(l.entry.blockSize()))
+	size := int64(unsafe.Sizeof(fullLeaf{}))
+	if l.blocks == 1 {
+		size = int64(unsafe.Sizeof(loneLeaf{}))
+	}
+	return size + 64 + int64(l.blocks)*4*chunks(l.entry.blockSize())
 }
 
 func (l *leaf) listLocked() {

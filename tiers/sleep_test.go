@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +19,12 @@ var f = tiers.Name{Origin: "o", Key: "f"}
 
 // asleep returns a rig with 20 blocks of the closed file f, whose checksums are in the index alone.
 func asleep(t *testing.T, marks tiers.Marks) *rig {
+	r := asleepWithPageSums(t, marks)
+	kit.Check(t, os.Truncate(r.localFiles()[0], int64(len(data)))) // as format 1 of the data directory has it
+	return r
+}
+
+func asleepWithPageSums(t *testing.T, marks tiers.Marks) *rig {
 	r := newRig(t, tiers.Options{})
 	r.SetCapacity(tiers.Tier1, 0)
 	e := r.install("f", "1")

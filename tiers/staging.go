@@ -107,7 +107,7 @@ func (e *Entry) Adopt(s *Staging, keep bool) error {
 	}
 	path := s.file.Name()
 	f := &localFile{File: t.disks.Holding(path).NewFile()}
-	space := f.Disk().Charge(e.size) + f.overheadFor(int32(e.numBlocks()))
+	space := e.wholeRoom(f)
 	if !e.Known(e.numBlocks()-1) || space+t.disks.Overhead() > t.capacity[Tier2].Load() {
 		return ErrNoRoom
 	}
@@ -118,6 +118,11 @@ func (e *Entry) Adopt(s *Staging, keep bool) error {
 		}
 	}
 	return e.adoptByCopy(s)
+}
+
+// wholeRoom returns what all of e would be charged in f.
+func (e *Entry) wholeRoom(f *localFile) int64 {
+	return f.Disk().Charge(e.size) + f.overheadFor(int32(e.numBlocks())) + e.stubs.len()*e.sumsStride(f)
 }
 
 func (e *Entry) adoptByRename(f *localFile, path string) error {
@@ -135,6 +140,7 @@ func (e *Entry) adoptByRename(f *localFile, path string) error {
 		if err == nil {
 			c.word().And(^uint64(unwritten))
 			c.publish(Arrival{Warm: true, Written: true})
+			c.sumSoon()
 		} else {
 			c.update(doom(CauseDamaged))
 		}
@@ -151,11 +157,15 @@ func (e *Entry) allocateAll(f *localFile) (cells []cell, err error) {
 	if e.local.Load() > 0 {
 		return nil, errOccupied
 	}
-	if !t.fits(Tier2, f.Disk().Charge(e.size)+f.overheadFor(int32(e.numBlocks()))) {
+	if !t.fits(Tier2, e.wholeRoom(f)) {
 		return nil, ErrNoRoom
 	}
-	for i := int64(0); i < e.numBlocks() && e.numberLocked(i/leafBlocks); i++ {
-		cells = append(cells, e.linkLocked(i, oneRef|unwritten|Arrival{}.word(), f))
+	for i := range e.numBlocks() {
+		slot := e.numberLocked(i, true)
+		if slot == 0 {
+			break
+		}
+		cells = append(cells, e.linkLocked(i, slot, oneRef|unwritten|Arrival{}.word(), f))
 	}
 	return cells, nil
 }

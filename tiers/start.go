@@ -112,6 +112,7 @@ func (t *Table) Start(ctx context.Context) (Findings, error) {
 	if err == nil && !t.opts.ReadOnly {
 		t.upkeep.Go(t.sweep)
 		t.upkeep.Go(t.keepClean)
+		t.upkeep.Go(t.keepSummed)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -46,6 +46,7 @@ const (
 	opened    // it has been opened since the sweep that forgets idle entries last came by
 	amended   // it has an element of Table.amended
 	sealed    // no more blocks may join its home
+	retained  // its last reader keeps what it reads in memory
 )
 
 // Status takes no lock as a rule, so its fields may be of slightly different moments.
@@ -109,9 +110,11 @@ func (e *Entry) setHealedLocked(blocks []int64) {
 }
 
 func (e *Entry) setFlag(flag uint32, set bool) {
-	if set {
+	switch {
+	case set == (e.flags.Load()&flag != 0): // readers share that cache line
+	case set:
 		e.flags.Or(flag)
-	} else {
+	default:
 		e.flags.And(^flag)
 	}
 }

@@ -94,7 +94,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 		return err
 	}
 	c.publish(how)
-	candidate := Candidate{Block: c.block(), Occasion: Stored, Scan: how.Scan, Far: how.Far}
+	candidate := Candidate{Block: c.block(), Occasion: Stored, Scan: how.Scan || e.flags.Load()&retained != 0, Far: how.Far}
 	if how.Warm {
 		candidate.Occasion = Warmed
 	}
@@ -106,11 +106,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 
 func (c cell) write(data []byte) error {
 	e, f := c.entry, c.file()
-	var length int64
-	if f.Sparse() && c.size() < e.size {
-		length = e.size
-	}
-	err := f.Store(data, c.source().start, length)
+	err := c.store(data, false)
 	if err == nil {
 		return nil
 	}
@@ -152,30 +148,29 @@ func (e *Entry) allocate(i int64, w uint64) (cell, error) {
 			f = &localFile{File: d.NewFile()}
 		}
 	}
-	if !t.fits(Tier2, f.Disk().Charge(int64(e.BlockLen(i)))+f.growth()) || !e.numberLocked(i/leafBlocks) {
+	// A leaf that is asleep is taken to have no page sums yet.
+	if !t.fits(Tier2, f.Disk().Charge(int64(e.BlockLen(i)))+f.growth()+e.sumsRoomLocked(e.leafOf(i), f)) {
 		return cell{}, ErrNoRoom
 	}
-	return e.linkLocked(i, w, f), nil
-}
-
-// numberLocked gives leaf li its slots, and reports false if there are no more.
-func (e *Entry) numberLocked(li int64) bool {
-	s := e.stubs.at(li)
-	if s.slot.Load() == 0 {
-		s.slot.Store(e.t.slots.take(e, li))
+	// A stream fills its leaves, and so as a rule does whatever else fetches the start of one with no reader waiting.
+	slot := e.numberLocked(i, w&(streamed|finished) == streamed || (w&seen == 0 && i%leafBlocks == 0))
+	if slot == 0 {
+		return cell{}, ErrNoRoom
 	}
-	return s.slot.Load() != 0
+	return e.linkLocked(i, slot, w, f), nil
 }
 
-// linkLocked enters block i, whose leaf has its slots, in the index and the books.
-func (e *Entry) linkLocked(i int64, w uint64, f *localFile) cell {
+// linkLocked enters block i in the index and the books.
+func (e *Entry) linkLocked(i int64, slot uint32, w uint64, f *localFile) cell {
 	defer e.reweighLocked()()
 	c, s := cell{e.wakeLocked(i / leafBlocks), int(i % leafBlocks)}, e.stubs.at(i/leafBlocks)
 	e.joinLocked(f)
+	e.t.overhead.Add(e.sumsRoomLocked(c.leaf, f))
 	if w&notAwaited == 0 {
 		e.t.ahead.Add(c.size())
 	}
-	c.files[c.at].Store(f)
+	c.spot().file.Store(f)
+	c.spot().slot.Store(slot)
 	c.word().Store(w)
 	if s.present.Or(1<<c.at) == 0 && s.known {
 		e.blockless--
@@ -214,8 +209,21 @@ func (c cell) destroy(cause Cause) {
 			e.owner.PrefetchWastedBytes.Add(c.size())
 		}
 	}
-	overhead := c.free()
+	if sums := c.unlink(c.free(), cause); sums > 0 {
+		// This may take with it the sums of a block that has just come, which only costs writing them again.
+		if w&unwritten == 0 {
+			e.punch(f, e.sumsAt(f, int64(c.number)), sums)
+		}
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.overhead.Add(-sums)
+	}
+}
 
+// unlink undoes linkLocked, and takes overhead off the books. It returns the room of the page sums that are now of no use.
+func (c cell) unlink(overhead int64, cause Cause) (sums int64) {
+	e, f := c.entry, c.file()
+	t := e.t
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	defer e.reweighLocked()()
@@ -226,18 +234,17 @@ func (c cell) destroy(cause Cause) {
 		}
 		s.evicted |= uint16(bit)
 	}
-	if s.present.And(^bit) == bit {
-		t.slots.giveBack(s.slot.Swap(0))
-		if s.known {
-			e.blockless++
-		}
+	if s.present.And(^bit) == bit && s.known {
+		e.blockless++
 	}
+	t.slots.unnumberLocked(s, c.spot().slot.Load())
 	c.word().Store(0)
-	c.files[c.at].Store(nil)
+	c.spot().file.Store(nil)
 	e.local.Add(-1)
 	e.vanishLocked()
 	t.overhead.Add(-overhead)
 	f.Disk().Evicted(c.size())
 	e.chargeLocked(Tier2, -1, f.Disk().Charge(c.size()))
 	e.changedLocked(int64(c.number))
+	return e.sumsRoomLocked(c.leaf, f)
 }

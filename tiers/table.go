@@ -75,7 +75,7 @@ type Table struct {
 	cgroups      memory.Cgroups
 	policy       Policy
 	windowBlocks int64 // blocks in one window: whole leaves
-	trails       *checksum.Trails
+	pageSums     *checksum.PageSums
 	nobody       *meter.Counters
 
 	seats memory.Seats
@@ -97,6 +97,7 @@ type Table struct {
 
 	start       start
 	pageCleaner pageCleaner
+	unsummed    unsummed
 	closed      atomic.Bool
 	closing     chan struct{}
 	upkeep      sync.WaitGroup
@@ -133,7 +134,7 @@ func Open(opts Options) (_ *Table, err error) {
 	opts.BlockSize, opts.Internal.MaxRemembered = cmp.Or(opts.BlockSize, 256<<10), cmp.Or(opts.Internal.MaxRemembered, 64<<20)
 	t := &Table{
 		opts: opts, pool: memory.NewPool(opts.Lock, opts.Internal.MaxMappings), cgroups: memory.OwnCgroups(cmp.Or(opts.Internal.Root, "/")),
-		policy: noPolicy{}, trails: new(checksum.Trails), nobody: new(meter.Counters), closing: make(chan struct{}),
+		policy: noPolicy{}, pageSums: new(checksum.PageSums), nobody: new(meter.Counters), closing: make(chan struct{}),
 	}
 	if err := t.checkOptions(); err != nil {
 		return nil, err
@@ -141,7 +142,7 @@ func Open(opts Options) (_ *Table, err error) {
 	t.windowBlocks = max(t.pool.MaxSpan()/opts.BlockSize/leafBlocks, 1) * leafBlocks
 	t.names.init()
 	t.start.init(opts.Load == nil)
-	t.pageCleaner.wake = make(chan struct{}, 1)
+	t.pageCleaner.wake, t.unsummed.wake = make(chan struct{}, 1), make(chan struct{}, 1)
 	t.mu.changes, t.mu.healed, t.mu.views = map[*Entry][]uint32{}, map[*Entry][]int64{}, map[*Entry][]*fileView{}
 	t.mu.sorted = btree.NewBTreeGOptions(func(a, b *Entry) bool { return a.Name().Compare(b.Name()) < 0 }, btree.Options{NoLocks: true})
 	t.heedCgroups()

@@ -118,7 +118,7 @@ func TestAStartSquaresTheRecordsWithTheDisk(t *testing.T) {
 	found := r.open()
 	e = r.Lookup(tiers.Name{Origin: "o", Key: "saved"})
 	defer e.Close()
-	if found.Orphans != 1 || found.StrayBytes != 8*block || r.diskUse() > r.Space(tiers.Tier2).Used || !r.read(e, 2*block, block) {
+	if found.Orphans != 1 || found.StrayBytes != 8*block+page || r.diskUse() > r.Space(tiers.Tier2).Used || !r.read(e, 2*block, block) {
 		t.Errorf("found %+v, and %d bytes are on disk", found, r.diskUse())
 	}
 }
@@ -171,4 +171,25 @@ func churn(t *testing.T, r *rig) {
 	workers.Wait()
 	done.Store(true)
 	saver.Wait()
+}
+
+func TestBlocksWithNoNeighboursTakeOneSlotEach(t *testing.T) {
+	r := newRig(t, tiers.Options{})
+	e := r.install("f", "1")
+	defer e.Close()
+	for round := range 3 {
+		for _, i := range []int64{9, 1, 25, 17, 5, 33} {
+			r.fill(e, i, i+1)
+		}
+		first, last := 1<<31, 0
+		for b := range e.Blocks(0) {
+			first, last = min(first, b.Slot()), max(last, b.Slot())
+		}
+		if last-first != 5 {
+			t.Errorf("in round %d, six blocks have slots %d to %d", round, first, last)
+		}
+		r.idle()
+		kit.Check(t, r.Check(r.files))
+		e.Discard(tiers.CauseManual)
+	}
 }

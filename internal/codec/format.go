@@ -17,7 +17,7 @@ type Format struct {
 
 // The formats.
 var (
-	Data     = Format{"data directory", 1}
+	Data     = Format{"data directory", 2}
 	Index    = Format{"index", 3}
 	Manifest = Format{"commit manifest", 4}
 )

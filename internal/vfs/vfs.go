@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -36,6 +37,8 @@ type FS struct {
 	Fault func(op Op, name string) error
 	// Probe, if set, answers [FS.Usage].
 	Probe func(dir string) (Usage, error)
+
+	probed atomic.Int64 // address space that is mapped for a [residency]
 }
 
 // Inject returns the fault, if any, for an operation.
@@ -55,7 +58,14 @@ type File struct {
 	fs *FS
 	// changing puts writers to sleep. The kernel takes them one at a time too, but has
 	// the others spin, which was a fifth of the work of a cold stream.
-	changing sync.Mutex
+	changing  sync.Mutex
+	residency residency
+}
+
+// Close closes the file. No other call may be under way.
+func (f *File) Close() error {
+	f.residency.unmap(f.fs)
+	return f.File.Close()
 }
 
 // Open opens name for reading and writing, with any further flags.
@@ -87,13 +97,8 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	if err := f.fs.Inject(OpRead, f.Name()); err != nil {
 		return 0, err
 	}
+	f.residency.prepare(f)
 	return f.File.ReadAt(p, off)
-}
-
-// ReadCached fills p if the page cache has all of it, and reports whether it
-// did. It never waits for the disk.
-func (f *File) ReadCached(p []byte, off int64) bool {
-	return f.fs.Inject(OpPeek, f.Name()) == nil && readCached(f.Fd(), p, off)
 }
 
 // WriteAt implements [io.WriterAt].
@@ -206,4 +211,11 @@ func (v *FS) LockDir(dir, name string) (*File, error) {
 		return nil, err
 	}
 	return f, nil
+}
+
+// Size returns the length of the file.
+func (f *File) Size() (int64, error) {
+	var st unix.Stat_t
+	err := unix.Fstat(int(f.Fd()), &st)
+	return st.Size, err
 }

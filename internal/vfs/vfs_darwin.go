@@ -13,7 +13,7 @@ func punch(fd uintptr, off, n int64) error {
 
 func allocationUnit(st *unix.Statfs_t) int64 { return int64(st.Bsize) }
 
-func readCached(uintptr, []byte, int64) bool { return false }
+func readNoWait(uintptr, []byte, int64) (int, error) { return 0, unix.ENOTSUP }
 
 // StartWriting does nothing: macOS takes no advice on the cache of a range.
 func (*File) StartWriting(_, _ int64) {}
@@ -26,3 +26,5 @@ func (*File) Recache(_, _ int64) {}
 
 // PunchFrees reports whether a hole that is punched below dir gives its space back.
 func PunchFrees(string) bool { return true }
+
+func inMemory(uintptr) bool { return false }

@@ -12,9 +12,8 @@ func punch(fd uintptr, off, n int64) error {
 
 func allocationUnit(st *unix.Statfs_t) int64 { return st.Frsize }
 
-func readCached(fd uintptr, p []byte, off int64) bool {
-	n, err := unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT)
-	return err == nil && n == len(p)
+func readNoWait(fd uintptr, p []byte, off int64) (int, error) {
+	return unix.Preadv2(int(fd), [][]byte{p}, off, unix.RWF_NOWAIT)
 }
 
 // StartWriting has the kernel begin to write a range to disk.
@@ -36,4 +35,9 @@ func (f *File) Recache(off, n int64) { _ = unix.Fadvise(int(f.Fd()), off, n, uni
 func PunchFrees(dir string) bool {
 	var st unix.Statfs_t
 	return unix.Statfs(dir, &st) != nil || uint32(st.Type) != unix.BTRFS_SUPER_MAGIC
+}
+
+func inMemory(fd uintptr) bool {
+	var st unix.Statfs_t
+	return unix.Fstatfs(int(fd), &st) == nil && st.Type == unix.TMPFS_MAGIC
 }

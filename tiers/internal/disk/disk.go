@@ -59,6 +59,9 @@ type Disk struct {
 	cached                 atomic.Int64
 	freedBytes, freedFiles atomic.Int64
 
+	// waiting counts the reads that the page cache could not answer, and resting how many more are not to poll.
+	waiting, resting atomic.Int32
+
 	// Its health, which disks.go judges.
 	overdue, writing, strikes atomic.Int32 // reads given up on; writes under way; errors in a row
 	lastWrite                 atomic.Int64 // when one last ended, or began on an idle disk

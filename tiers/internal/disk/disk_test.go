@@ -26,14 +26,14 @@ func TestMoreFilesThanDescriptors(t *testing.T) {
 	var files [5]disk.File
 	for i := range files {
 		files[i] = d.NewFile()
-		kit.Check(t, files[i].Store([]byte{byte(i)}, 0, 0))
+		kit.Check(t, files[i].Store(disk.Part{Data: []byte{byte(i)}}, disk.Part{}, disk.Length{}))
 	}
 	files[0].Delete()
-	if err := files[0].Store([]byte{0}, 0, 0); !errors.Is(err, fs.ErrNotExist) || len(d.Files()) != 4 {
+	if err := files[0].Store(disk.Part{Data: []byte{0}}, disk.Part{}, disk.Length{}); !errors.Is(err, fs.ErrNotExist) || len(d.Files()) != 4 {
 		t.Errorf("writing a deleted file gave %v; the disk has %v", err, d.Files())
 	}
 	for i, p := 1, []byte{0}; i < len(files); i++ {
-		kit.Check(t, files[i].Fill(p, 0))
+		kit.Check(t, files[i].Fill(disk.Part{Data: p}, disk.Part{}))
 		if p[0] != byte(i) {
 			t.Errorf("file %d has %d", i, p[0])
 		}
@@ -56,7 +56,7 @@ func TestAFailingDiskIsSetAsideUntilItWorks(t *testing.T) {
 		for _, err := range []syscall.Errno{syscall.ENOSPC, syscall.EIO} {
 			errno.Store(uintptr(err))
 			for range 3 {
-				_ = f.Store([]byte{1}, 0, 0)
+				_ = f.Store(disk.Part{Data: []byte{1}}, disk.Part{}, disk.Length{})
 			}
 			if (set.Pick() == nil) != (err == syscall.EIO) {
 				t.Errorf("after %v, failed is %v", err, set[0].Failed())
@@ -87,15 +87,15 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 			return nil
 		})[0]
 		f, began := d.NewFile(), time.Now()
-		kit.Check(t, f.Store([]byte{1}, 0, 0))
+		kit.Check(t, f.Store(disk.Part{Data: []byte{1}}, disk.Part{}, disk.Length{}))
 		for range 2 {
-			if err := f.Fill([]byte{0}, 0); !errors.Is(err, disk.ErrSlow) || time.Since(began) != time.Second {
+			if err := f.Fill(disk.Part{Data: []byte{0}}, disk.Part{}); !errors.Is(err, disk.ErrSlow) || time.Since(began) != time.Second {
 				t.Errorf("%v after %v", err, time.Since(began))
 			}
 		}
 		close(answer)
 		synctest.Wait()
-		kit.Check(t, f.Fill([]byte{0}, 0))
+		kit.Check(t, f.Fill(disk.Part{Data: []byte{0}}, disk.Part{}))
 	})
 }
 

@@ -214,15 +214,27 @@ func (d *Disk) exercise() error {
 // identify returns the id in a directory's marker, which it writes if need be.
 func identify(marker string, taken func(uint32) bool) (id uint32, err error) {
 	text, _ := os.ReadFile(marker)
-	_, rest, err := codec.Data.Check(text)
+	version, rest, err := codec.Data.Check(text)
 	if errors.Is(err, codec.ErrNewer) {
 		return 0, err
 	}
 	_, _ = fmt.Sscanf(string(rest), "disk %d\n", &id)
 	if id == 0 || taken(id) {
 		id = 1 + rand.Uint32N(1<<31)
-		// A full disk must not stop the cache from starting; the next start tries again.
-		_ = os.WriteFile(marker, fmt.Appendf(nil, "%sdisk %d\n", codec.Data.Line(), id), 0o600)
+	} else if version == codec.Data.Version {
+		return id, nil
 	}
+	// A full disk must not stop the cache from starting; the next start tries again.
+	_ = overwrite(marker, fmt.Appendf(nil, "%sdisk %d\n", codec.Data.Line(), id))
 	return id, nil
+}
+
+// overwrite writes over the file in place, which needs no room, and never leaves it empty.
+func overwrite(path string, text []byte) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(text)
+	return errors.Join(err, f.Truncate(int64(len(text))), f.Close())
 }

@@ -44,26 +44,32 @@ func (f *File) ID() uint64 { return f.id }
 // Sparse reports whether holes can be punched in f.
 func (f *File) Sparse() bool { return f.sparse }
 
-// FillWaiting is [File.Fill] for a caller that can wait for the disk.
-func (f *File) FillWaiting(p []byte, off int64) error {
-	return f.use(0, func(fd *vfs.File) error {
-		_, err := fd.ReadAt(p, off)
-		return err
-	})
+// A Length is how long a file is, so that it need not grow with each write. The zero value lets it grow.
+type Length struct {
+	// Data is where its data ends. A file that is shorter counts as gone: writing would turn what it lost into zeros.
+	Data int64
+	// Whole includes what follows the data. A file that is shorter is extended.
+	Whole int64
 }
 
-// Store writes p at off. If that creates the file, it is made length bytes long, unless
-// that is 0. One that has become shorter counts as gone: writing would turn what it lost into zeros.
-func (f *File) Store(p []byte, off, length int64) error {
+// Store writes data, and then extra as far as it can. Either may be empty.
+func (f *File) Store(data, extra Part, length Length) error {
 	f.disk.beginWrite()
 	defer f.disk.endWrite()
-	return f.use(length, func(fd *vfs.File) error {
-		if length > 0 && !f.growing {
-			if info, err := fd.Stat(); err == nil && info.Size() < length {
+	return f.use(length.Whole, func(fd *vfs.File) error {
+		if length.Data > 0 && !f.growing {
+			switch size, err := fd.Size(); {
+			case err != nil:
+			case size < length.Data:
 				return fmt.Errorf("%s was cut short: %w", fd.Name(), fs.ErrNotExist)
+			case size < length.Whole:
+				_ = fd.Truncate(length.Whole)
 			}
 		}
-		_, err := fd.WriteAt(p, off)
+		_, err := fd.WriteAt(data.Data, data.Off)
+		if err == nil && len(extra.Data) > 0 {
+			_, _ = fd.WriteAt(extra.Data, extra.Off)
+		}
 		return err
 	})
 }

@@ -1,0 +1,146 @@
+package disk
+
+import (
+	"errors"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tiercache/tiercache/internal/vfs"
+)
+
+const (
+	// patience is how long a reader waits for the disk before it turns to the origin.
+	patience = time.Second
+	// A poll takes about half a microsecond, so maxPolls outlast a read from a local flash disk. They are
+	// counted and not timed, so that a reader which loses its CPU does not give up for that.
+	maxPolls = 256
+	// After polling in vain, a disk's next restAfterPolling reads do not poll. That is all
+	// of the time on a network disk, which then spends under 2 µs a read on trying.
+	restAfterPolling = 64
+	// maxPolled is the longest read that may be done so soon.
+	maxPolled = 64 << 10
+)
+
+// ErrSlow means that a read was given up on.
+var ErrSlow = errors.New("the disk is not answering")
+
+// A Part is a range of a file, and its bytes.
+type Part struct {
+	Data []byte
+	Off  int64
+}
+
+// Fill fills data, or fails with ErrSlow. It fetches extra, which may be empty, at the same time; what the file lacks of that reads as zeros.
+//
+// A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has,
+// which also starts the disk on the rest. If no other reader is waiting, it polls for that briefly. Otherwise another
+// goroutine waits for it. That costs a lone reader half as much again as a fast disk does, and busy readers little.
+func (f *File) Fill(data, extra Part) error {
+	d := f.disk
+	if d.overdue.Load() > 0 { // with the disk's queue full, even starting a read would block
+		return ErrSlow
+	}
+	r := read{data, extra}
+	fd := d.fds.borrow(f)
+	if fd != nil && r.takeCached(fd.File) {
+		d.fds.giveBack(fd)
+		return nil
+	}
+	alone := d.waiting.Add(1) == 1
+	defer d.waiting.Add(-1)
+	if fd != nil {
+		done := alone && d.poll(fd.File, &r)
+		d.fds.giveBack(fd)
+		if done {
+			return nil
+		}
+	}
+	return f.handOver(r)
+}
+
+// A read has the parts that are still to be filled.
+type read struct{ data, extra Part }
+
+// takeCached reports whether nothing is left.
+func (r *read) takeCached(fd *vfs.File) bool {
+	if len(r.data.Data) > 0 && fd.ReadCached(r.data.Data, r.data.Off) == nil {
+		r.data = Part{}
+	}
+	if len(r.extra.Data) > 0 {
+		if err := fd.ReadCached(r.extra.Data, r.extra.Off); err == nil {
+			r.extra = Part{}
+		} else if errors.Is(err, io.EOF) {
+			clear(r.extra.Data)
+			r.extra = Part{}
+		}
+	}
+	return len(r.data.Data)+len(r.extra.Data) == 0
+}
+
+func (d *Disk) poll(fd *vfs.File, r *read) (done bool) {
+	if len(r.data.Data) > maxPolled {
+		return false
+	}
+	if d.resting.Load() > 0 {
+		d.resting.Add(-1)
+		return false
+	}
+	for range maxPolls {
+		if r.takeCached(fd) {
+			return true
+		}
+	}
+	d.resting.Store(restAfterPolling)
+	return false
+}
+
+// handOver waits for r no longer than patience. Until an overdue read has ended, the disk gets no more.
+func (f *File) handOver(r read) error {
+	buf := handoverBuffers.Get().(*[]byte)
+	n, dataOff, extraOff := len(r.data.Data), r.data.Off, r.extra.Off
+	*buf = slices.Grow((*buf)[:0], n+len(r.extra.Data))[:n+len(r.extra.Data)]
+	result, abandoned := make(chan error), make(chan struct{})
+	go func() {
+		err := f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}})
+		select {
+		case result <- err:
+		case <-abandoned:
+			f.disk.overdue.Add(-1)
+		}
+	}()
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	select {
+	case err := <-result:
+		copy(r.data.Data, *buf)
+		copy(r.extra.Data, (*buf)[n:])
+		handoverBuffers.Put(buf)
+		return err
+	case <-timer.C:
+		f.disk.overdue.Add(1)
+		close(abandoned)
+		f.disk.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
+		return ErrSlow
+	}
+}
+
+var handoverBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// FillWaiting is [File.Fill] for a caller that can wait for the disk.
+func (f *File) FillWaiting(p []byte, off int64) error { return f.fillWaiting(read{data: Part{p, off}}) }
+
+func (f *File) fillWaiting(r read) error {
+	return f.use(0, func(fd *vfs.File) error {
+		if len(r.data.Data) > 0 && len(r.extra.Data) > 0 { // the file may only just have been opened
+			fd.Recache(r.extra.Off, int64(len(r.extra.Data)))
+		}
+		if _, err := fd.ReadAt(r.data.Data, r.data.Off); err != nil || len(r.extra.Data) == 0 {
+			return err
+		}
+		n, _ := fd.ReadAt(r.extra.Data, r.extra.Off)
+		clear(r.extra.Data[n:])
+		return nil
+	})
+}

@@ -1,0 +1,167 @@
+package tiers
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/tiercache/tiercache/tiers/internal/checksum"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
+)
+
+// The checksums in the index cover 32 KiB each, and those of a sleeping leaf are not in memory. So that
+// a small read needs neither more data nor the index, a local file also has a sum for each page. They follow its
+// data, in one stretch for each leaf, which is charged and freed with the leaf's first and last block in that file.
+// Nothing depends on them: a page that fails its sum is checked again with its whole chunk.
+
+const (
+	pageSize = checksum.PageSize
+	// A file under minSummed has none: it is seldom read in part, and a page of sums would add too much to it.
+	// One over maxSummed would end beyond what file systems allow.
+	minSummed, maxSummed = 1 << 20, 1 << 43
+	// sumsWindow is how much data's sums are read together, since its other pages may be wanted next.
+	sumsWindow = 256 << 10
+)
+
+// sumsStride returns the room that each leaf's page sums take in f, or 0 if f has none.
+func (e *Entry) sumsStride(f *localFile) int64 {
+	if e.size < minSummed || e.size > maxSummed || !f.Sparse() || f.Disk().Unit() > pageSize {
+		return 0
+	}
+	return roundUp(checksum.SumsLen(leafBlocks*e.blockSize()), pageSize)
+}
+
+// sumsAt returns where the page sums of leaf li lie in f.
+func (e *Entry) sumsAt(f *localFile, li int64) int64 {
+	return roundUp(e.size, pageSize) + li*e.sumsStride(f)
+}
+
+// sumsAt returns where the sum of the block's page at that offset lies in its file.
+func (c cell) sumsAt(at int) int64 {
+	return c.entry.sumsAt(c.file(), int64(c.number)) + checksum.SumsLen(int64(c.at)*c.entry.blockSize()+int64(at))
+}
+
+// sumsRoomLocked returns the room of l's page sums in f if l has no block there, and otherwise 0. l may be nil.
+func (e *Entry) sumsRoomLocked(l *leaf, f *localFile) int64 {
+	if l != nil {
+		for at := range l.spots() {
+			if l.spots()[at].file.Load() == f {
+				return 0
+			}
+		}
+	}
+	return e.sumsStride(f)
+}
+
+// store writes data, which is all of the block, with its page sums. With sumsOnly set, the data is there already.
+func (c cell) store(data []byte, sumsOnly bool) error {
+	e, f, src := c.entry, c.file(), c.source()
+	var length disk.Length
+	if (f.Sparse() && c.size() < e.size) || e.sumsStride(f) > 0 {
+		length = disk.Length{Data: e.size, Whole: e.size}
+	}
+	var sums disk.Part
+	if e.sumsStride(f) > 0 {
+		length.Whole = e.sumsAt(f, e.stubs.len())
+		sums = disk.Part{Data: checksum.AppendPages(make([]byte, 0, checksum.SumsLen(c.size())), data, src.place(0)), Off: c.sumsAt(0)}
+	}
+	if sumsOnly {
+		data = nil
+	}
+	return f.Store(disk.Part{Data: data, Off: src.start}, sums, length)
+}
+
+func (s source) place(at int) checksum.Place {
+	return checksum.Place{File: s.ID(), Off: s.start + int64(at)}
+}
+
+// readPages is readDisk by page sums. ok is false if the block has none, or if they do not match.
+func (c cell) readPages(p []byte, at int) (ok bool, err error) {
+	remembered, src, room := c.entry.t.pageSums, c.source(), takeScratch()
+	defer room.giveBack()
+	from, to := at-at%pageSize, min(int(roundUp(int64(at+len(p)), pageSize)), c.len())
+	pages := room.around(p, to-from)
+	var stored disk.Part
+	first := from - from%sumsWindow
+	room.sums, ok = remembered.Append(room.sums[:0], len(pages), src.place(from))
+	sums := room.sums
+	if !ok {
+		if c.entry.sumsStride(c.file()) == 0 {
+			return false, nil
+		}
+		room.sums = resize(room.sums, int(checksum.SumsLen(min(roundUp(int64(to), sumsWindow), c.size())-int64(first))))
+		stored, sums = disk.Part{Data: room.sums, Off: c.sumsAt(first)}, room.sums[checksum.SumsLen(int64(from-first)):]
+	}
+	if err := src.Fill(disk.Part{Data: pages, Off: src.start + int64(from)}, stored); err != nil || !checksum.MatchPages(sums, pages, src.place(from)) {
+		return false, err
+	}
+	remembered.Put(stored.Data, src.place(first))
+	if len(pages) > len(p) {
+		copy(p, pages[at-from:])
+	}
+	return true, nil
+}
+
+// unsummed lists the blocks that lack page sums: those of a file that was moved
+// into the cache, those stored in format 1 of the data directory, and those whose sums were lost.
+type unsummed struct {
+	wake chan struct{}
+
+	mu     sync.Mutex
+	blocks map[Block]struct{}
+}
+
+// sumSoon has the block's page sums written in the background.
+func (c cell) sumSoon() {
+	t := c.entry.t
+	if c.entry.sumsStride(c.file()) == 0 || t.opts.ReadOnly {
+		return
+	}
+	u := &t.unsummed
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.blocks == nil {
+		u.blocks = map[Block]struct{}{}
+	}
+	if len(u.blocks) < maxPending {
+		u.blocks[Block{entry: c.entry, index: uint32(c.index())}] = struct{}{}
+	}
+	poke(u.wake)
+}
+
+// keepSummed takes one block at a time, so that it leaves most of the disk to readers.
+func (t *Table) keepSummed() {
+	for u := &t.unsummed; ; {
+		select {
+		case <-t.closing:
+			return
+		case <-u.wake:
+		}
+		u.mu.Lock()
+		blocks := u.blocks
+		u.blocks = nil
+		u.mu.Unlock()
+		for _, b := range slices.SortedFunc(maps.Keys(blocks), func(a, b Block) int {
+			return cmp.Or(cmp.Compare(a.entry.ID(), b.entry.ID()), cmp.Compare(a.index, b.index))
+		}) {
+			b.writeSums()
+		}
+	}
+}
+
+func (b Block) writeSums() {
+	b.entry.t.chores.RLock()
+	defer b.entry.t.chores.RUnlock()
+	c, ok := b.entry.acquire(int64(b.index))
+	if !ok {
+		return
+	}
+	defer c.release()
+	room := takeScratch()
+	defer room.giveBack()
+	data := room.around(nil, c.len())
+	if d := c.file().Disk(); !d.Slow() && !d.Failed() && c.readChunks(data, 0) {
+		_ = c.store(data, true) // a later read will ask again
+	}
+}
