@@ -19,6 +19,8 @@ type OpenOptions struct {
 	versions.Freshness
 	// Committed has the name looked for in the commit that this node knows, as [Shard.Resolve] does.
 	Committed bool
+	// Retain, in place of an Intent, opens it for [fetch.Retain].
+	Retain bool
 }
 
 // Open opens the current version of a file, and starts what the rules and a sequence of opens would have fetched.
@@ -30,7 +32,7 @@ func (s *Shard) Open(ctx context.Context, name string, opts OpenOptions) (*File,
 	}
 	f.start()
 	if opts.Intent != fetch.Random {
-		s.Tree().Opened(f.h.Entry(), f.size)
+		s.Tree().Opened(f.h.Entry(), f.size, opts.Retain)
 	}
 	return f, nil
 }
@@ -63,6 +65,9 @@ func (s *Shard) Lookup(ctx context.Context, name string, opts OpenOptions) (*Fil
 	}
 	if err != nil {
 		return nil, pathError("open", name, err)
+	}
+	if opts.Retain {
+		opts.Intent = fetch.Retain
 	}
 	h, asked, err := s.origin.Open(ctx, versions.Request{Key: key, Freshness: opts.Freshness, Counters: &s.counters, Intent: opts.Intent, First: opts.First})
 	if err != nil {

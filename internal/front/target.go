@@ -12,7 +12,6 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/catalog"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/upload"
-	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/xrootx"
 	"github.com/tiercache/tiercache/remote"
 )
@@ -82,9 +81,10 @@ const MaxVersions = 5
 
 // OpenValidated returns the current version, once it is sure that this can be read. It
 // is for a client that cannot be told to open the file again.
-func (t Target) OpenValidated(ctx context.Context, fresh versions.Freshness) (f *engine.File, err error) {
+func (t Target) OpenValidated(ctx context.Context, opts engine.OpenOptions) (f *engine.File, err error) {
+	opts.First = fetch.FirstRead{Length: 1}
 	for range MaxVersions {
-		f, err = t.Shard.Open(ctx, t.Name, engine.OpenOptions{First: fetch.FirstRead{Length: 1}, Freshness: fresh})
+		f, err = t.Shard.Open(ctx, t.Name, opts)
 		if err != nil {
 			break
 		}

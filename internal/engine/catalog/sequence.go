@@ -24,8 +24,8 @@ type sequence struct {
 	lead      int
 }
 
-// Opened takes in that a reader has opened e, and fetches the small files that it will open next.
-func (t Tree) Opened(e *tiers.Entry, size int64) {
+// Opened takes in that a reader has opened e, and fetches the small files that it will open next. retains is as for [fetch.Retain].
+func (t Tree) Opened(e *tiers.Entry, size int64, retains bool) {
 	if size > fetch.SmallFile || (e.Status().Missing == 0 && !t.following()) {
 		return
 	}
@@ -56,7 +56,7 @@ func (t Tree) Opened(e *tiers.Entry, size int64) {
 		}
 		if next.Name > r.sequence.led {
 			r.sequence.led = next.Name
-			t.goLocked(func() { t.fetchAhead(next.Version.Key) })
+			t.goLocked(func() { t.fetchAhead(next.Version.Key, retains) })
 		}
 	}
 }
@@ -92,7 +92,7 @@ func (r *sequence) advance(l *Listing, at int) bool {
 	return expected
 }
 
-func (t Tree) fetchAhead(key string) {
+func (t Tree) fetchAhead(key string, retains bool) {
 	h := t.origin.OpenAhead(t.ctx, key, t.counters)
 	if h == nil {
 		return
@@ -100,6 +100,9 @@ func (t Tree) fetchAhead(key string) {
 	defer h.Close()
 	if e := h.Entry(); e.Status().Missing > 0 && e.Object().Size <= fetch.SmallFile {
 		t.followUntil.Store(time.Now().Add(followFor).UnixNano())
+		if retains {
+			h.Retain()
+		}
 		h.Hint(0, e.Object().Size)
 	}
 }

@@ -47,13 +47,21 @@ const (
 	Merge
 	// Random reads are ordinary ones that nothing is read ahead of.
 	Random
+	// Retain reads are ordinary ones whose reader keeps the bytes in memory itself, so the cache does not.
+	Retain
 )
 
 // Relay says that all of h's bytes go on to another process. It comes before the first read.
 func (h *File) Relay() {
-	if !h.scan {
+	if h.intent == tiers.Query {
 		h.intent = tiers.Relay
 	}
+}
+
+// Retain gives h that intent. It comes before the first read.
+func (h *File) Retain() {
+	h.intent = tiers.Retain
+	h.entry.Retained(0, 0)
 }
 
 // Entry returns the version that h reads.

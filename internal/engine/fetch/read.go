@@ -36,6 +36,9 @@ func (h *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 	}
 	r.announceBrought()
 	m, err := r.read(p[n:], off+int64(n))
+	if h.intent == tiers.Retain {
+		h.entry.Retained(off+int64(n), int64(m))
+	}
 	return n + m, err
 }
 

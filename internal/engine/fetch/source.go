@@ -49,6 +49,8 @@ func (s *Source) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent
 	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, peers: origin.AnyPeers, source: s, f: s.f}
 	if intent == Scan || intent == Merge {
 		h.intent, h.scan = tiers.Scan, true
+	} else if intent == Retain {
+		h.Retain()
 	}
 	if s.origin.Config().Verify == "md5" && !e.Status().Sound {
 		h.state.Store(unverified)

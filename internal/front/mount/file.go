@@ -9,7 +9,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache/internal/engine"
-	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -74,7 +73,7 @@ func (f *file) open(ctx context.Context) (*engine.File, error) {
 		return nil, err
 	}
 	defer target.Done()
-	return target.OpenValidated(ctx, versions.Freshness{})
+	return target.OpenValidated(ctx, engine.OpenOptions{Retain: true})
 }
 
 type handle struct {

@@ -158,6 +158,7 @@ func (f *follower) open(name string, version remote.Object) (*heldFile, error) {
 	if err != nil {
 		return nil, err
 	}
+	file.Handle().Retain()
 	h := &heldFile{file, version, v}
 	f.mu.open[h] = struct{}{}
 	v.users++

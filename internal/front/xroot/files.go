@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/engine/fetch"
 	"github.com/tiercache/tiercache/internal/engine/versions"
 	"github.com/tiercache/tiercache/internal/front/issuer"
@@ -153,7 +154,7 @@ func (r *request) open() error {
 			return r.send(r.Stream, xrootx.Redirect, xrootx.Numbered(-1, url))
 		}
 	}
-	opened, err := t.OpenValidated(ctx, fresh)
+	opened, err := t.OpenValidated(ctx, engine.OpenOptions{Freshness: fresh})
 	if err != nil {
 		return r.orDirectory(path, err)
 	}

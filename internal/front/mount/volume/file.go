@@ -99,10 +99,14 @@ func (n *Node) openStored() (*engine.File, error) {
 		return f, nil
 	}
 	f, err := n.v.shard.OpenNamed(n.Path(), fetch.Query, engine.Under(key, n.v.primary.Entry))
+	if err != nil {
+		return nil, err
+	}
+	f.Handle().Retain()
 	n.v.mu.Lock()
 	defer n.v.mu.Unlock()
 	n.stored = f
-	return f, err
+	return f, nil
 }
 
 // sources returns where n's bytes are. Both are nil if the primary's file is not open.
