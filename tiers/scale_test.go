@@ -71,24 +71,17 @@ func (n *node) forge(files int, step int64) {
 	kit.Check(n, errors.Join(c.Reload(n.cfg), c.Close()))
 }
 
-func heap() float64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.GC()
-	runtime.ReadMemStats(&m)
-	return float64(m.HeapAlloc)
-}
-
 // BenchmarkFullNode starts a full cache. Its heap is taken after evictions, so that lfu has its history.
 func BenchmarkFullNode(b *testing.B) {
 	for _, c := range []struct {
 		name       string
 		files      int
 		size, step int64
+		heap       float64 // the target, in bytes a block
 	}{
-		{"30M-blocks", 7500, 1000 << 20, 1},
-		{"3M-blocks-one-in-8", 6000, 1000 << 20, 8},
-		{"500k-files", 500_000, 16 << 10, 1},
+		{"30M-blocks", 7500, 1000 << 20, 1, 24},
+		{"3M-blocks-one-in-8", 6000, 1000 << 20, 8, 48},
+		{"500k-files", 500_000, 16 << 10, 1, 400},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			n := node{b, policies.Default(), kit.Zeros{Size: c.size}}
@@ -96,14 +89,14 @@ func BenchmarkFullNode(b *testing.B) {
 			n.cfg.Tier2.Capacity.Bytes, n.cfg.Tier2.High, n.cfg.Tier2.Low = 100*policies.TiB, 100, 100
 			n.forge(c.files, c.step)
 
-			before, began := heap(), time.Now()
+			before, began := kit.Heap(), time.Now()
 			cache := n.open()
 			defer cache.Close()
 			for i := 0; cache.Stats().Tier2.Evictions == 0; i++ {
 				n.read(cache, fmt.Sprint("new", i))
 				time.Sleep(10 * time.Millisecond)
 			}
-			b.ReportMetric(time.Since(began).Seconds(), "first-store-s")
+			kit.AtMost(b, c.name+": seconds from a start until it stores again", time.Since(began).Seconds(), 1)
 			kit.Check(b, cache.Sync(b.Context()))
 			b.ReportMetric(time.Since(began).Seconds(), "whole-start-s")
 			for i, evictions := 0, cache.Stats().Tier2.Evictions; cache.Stats().Tier2.Evictions < evictions+100; i++ {
@@ -115,7 +108,7 @@ func BenchmarkFullNode(b *testing.B) {
 			blocks := float64(cache.Stats().Tier2.Blocks)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(blocks, "blocks")
-			b.ReportMetric((heap()-before)/blocks, "heap-B/block")
+			kit.AtMost(b, c.name+": heap for a block, in bytes", (kit.Heap()-before)/blocks, c.heap)
 			began = time.Now()
 			runtime.GC()
 			b.ReportMetric(float64(time.Since(began).Milliseconds()), "collection-ms")

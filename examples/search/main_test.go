@@ -50,5 +50,5 @@ func BenchmarkWarmSearch(b *testing.B) {
 		ratios = append(ratios, timed(cached)/timed(local))
 	}
 	slices.Sort(ratios)
-	b.ReportMetric(ratios[len(ratios)/2], "ratio")
+	kit.AtMost(b, "warm Zoekt searches, to a local index", ratios[len(ratios)/2], 1.1)
 }

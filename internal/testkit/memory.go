@@ -62,3 +62,12 @@ func NeedEvictablePages(t testing.TB) {
 		t.Skip("needs Linux, and temporary files on a disk's own file system")
 	}
 }
+
+// Heap returns the bytes that are live on the heap.
+func Heap() float64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // pools are emptied in two steps
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc)
+}

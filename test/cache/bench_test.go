@@ -3,6 +3,7 @@ package cache_test
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"net/http/httptest"
@@ -119,11 +120,12 @@ func BenchmarkRead4K(b *testing.B) {
 	for _, c := range []struct {
 		name        string
 		read, limit readFunc
+		target      float64
 	}{
-		{"tier1-vs-mapping", hot.ReadAt, copyMapping},
-		{"tier1-vs-sharedcache", hot.ReadAt, warmSharedCache(b, plain)},
-		{"view-vs-mapping", view, copyMapping},
-		{"tier2-vs-pread", warm.ReadAt, plain.ReadAt},
+		{"tier1-vs-mapping", hot.ReadAt, copyMapping, 1.15},
+		{"tier1-vs-sharedcache", hot.ReadAt, warmSharedCache(b, plain), 0.125},
+		{"view-vs-mapping", view, copyMapping, 1},
+		{"tier2-vs-pread", warm.ReadAt, plain.ReadAt, 2},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			var ours, limits, ratios []float64
@@ -134,7 +136,7 @@ func BenchmarkRead4K(b *testing.B) {
 			p := make([]byte, 4096)
 			b.ReportMetric(median(ours), "ns/op")
 			b.ReportMetric(median(limits), "limit-ns/op")
-			b.ReportMetric(median(ratios), "ratio")
+			kit.AtMost(b, fmt.Sprintf("4 KiB over 16 MiB, %d at once: %s", runtime.GOMAXPROCS(0), c.name), median(ratios), c.target)
 			b.ReportMetric(testing.AllocsPerRun(1000, func() { _, _ = c.read(p, 4096) }), "allocs/read")
 		})
 	}
@@ -205,7 +207,7 @@ func BenchmarkCloseAfterWriting(b *testing.B) {
 		b.ReportMetric(upload, "upload-s")
 		b.ReportMetric(closing, "close-s")
 		b.ReportMetric(server.seconds, "of-it-complete-s")
-		b.ReportMetric(closing/upload, "ratio")
+		kit.AtMost(b, "`Close` after writing 1 GiB, to an upload of it", closing/upload, 0.2)
 	}
 }
 

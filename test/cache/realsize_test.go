@@ -65,8 +65,8 @@ func spread(read readFunc, size int64) readFunc {
 	return func(p []byte, _ int64) (int, error) { return read(p, rand.Int64N(size/4096)*4096) }
 }
 
-// inTurns reports how ours compares with limit, after so long to warm up.
-func inTurns(b *testing.B, warmUp time.Duration, ours, limit func() float64) {
+// inTurns returns how ours compares with limit, after so long to warm up.
+func inTurns(b *testing.B, warmUp time.Duration, ours, limit func() float64) (ratio float64) {
 	for began := time.Now(); time.Since(began) < warmUp; {
 		ours()
 		limit()
@@ -78,33 +78,34 @@ func inTurns(b *testing.B, warmUp time.Duration, ours, limit func() float64) {
 	}
 	b.ReportMetric(median(costs), "ns/op")
 	b.ReportMetric(median(limits), "limit-ns/op")
-	b.ReportMetric(median(ratios), "ratio")
+	return median(ratios)
 }
 
 // BenchmarkWide is [BenchmarkRead4K] over gigabytes.
 func BenchmarkWide(b *testing.B) {
-	for _, c := range []struct {
-		name        string
-		size, tier1 int64
-	}{
-		{"2GiB-in-tier1-vs-mapping", wideSpan, 2 * wideSpan},
-		{"2GiB-with-64MiB-vs-pread", wideSpan, 64 * mib},
-		{"4GiB-with-64MiB-vs-pread", 2 * wideSpan, 64 * mib},
-	} {
-		b.Run(c.name, func(b *testing.B) {
-			_, f := wideFile(b, c.size, policies.Size(c.tier1))
-			plain := plainFile(b, c.size)
-			limit := plain.ReadAt
-			if c.tier1 > c.size {
-				mapping, err := mmap.Map(plain, mmap.RDONLY, 0)
-				kit.Check(b, err)
-				defer func() { kit.Check(b, mapping.Unmap()) }()
-				limit = func(p []byte, off int64) (int, error) { return copy(p, mapping[off:]), nil }
-			}
-			inTurns(b, 5*time.Second,
-				func() float64 { return timeReads(b, spread(f.ReadAt, c.size)) }, func() float64 { return timeReads(b, spread(limit, c.size)) })
-		})
+	b.Run("tier1", func(b *testing.B) {
+		kit.AtMost(b, "4 KiB over 2 GiB of tier1, to a copy from a mapping", compareWide(b, wideSpan, 2*wideSpan), 1.5)
+	})
+	b.Run("tier2", func(b *testing.B) {
+		kit.AtMost(b, "4 KiB over 2 GiB of tier2 in the page cache, to `pread`", compareWide(b, wideSpan, 64*mib), 2.5)
+	})
+}
+
+// compareWide sets reads of a cached file against a plain file's: through a mapping if tier1 has it all.
+func compareWide(b *testing.B, size, tier1 int64) (ratio float64) {
+	c, f := wideFile(b, size, policies.Size(tier1))
+	plain := plainFile(b, size)
+	limit := plain.ReadAt
+	if tier1 < size {
+		syscall.Sync()
+		pageIn(b, c)
+	} else {
+		mapping, err := mmap.Map(plain, mmap.RDONLY, 0)
+		kit.Check(b, err)
+		defer func() { kit.Check(b, mapping.Unmap()) }()
+		limit = func(p []byte, off int64) (int, error) { return copy(p, mapping[off:]), nil }
 	}
+	return inTurns(b, 5*time.Second, func() float64 { return timeReads(b, spread(f.ReadAt, size)) }, func() float64 { return timeReads(b, spread(limit, size)) })
 }
 
 // BenchmarkPromotion sets a tier1 of a 32nd of the data against none. Each load
@@ -127,13 +128,14 @@ func BenchmarkPromotion(b *testing.B) {
 		}
 	}
 	for _, load := range []struct {
-		name string
-		pick func(turn int) int
+		name   string
+		target float64
+		pick   func(turn int) int
 	}{
-		{"uniform", func(int) int { return random.IntN(blocks) }},
-		{"zipf", func(int) int { return scattered[zipf.Uint64()] }},
-		{"shifting", shifting(turns / 5)},
-		{"shifting-fast", shifting(1)},
+		{"uniform", 1.15, func(int) int { return random.IntN(blocks) }},
+		{"zipf", 1, func(int) int { return scattered[zipf.Uint64()] }},
+		{"shifting", 1, shifting(turns / 5)},
+		{"shifting-fast", 1.15, shifting(1)},
 	} {
 		for _, size := range []int{4 * kib, block} {
 			b.Run(fmt.Sprintf("%s/%dKiB", load.name, size/kib), func(b *testing.B) {
@@ -155,7 +157,7 @@ func BenchmarkPromotion(b *testing.B) {
 				}
 				reads, after := float64(turns*len(offsets)), on.Stats().Tier1
 				b.ReportMetric(1e9*seconds[0]/reads, "ns/op")
-				b.ReportMetric(seconds[0]/seconds[1], "ratio")
+				kit.AtMost(b, fmt.Sprintf("%s reads of %d KiB with a small tier1, to none", load.name, size/kib), seconds[0]/seconds[1], load.target)
 				b.ReportMetric(float64(after.Hits-before.Hits)/reads, "tier1-hits")
 				b.ReportMetric(float64(after.Evictions-before.Evictions), "demotions")
 			})
@@ -188,21 +190,41 @@ func BenchmarkManyFiles(b *testing.B) {
 	}
 	for i := range files {
 		names[i], paths[i] = numbered(i), filepath.Join(dir, numbered(i))
+		kit.Check(b, os.WriteFile(paths[i], make([]byte, size), 0o600))
+	}
+	before := kit.Heap()
+	for i := range files {
 		_, err := ours(make([]byte, size), i)
-		kit.Check(b, errors.Join(err, os.WriteFile(paths[i], make([]byte, size), 0o600)))
+		kit.Check(b, err)
 	}
 	kit.Check(b, c.Sync(b.Context()))
+	kit.AtMost(b, "heap for each of 40,000 small files that have just been read, in bytes", (kit.Heap()-before)/files, 500)
 	timeOn := func(goroutines int, read func([]byte, int) (int, error)) func() float64 {
 		return func() float64 {
 			return timeReadsOn(b, goroutines, func(p []byte, _ int64) (int, error) { return read(p, rand.IntN(files)) })
 		}
 	}
 	b.Run("vs-os", func(b *testing.B) {
-		inTurns(b, 10*time.Second, timeOn(1, ours), timeOn(1, local))
+		kit.AtMost(b, "open, read and close over 40,000 files, to the same through `os`", inTurns(b, 10*time.Second, timeOn(1, ours), timeOn(1, local)), 1)
 		b.ReportMetric(float64(c.Stats().Tier1.Blocks)/files, "in-tier1")
 	})
 	b.Run("rate-of-two-vs-one", func(b *testing.B) {
-		inTurns(b, 0, timeOn(1, ours), func() float64 { return timeOn(2, ours)() / 2 })
+		const opens, own = 20_000, 100
+		timeEach := func(goroutines int) func() float64 {
+			return func() float64 {
+				return 1e9 / opens / float64(goroutines) * timed(func() {
+					together(goroutines, func(g int) {
+						p := make([]byte, 4096)
+						for i := range opens {
+							if _, err := ours(p, g*own+i%own); err != nil {
+								b.Error(err)
+							}
+						}
+					})
+				})
+			}
+		}
+		kit.AtLeast(b, "open, read and close on two goroutines, 100 files each, to one's rate", inTurns(b, time.Second, timeEach(1), timeEach(2)), 1.6)
 	})
 }
 
@@ -218,7 +240,7 @@ func BenchmarkHeldOnce(b *testing.B) {
 	}
 	blocks := filepath.Join(c.Config().Dirs[0], "blocks")
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(float64(kit.AnonymousMemory(b)-before+kit.PageCacheUse(b, blocks))/hot, "memory-to-data")
+	kit.AtMost(b, "memory for 1 GiB of hot data, page cache included, to the data", float64(kit.AnonymousMemory(b)-before+kit.PageCacheUse(b, blocks))/hot, 1.25)
 
 	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: 64 * mib} },
 		tiercache.WithStore("o", kit.Zeros{Size: 4 * hot}))

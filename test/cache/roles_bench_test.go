@@ -84,8 +84,7 @@ func reportTrips(b *testing.B, name string, target float64, run func() time.Dura
 			sum, worst = sum+took, max(worst, took)
 		}
 		b.ReportMetric(float64(sum)/float64(b.N), "ns/op")
-		b.ReportMetric(float64(worst/roundTrip), "trips-at-worst")
-		b.ReportMetric(target, "target")
+		kit.AtMost(b, name+": round trips, at worst", float64(worst/roundTrip), target)
 	})
 }
 
@@ -101,6 +100,5 @@ func reportPolls(b *testing.B, shard *tiercache.Shard) {
 		_, _ = r.Next(ctx)
 		cancel()
 	}
-	b.ReportMetric(float64(shard.Stats().Tier3.Requests-before)/polls/float64(b.N), "requests")
-	b.ReportMetric(1, "target")
+	kit.AtMost(b, "a replica's idle poll: requests", float64(shard.Stats().Tier3.Requests-before)/polls/float64(b.N), 1)
 }

@@ -283,5 +283,5 @@ func BenchmarkXrootWrites(b *testing.B) {
 	b.ReportMetric(median(local), "local-s")
 	b.ReportMetric(median(through), "through-s")
 	b.ReportMetric(median(lastPart), "last-part-s")
-	b.ReportMetric((median(through)-median(lastPart))/median(local), "x-local(target-1.1)")
+	kit.AtMost(b, "10,000 small xroot writes, to a local stock server", (median(through)-median(lastPart))/median(local), 1.1)
 }

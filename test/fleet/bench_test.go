@@ -33,8 +33,8 @@ func BenchmarkFleetHerd(b *testing.B) {
 		each(f.nodes, func(n *node) { n.close() })
 	}
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(float64(herd)/float64(b.N*len(data)), "herd-x-file(target-1.05)")
-	b.ReportMetric(float64(joiner)/float64(b.N*len(data)), "joiner-x-file(target-0.05)")
+	kit.AtMost(b, "8 cold nodes read one file: the origin's bytes, to the file's", float64(herd)/float64(b.N*len(data)), 1.05)
+	kit.AtMost(b, "a ninth joins and reads it: the origin's bytes, to the file's", float64(joiner)/float64(b.N*len(data)), 0.05)
 }
 
 // BenchmarkFleetPointRead makes 4 KiB reads of an open file, each in a block that the node has not had.
@@ -62,7 +62,7 @@ func BenchmarkFleetPointRead(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(1000*median(fromOrigin), "origin-ms")
 	b.ReportMetric(1000*median(fromPeer), "peer-ms")
-	b.ReportMetric(median(fromPeer)/median(fromOrigin), "x-origin(target-0.1)")
+	kit.AtMost(b, "a cold 4 KiB read from a peer, to one from the origin", median(fromPeer)/median(fromOrigin), 0.1)
 }
 
 // BenchmarkFleetFailover warms a new primary beside a replica, and one that is in no fleet.
@@ -97,5 +97,5 @@ func BenchmarkFleetFailover(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(alone), "origin-s")
 	b.ReportMetric(median(beside), "peer-s")
-	b.ReportMetric(median(beside)/median(alone), "x-origin(target-0.2)")
+	kit.AtMost(b, "warming from a replica after a failover, to warming from the origin", median(beside)/median(alone), 0.2)
 }

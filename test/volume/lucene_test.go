@@ -195,8 +195,15 @@ func BenchmarkLucene(b *testing.B) {
 	}
 	median := func(key string) float64 { return slices.Sorted(slices.Values(seconds[key]))[b.N/2] }
 	b.ReportMetric(0, "ns/op")
-	for work, target := range map[string]string{"index": "1.3", "index-beside": "1.3", "search": "1.1"} {
-		b.ReportMetric(median(work+"local"), work+"-local-s")
-		b.ReportMetric(median(work+"mount")/median(work+"local"), work+"-x-local(target-"+target+")")
+	for _, work := range []struct {
+		job, name string
+		target    float64
+	}{
+		{"index", "indexing, and committing in the same thread", 1.3},
+		{"index-beside", "indexing, while another thread commits", 1.3},
+		{"search", "warm searches", 1.1},
+	} {
+		b.ReportMetric(median(work.job+"local"), work.job+"-local-s")
+		kit.AtMost(b, "Lucene on a mount, to a local disk: "+work.name, median(work.job+"mount")/median(work.job+"local"), work.target)
 	}
 }
