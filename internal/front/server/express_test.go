@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/md5"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -22,11 +23,21 @@ import (
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
+// dial connects to a test's own server, whose certificate needs no checking.
+func dial(t *testing.T, url string) net.Conn {
+	scheme, addr, _ := strings.Cut(url, "://")
+	conn, err := net.Dial("tcp", addr)
+	kit.Check(t, err)
+	if scheme == "https" {
+		return tls.Client(conn, &tls.Config{InsecureSkipVerify: true})
+	}
+	return conn
+}
+
 // converse sends requests on one connection, in writes of up to piece bytes and
 // without waiting for replies. It returns the replies up to the connection's end.
 func converse(t *testing.T, url string, requests []string, piece int) (replies []response) {
-	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
-	kit.Check(t, err)
+	conn := dial(t, url)
 	defer conn.Close()
 	go func() {
 		for p := range slices.Chunk([]byte(strings.Join(requests, "")), piece) {
@@ -52,15 +63,24 @@ func converse(t *testing.T, url string, requests []string, piece int) (replies [
 
 // The daemon answers small hits without net/http. No client may be able to tell.
 func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
+	t.Run("plain", func(t *testing.T) { compareWithHandler(t, httptest.NewServer, "", "localhost") })
+	t.Run("TLS", func(t *testing.T) {
+		cert := kit.NewCert(t)
+		// Only a request that is known to have come over TLS may name another host.
+		compareWithHandler(t, httptest.NewTLSServer, fmt.Sprintf("tls: {cert_file: %q, key_file: %q}, ", cert.CertFile, cert.KeyFile), "cache.example")
+	})
+}
+
+func compareWithHandler(t *testing.T, serve func(http.Handler) *httptest.Server, settings, host string) {
 	t.Setenv("READ_TOKEN", "reader")
 	origin := new(kit.Origin)
 	origin.Put("page.html", []byte("<p>"))
 	origin.Put("empty", nil)
 	// A "not found" that is remembered lacks the origin's own words, so it must not lapse between two replies.
-	cache := openCache(t, "{origins: {o: {missing_ttl: never}}, server: {listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}}", origin)
+	cache := openCache(t, "{origins: {o: {missing_ttl: never}}, server: {"+settings+"listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}}", origin)
 	node := newNode(t, cache)
 	s := server.New(node)
-	plain := httptest.NewServer(s)
+	plain := serve(s)
 	defer plain.Close()
 	url, err := s.Listen()
 	kit.Check(t, err)
@@ -68,7 +88,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	done := make(chan error)
 	go func() { done <- node.Serve(ctx) }()
 
-	const admitted = "Host: localhost\r\nAuthorization: Bearer reader\r\n"
+	admitted := "Host: " + host + "\r\nAuthorization: Bearer reader\r\n"
 	get := func(name, header string) string {
 		return "GET /data/o/" + name + " HTTP/1.1\r\n" + admitted + header + "\r\n"
 	}
@@ -88,7 +108,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	fatal := []string{
 		get("page.html", "Connection: close\r\n"), strings.Replace(hit, "1.1", "1.0", 1), "nonsense\r\n\r\n",
 		get("page.html", "Content-Length : 5\r\n"), get("page.html", "Host: twice\r\n"), get("page.html", "Expect: more\r\n"),
-		strings.Replace(hit, "Host: localhost\r\n", "", 1), strings.Replace(hit, "localhost", "a b", 1),
+		strings.Replace(hit, "Host: "+host+"\r\n", "", 1), strings.Replace(hit, host, "a b", 1),
 	}
 	converse(t, plain.URL, requests, 1<<20)
 	kit.Check(t, cache.Sync(ctx))
@@ -112,8 +132,7 @@ func TestDaemonAnswersAsThePlainHandlerDoes(t *testing.T) {
 	}
 
 	// A connection that is idle after a hit does not hold up the shutdown, nor outlast it.
-	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
-	kit.Check(t, err)
+	conn := dial(t, url)
 	defer conn.Close()
 	_, err = io.WriteString(conn, get("page.html", ""))
 	kit.Check(t, err)

@@ -4,10 +4,10 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/tls"
 	"fmt"
 	"net"
 	"net/http"
-	"slices"
 	"sync"
 	"time"
 
@@ -75,7 +75,7 @@ func (x *express) wait(ctx context.Context) error {
 
 func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	q := newQuickReply(x.aborted, x.site, front.ConnOf(r.Context()))
-	if r.TLS != nil || !q.prepare(r) {
+	if !q.prepare(r) {
 		x.next.ServeHTTP(w, r)
 		return
 	}
@@ -86,10 +86,8 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		q.done()
 		panic(http.ErrAbortHandler) // the connection has failed
 	}
-	conn, ok := taken.(*rewindable)
-	if !ok {
-		conn = &rewindable{Conn: q.conn}
-	}
+	conn := rewindableOf(taken)
+	q.secure, _ = conn.stream.(*tls.Conn)
 	conn.rewind(buffers.Reader)
 	returned := false
 	defer func() {
@@ -99,7 +97,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}()
 	if x.serve(conn, q, r) {
 		select {
-		case x.returned <- conn:
+		case x.returned <- conn.forServer():
 			returned = true
 		case <-x.ctx.Done():
 		}
@@ -111,8 +109,8 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
 	// Should these come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	defer context.AfterFunc(x.aborted, func() { _ = conn.Close() })()
-	in := headReader{Reader: bufio.NewReader(conn)}
+	defer context.AfterFunc(x.aborted, func() { _ = q.conn.Close() })()
+	in := headReader{Reader: bufio.NewReader(conn), tls: r.TLS}
 	for {
 		if err := q.send(); err != nil {
 			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others
@@ -159,25 +157,4 @@ func (l *lastReply) WriteHeader(status int) {
 func (l *lastReply) Write(p []byte) (int, error) {
 	l.WriteHeader(http.StatusOK)
 	return l.conn.Write(p)
-}
-
-// A rewindable is a connection that can take back what was read from it.
-type rewindable struct {
-	*front.Conn
-	unread []byte
-}
-
-// rewind takes back what is buffered in r, which must not be used again.
-func (c *rewindable) rewind(r *bufio.Reader) {
-	buffered, _ := r.Peek(r.Buffered())
-	c.unread = slices.Concat(buffered, c.unread)
-}
-
-func (c *rewindable) Read(p []byte) (int, error) {
-	if len(c.unread) == 0 {
-		return c.Conn.Read(p)
-	}
-	n := copy(p, c.unread)
-	c.unread = c.unread[n:]
-	return n, nil
 }

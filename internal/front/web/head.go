@@ -3,6 +3,7 @@ package web
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"net/http"
 	"net/url"
 	"strings"
@@ -15,6 +16,7 @@ import (
 // [http.ReadRequest] took a seventh of the time of a small hit, most of it for garbage.
 type headReader struct {
 	*bufio.Reader
+	tls     *tls.ConnectionState // or nil
 	request http.Request
 	values  []string // those of request.Header
 }
@@ -44,7 +46,7 @@ func (in *headReader) parseLine(line string) bool {
 	u, err := url.ParseRequestURI(target)
 	in.request = http.Request{
 		Method: http.MethodGet, URL: u, RequestURI: target, Proto: proto, ProtoMajor: 1, ProtoMinor: 1,
-		Header: in.request.Header, Body: http.NoBody,
+		Header: in.request.Header, Body: http.NoBody, TLS: in.tls,
 	}
 	return err == nil
 }

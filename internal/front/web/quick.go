@@ -3,6 +3,7 @@ package web
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"net"
 	"net/http"
 	"strconv"
@@ -25,6 +26,7 @@ type quickReply struct {
 	life, ctx context.Context
 	etagOf    func(remote.Object) string // for the files of target
 	conn      *front.Conn
+	secure    *tls.Conn // over conn, or nil
 	record    front.Record
 
 	// These are set, and the first three held, from prepare until done.
@@ -176,10 +178,16 @@ func (q *quickReply) send() error {
 }
 
 // Write sends a piece of the body, and the head along with the first.
-func (q *quickReply) Write(p []byte) (int, error) {
-	q.vector, q.head = [2][]byte{q.head, p}, q.head[:0]
-	q.pieces = q.vector[:]
-	if _, err := q.conn.Send(&q.pieces); err != nil {
+func (q *quickReply) Write(p []byte) (_ int, err error) {
+	if q.secure != nil {
+		err = q.conn.SendOver(q.secure, q.head, p)
+	} else {
+		q.vector = [2][]byte{q.head, p}
+		q.pieces = q.vector[:]
+		_, err = q.conn.Send(&q.pieces)
+	}
+	q.head = q.head[:0]
+	if err != nil {
 		return 0, front.FromClient(err)
 	}
 	return len(p), nil

@@ -55,13 +55,7 @@ func Listen(node *front.Node, addr string, h http.Handler, p Protocol, traffic *
 }
 
 func withConn(ctx context.Context, conn net.Conn) context.Context {
-	switch c := conn.(type) {
-	case *tls.Conn:
-		conn = c.NetConn()
-	case *rewindable:
-		conn = c.Conn
-	}
-	return front.WithConn(ctx, conn.(*front.Conn))
+	return front.WithConn(ctx, rewindableOf(conn).socket())
 }
 
 type site struct {
