@@ -204,7 +204,13 @@ func (e *Entry) Record(i int64, data []byte) (again bool, err error) {
 	if err := e.checkLength(i, data); err != nil {
 		return false, err
 	}
-	return e.record(i, checksum.Append(make([]uint32, 0, 8), data))
+	room := takeScratch()
+	defer room.giveBack()
+	room.sums = checksum.AppendPages(room.sums[:0], data)
+	if again, err = e.record(i, checksum.OfChunks(room.sums)); err == nil && e.size >= minSummed {
+		e.t.pageSums.Put(room.sums, e.place(i*e.blockSize())) // for Store
+	}
+	return again, err
 }
 
 func (e *Entry) record(i int64, values []uint32) (again bool, err error) {

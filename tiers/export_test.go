@@ -1,6 +1,9 @@
 package tiers
 
-import "github.com/tiercache/tiercache/internal/codec"
+import (
+	"github.com/tiercache/tiercache/internal/codec"
+	"github.com/tiercache/tiercache/tiers/internal/checksum"
+)
 
 // Forge returns the records of a file like model, which has one cached block, but with
 // every step-th of its blocks cached, and the id of its local file, the nth after model's.
@@ -22,3 +25,6 @@ func Forge(model []Record, name Name, n, step int64) (records []Record, id uint6
 	}
 	return records, b.file
 }
+
+// ForgetPageSums drops those that are in memory.
+func (t *Table) ForgetPageSums() { t.pageSums = new(checksum.PageSums) }

@@ -54,49 +54,63 @@ func (e *Entry) sumsRoomLocked(l *leaf, f *localFile) int64 {
 	return e.sumsStride(f)
 }
 
-// store writes data, which is all of the block, with its page sums. With sumsOnly set, the data is there already.
-func (c cell) store(data []byte, sumsOnly bool) error {
-	e, f, src := c.entry, c.file(), c.source()
+// store writes data, which is all of the block or none, and the block's page sums if those are still remembered.
+func (c cell) store(data []byte) error {
+	e, f, room := c.entry, c.file(), takeScratch()
+	defer room.giveBack()
 	var length disk.Length
-	if (f.Sparse() && c.size() < e.size) || e.sumsStride(f) > 0 {
-		length = disk.Length{Data: e.size, Whole: e.size}
-	}
 	var sums disk.Part
 	if e.sumsStride(f) > 0 {
-		length.Whole = e.sumsAt(f, e.stubs.len())
-		sums = disk.Part{Data: checksum.AppendPages(make([]byte, 0, checksum.SumsLen(c.size())), data, src.place(0)), Off: c.sumsAt(0)}
+		length = disk.Length{Data: e.size, Whole: e.sumsAt(f, e.stubs.len())}
+		room.sums = resize(room.sums, int(checksum.SumsLen(c.size())))
+		if e.t.pageSums.Get(room.sums, e.place(c.offset())) {
+			c.source().place(0).Mask(room.sums)
+			sums = disk.Part{Data: room.sums, Off: c.sumsAt(0)}
+		}
+	} else if f.Sparse() && c.size() < e.size {
+		length = disk.Length{Data: e.size, Whole: e.size}
 	}
-	if sumsOnly {
-		data = nil
-	}
-	return f.Store(disk.Part{Data: data, Off: src.start}, sums, length)
+	return f.Store(disk.Part{Data: data, Off: c.source().start}, sums, length)
 }
+
+// Page sums are remembered by their place in the entry, and stored by that in the local file.
+func (e *Entry) place(off int64) checksum.Place { return checksum.Place{File: e.ID(), Off: off} }
 
 func (s source) place(at int) checksum.Place {
 	return checksum.Place{File: s.ID(), Off: s.start + int64(at)}
 }
 
+// rememberPages takes the page sums of chunks, which have been checked, and lie at that offset of the block.
+func (c cell) rememberPages(room *scratch, chunks []byte, at int) {
+	room.sums = checksum.AppendPages(room.sums[:0], chunks)
+	c.entry.t.pageSums.Put(room.sums, c.entry.place(c.offset()+int64(at)))
+}
+
 // readPages is readDisk by page sums. ok is false if the block has none, or if they do not match.
 func (c cell) readPages(p []byte, at int) (ok bool, err error) {
-	remembered, src, room := c.entry.t.pageSums, c.source(), takeScratch()
+	e, src, room := c.entry, c.source(), takeScratch()
 	defer room.giveBack()
 	from, to := at-at%pageSize, min(int(roundUp(int64(at+len(p)), pageSize)), c.len())
-	pages := room.around(p, to-from)
+	first := from - from%ChunkSize // where the sums begin
+	room.sums = resize(room.sums, int(checksum.SumsLen(int64(to-first))))
 	var stored disk.Part
-	first := from - from%sumsWindow
-	room.sums, ok = remembered.Append(room.sums[:0], len(pages), src.place(from))
-	sums := room.sums
-	if !ok {
-		if c.entry.sumsStride(c.file()) == 0 {
+	if !e.t.pageSums.Get(room.sums, e.place(c.offset()+int64(first))) {
+		if e.sumsStride(c.file()) == 0 {
 			return false, nil
 		}
+		first -= first % sumsWindow
 		room.sums = resize(room.sums, int(checksum.SumsLen(min(roundUp(int64(to), sumsWindow), c.size())-int64(first))))
-		stored, sums = disk.Part{Data: room.sums, Off: c.sumsAt(first)}, room.sums[checksum.SumsLen(int64(from-first)):]
+		stored = disk.Part{Data: room.sums, Off: c.sumsAt(first)}
 	}
-	if err := src.Fill(disk.Part{Data: pages, Off: src.start + int64(from)}, stored); err != nil || !checksum.MatchPages(sums, pages, src.place(from)) {
+	pages := room.around(p, to-from)
+	if err := src.Fill(disk.Part{Data: pages, Off: src.start + int64(from)}, stored); err != nil {
 		return false, err
 	}
-	remembered.Put(stored.Data, src.place(first))
+	src.place(first).Mask(stored.Data)
+	if !checksum.MatchPages(room.sums, pages, from-first) {
+		return false, nil
+	}
+	e.t.pageSums.Put(stored.Data, e.place(c.offset()+int64(first)))
 	if len(pages) > len(p) {
 		copy(p, pages[at-from:])
 	}
@@ -162,6 +176,7 @@ func (b Block) writeSums() {
 	defer room.giveBack()
 	data := room.around(nil, c.len())
 	if d := c.file().Disk(); !d.Slow() && !d.Failed() && c.readChunks(data, 0) {
-		_ = c.store(data, true) // a later read will ask again
+		c.rememberPages(room, data, 0)
+		_ = c.store(nil) // a later read will ask again
 	}
 }

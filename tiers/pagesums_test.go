@@ -28,9 +28,7 @@ func (r *rig) restartAsleep() *tiers.Entry {
 	r.SetCapacity(tiers.Tier1, 0)
 	r.idle()
 	r.loads = 0
-	e := r.Lookup(f)
-	r.Cleanup(e.Close)
-	return e
+	return r.Lookup(f)
 }
 
 func TestAReadOfASleepingLeafNeedsNoIndex(t *testing.T) {

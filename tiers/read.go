@@ -137,8 +137,7 @@ func (c cell) readDisk(p []byte, at int) bool {
 	}
 	if len(chunks) > len(p) {
 		copy(p, chunks[at-from:])
-		room.sums = checksum.AppendPages(room.sums[:0], chunks, c.source().place(from))
-		c.entry.t.pageSums.Put(room.sums, c.source().place(from))
+		c.rememberPages(room, chunks, from)
 	}
 	c.sumSoon()
 	return true

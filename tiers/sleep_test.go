@@ -21,6 +21,7 @@ var f = tiers.Name{Origin: "o", Key: "f"}
 func asleep(t *testing.T, marks tiers.Marks) *rig {
 	r := asleepWithPageSums(t, marks)
 	kit.Check(t, os.Truncate(r.localFiles()[0], int64(len(data)))) // as format 1 of the data directory has it
+	r.ForgetPageSums()
 	return r
 }
 

@@ -176,7 +176,7 @@ func (e *Entry) adoptByCopy(s *Staging) error {
 		data := buf[:e.BlockLen(i)]
 		_, err := s.ReadAt(data, i*e.blockSize())
 		if err == nil {
-			err = e.Check(i*e.blockSize(), data)
+			_, err = e.Record(i, data)
 		}
 		if err == nil {
 			err = e.Store(i, data, Arrival{Warm: true, Written: true})

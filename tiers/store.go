@@ -106,7 +106,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 
 func (c cell) write(data []byte) error {
 	e, f := c.entry, c.file()
-	err := c.store(data, false)
+	err := c.store(data)
 	if err == nil {
 		return nil
 	}

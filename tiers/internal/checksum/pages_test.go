@@ -2,43 +2,63 @@ package checksum_test
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/tiers/internal/checksum"
 )
 
-func TestAPageSumPassesOnlyItsOwnPageInItsOwnPlace(t *testing.T) {
-	data, at := kit.Data(1, 10_000), checksum.Place{File: 7, Off: 8192}
-	sums := checksum.AppendPages(nil, data, at)
-	if !checksum.MatchPages(sums, data, at) || !checksum.MatchPages(sums[8:], data[8192:], checksum.Place{File: 7, Off: 16384}) {
-		t.Error("right pages failed")
+const page, chunk = checksum.PageSize, checksum.ChunkSize
+
+func TestPageSumsCheckAnyRunOfPages(t *testing.T) {
+	data := kit.Data(1, 2*chunk+5000)
+	sums := checksum.AppendPages(nil, data)
+	if !slices.Equal(checksum.OfChunks(sums), checksum.Append(nil, data)) {
+		t.Error("they do not end in the checksums of their chunks")
 	}
-	rotten := bytes.Clone(data)
-	rotten[9999]++
-	for what, passed := range map[string]bool{
-		"a wrong byte":   checksum.MatchPages(sums, rotten, at),
-		"another file":   checksum.MatchPages(sums, data, checksum.Place{File: 8, Off: 8192}),
-		"another offset": checksum.MatchPages(sums, data, checksum.Place{File: 7}),
-		"two holes":      checksum.MatchPages(make([]byte, 4), make([]byte, 4096), at),
-	} {
-		if passed {
-			t.Errorf("%s passed", what)
+	for from := 0; from < len(data); from += page {
+		for to := from + page; to < len(data)+page; to += page {
+			run := bytes.Clone(data[from:min(to, len(data))])
+			right := checksum.MatchPages(sums, run, from)
+			run[len(run)/2]++
+			if !right || checksum.MatchPages(sums, run, from) {
+				t.Errorf("bytes %d to %d failed, or passed when rotten", from, to)
+			}
 		}
+	}
+}
+
+func TestMaskedSumsPassOnlyInTheirOwnPlace(t *testing.T) {
+	data, home := make([]byte, chunk), checksum.Place{File: 7, Off: chunk}
+	masked := checksum.AppendPages(nil, data)
+	home.Mask(masked)
+	passes := func(stored []byte, at checksum.Place) (pages int) {
+		sums := bytes.Clone(stored)
+		at.Mask(sums)
+		for skip := 0; skip < chunk; skip += page {
+			if checksum.MatchPages(sums, data[:page], skip) {
+				pages++
+			}
+		}
+		return pages
+	}
+	got := []int{passes(masked, home), passes(masked, checksum.Place{File: 8, Off: chunk}), passes(masked, checksum.Place{File: 7}), passes(make([]byte, len(masked)), home)}
+	if !slices.Equal(got, []int{8, 0, 0, 0}) {
+		t.Errorf("pages that pass at home, in another file, at another offset, and with a hole for their sums: %v", got)
 	}
 }
 
 func TestPageSumsAreRememberedByPlace(t *testing.T) {
 	var remembered checksum.PageSums
-	at := checksum.Place{File: 7, Off: checksum.ChunkSize}
-	sums := checksum.AppendPages(nil, kit.Data(1, 2*checksum.ChunkSize), at)
+	at, sums := checksum.Place{File: 7, Off: chunk}, checksum.AppendPages(nil, kit.Data(1, 2*chunk))
 	remembered.Put(sums, at)
-	at.Off += 7 * 4096
-	if got, ok := remembered.Append(nil, 8192, at); !ok || !bytes.Equal(got, sums[28:36]) {
-		t.Errorf("across two chunks: %x, %v", got, ok)
+	got := make([]byte, 36)
+	if !remembered.Get(got, at) || !bytes.Equal(got, sums[:36]) {
+		t.Errorf("across two chunks: %x", got)
 	}
 	for _, other := range []checksum.Place{{File: 8, Off: at.Off}, {File: 7}, {File: 7, Off: at.Off + 4<<30}} {
-		if _, ok := remembered.Append(nil, 4096, other); ok {
+		if remembered.Get(got[:4], other) {
 			t.Errorf("it has sums for %v", other)
 		}
 	}
