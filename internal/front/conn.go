@@ -1,9 +1,7 @@
 package front
 
 import (
-	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -56,11 +54,10 @@ type Conn struct {
 	net.Conn
 	node *Node
 	// public is set if its port can be reached from other machines.
-	public bool
-	client client
-	user   func() (uint32, error)
-	// gathered takes what is written during [Conn.SendOver].
-	gathered *[]byte
+	public    bool
+	client    client
+	user      func() (uint32, error)
+	gathering gathering
 }
 
 // NewConn returns the connection of a client that has come on socket.
@@ -82,8 +79,7 @@ func (c *Conn) CloseWrite() error {
 }
 
 func (c *Conn) Write(p []byte) (int, error) {
-	if c.gathered != nil {
-		*c.gathered = append(*c.gathered, p...)
+	if c.gathering.add(p) {
 		return len(p), nil
 	}
 	n, err := c.Send(&net.Buffers{p})
@@ -107,41 +103,6 @@ func (c *Conn) Send(pieces *net.Buffers) (sent int64, err error) {
 	}
 	_ = c.Close()
 	return sent, err
-}
-
-const (
-	// maxRecord is the most that a TLS record holds.
-	maxRecord = 16 << 10
-	// maxGathered bounds the memory that a client which reads nothing can tie up.
-	maxGathered = 16 * maxRecord
-)
-
-// A records is room for [Conn.SendOver].
-type records struct{ first, sealed []byte }
-
-var recordPool = sync.Pool{New: func() any { return new(records) }}
-
-// SendOver writes head and body through secure, which is TLS over c. It sends many records in each
-// system call, where secure would send one. Nothing else may use secure meanwhile.
-func (c *Conn) SendOver(secure *tls.Conn, head, body []byte) error {
-	r := recordPool.Get().(*records)
-	defer recordPool.Put(r)
-	n := min(len(body), max(maxRecord-len(head), 0))
-	r.first = append(append(r.first[:0], head...), body[:n]...)
-	for first, rest := r.first, body[n:]; len(first)+len(rest) > 0; first, rest = nil, rest[n:] {
-		n, r.sealed, c.gathered = min(len(rest), maxGathered), r.sealed[:0], &r.sealed
-		_, firstErr := secure.Write(first)
-		_, err := secure.Write(rest[:n])
-		c.gathered = nil
-		if err := cmp.Or(firstErr, err); err != nil {
-			return err
-		}
-		if _, err := c.Write(r.sealed); err != nil {
-			_ = c.Close() // secure does not know that it has lost records
-			return err
-		}
-	}
-	return nil
 }
 
 type connKey struct{}

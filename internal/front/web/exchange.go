@@ -26,8 +26,8 @@ type Exchange struct {
 	control *http.ResponseController
 	timeout time.Duration
 	traffic *meter.Front
-	// watched is set if the connection is a [front.Conn], which limits its writes by itself.
-	watched bool
+	// conn limits its writes by itself. It is nil on an embedder's server.
+	conn *front.Conn
 	// A relay reads the request's body on another goroutine.
 	received atomic.Int64
 	unread   atomic.Bool
@@ -36,7 +36,7 @@ type Exchange struct {
 // Attend begins the exchange for r, on the front called name. The caller must call End.
 func Attend(w http.ResponseWriter, r *http.Request, set *front.Settings, name string, traffic *meter.Front) *Exchange {
 	conn := front.ConnOf(r.Context())
-	x := &Exchange{ResponseWriter: w, control: http.NewResponseController(w), timeout: set.Patience(), traffic: traffic, watched: conn != nil}
+	x := &Exchange{ResponseWriter: w, control: http.NewResponseController(w), timeout: set.Patience(), traffic: traffic, conn: conn}
 	// net/http looks at its own request's body to learn that the client still awaits a 100 Continue.
 	x.Request = r.WithContext(x.Record.Begin(r.Context(), set, name, conn))
 	describe(&x.Record, r, set)
@@ -78,15 +78,18 @@ func (x *Exchange) End() {
 func (x *Exchange) Unwrap() http.ResponseWriter { return x.ResponseWriter }
 
 func (x *Exchange) Write(b []byte) (n int, err error) {
-	for n < len(b) && err == nil {
-		piece := b[n:]
-		if !x.watched {
-			piece = piece[:min(len(piece), progressStep)]
+	switch {
+	case x.conn == nil:
+		for n < len(b) && err == nil {
 			_ = x.control.SetWriteDeadline(time.Now().Add(x.timeout))
+			var m int
+			m, err = x.ResponseWriter.Write(b[n:min(len(b), n+progressStep)])
+			n += m
 		}
-		var m int
-		m, err = x.ResponseWriter.Write(piece)
-		n += m
+	case x.Request.TLS != nil:
+		n, err = x.conn.SendOver(x.ResponseWriter, nil, b)
+	case len(b) > 0:
+		n, err = x.ResponseWriter.Write(b)
 	}
 	x.traffic.SentBytes.Add(int64(n))
 	x.Record.Bytes += int64(n)

@@ -180,7 +180,7 @@ func (q *quickReply) send() error {
 // Write sends a piece of the body, and the head along with the first.
 func (q *quickReply) Write(p []byte) (_ int, err error) {
 	if q.secure != nil {
-		err = q.conn.SendOver(q.secure, q.head, p)
+		_, err = q.conn.SendOver(q.secure, q.head, p)
 	} else {
 		q.vector = [2][]byte{q.head, p}
 		q.pieces = q.vector[:]
