@@ -49,18 +49,41 @@ tidy:
 api:
 	go test -run APIIsAsListed ./test/api -add-to-api
 
+# Each section can be run alone, as in "make bench-disk" or "make bench SECTIONS='disk fleet'". The run ends with a table of its figures and their targets.
+SECTIONS = hits disk memory growth engines writes fleet ratio peers
+RUNS = 3
+bench:
+	mkdir -p bin && : >bin/bench.txt
+	for s in $(SECTIONS); do { $(MAKE) -s bench-$$s || echo "| the section $$s | | **failed** |"; } 2>&1 | tee -a bin/bench.txt; done
+	@printf '\n| Work | Measured | Target |\n|---|--:|---|\n' && awk '/^\| Workload/ { print "" } /^\|/' bin/bench.txt
+	@! grep -q '\*\*failed\*\*' bin/bench.txt
+
+GOBENCH = AWS_EC2_METADATA_DISABLED=true go test -run '^$$' -timeout 30m -bench
+bench-hits:
+	$(GOBENCH) Read4K -cpu 1,2 ./test/cache
+	$(GOBENCH) 'Wide|Promotion|ManyFiles' -benchtime 1x ./test/cache
+bench-disk:
+	$(GOBENCH) 'Device|Containers|ColdStream' -benchtime 1x ./test/cache
+bench-memory:
+	$(GOBENCH) HeldOnce -benchtime 1x ./test/cache
+	$(GOBENCH) FullNode -benchtime 1x ./tiers
+bench-growth:
+	$(GOBENCH) Growth -benchtime 1x ./test/cache
+bench-engines: bin/versitygw
+	cd examples && $(GOBENCH) WarmSearch -benchtime 5s ./search && go run ./analytics
+	$(GOBENCH) Lucene -benchtime $(RUNS)x ./test/volume
+bench-writes: bin/versitygw
+	$(GOBENCH) Roles -benchtime 10x ./test/cache
+	$(GOBENCH) CloseAfter -benchtime 1x ./test/cache
+	$(GOBENCH) XrootWrites -benchtime 15x ./test/clients
+bench-fleet:
+	$(GOBENCH) Fleet -benchtime $(RUNS)x ./test/fleet
+bench-ratio:
+	$(GOBENCH) HitRatio -benchtime 1x ./internal/tool/simulate -traces '$(abspath $(TRACES))'
 # XCache listens on every interface, so the caches run in a namespace with only loopback. That needs root.
-bench: build bin/versitygw bin/rclone
-	go test -run '^$$' -bench Read4K -cpu 1,2 ./test/cache
-	go test -run '^$$' -bench 'ColdStream|CloseAfter|Growth|Wide|Promotion|ManyFiles|HeldOnce' -benchtime 1x -timeout 30m ./test/cache
-	go test -run '^$$' -bench Roles -benchtime 10x ./test/cache
-	go test -run '^$$' -bench Lucene -benchtime 3x -timeout 30m ./test/volume
-	go test -run '^$$' -bench XrootWrites -benchtime 15x ./test/clients
-	go test -run '^$$' -bench Fleet -benchtime 3x ./test/fleet
-	go test -run '^$$' -bench FullNode -benchtime 1x -timeout 30m ./tiers
-	cd examples && go test -run '^$$' -bench WarmSearch ./search && go run ./analytics
+bench-peers: build bin/rclone
 	cd bench && go build -o ../bin/bench .
-	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench $(BENCHFLAGS)'
+	PATH="$(CURDIR)/bin:$$PATH" unshare -n sh -c 'ip link set lo up && exec bench "$$@"' sh -runs $(RUNS) -only '$(ONLY)' $(BENCHFLAGS)
 
 # A package's version must rise, so it is the time of the last commit unless it is given.
 VERSION ?= 0.$(shell TZ=UTC git log -1 --format=%cd --date=format-local:%Y%m%d.%H%M%S)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -38,7 +39,7 @@ func (r row) verdict() string {
 	}
 	best, peers := 0.0, 0
 	for name := range r.runs {
-		if v, ok := r.median(name); ok && !strings.HasPrefix(name, ours) {
+		if v, ok := r.median(name); ok && !strings.HasPrefix(name, ours) && (r.against == "" || r.against == name) {
 			peers++
 			if peers == 1 || r.beats(v, best) {
 				best = v
@@ -48,10 +49,13 @@ func (r row) verdict() string {
 	if !ok || (peers == 0 && !r.absolute) {
 		return ""
 	}
-	text := fmt.Sprint(r.target)
+	text, peer := fmt.Sprint(r.target), cmp.Or(r.against, "the best peer")
 	if !r.absolute {
 		value /= best
-		text = fmt.Sprintf("%g× the best peer; is %.2f×", r.target, value)
+		if r.target == 0 {
+			return fmt.Sprintf("none; is %.2f× %s", value, peer)
+		}
+		text = fmt.Sprintf("%g× %s; is %.2f×", r.target, peer, value)
 	}
 	if r.beats(value, r.target) {
 		return text + ": met"
@@ -96,7 +100,7 @@ func table(rows []row) string {
 
 // svg draws a panel of bars for each row, each on its own scale from zero.
 func svg(rows []row) string {
-	const across, width, height, label, longest = 3, 320, 145, 100, 155
+	const across, width, height, label, longest = 3, 320, 165, 100, 155
 	var out strings.Builder
 	fmt.Fprintf(&out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="12">`+
 		`<rect width="100%%" height="100%%" fill="white"/>`+"\n", across*width, (len(rows)+across-1)/across*height)

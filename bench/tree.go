@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/xml"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -63,7 +64,7 @@ func (t *trial) serveListing(w http.ResponseWriter, r *http.Request) {
 	time.Sleep(t.origin.Latency)
 	prefix := r.URL.Query().Get("prefix")
 	var dirs []string
-	fmt.Fprint(w, "<ListBucketResult><IsTruncated>false</IsTruncated>")
+	fmt.Fprintf(w, xml.Header+`<ListBucketResult xmlns="http://s3.amazonaws.com/doc/2006-03-01/"><Prefix>%s</Prefix><IsTruncated>false</IsTruncated>`, prefix)
 	for _, name := range t.names {
 		rest, within := strings.CutPrefix("b/"+name, prefix)
 		if dir, _, deeper := strings.Cut(rest, "/"); within && deeper && r.URL.Query().Get("delimiter") != "" {

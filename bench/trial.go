@@ -3,6 +3,8 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +14,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -50,7 +53,7 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		}
 		t.names = append(t.names, source.Key(name, w.size))
 	}
-	origin := httptest.NewServer(t)
+	origin := httptest.NewUnstartedServer(t)
 	defer origin.Close()
 	root, err := os.MkdirTemp("", "tiercache-bench")
 	if err != nil {
@@ -73,6 +76,9 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 		return nil, err
 	}
 
+	if err := t.startOrigin(origin, w.tls); err != nil {
+		return nil, err
+	}
 	if c.kind == xrooting {
 		stop, err := t.startXrootOrigin(root)
 		if err != nil {
@@ -86,6 +92,21 @@ func measure(ctx context.Context, w workload, c cache, limit time.Duration) ([]f
 	}
 	defer stop()
 	return w.run(t)
+}
+
+// startOrigin starts the trial's origin. With TLS, the cache is given the same certificate.
+func (t *trial) startOrigin(origin *httptest.Server, withTLS bool) error {
+	if !withTLS {
+		t.Scheme = "http"
+		origin.Start()
+		return nil
+	}
+	origin.StartTLS()
+	t.Scheme, t.PEM = "https", filepath.Join(t.Run, "tls.pem")
+	t.client.Transport.(*http.Transport).TLSClientConfig = origin.Client().Transport.(*http.Transport).TLSClientConfig
+	key, err := x509.MarshalPKCS8PrivateKey(origin.TLS.Certificates[0].PrivateKey)
+	text := slices.Concat(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: origin.Certificate().Raw}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
+	return errors.Join(err, os.WriteFile(t.PEM, text, 0o600))
 }
 
 // start returns once the cache is ready.
@@ -142,7 +163,7 @@ func (t *trial) ready(k kind) bool {
 // ServeHTTP is the origin, with the page of links that rclone needs.
 func (t *trial) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	t.requests.Add(1)
-	if r.URL.Query().Has("prefix") {
+	if r.URL.Query().Has("prefix") || r.URL.Path == "/data/" {
 		t.serveListing(w, r)
 		return
 	}
@@ -157,7 +178,7 @@ func (t *trial) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (t *trial) url(file int) string {
-	return "http://127.0.0.1:" + t.Port + "/data/b/" + t.names[file]
+	return t.Scheme + "://127.0.0.1:" + t.Port + "/data/b/" + t.names[file]
 }
 
 // get reads n bytes of a file from off, and checks them.

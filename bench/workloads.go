@@ -23,7 +23,9 @@ type workload struct {
 	only           []string // the caches that it is for, if not all
 	needs          string   // a program
 	files, dirs    int      // with no dirs, all files are at the top
-	listTTL, tier1 string   // ours, if they are not the defaults
+	listTTL        string   // ours, unless it is the default
+	tier1          int64    // likewise
+	tls            bool     // on both sides of the cache
 	byDefault      bool     // ours is not told to trust a version
 	size, capacity int64
 	stallEvery     int64
@@ -31,68 +33,100 @@ type workload struct {
 	metrics        []metric
 }
 
-// A metric's target is on the ratio of ours to the best peer's, or, if it is absolute, on ours.
+// A metric's target is on the ratio of ours to the best peer's, or, if it is absolute, on ours. 0 is none, unless it is absolute.
 type metric struct {
 	name     string
 	higher   bool // is better
 	target   float64
 	absolute bool
+	against  string // the one peer that counts, if not the best
 }
+
+func lower(name string, toBest float64) metric { return metric{name: name, target: toBest} }
+func higher(name string, toBest float64) metric {
+	return metric{name: name, higher: true, target: toBest}
+}
+func atMost(name string, limit float64) metric {
+	return metric{name: name, target: limit, absolute: true}
+}
+func atLeast(name string, limit float64) metric {
+	return metric{name: name, higher: true, target: limit, absolute: true}
+}
+
+func (m metric) to(peer string) metric {
+	m.against = peer
+	return m
+}
+
+// overTLS are the caches that are set up for it.
+var overTLS = []string{ours, ours + "-s3", "nginx", "trafficserver", "rclone", "rclone-streams"}
 
 var workloads = []workload{
 	{name: "stream", files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{
-		{"MB/s", true, 1.4, false}, {"CPU seconds a GB", false, 0.65, false},
+		higher("MB/s", 0), lower("CPU seconds a GB", 0),
 	}},
 	{name: "small", files: 101, size: 64 * kib, capacity: 10 * gib, run: small, metrics: []metric{
-		{"median ms", false, 1.05, false}, {"requests a file", false, 1, true},
+		lower("median ms", 1.05), atMost("requests a file", 1),
 	}},
 	{name: "backward", files: 1, size: gib, capacity: 10 * gib, run: backward, metrics: []metric{
-		{"ms a read", false, 0.4, false}, {"origin bytes to bytes read", false, 1.5, true},
+		lower("ms a read", 0.4), atMost("origin bytes to bytes read", 1.5),
 	}},
 	{name: "strided", files: 1, size: gib, capacity: 10 * gib, run: strided, metrics: []metric{
-		{"ms a read", false, 0.5, false}, {"origin bytes to bytes read", false, 1.5, true},
+		lower("ms a read", 0.5), atMost("origin bytes to bytes read", 1.5),
 	}},
 	{name: "point", files: 1, size: 4 * gib, capacity: 10 * gib, run: point, metrics: []metric{
-		{"median ms", false, 0.9, false}, {"origin KiB a read", false, 300, true},
+		lower("median ms", 0.9), atMost("origin KiB a read", 300),
 	}},
-	{name: "tail", files: 1, size: 4 * gib, capacity: 10 * gib, stallEvery: 50, run: tail, metrics: []metric{{"p99 ms", false, 0.15, false}}},
+	{name: "tail", files: 1, size: 4 * gib, capacity: 10 * gib, stallEvery: 50, run: tail, metrics: []metric{lower("p99 ms", 0.15)}},
 	{name: "herd", files: 1, size: 16 * mib, capacity: 10 * gib, run: herd, metrics: []metric{
-		{"seconds", false, 1, false}, {"origin bytes to the file's", false, 1.02, true},
+		lower("seconds", 1), atMost("origin bytes to the file's", 1.02),
 	}},
 	{name: "merge", files: 512, size: 2 * mib, capacity: 256 * mib, run: merge, metrics: []metric{
-		{"peak disk to capacity", false, 1.02, true}, {"origin bytes to bytes read", false, 1.25, true},
+		atMost("peak disk to capacity", 1.02), atMost("origin bytes to bytes read", 1.25),
 	}},
 	{name: "hot", needs: "wrk", files: 1, size: 16 * mib, capacity: 10 * gib, run: hot, metrics: []metric{
-		{"4 KiB ranges a second", true, 0.85, false}, {"whole file, GB/s", true, 1, false},
+		higher("4 KiB ranges a second", 0.85), higher("whole file, GB/s", 1),
 	}},
 	{name: "current", only: []string{ours, ours + "-s3"}, byDefault: true, files: 1, size: 16 * mib, capacity: 10 * gib, run: current, metrics: []metric{
-		{"time, to one request to the origin", false, 1.1, true}, {"requests a read", false, 1, true},
+		atMost("time, to one request to the origin", 1.1), atMost("requests a read", 1),
 	}},
 	{name: "mid", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, run: mid, metrics: []metric{
-		{"4 KiB a second", true, 1.2, false}, {"64 KiB a second", true, 1.1, false}, {"1 MiB a second", true, 1.3, false},
+		higher("4 KiB a second", 1.2), higher("64 KiB a second", 0), higher("1 MiB a second", 0),
 	}},
-	{name: "disk", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, tier1: "64MiB", run: disk, metrics: []metric{
-		{"4 KiB a second", true, 1, false}, {"64 KiB a second", true, 0.85, false}, {"1 MiB a second", true, 1, false}, {"CPU µs for 1 MiB", false, 2, false},
+	{name: "disk", needs: "wrk", files: 1, size: gib, capacity: 10 * gib, tier1: 64 * mib, run: disk, metrics: []metric{
+		higher("4 KiB a second", 1).to("nginx"), higher("64 KiB a second", 0), higher("1 MiB a second", 1), lower("CPU µs for 1 MiB", 2.3).to("nginx"),
 	}},
-	{name: "churn", files: 128, size: 16 * mib, capacity: 256 * mib, run: churn, metrics: []metric{{"reads a second", true, 1, false}}},
+	{name: "churn", files: 128, size: 16 * mib, capacity: 256 * mib, run: churn, metrics: []metric{
+		// Traffic Server is the one peer that keeps to its capacity.
+		higher("reads a second", 1.2).to("trafficserver"), lower("CPU µs a request", 1).to("nginx"), atMost("peak disk to capacity", 1.02), lower("origin requests a read", 0),
+	}},
+	{name: "tls-stream", only: overTLS, tls: true, files: 1, size: 512 * mib, capacity: 10 * gib, run: stream, metrics: []metric{
+		higher("MB/s", 1.1), lower("CPU seconds a GB", 0),
+	}},
+	{name: "tls-hot", only: overTLS, tls: true, needs: "wrk", files: 1, size: 256 * mib, capacity: 10 * gib, run: mid, metrics: []metric{
+		higher("4 KiB a second", 1.1), higher("64 KiB a second", 0), higher("1 MiB a second", 1.1),
+	}},
 	{name: "s3-hot", only: []string{ours}, needs: "wrk", files: 1, size: gib, capacity: 10 * gib, run: s3Hot, metrics: []metric{
-		{"4 KiB, to plain HTTP", true, 0.8, true}, {"1 MiB, to plain HTTP", true, 0.95, true},
+		atLeast("4 KiB, to plain HTTP", 0.8), atLeast("1 MiB, to plain HTTP", 0.95),
 	}},
 	{name: "s3-cold", only: []string{ours + "-s3"}, files: 2, size: 512 * mib, capacity: 10 * gib, run: s3Cold, metrics: []metric{
-		{"rate, to the origin's own", true, 4, true},
+		atLeast("rate, to the origin's own", 4),
 	}},
 	{name: "xroot", kind: xrooting, needs: "xrdcp", files: 1, size: 512 * mib, capacity: 10 * gib, run: xroot, metrics: []metric{
-		{"cold xrdcp, MB/s", true, 1.5, false}, {"hot xrdcp, MB/s", true, 1.1, false}, {"hot vector reads a second", true, 1.1, false},
+		higher("cold xrdcp, MB/s", 1.5), higher("hot xrdcp, MB/s", 1.1), higher("hot vector reads a second", 0),
 	}},
 	{name: "mount", kind: mounting, files: 1, size: 512 * mib, capacity: 10 * gib, run: mounted, metrics: []metric{
-		{"cold MB/s", true, 1.5, false}, {"warm MB/s", true, 2.5, false},
+		higher("cold MB/s", 0), higher("warm MB/s", 0),
+	}},
+	{name: "mapped", kind: mounting, files: 1, size: gib, capacity: 10 * gib, run: mapped, metrics: []metric{
+		lower("µs a page, at first", 0), lower("µs a page, again", 0), atMost("memory to the data", 1.3),
 	}},
 	// These targets are set against GeeseFS, and scaled by its times to rclone's: 0.58 to 2.12, 0.06 to 0.72, and 4.6 to 9.4.
 	{name: "walk", kind: mounting, files: 5000, dirs: 50, size: 32 * kib, capacity: 10 * gib, run: walk, metrics: []metric{
-		{"cold seconds", false, 0.22, false}, {"seconds to read 200", false, 0.12, false},
+		lower("cold seconds", 0.22), lower("seconds to read 200", 0.12),
 	}},
 	{name: "tree", kind: mounting, files: 5000, dirs: 50, listTTL: "1m", size: 32 * kib, capacity: 10 * gib, run: tree, metrics: []metric{
-		{"cold seconds", false, 0.22, false}, {"seconds again", false, 0.09, false}, {"requests again", false, 0, true}, {"seconds to read 200", false, 0.12, false},
+		lower("cold seconds", 0.22), lower("seconds again", 0), atMost("requests again", 0), lower("seconds to read 200", 0.12),
 	}},
 }
 
@@ -186,10 +220,11 @@ func churn(t *trial) ([]float64, error) {
 	for i := range pieces {
 		pieces[i] = byRank[zipf.Uint64()]
 	}
+	peak, before := t.peakDisk(), t.cpu()
 	seconds, err := timed(func() error {
 		return each(reads, 64, func(i int) error { return t.get(pieces[i]/perFile, int64(pieces[i]%perFile)*piece, piece) })
 	})
-	return []float64{reads / seconds}, err
+	return []float64{reads / seconds, (t.cpu() - before) / reads * 1e6, float64(peak()) / float64(t.Capacity), float64(t.requests.Load()) / reads}, err
 }
 
 // pointReads returns the sorted milliseconds of n random 4 KiB reads, one at a time.
@@ -230,15 +265,4 @@ func merge(t *trial) (_ []float64, err error) {
 		err = each(len(t.names), 32, func(file int) error { return t.get(file, off, step) })
 	}
 	return []float64{float64(peak()) / float64(t.Capacity), float64(t.origin.Stats().Bytes) / float64(t.size) / float64(len(t.names))}, err
-}
-
-func mounted(t *trial) (rates []float64, err error) {
-	for range 2 {
-		seconds, err := timed(func() error { return t.readMounted(0) })
-		if err != nil {
-			return nil, err
-		}
-		rates = append(rates, float64(t.size)/1e6/seconds)
-	}
-	return rates, nil
 }

@@ -19,6 +19,12 @@ func SmallDisk(t testing.TB, size int) string {
 	return mount(t, "-t", "tmpfs", "-o", fmt.Sprint("size=", size), "tmpfs")
 }
 
+// Overlay mounts an empty overlayfs, as a container has for its root, until the test ends.
+func Overlay(t testing.TB) string {
+	t.Helper()
+	return mount(t, "-t", "overlay", "-o", fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", t.TempDir(), t.TempDir(), t.TempDir()), "overlay")
+}
+
 // SmallExt4 is [SmallDisk] with ext4, on a loop device.
 func SmallExt4(t testing.TB, size int) string {
 	t.Helper()

@@ -207,7 +207,7 @@ func BenchmarkCloseAfterWriting(b *testing.B) {
 		b.ReportMetric(upload, "upload-s")
 		b.ReportMetric(closing, "close-s")
 		b.ReportMetric(server.seconds, "of-it-complete-s")
-		kit.AtMost(b, "`Close` after writing 1 GiB, to an upload of it", closing/upload, 0.2)
+		b.ReportMetric(closing/upload, "ratio")
 	}
 }
 

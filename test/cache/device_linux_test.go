@@ -1,6 +1,7 @@
 package cache_test
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -9,8 +10,6 @@ import (
 	"syscall"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine"
@@ -36,19 +35,6 @@ func deviceBytes(t testing.TB) (n float64) {
 	return n
 }
 
-// pageOut takes the files that match pattern out of the page cache.
-func pageOut(t testing.TB, pattern string) {
-	paths, err := filepath.Glob(pattern)
-	kit.Check(t, err)
-	for _, path := range paths {
-		f, err := os.Open(path)
-		kit.Check(t, err)
-		kit.Check(t, f.Sync())
-		kit.Check(t, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
-		kit.Check(t, f.Close())
-	}
-}
-
 // BenchmarkDevice makes random 4 KiB reads over 4 GiB of tier2 that is not in the page cache. Each turn with sleeping
 // leaves is on a cache that has just started, with no checksums in memory, as on a node with far more data than this.
 func BenchmarkDevice(b *testing.B) {
@@ -56,9 +42,8 @@ func BenchmarkDevice(b *testing.B) {
 	c, f := wideFile(b, size, 64*mib)
 	plain, cfg := plainFile(b, size), c.Config()
 	measure := func(readers int, read readFunc) cost {
-		pageOut(b, plain.Name())
-		pageOut(b, filepath.Join(cfg.Dirs[0], "blocks/*"))
-		pageOut(b, filepath.Join(cfg.Dirs[0], "tiercache-index/*.sst"))
+		syscall.Sync()
+		kit.Check(b, errors.Join(kit.PageOut(plain.Name()), kit.PageOut(cfg.Dirs[0])))
 		return costOf(b, func() {
 			together(readers, func(int) {
 				p := make([]byte, 4096)
@@ -113,29 +98,31 @@ func reopenAsleep(t testing.TB, cfg policies.Config, size int64) (*tiercache.Cac
 	return c, f
 }
 
-// containerFS has the test's temporary files, from now on, on a new file system of that type.
-func containerFS(t testing.TB, fstype string) {
-	base := t.TempDir()
-	options := map[string]string{"tmpfs": "size=6g", "overlay": fmt.Sprintf("lowerdir=%[1]s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work", base)}
-	for _, dir := range []string{"lower", "upper", "work", "top"} {
-		kit.Check(t, os.Mkdir(filepath.Join(base, dir), 0o700))
-	}
-	top := filepath.Join(base, "top")
-	if err := syscall.Mount(fstype, top, fstype, 0, options[fstype]); err != nil {
-		t.Skipf("cannot mount %s: %v", fstype, err)
-	}
-	t.Cleanup(func() { kit.Check(t, syscall.Unmount(top, syscall.MNT_DETACH)) })
-	t.Setenv("GOTMPDIR", top)
-}
-
 // BenchmarkContainers is [BenchmarkWide] on the file systems of containers.
 func BenchmarkContainers(b *testing.B) {
-	for _, fstype := range []string{"tmpfs", "overlay"} {
+	for fstype, dir := range map[string]string{"tmpfs": kit.SmallDisk(b, 3*wideSpan), "overlayfs": kit.Overlay(b)} {
 		b.Run(fstype, func(b *testing.B) {
-			containerFS(b, fstype)
+			b.Setenv("GOTMPDIR", dir)
 			b.Run("2GiB-with-64MiB-vs-pread", func(b *testing.B) {
 				kit.AtMost(b, "4 KiB over 2 GiB of tier2 on "+fstype+", to `pread`", compareWide(b, wideSpan, 64*mib), 2.5)
 			})
 		})
 	}
+}
+
+func TestASmallReadTakesOnlyItsPagesFromTheDisk(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	const size, reads = 64 * mib, 8
+	c, _ := wideFile(t, size, 0)
+	kit.Check(t, c.Close())
+	c, f := reopenAsleep(t, c.Config(), size)
+	blocks := filepath.Join(c.Config().Dirs[0], "blocks")
+	syscall.Sync()
+	kit.Check(t, kit.PageOut(blocks))
+	for i := range int64(reads) {
+		_, err := f.ReadAt(make([]byte, 4096), (i*5%reads)*(size/reads)+20*4096)
+		kit.Check(t, err)
+	}
+	equal(t, "hits", c.Stats().Tier2.Hits, reads)
+	atMost(t, "bytes brought in: a page of data and one of sums for each read", kit.PageCacheUse(t, blocks), 2*reads*int64(os.Getpagesize()))
 }

@@ -25,7 +25,7 @@ import (
 const wideSpan = 2048 * mib
 
 // wideFile returns a cached file of size bytes, and its cache.
-func wideFile(b *testing.B, size int64, tier1 policies.Size) (*tiercache.Cache, *tiercache.File) {
+func wideFile(b testing.TB, size int64, tier1 policies.Size) (*tiercache.Cache, *tiercache.File) {
 	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{Bytes: tier1} },
 		tiercache.WithStore("o", kit.Zeros{Size: size}), withFS(newDisk().withoutFaults()))
 	f, err := shard.Open(b.Context(), "f")

@@ -15,6 +15,7 @@ import (
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/remote"
+	"github.com/tiercache/tiercache/remote/dirstore"
 )
 
 func TestAFreshOpenGivesTheNewFileOrNone(t *testing.T) {
@@ -172,4 +173,30 @@ func TestFilesWithNoVersionAreMappedAndNeverMixed(t *testing.T) {
 import mmap
 files = [open('mnt/f', 'rb') for _ in range(3)]
 print(len({mmap.mmap(f.fileno(), 0, access=mmap.ACCESS_READ)[:] for f in files}))"`, "3\n")
+}
+
+func TestWhatTheKernelKeepsIsNotKeptAgain(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	origin, data := t.TempDir(), kit.Data(1, 8<<20)
+	kit.WriteFile(t, filepath.Join(origin, "large"), data)
+	for i := range 20 {
+		kit.WriteFile(t, filepath.Join(origin, "small", fmt.Sprint(100+i)), data[:100_000])
+	}
+	r := start(t, "origins: {o: {revalidate: 1h, list_ttl: 1h}}", dirstore.New(origin))
+	r.want("cat mnt/large mnt/small/* | wc -c", fmt.Sprintln(len(data)+20*100_000))
+	kit.Eventually(t, "the local files to leave the page cache", func() bool {
+		return r.shard.Stats().Tier2.Blocks == 52 && kit.PageCacheUse(t, filepath.Join(r.dir, "cache", "blocks")) < 64<<10
+	})
+	if n := r.shard.Stats().Tier1.UsedBytes; n != 0 {
+		t.Errorf("tier1 has %d bytes", n)
+	}
+
+	f, err := r.shard.Open(t.Context(), "large")
+	kit.Check(t, err)
+	defer f.Close()
+	_, err = f.ReadAt(make([]byte, 1), 0)
+	kit.Check(t, err)
+	if n := r.shard.Stats().Tier1.Blocks; n != 1 {
+		t.Errorf("a reader that keeps nothing brought %d blocks into tier1", n)
+	}
 }

@@ -1,0 +1,56 @@
+package disk_test
+
+import (
+	"bytes"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/vfs"
+	"github.com/tiercache/tiercache/tiers/internal/disk"
+)
+
+func TestWhatIsInMemoryIsReadWithoutWaitingOnAnyFileSystem(t *testing.T) {
+	for name, mount := range map[string]func(testing.TB) string{
+		"ext4":      func(t testing.TB) string { return kit.SmallExt4(t, 16<<20) },
+		"tmpfs":     func(t testing.TB) string { return kit.SmallDisk(t, 16<<20) },
+		"overlayfs": kit.Overlay,
+	} {
+		t.Run(name, func(t *testing.T) {
+			var waits atomic.Int32
+			dir, data := mount(t), kit.Data(1, 3<<20)
+			set, err := disk.Open(&vfs.FS{Fault: func(op vfs.Op, _ string) error {
+				if op == vfs.OpRead {
+					waits.Add(1)
+				}
+				return nil
+			}}, []string{dir}, 1, kit.Quiet)
+			kit.Check(t, err)
+			defer func() { kit.Check(t, set.Close()) }()
+			f := set[0].NewFile()
+			kit.Check(t, f.Store(disk.Part{Data: data}, disk.Part{}, disk.Length{}))
+			read := func(off, n, extraOff int) {
+				got, extra := make([]byte, n), []byte("old bytes")
+				kit.Check(t, f.Fill(disk.Part{Data: got, Off: int64(off)}, disk.Part{Data: extra, Off: int64(extraOff)}))
+				want := make([]byte, len(extra))
+				copy(want, data[min(extraOff, len(data)):])
+				if !bytes.Equal(got, data[off:][:n]) || !bytes.Equal(extra, want) {
+					t.Errorf("%d bytes from %d, or those at %d, are wrong", n, off, extraOff)
+				}
+			}
+			read(0, 1, 0) // which finds out what the file system can do
+			waits.Store(0)
+			read(4095, 2, 1<<20)
+			read(1, 2<<20, 5)
+			if waits.Load() != 0 {
+				t.Errorf("%d reads waited in another goroutine", waits.Load())
+			}
+			syscall.Sync()
+			kit.Check(t, kit.PageOut(dir))
+			for _, extraOff := range []int{2 << 20, len(data) - 4, len(data), 2 * len(data)} {
+				read(extraOff/4, 5000, extraOff)
+			}
+		})
+	}
+}
