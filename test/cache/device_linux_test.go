@@ -9,7 +9,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine"
@@ -35,45 +34,58 @@ func deviceBytes(t testing.TB) (n float64) {
 	return n
 }
 
-// BenchmarkDevice makes random 4 KiB reads over 4 GiB of tier2 that is not in the page cache. Each turn with sleeping
-// leaves is on a cache that has just started, with no checksums in memory, as on a node with far more data than this.
+// BenchmarkDevice makes random 4 KiB reads over 4 GiB of tier2 that is not in the page cache. The turns with sleeping leaves are each
+// on a cache that has just started, with no checksum in memory. In the last kind no two reads share a leaf, as on a node with terabytes.
 func BenchmarkDevice(b *testing.B) {
-	const size, reads, turns = 2 * wideSpan, 6400, 15
+	const size, leaf, turns = 2 * wideSpan, 16 * block, 15
 	c, f := wideFile(b, size, 64*mib)
 	plain, cfg := plainFile(b, size), c.Config()
-	measure := func(readers int, read readFunc) cost {
+	measure := func(readers int, offsets []int64, read readFunc) cost {
 		syscall.Sync()
 		kit.Check(b, errors.Join(kit.PageOut(plain.Name()), kit.PageOut(cfg.Dirs[0])))
 		return costOf(b, func() {
-			together(readers, func(int) {
+			together(readers, func(reader int) {
 				p := make([]byte, 4096)
-				for range reads / readers {
-					if _, err := read(p, rand.Int64N(size/4096)*4096); err != nil {
+				for i := reader; i < len(offsets); i += readers {
+					if _, err := read(p, offsets[i]); err != nil {
 						b.Error(err)
 					}
 				}
 			})
 		})
 	}
-	restart := func() {
-		kit.Check(b, c.Close())
-		c, f = reopenAsleep(b, cfg, size)
-		time.Sleep(time.Second) // for tier1 to be refilled
+	anywhere := func() (offsets []int64) {
+		for range 6400 {
+			offsets = append(offsets, rand.Int64N(size/4096)*4096)
+		}
+		return offsets
 	}
-	for _, leaves := range []string{"awake", "asleep"} {
+	oneInEachLeaf := func() (offsets []int64) {
+		for _, i := range rand.Perm(size / leaf) {
+			offsets = append(offsets, int64(i)*leaf+rand.Int64N(leaf/4096)*4096)
+		}
+		return offsets
+	}
+	for _, kind := range []struct {
+		name    string
+		asleep  bool
+		offsets func() []int64
+	}{{"leaves awake", false, anywhere}, {"leaves asleep", true, anywhere}, {"each in a sleeping leaf", true, oneInEachLeaf}} {
 		for _, readers := range []int{1, 32} {
 			var times, cpus, bytes []float64
 			for range turns {
-				if leaves == "asleep" {
-					restart()
+				if kind.asleep {
+					kit.Check(b, c.Close())
+					c, f = reopenAsleep(b, cfg, size)
+					_, err := f.ReadAt(make([]byte, 2*leaf), 0) // a start leaves some room in tier1, which whole blocks would take
+					kit.Check(b, err)
 				}
-				ours, limit := measure(readers, f.ReadAt), measure(readers, plain.ReadAt)
-				times, cpus, bytes = append(times, ours.time/limit.time), append(cpus, ours.cpu/limit.cpu), append(bytes, ours.bytes/reads/4096)
-				if n := c.Stats().Tier2.Misses; n > 0 {
-					b.Fatalf("%d reads went to the origin", n)
-				}
+				offsets := kind.offsets()
+				limit, ours := measure(readers, offsets, plain.ReadAt), measure(readers, kind.offsets(), f.ReadAt)
+				times, cpus, bytes = append(times, ours.time/limit.time), append(cpus, ours.cpu/limit.cpu), append(bytes, ours.bytes/4096/float64(len(offsets)))
+				equal(b, "reads that went to the origin", c.Stats().Tier2.Misses, 0)
 			}
-			work := fmt.Sprintf("4 KiB from the device, %d at once, leaves %s", readers, leaves)
+			work := fmt.Sprintf("4 KiB from the device, %d at once, %s", readers, kind.name)
 			kit.AtMost(b, work+": time, to `pread`", median(times), 1.3)
 			if readers > 1 {
 				kit.AtMost(b, work+": CPU, to `pread`", median(cpus), 1.8)

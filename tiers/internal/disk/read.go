@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"io"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -19,6 +20,8 @@ const (
 	// After polling in vain, a disk's next restAfterPolling reads do not poll. That is all
 	// of the time on a network disk, which then spends under 2 µs a read on trying.
 	restAfterPolling = 64
+	// A reader that is not alone lets the others run instead, at most maxYields times.
+	maxYields = 2
 	// maxPolled is the longest read that may be done so soon.
 	maxPolled = 64 << 10
 )
@@ -35,8 +38,8 @@ type Part struct {
 // Fill fills data, or fails with ErrSlow. It fetches extra, which may be empty, at the same time; what the file lacks of that reads as zeros.
 //
 // A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has,
-// which also starts the disk on the rest. If no other reader is waiting, it polls for that briefly. Otherwise another
-// goroutine waits for it. That costs a lone reader half as much again as a fast disk does, and busy readers little.
+// which also starts the disk on the rest, and briefly polls for that. Only then does
+// another goroutine wait for it, since waking that and being woken costs half as much again as a fast disk does.
 func (f *File) Fill(data, extra Part) error {
 	d := f.disk
 	if d.overdue.Load() > 0 { // with the disk's queue full, even starting a read would block
@@ -51,7 +54,7 @@ func (f *File) Fill(data, extra Part) error {
 	alone := d.waiting.Add(1) == 1
 	defer d.waiting.Add(-1)
 	if fd != nil {
-		done := alone && d.poll(fd.File, &r)
+		done := d.poll(fd.File, &r, alone)
 		d.fds.giveBack(fd)
 		if done {
 			return nil
@@ -79,12 +82,22 @@ func (r *read) takeCached(fd *vfs.File) bool {
 	return len(r.data.Data)+len(r.extra.Data) == 0
 }
 
-func (d *Disk) poll(fd *vfs.File, r *read) (done bool) {
+// poll keeps the CPU only if the reader is alone in waiting for the disk.
+func (d *Disk) poll(fd *vfs.File, r *read, alone bool) (done bool) {
 	if len(r.data.Data) > maxPolled {
 		return false
 	}
 	if d.resting.Load() > 0 {
 		d.resting.Add(-1)
+		return false
+	}
+	if !alone {
+		for range maxYields {
+			runtime.Gosched()
+			if r.takeCached(fd) {
+				return true
+			}
+		}
 		return false
 	}
 	for range maxPolls {
