@@ -77,7 +77,7 @@ func BenchmarkDevice(b *testing.B) {
 				if kind.asleep {
 					kit.Check(b, c.Close())
 					c, f = reopenAsleep(b, cfg, size)
-					_, err := f.ReadAt(make([]byte, 2*leaf), 0) // a start leaves some room in tier1, which whole blocks would take
+					_, err := f.ReadAt(make([]byte, 2*leaf), rand.Int64N(size/leaf-2)*leaf) // a start leaves some room in tier1, which whole blocks would take
 					kit.Check(b, err)
 				}
 				offsets := kind.offsets()

@@ -47,12 +47,9 @@ func (f *File) Fill(data, extra Part) error {
 	}
 	r := read{data, extra}
 	fd := d.fds.borrow(f)
-	if fd != nil {
-		r.announce(fd.File)
-		if r.takeCached(fd.File) {
-			d.fds.giveBack(fd)
-			return nil
-		}
+	if fd != nil && r.takeCached(fd.File) {
+		d.fds.giveBack(fd)
+		return nil
 	}
 	alone := d.waiting.Add(1) == 1
 	defer d.waiting.Add(-1)
@@ -68,13 +65,6 @@ func (f *File) Fill(data, extra Part) error {
 
 // A read has the parts that are still to be filled.
 type read struct{ data, extra Part }
-
-// announce starts the disk on just the extra part. A read of it would often be taken for one of a sequence, and bring its neighbours.
-func (r *read) announce(fd *vfs.File) {
-	if len(r.extra.Data) > 0 {
-		fd.Recache(r.extra.Off, int64(len(r.extra.Data)))
-	}
-}
 
 // takeCached reports whether nothing is left.
 func (r *read) takeCached(fd *vfs.File) bool {
@@ -156,7 +146,9 @@ func (f *File) FillWaiting(p []byte, off int64) error { return f.fillWaiting(rea
 
 func (f *File) fillWaiting(r read) error {
 	return f.use(0, func(fd *vfs.File) error {
-		r.announce(fd) // the file may only just have been opened
+		if len(r.data.Data) > 0 && len(r.extra.Data) > 0 { // the file may only just have been opened
+			fd.Recache(r.extra.Off, int64(len(r.extra.Data)))
+		}
 		if _, err := fd.ReadAt(r.data.Data, r.data.Off); err != nil || len(r.extra.Data) == 0 {
 			return err
 		}
