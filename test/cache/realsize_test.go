@@ -165,21 +165,32 @@ func BenchmarkPromotion(b *testing.B) {
 	}
 }
 
-// BenchmarkManyFiles opens, reads and closes one of 40,000 files of 16 KiB.
-func BenchmarkManyFiles(b *testing.B) {
-	const files, size = 40_000, 16 * kib
+const smallSize = 16 * kib
+
+// smallFiles returns a cache, and a function that opens, reads and closes one of its files.
+func smallFiles(b *testing.B, files int) (*tiercache.Cache, func(p []byte, file int) (int, error)) {
 	c, shard := openReal(b, policies.Origin{Revalidate: policies.Never}, func(cfg *policies.Config) {
 		cfg.Tier1.Capacity = policies.Amount{Bytes: policies.GiB}
-	}, tiercache.WithStore("o", kit.Zeros{Size: size}), withFS(newDisk().withoutFaults()))
-	dir, names, paths := b.TempDir(), make([]string, files), make([]string, files)
-	ours := func(p []byte, i int) (int, error) {
-		f, err := shard.Open(b.Context(), names[i])
+	}, tiercache.WithStore("o", kit.Zeros{Size: smallSize}), withFS(newDisk().withoutFaults()))
+	ctx, all := b.Context(), make([]string, files)
+	for i := range all {
+		all[i] = numbered(i)
+	}
+	return c, func(p []byte, file int) (int, error) {
+		f, err := shard.Open(ctx, all[file])
 		if err != nil {
 			return 0, err
 		}
 		defer f.Close()
 		return f.ReadAt(p, 0)
 	}
+}
+
+// BenchmarkManyFiles opens, reads and closes one of 40,000 files of 16 KiB.
+func BenchmarkManyFiles(b *testing.B) {
+	const files = 40_000
+	c, ours := smallFiles(b, files)
+	dir, paths, whole := b.TempDir(), make([]string, files), make([]byte, smallSize)
 	local := func(p []byte, i int) (int, error) {
 		f, err := os.Open(paths[i])
 		if err != nil {
@@ -189,43 +200,44 @@ func BenchmarkManyFiles(b *testing.B) {
 		return f.ReadAt(p, 0)
 	}
 	for i := range files {
-		names[i], paths[i] = numbered(i), filepath.Join(dir, numbered(i))
-		kit.Check(b, os.WriteFile(paths[i], make([]byte, size), 0o600))
+		paths[i] = filepath.Join(dir, numbered(i))
+		kit.Check(b, os.WriteFile(paths[i], whole, 0o600))
 	}
 	before := kit.Heap()
 	for i := range files {
-		_, err := ours(make([]byte, size), i)
+		_, err := ours(whole, i)
 		kit.Check(b, err)
 	}
 	kit.Check(b, c.Sync(b.Context()))
 	kit.AtMost(b, "heap for each of 40,000 small files that have just been read, in bytes", (kit.Heap()-before)/files, 500)
-	timeOn := func(goroutines int, read func([]byte, int) (int, error)) func() float64 {
+	timeOf := func(read func([]byte, int) (int, error)) func() float64 {
 		return func() float64 {
-			return timeReadsOn(b, goroutines, func(p []byte, _ int64) (int, error) { return read(p, rand.IntN(files)) })
+			return timeReadsOn(b, 1, func(p []byte, _ int64) (int, error) { return read(p, rand.IntN(files)) })
 		}
 	}
-	b.Run("vs-os", func(b *testing.B) {
-		kit.AtMost(b, "open, read and close over 40,000 files, to the same through `os`", inTurns(b, 10*time.Second, timeOn(1, ours), timeOn(1, local)), 1)
-		b.ReportMetric(float64(c.Stats().Tier1.Blocks)/files, "in-tier1")
-	})
-	b.Run("rate-of-two-vs-one", func(b *testing.B) {
-		const opens, own = 20_000, 100
-		timeEach := func(goroutines int) func() float64 {
-			return func() float64 {
-				return 1e9 / opens / float64(goroutines) * timed(func() {
-					together(goroutines, func(g int) {
-						p := make([]byte, 4096)
-						for i := range opens {
-							if _, err := ours(p, g*own+i%own); err != nil {
-								b.Error(err)
-							}
+	kit.AtMost(b, "open, read and close over 40,000 files, to the same through `os`", inTurns(b, 10*time.Second, timeOf(ours), timeOf(local)), 1)
+	b.ReportMetric(float64(c.Stats().Tier1.Blocks)/files, "in-tier1")
+}
+
+// BenchmarkTwoOpeners has no other files, since a small heap is collected most often.
+func BenchmarkTwoOpeners(b *testing.B) {
+	const opens, own = 100_000, 100
+	_, read := smallFiles(b, 2*own)
+	timeEach := func(goroutines int) func() float64 {
+		return func() float64 {
+			return 1e9 / opens / float64(goroutines) * timed(func() {
+				together(goroutines, func(g int) {
+					p := make([]byte, 4096)
+					for i := range opens {
+						if _, err := read(p, g*own+i%own); err != nil {
+							b.Error(err)
 						}
-					})
+					}
 				})
-			}
+			})
 		}
-		kit.AtLeast(b, "open, read and close on two goroutines, 100 files each, to one's rate", inTurns(b, time.Second, timeEach(1), timeEach(2)), 1.6)
-	})
+	}
+	kit.AtLeast(b, "open, read and close on two goroutines, 100 files each, to one's rate", inTurns(b, time.Second, timeEach(1), timeEach(2)), 1.6)
 }
 
 // BenchmarkHeldOnce gives the memory that 1 GiB of hot data takes, and the most
