@@ -32,9 +32,10 @@ type leaf struct {
 	blocks uint8       // that it spans
 
 	// Guarded by Table.mu.
-	placed  uint8 // blocks that have a place in tier1
-	listed  bool  // in Table.mu.drowsy
-	loading int32 // goroutines that are reading its record
+	placed   uint8 // blocks that have a place in tier1
+	listed   bool  // in Table.mu.drowsy
+	leftSums bool  // a block that has left may have written page sums
+	loading  int32 // goroutines that are reading its record
 }
 
 // A leaf is the start of one of these, so that a hit finds its word without following

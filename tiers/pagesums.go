@@ -24,12 +24,20 @@ const (
 	sumsWindow = 256 << 10
 )
 
-// sumsStride returns the room that each leaf's page sums take in f, or 0 if f has none.
-func (e *Entry) sumsStride(f *localFile) int64 {
-	if e.size < minSummed || e.size > maxSummed || !f.Sparse() || f.Disk().Unit() > pageSize {
+// leafSumsLen returns the room that each leaf's page sums take, where the file system suits them.
+func (e *Entry) leafSumsLen() int64 {
+	if e.size < minSummed || e.size > maxSummed {
 		return 0
 	}
 	return roundUp(checksum.SumsLen(leafBlocks*e.blockSize()), pageSize)
+}
+
+// sumsStride returns the room that each leaf's page sums take in f, or 0 if f has none.
+func (e *Entry) sumsStride(f *localFile) int64 {
+	if !f.Sparse() || f.Disk().Unit() > pageSize {
+		return 0
+	}
+	return e.leafSumsLen()
 }
 
 // sumsAt returns where the page sums of leaf li lie in f.
@@ -156,12 +164,16 @@ func (t *Table) keepSummed() {
 		blocks := u.blocks
 		u.blocks = nil
 		u.mu.Unlock()
-		for _, b := range slices.SortedFunc(maps.Keys(blocks), func(a, b Block) int {
-			return cmp.Or(cmp.Compare(a.entry.ID(), b.entry.ID()), cmp.Compare(a.index, b.index))
-		}) {
-			b.writeSums()
+		for _, b := range slices.SortedFunc(maps.Keys(blocks), inFileOrder) {
+			if !t.closed.Load() {
+				b.writeSums()
+			}
 		}
 	}
+}
+
+func inFileOrder(a, b Block) int {
+	return cmp.Or(cmp.Compare(a.entry.ID(), b.entry.ID()), cmp.Compare(a.index, b.index))
 }
 
 func (b Block) writeSums() {

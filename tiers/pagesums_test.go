@@ -1,12 +1,18 @@
 package tiers_test
 
 import (
+	"errors"
 	"io"
 	"os"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
+	"time"
 
+	"github.com/tiercache/tiercache/internal/knobs"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/remote"
 	"github.com/tiercache/tiercache/tiers"
 )
@@ -76,18 +82,23 @@ func TestPageSumsThatAreMissingOrWrongAreWrittenAgain(t *testing.T) {
 	}
 }
 
+// adopt moves all of f into the cache, and calls staged just before.
+func (r *rig) adopt(staged func()) {
+	r.SetCapacity(tiers.Tier2, 50*block)
+	s, _, err := r.Stage("")
+	kit.Check(r, err)
+	_, err = s.WriteAt(data, 0)
+	kit.Check(r, err)
+	staged()
+	e := r.install("f", "1")
+	defer e.Close()
+	kit.Check(r, errors.Join(e.Adopt(s, true), s.Close()))
+}
+
 func TestAnAdoptedFileGetsPageSums(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, tiers.Options{})
-		r.SetCapacity(tiers.Tier2, 50*block)
-		s, _, err := r.Stage("")
-		kit.Check(t, err)
-		_, err = s.WriteAt(data, 0)
-		kit.Check(t, err)
-		e := r.install("f", "1")
-		kit.Check(t, e.Adopt(s, true))
-		kit.Check(t, s.Close())
-		e.Close()
+		r.adopt(func() {})
 		synctest.Wait()
 		if used := r.Space(tiers.Tier2).Used; r.diskUse() > used {
 			t.Errorf("%d bytes are on disk, and %d in the books", r.diskUse(), used)
@@ -111,4 +122,51 @@ func TestPageSumsLeaveWithTheirLeaf(t *testing.T) {
 			t.Fatalf("after block %d, %d bytes are on disk", i, r.diskUse())
 		}
 	}
+}
+
+func TestPageSumsLeaveWithALastBlockThatWasNeverWritten(t *testing.T) {
+	var onWrite func() error
+	r := newRig(t, tiers.Options{Internal: knobs.Knobs{Fault: func(op, _ string) error {
+		if op == vfs.OpWrite && onWrite != nil {
+			return onWrite()
+		}
+		return nil
+	}}})
+	e := r.install("f", "1")
+	defer e.Close()
+	r.fill(e, 32, 33)
+	before := r.diskUse()
+	r.fill(e, 0, 1)
+	onWrite = func() error {
+		for b := range e.Blocks(0) {
+			if b.State().Index == 0 && b.Claim(tiers.Tier2) {
+				b.Evict(tiers.Tier2, tiers.CauseManual)
+			}
+		}
+		return syscall.ENOMEM
+	}
+	if err := store(e, 1, tiers.Arrival{}); err == nil || r.diskUse() != before {
+		t.Errorf("%d bytes are on disk, want %d; error %v", r.diskUse(), before, err)
+	}
+}
+
+func TestCloseDoesNotWaitForPageSums(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var slow atomic.Bool
+		r := newRig(t, tiers.Options{Internal: knobs.Knobs{Fault: func(op, _ string) error {
+			if op == vfs.OpWrite && slow.Load() {
+				time.Sleep(10 * time.Millisecond)
+			}
+			return nil
+		}}})
+		r.adopt(func() { slow.Store(true) })
+		synctest.Wait()
+		r.save()
+		began := time.Now()
+		kit.Check(t, r.Close())
+		if took := time.Since(began); took > 20*time.Millisecond {
+			t.Errorf("it took %v, which is more than one block's writes", took)
+		}
+		r.open()
+	})
 }

@@ -72,7 +72,7 @@ func (e *Entry) Store(i int64, data []byte, how Arrival) error {
 	if err := errors.Join(e.checkLength(i, data), t.awaitRoom()); err != nil {
 		return err
 	}
-	if int64(len(data))+t.disks.Overhead() > t.capacity[Tier2].Load() || i/leafBlocks >= maxLeaves {
+	if int64(len(data))+e.leafSumsLen()+t.disks.Overhead() > t.capacity[Tier2].Load() || i/leafBlocks >= maxLeaves {
 		return ErrNoRoom
 	}
 	if sums, _ := e.sumsOf(i); sums == nil {
@@ -209,9 +209,9 @@ func (c cell) destroy(cause Cause) {
 			e.owner.PrefetchWastedBytes.Add(c.size())
 		}
 	}
-	if sums := c.unlink(c.free(), cause); sums > 0 {
+	if sums, written := c.unlink(c.free(), cause); sums > 0 {
 		// This may take with it the sums of a block that has just come, which only costs writing them again.
-		if w&unwritten == 0 {
+		if written {
 			e.punch(f, e.sumsAt(f, int64(c.number)), sums)
 		}
 		t.mu.Lock()
@@ -220,8 +220,9 @@ func (c cell) destroy(cause Cause) {
 	}
 }
 
-// unlink undoes linkLocked, and takes overhead off the books. It returns the room of the page sums that are now of no use.
-func (c cell) unlink(overhead int64, cause Cause) (sums int64) {
+// unlink undoes linkLocked, and takes overhead off the books. It returns the room of the page sums that are now
+// of no use, and whether any may have been written.
+func (c cell) unlink(overhead int64, cause Cause) (sums int64, written bool) {
 	e, f := c.entry, c.file()
 	t := e.t
 	t.mu.Lock()
@@ -238,7 +239,9 @@ func (c cell) unlink(overhead int64, cause Cause) (sums int64) {
 		e.blockless++
 	}
 	t.slots.unnumberLocked(s, c.spot().slot.Load())
-	c.word().Store(0)
+	if c.word().Swap(0)&unwritten == 0 {
+		c.leftSums = true
+	}
 	c.spot().file.Store(nil)
 	e.local.Add(-1)
 	e.vanishLocked()
@@ -246,5 +249,5 @@ func (c cell) unlink(overhead int64, cause Cause) (sums int64) {
 	f.Disk().Evicted(c.size())
 	e.chargeLocked(Tier2, -1, f.Disk().Charge(c.size()))
 	e.changedLocked(int64(c.number))
-	return e.sumsRoomLocked(c.leaf, f)
+	return e.sumsRoomLocked(c.leaf, f), c.leftSums
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -14,8 +15,8 @@ import (
 // ErrNotCached means that a read would have to wait for the disk.
 var ErrNotCached = errors.New("not in the page cache")
 
-// ReadCached fills p if the page cache has all of it. Otherwise it has the kernel begin to read
-// that, and returns [ErrNotCached] without waiting, or [io.EOF] if off is known to be past the file's end.
+// ReadCached fills p if the page cache has all of it. Otherwise it returns [ErrNotCached] without waiting,
+// or [io.EOF] if off is known to be past the file's end. Some kernels then begin to read what is missing.
 func (f *File) ReadCached(p []byte, off int64) error {
 	if f.fs.Inject(OpPeek, f.Name()) != nil {
 		return ErrNotCached
@@ -31,12 +32,26 @@ func (f *File) ReadCached(p []byte, off int64) error {
 		}
 		return ErrNotCached
 	}
-	if !f.residency.has(off, int64(len(p))) {
-		f.Recache(off, int64(len(p)))
-	} else if n, _ := unix.Pread(int(f.Fd()), p, off); n == len(p) {
-		return nil
+	if f.residency.has(off, int64(len(p))) {
+		if n, _ := unix.Pread(int(f.Fd()), p, off); n == len(p) {
+			return nil
+		}
 	}
 	return ErrNotCached
+}
+
+// Resident reports whether the n bytes at off are all in memory. It never sets the disk to work, but takes several system calls.
+func (f *File) Resident(off, n int64) bool {
+	if n == 0 {
+		return true
+	}
+	skip := off % pageSize
+	mapping, err := unix.Mmap(int(f.Fd()), off-skip, int(skip+n), unix.PROT_NONE, unix.MAP_SHARED)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Munmap(mapping) }()
+	return inCore(mapping)
 }
 
 // A residency tells which pages of a file are in memory, where the file system has no read that
@@ -96,16 +111,18 @@ func (r *residency) has(off, n int64) bool {
 	if mapping == nil || off+n > int64(len(*mapping)) {
 		return r.always.Load()
 	}
+	return inCore((*mapping)[off-off%pageSize : off+n])
+}
+
+// inCore reports whether all of a part of a mapping, which begins with a page, is in memory.
+func inCore(part []byte) bool {
 	var states [256]byte
-	for from := off - off%pageSize; from < off+n; from += int64(len(states)) * pageSize {
-		pages := min((off+n-from+pageSize-1)/pageSize, int64(len(states)))
-		if _, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&(*mapping)[from])), uintptr(pages*pageSize), uintptr(unsafe.Pointer(&states))); errno != 0 {
+	for pages := range slices.Chunk(part, len(states)*int(pageSize)) {
+		if _, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&pages[0])), uintptr(len(pages)), uintptr(unsafe.Pointer(&states))); errno != 0 {
 			return false
 		}
-		for _, state := range states[:pages] {
-			if state&1 == 0 {
-				return false
-			}
+		if slices.ContainsFunc(states[:(len(pages)-1)/int(pageSize)+1], func(state byte) bool { return state&1 == 0 }) {
+			return false
 		}
 	}
 	return true

@@ -47,10 +47,12 @@ func (f *Fetcher) NewSource(o *origin.Origin, versions Versions) *Source {
 // NewFile returns a File that takes over the caller's handle on e.
 func (s *Source) NewFile(e *tiers.Entry, counters *meter.Counters, intent Intent) *File {
 	h := &File{entry: e, counters: counters, intent: tiers.Query, sequential: intent == Merge, random: intent == Random, peers: origin.AnyPeers, source: s, f: s.f}
-	if intent == Scan || intent == Merge {
+	switch intent {
+	case Scan, Merge:
 		h.intent, h.scan = tiers.Scan, true
-	} else if intent == Retain {
+	case Retain:
 		h.Retain()
+	default:
 	}
 	if s.origin.Config().Verify == "md5" && !e.Status().Sound {
 		h.state.Store(unverified)

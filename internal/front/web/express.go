@@ -89,6 +89,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	conn := rewindableOf(taken)
 	q.secure, _ = conn.stream.(*tls.Conn)
 	conn.rewind(buffers.Reader)
+	defer context.AfterFunc(x.aborted, func() { _ = q.conn.Close() })()
 	returned := false
 	defer func() {
 		if !returned {
@@ -107,9 +108,8 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // serve sends q, the reply to r, and answers the requests after it. It reports whether it
 // stopped at one that is for net/http.
 func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
-	// Should these come after a return, the server is shutting down anyway.
+	// Should this come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	defer context.AfterFunc(x.aborted, func() { _ = q.conn.Close() })()
 	in := headReader{Reader: bufio.NewReader(conn), tls: r.TLS}
 	for {
 		if err := q.send(); err != nil {

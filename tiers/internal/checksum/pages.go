@@ -8,11 +8,12 @@ import (
 )
 
 const (
-	// PageSize is how many bytes a page sum covers, and SumSize how many it takes.
-	PageSize, SumSize = 4 << 10, 4
+	// PageSize is how many bytes a page sum covers.
+	PageSize = 4 << 10
 
+	sumSize      = 4
 	pagesInChunk = ChunkSize / PageSize
-	chunkSumsLen = pagesInChunk * SumSize
+	chunkSumsLen = pagesInChunk * sumSize
 	// A PageSums has room for those of 4 GiB of data, in 4.5 MiB, which it takes a segment at a time.
 	segments, segmentLen = 256, 512
 )
@@ -21,7 +22,7 @@ const (
 // chunk's checksum gives its page sums too, and with those any run of its pages can be checked without the others.
 
 // SumsLen returns the size of the page sums of n bytes.
-func SumsLen(n int64) int64 { return (n + PageSize - 1) / PageSize * SumSize }
+func SumsLen(n int64) int64 { return (n + PageSize - 1) / PageSize * sumSize }
 
 // AppendPages appends the page sums of data, which starts at the start of a chunk.
 func AppendPages(sums, data []byte) []byte {
@@ -39,7 +40,7 @@ func AppendPages(sums, data []byte) []byte {
 func OfChunks(sums []byte) []uint32 {
 	values := make([]uint32, 0, (len(sums)-1)/chunkSumsLen+1)
 	for chunk := range slices.Chunk(sums, chunkSumsLen) {
-		values = append(values, binary.LittleEndian.Uint32(chunk[len(chunk)-SumSize:]))
+		values = append(values, binary.LittleEndian.Uint32(chunk[len(chunk)-sumSize:]))
 	}
 	return values
 }
@@ -49,10 +50,10 @@ func MatchPages(sums, data []byte, skip int) bool {
 	for len(data) > 0 {
 		var before uint32
 		if skip%ChunkSize > 0 {
-			before = binary.LittleEndian.Uint32(sums[SumsLen(int64(skip))-SumSize:])
+			before = binary.LittleEndian.Uint32(sums[SumsLen(int64(skip))-sumSize:])
 		}
 		n := min(len(data), ChunkSize-skip%ChunkSize)
-		if crc32.Update(before, castagnoli, data[:n]) != binary.LittleEndian.Uint32(sums[SumsLen(int64(skip+n))-SumSize:]) {
+		if crc32.Update(before, castagnoli, data[:n]) != binary.LittleEndian.Uint32(sums[SumsLen(int64(skip+n))-sumSize:]) {
 			return false
 		}
 		data, skip = data[n:], skip+n
@@ -69,8 +70,8 @@ type Place struct {
 // Mask scrambles the page sums of the data at that place, or unscrambles them. Sums that are kept masked vouch for their pages by
 // themselves: one that is stale, torn, zeroed or another page's fails as a wrong byte would. So they may be kept anywhere, and lost at any time.
 func (at Place) Mask(sums []byte) {
-	for i := 0; i < len(sums); i += SumSize {
-		x := (at.File*golden>>29 ^ at.File + uint64(at.Off/PageSize) + uint64(i/SumSize)) * golden
+	for i := 0; i < len(sums); i += sumSize {
+		x := (at.File*golden>>29 ^ at.File + uint64(at.Off/PageSize) + uint64(i/sumSize)) * golden
 		binary.LittleEndian.PutUint32(sums[i:], binary.LittleEndian.Uint32(sums[i:])^uint32((x^x>>32)*golden>>32))
 	}
 }
@@ -103,7 +104,7 @@ func (ps *PageSums) Put(sums []byte, at Place) {
 		at.Mask(masked[:copy(masked[:], chunk)])
 		slot, tag := ps.slot(at)
 		for i := range slot.sums {
-			slot.sums[i].Store(binary.LittleEndian.Uint32(masked[i*SumSize:]))
+			slot.sums[i].Store(binary.LittleEndian.Uint32(masked[i*sumSize:]))
 		}
 		slot.tag.Store(tag)
 		at.Off += ChunkSize
@@ -117,8 +118,8 @@ func (ps *PageSums) Get(sums []byte, at Place) bool {
 		if slot.tag.Load() != tag {
 			return false
 		}
-		for i := range len(chunk) / SumSize {
-			binary.LittleEndian.PutUint32(chunk[i*SumSize:], slot.sums[i].Load())
+		for i := range len(chunk) / sumSize {
+			binary.LittleEndian.PutUint32(chunk[i*sumSize:], slot.sums[i].Load())
 		}
 		at.Mask(chunk)
 		at.Off += ChunkSize

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/tiercache/tiercache/internal/vfs"
@@ -22,9 +23,12 @@ type descriptors struct {
 	closed bool
 }
 
-// A descriptor's fields are guarded by descriptors.mu.
+// A descriptor is an open local file.
 type descriptor struct {
 	*vfs.File
+	readTo atomic.Int64 // where the last read ended
+
+	// Guarded by descriptors.mu.
 	of     *File
 	listed *list.Element // nil once it has been dropped
 	users  int32

@@ -99,6 +99,28 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 	})
 }
 
+func TestASlowDiskStillServesWhatIsInMemory(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		answer := make(chan struct{})
+		defer close(answer)
+		d := open(t, func(op, _ string) error {
+			if op == vfs.OpRead {
+				<-answer
+			}
+			return nil
+		})[0]
+		f, got := d.NewFile(), []byte{0}
+		kit.Check(t, f.Store(disk.Part{Data: []byte{7}}, disk.Part{}, disk.Length{}))
+		pastTheEnd := disk.Part{Data: got, Off: 1 << 20}
+		if err := f.Fill(pastTheEnd, disk.Part{}); !errors.Is(err, disk.ErrSlow) || !d.Slow() {
+			t.Fatal(err)
+		}
+		if err := f.Fill(disk.Part{Data: got}, disk.Part{}); err != nil || got[0] != 7 {
+			t.Errorf("got %v, error %v", got, err)
+		}
+	})
+}
+
 func TestEveryRunOfPicksFollowsTheRoom(t *testing.T) {
 	set, err := disk.Open(new(vfs.FS), []string{t.TempDir(), t.TempDir(), t.TempDir()}, 3, kit.Quiet)
 	kit.Check(t, err)

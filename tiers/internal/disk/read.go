@@ -35,32 +35,51 @@ type Part struct {
 	Off  int64
 }
 
+// start has the kernel begin to read p, if it is not empty.
+func (p Part) start(fd *vfs.File) {
+	if len(p.Data) > 0 {
+		fd.Recache(p.Off, int64(len(p.Data)))
+	}
+}
+
 // Fill fills data, or fails with ErrSlow. It fetches extra, which may be empty, at the same time; what the file lacks of that reads as zeros.
 //
-// A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has,
-// which also starts the disk on the rest, and briefly polls for that. Only then does
-// another goroutine wait for it, since waking that and being woken costs half as much again as a fast disk does.
+// A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has, starts
+// the disk on the rest, and briefly polls for that. Only then does another goroutine wait for it, since waking
+// that and being woken costs half as much again as a fast disk does.
 func (f *File) Fill(data, extra Part) error {
-	d := f.disk
-	if d.overdue.Load() > 0 { // with the disk's queue full, even starting a read would block
-		return ErrSlow
-	}
-	r := read{data, extra}
-	fd := d.fds.borrow(f)
-	if fd != nil && r.takeCached(fd.File) {
-		d.fds.giveBack(fd)
-		return nil
-	}
-	alone := d.waiting.Add(1) == 1
-	defer d.waiting.Add(-1)
-	if fd != nil {
-		done := d.poll(fd.File, &r, alone)
+	d, r := f.disk, read{data, extra}
+	if fd := d.fds.borrow(f); fd != nil {
+		done := d.fillAtOnce(fd, &r)
 		d.fds.giveBack(fd)
 		if done {
 			return nil
 		}
 	}
+	if d.overdue.Load() > 0 {
+		return ErrSlow
+	}
+	d.waiting.Add(1)
+	defer d.waiting.Add(-1)
 	return f.handOver(r)
+}
+
+func (d *Disk) fillAtOnce(fd *descriptor, r *read) (done bool) {
+	if d.overdue.Load() > 0 { // with the disk's queue full, even starting a read would block
+		return fd.Resident(r.data.Off, int64(len(r.data.Data))) && fd.Resident(r.extra.Off, int64(len(r.extra.Data))) && r.takeCached(fd.File)
+	}
+	off, n := r.data.Off, int64(len(r.data.Data))
+	last := fd.readTo.Swap(off + n)
+	if r.takeCached(fd.File) {
+		return true
+	}
+	// One of a sequence is left to an ordinary read, which has the kernel read ahead.
+	if len(r.data.Data) > maxPolled || (off <= last && last <= off+n) {
+		return false
+	}
+	alone := d.waiting.Add(1) == 1
+	defer d.waiting.Add(-1)
+	return d.poll(fd.File, r, alone)
 }
 
 // A read has the parts that are still to be filled.
@@ -84,13 +103,12 @@ func (r *read) takeCached(fd *vfs.File) bool {
 
 // poll keeps the CPU only if the reader is alone in waiting for the disk.
 func (d *Disk) poll(fd *vfs.File, r *read, alone bool) (done bool) {
-	if len(r.data.Data) > maxPolled {
-		return false
-	}
 	if d.resting.Load() > 0 {
 		d.resting.Add(-1)
 		return false
 	}
+	r.data.start(fd)
+	r.extra.start(fd)
 	if !alone {
 		for range maxYields {
 			runtime.Gosched()
@@ -146,9 +164,7 @@ func (f *File) FillWaiting(p []byte, off int64) error { return f.fillWaiting(rea
 
 func (f *File) fillWaiting(r read) error {
 	return f.use(0, func(fd *vfs.File) error {
-		if len(r.data.Data) > 0 && len(r.extra.Data) > 0 { // the file may only just have been opened
-			fd.Recache(r.extra.Off, int64(len(r.extra.Data)))
-		}
+		r.extra.start(fd)
 		if _, err := fd.ReadAt(r.data.Data, r.data.Off); err != nil || len(r.extra.Data) == 0 {
 			return err
 		}
