@@ -109,6 +109,13 @@ func (e *Entry) Retained(off, n int64) {
 	}
 }
 
+// dropIfRetained comes after the block has passed through the page cache for another reason than a read.
+func (c cell) dropIfRetained() {
+	if c.entry.flags.Load()&retained != 0 {
+		c.entry.Retained(c.offset(), c.size())
+	}
+}
+
 func (c cell) extent() extent { return extent{c.file(), c.source().start, c.size()} }
 
 func (t *Table) streamAllowance() int64 {

@@ -190,5 +190,6 @@ func (b Block) writeSums() {
 	if d := c.file().Disk(); !d.Slow() && !d.Failed() && c.readChunks(data, 0) {
 		c.rememberPages(room, data, 0)
 		_ = c.store(nil) // a later read will ask again
+		c.dropIfRetained()
 	}
 }

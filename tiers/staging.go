@@ -141,6 +141,7 @@ func (e *Entry) adoptByRename(f *localFile, path string) error {
 			c.word().And(^uint64(unwritten))
 			c.publish(Arrival{Warm: true, Written: true})
 			c.sumSoon()
+			c.dropIfRetained()
 		} else {
 			c.update(doom(CauseDamaged))
 		}

@@ -6,7 +6,6 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -15,56 +14,17 @@ import (
 // ErrNotCached means that a read would have to wait for the disk.
 var ErrNotCached = errors.New("not in the page cache")
 
-// ReadCached fills p if the page cache has all of it. Otherwise it returns [ErrNotCached] without waiting,
-// or [io.EOF] if off is known to be past the file's end. Some kernels then begin to read what is missing.
-func (f *File) ReadCached(p []byte, off int64) error {
-	if f.fs.Inject(OpPeek, f.Name()) != nil {
-		return ErrNotCached
-	}
-	if !f.residency.needed.Load() {
-		switch n, err := readNoWait(f.Fd(), p, off); {
-		case errors.Is(err, errors.ErrUnsupported):
-			f.residency.needed.Store(true)
-		case err == nil && n == 0:
-			return io.EOF
-		case n == len(p):
-			return nil
-		}
-		return ErrNotCached
-	}
-	if f.residency.has(off, int64(len(p))) {
-		if n, _ := unix.Pread(int(f.Fd()), p, off); n == len(p) {
-			return nil
-		}
-	}
-	return ErrNotCached
-}
-
-// Resident reports whether the n bytes at off are all in memory. It never sets the disk to work, but takes several system calls.
-func (f *File) Resident(off, n int64) bool {
-	if n == 0 {
-		return true
-	}
-	skip := off % pageSize
-	mapping, err := unix.Mmap(int(f.Fd()), off-skip, int(skip+n), unix.PROT_NONE, unix.MAP_SHARED)
-	if err != nil {
-		return false
-	}
-	defer func() { _ = unix.Munmap(mapping) }()
-	return inCore(mapping)
-}
-
-// A residency tells which pages of a file are in memory, where the file system has no read that
-// declines to wait: tmpfs, overlayfs and others. It asks mincore about a mapping that is never touched.
-type residency struct {
-	needed  atomic.Bool
-	once    sync.Once
-	mapping atomic.Pointer[[]byte]
-	// always is set if there is no disk to wait for.
-	always atomic.Bool
-}
-
 var pageSize = int64(os.Getpagesize())
+
+// A probe is how a file finds out what the page cache has of it.
+type probe struct {
+	// noWait is set if the file system has a read that declines to wait. tmpfs, overlayfs and others do not.
+	noWait bool
+	// inMemory is set if there is no disk to wait for.
+	inMemory bool
+	// mapping, which may be empty, is never touched. It is there for mincore.
+	mapping []byte
+}
 
 // maxProbed bounds the address space of all such mappings, to a small part of what the process may have.
 var maxProbed = sync.OnceValue(func() int64 {
@@ -73,45 +33,70 @@ var maxProbed = sync.OnceValue(func() int64 {
 	return int64(min(limit.Cur, 1<<47) / 16)
 })
 
-// prepare may wait for the disk. If it fails, no page is ever known to be in memory.
-func (r *residency) prepare(f *File) {
-	if !r.needed.Load() {
-		return
-	}
-	r.once.Do(func() {
-		if inMemory(f.Fd()) {
-			r.always.Store(true)
-			return
-		}
-		n, err := f.Size()
-		if err != nil || n > maxProbed() {
-			return
-		}
+// Prepare readies f for [File.ReadCached], and may wait for the disk. It has the file system load
+// its map of the file, since even a read that declines to wait for its data would wait for that. It is called at most once.
+func (f *File) Prepare() {
+	loadExtents(f.Fd())
+	_, err := readNoWait(f.Fd(), make([]byte, 1), 1<<62)
+	p := &probe{noWait: !errors.Is(err, errors.ErrUnsupported), inMemory: inMemory(f.Fd())}
+	if n, err := f.Size(); err == nil && n <= maxProbed() && !p.noWait && !p.inMemory {
 		n += n / 8 // the file may still grow a little
 		if f.fs.probed.Add(n) <= maxProbed() {
-			if mapping, err := unix.Mmap(int(f.Fd()), 0, int(n), unix.PROT_NONE, unix.MAP_SHARED); err == nil {
-				r.mapping.Store(&mapping)
-				return
-			}
+			p.mapping, _ = unix.Mmap(int(f.Fd()), 0, int(n), unix.PROT_NONE, unix.MAP_SHARED)
 		}
-		f.fs.probed.Add(-n)
-	})
+		f.fs.probed.Add(int64(len(p.mapping)) - n)
+	}
+	f.probe.Store(p)
 }
 
-func (r *residency) unmap(v *FS) {
-	if mapping := r.mapping.Swap(nil); mapping != nil {
-		v.probed.Add(-int64(len(*mapping)))
-		_ = unix.Munmap(*mapping)
+// Prepared reports whether [File.Prepare] has returned.
+func (f *File) Prepared() bool { return f.probe.Load() != nil }
+
+// Close closes the file. No other call may be under way.
+func (f *File) Close() error {
+	if p := f.probe.Swap(nil); p != nil && len(p.mapping) > 0 {
+		f.fs.probed.Add(-int64(len(p.mapping)))
+		_ = unix.Munmap(p.mapping)
 	}
+	return f.File.Close()
 }
 
-// has reports whether the n bytes at off are all in memory.
-func (r *residency) has(off, n int64) bool {
-	mapping := r.mapping.Load()
-	if mapping == nil || off+n > int64(len(*mapping)) {
-		return r.always.Load()
+// ReadCached is a quicker [File.ReadResident] for a file that has been prepared. It may start the
+// disk on what is missing, and so waits if the disk's queue is full. It gives [io.EOF] if off is known to be past the file's end.
+func (f *File) ReadCached(p []byte, off int64) error {
+	if !f.probe.Load().noWait {
+		return f.ReadResident(p, off)
 	}
-	return inCore((*mapping)[off-off%pageSize : off+n])
+	if f.fs.Inject(OpPeek, f.Name()) == nil {
+		if n, err := readNoWait(f.Fd(), p, off); n == len(p) {
+			return nil
+		} else if n == 0 && err == nil {
+			return io.EOF
+		}
+	}
+	return ErrNotCached
+}
+
+// ReadResident fills p, which is not empty, if the page cache has all of it. Otherwise it returns [ErrNotCached], and leaves the disk alone.
+func (f *File) ReadResident(p []byte, off int64) error {
+	if f.fs.Inject(OpPeek, f.Name()) == nil && f.resident(off-off%pageSize, off+int64(len(p))) {
+		if n, _ := unix.Pread(int(f.Fd()), p, off); n == len(p) {
+			return nil
+		}
+	}
+	return ErrNotCached
+}
+
+func (f *File) resident(from, to int64) bool {
+	if p := f.probe.Load(); p != nil && (p.inMemory || to <= int64(len(p.mapping))) {
+		return p.inMemory || inCore(p.mapping[from:to])
+	}
+	mapping, err := unix.Mmap(int(f.Fd()), from, int(to-from), unix.PROT_NONE, unix.MAP_SHARED)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = unix.Munmap(mapping) }()
+	return inCore(mapping)
 }
 
 // inCore reports whether all of a part of a mapping, which begins with a page, is in memory.

@@ -38,7 +38,7 @@ type FS struct {
 	// Probe, if set, answers [FS.Usage].
 	Probe func(dir string) (Usage, error)
 
-	probed atomic.Int64 // address space that is mapped for a [residency]
+	probed atomic.Int64 // address space that is mapped for a [probe]
 }
 
 // Inject returns the fault, if any, for an operation.
@@ -58,14 +58,8 @@ type File struct {
 	fs *FS
 	// changing puts writers to sleep. The kernel takes them one at a time too, but has
 	// the others spin, which was a fifth of the work of a cold stream.
-	changing  sync.Mutex
-	residency residency
-}
-
-// Close closes the file. No other call may be under way.
-func (f *File) Close() error {
-	f.residency.unmap(f.fs)
-	return f.File.Close()
+	changing sync.Mutex
+	probe    atomic.Pointer[probe]
 }
 
 // Open opens name for reading and writing, with any further flags.
@@ -74,7 +68,11 @@ func (v *FS) Open(name string, flag int) (*File, error) {
 		return nil, err
 	}
 	// O_NONBLOCK means nothing to a regular file, but saves os four system calls.
-	f, err := os.OpenFile(name, os.O_RDWR|syscall.O_NONBLOCK|flag, 0o600)
+	flag |= os.O_RDWR | syscall.O_NONBLOCK
+	f, err := os.OpenFile(name, flag|noAccessTime, 0o600)
+	if errors.Is(err, syscall.EPERM) { // it is another user's
+		f, err = os.OpenFile(name, flag, 0o600)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -97,7 +95,6 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	if err := f.fs.Inject(OpRead, f.Name()); err != nil {
 		return 0, err
 	}
-	f.residency.prepare(f)
 	return f.File.ReadAt(p, off)
 }
 

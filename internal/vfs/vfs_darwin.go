@@ -2,6 +2,8 @@ package vfs
 
 import "golang.org/x/sys/unix"
 
+const noAccessTime = 0
+
 func punch(fd uintptr, off, n int64) error {
 	// Fstore_t begins with the layout of fpunchhole_t, which x/sys lacks.
 	err := unix.FcntlFstore(fd, unix.F_PUNCHHOLE, &unix.Fstore_t{Offset: off, Length: n})
@@ -28,3 +30,5 @@ func (*File) Recache(_, _ int64) {}
 func PunchFrees(string) bool { return true }
 
 func inMemory(uintptr) bool { return false }
+
+func loadExtents(uintptr) {}

@@ -1,6 +1,13 @@
 package vfs
 
-import "golang.org/x/sys/unix"
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// noAccessTime keeps a read from the page cache out of the file system's journal, which waits for the disk.
+const noAccessTime = unix.O_NOATIME
 
 func punch(fd uintptr, off, n int64) error {
 	for {
@@ -40,4 +47,15 @@ func PunchFrees(dir string) bool {
 func inMemory(fd uintptr) bool {
 	var st unix.Statfs_t
 	return unix.Fstatfs(int(fd), &st) == nil && st.Type == unix.TMPFS_MAGIC
+}
+
+// loadExtents has ext4 read the file's extent tree, and keep it. Other file systems refuse; XFS loads all of it at the first read.
+func loadExtents(fd uintptr) {
+	const ioctlFiemap, flagCache = 0xc020660b, 4
+	request := struct {
+		start, length uint64
+		flags         uint32
+		_             [3]uint32 // no room for a list of extents
+	}{length: 1, flags: flagCache}
+	_, _, _ = unix.Syscall(unix.SYS_IOCTL, fd, ioctlFiemap, uintptr(unsafe.Pointer(&request)))
 }

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -20,18 +19,9 @@ import (
 type cost struct{ time, cpu, bytes float64 }
 
 func costOf(t testing.TB, do func()) cost {
-	cpu, bytes := kit.CPU(t), deviceBytes(t)
+	cpu, bytes := kit.CPU(t), kit.DeviceBytes(t)
 	seconds := timed(do)
-	return cost{seconds, kit.CPU(t) - cpu, deviceBytes(t) - bytes}
-}
-
-func deviceBytes(t testing.TB) (n float64) {
-	text, err := os.ReadFile("/proc/self/io")
-	kit.Check(t, err)
-	_, rest, _ := strings.Cut(string(text), "read_bytes:")
-	_, err = fmt.Sscan(rest, &n)
-	kit.Check(t, err)
-	return n
+	return cost{seconds, kit.CPU(t) - cpu, kit.DeviceBytes(t) - bytes}
 }
 
 // BenchmarkDevice makes random 4 KiB reads over 4 GiB of tier2 that is not in the page cache. The turns with sleeping leaves are each

@@ -227,3 +227,19 @@ func TestToolsWorkOrFallBack(t *testing.T) {
 	kit.Check(t, n.stop())
 	s.mount("primary", "").want("sqlite3 db 'pragma integrity_check; select count(*) from t' && rsync -aic "+tree+"/ synced && cat "+deep, "ok\n3000\ndeep\n")
 }
+
+func TestWhatTheKernelKeepsOfAShardIsNotKeptAgain(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	const size = 8 << 20
+	s := newSite(t)
+	primary := s.mount("primary", "")
+	primary.want("head -c 8M /dev/urandom >f && sync f", "")
+	replica := s.mount("replica", quickPolls)
+	replica.await("cat f | wc -c", "8388608\n")
+	for _, n := range []*node{primary, replica} {
+		kit.Eventually(t, "the local file to leave the page cache", func() bool {
+			blocks := filepath.Join(n.cacheDir, "blocks")
+			return kit.DiskUse(blocks) >= size && kit.PageCacheUse(t, blocks) < size/16
+		})
+	}
+}

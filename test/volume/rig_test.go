@@ -74,9 +74,9 @@ admission: {watermarks: {low: 3MiB, high: 2MiB, flood: 1MiB}}
 // A node is a process that has the shard mounted at dir, with a cache of its own.
 type node struct {
 	testing.TB
-	dir, logFile string
-	cmd          *exec.Cmd
-	kill         func()
+	dir, logFile, cacheDir string
+	cmd                    *exec.Cmd
+	kill                   func()
 }
 
 // mount starts a node in that role, which is "primary" or "replica".
@@ -92,7 +92,9 @@ func (s *site) mount(role, more string) *node {
 			s.Errorf("the %s said:\n%s", role, said[:min(len(said), 6000)])
 		}
 	})
-	n.cmd = exec.Command(command, "mount", "--config", s.config(more), "--"+role, "o/shard", n.dir)
+	config := s.config(more)
+	n.cacheDir = filepath.Join(filepath.Dir(config), "cache")
+	n.cmd = exec.Command(command, "mount", "--config", config, "--"+role, "o/shard", n.dir)
 	n.cmd.Stderr = log
 	n.kill = kit.Start(s, n.cmd)
 	kit.Eventually(s, "the mount", func() bool { return strings.Contains(n.log(), "mounted") || strings.Contains(n.log(), "tiercache:") })

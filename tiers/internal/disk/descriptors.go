@@ -27,6 +27,7 @@ type descriptors struct {
 type descriptor struct {
 	*vfs.File
 	readTo atomic.Int64 // where the last read ended
+	reads  atomic.Int64 // until it is prepared
 
 	// Guarded by descriptors.mu.
 	of     *File
@@ -95,6 +96,13 @@ func (d *descriptors) borrow(f *File) *descriptor {
 	fd.recent = true
 	d.files.MoveToBack(fd.listed)
 	return fd
+}
+
+// share borrows fd, which the caller has borrowed, once more.
+func (d *descriptors) share(fd *descriptor) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	fd.users++
 }
 
 func (d *descriptors) giveBack(fd *descriptor) {

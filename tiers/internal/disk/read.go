@@ -14,6 +14,11 @@ import (
 const (
 	// patience is how long a reader waits for the disk before it turns to the origin.
 	patience = time.Second
+	// A descriptor is prepared at its prepareAt-th read, since that takes long for a file with many holes.
+	prepareAt = 8
+	// Readers start the disk themselves only while fewer than maxStarted are waiting
+	// for it. Each makes up to two requests, and the shortest queues in use hold 32.
+	maxStarted = 16
 	// A poll takes about half a microsecond, so maxPolls outlast a read from a local flash disk. They are
 	// counted and not timed, so that a reader which loses its CPU does not give up for that.
 	maxPolls = 256
@@ -45,8 +50,8 @@ func (p Part) start(fd *vfs.File) {
 // Fill fills data, or fails with ErrSlow. It fetches extra, which may be empty, at the same time; what the file lacks of that reads as zeros.
 //
 // A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has, starts
-// the disk on the rest, and briefly polls for that. Only then does another goroutine wait for it, since waking
-// that and being woken costs half as much again as a fast disk does.
+// the disk on the rest if that is sure not to block, and briefly polls for it. Only then does another
+// goroutine wait, since waking that and being woken costs half as much again as a fast disk does.
 func (f *File) Fill(data, extra Part) error {
 	d, r := f.disk, read{data, extra}
 	if fd := d.fds.borrow(f); fd != nil {
@@ -65,12 +70,19 @@ func (f *File) Fill(data, extra Part) error {
 }
 
 func (d *Disk) fillAtOnce(fd *descriptor, r *read) (done bool) {
-	if d.overdue.Load() > 0 { // with the disk's queue full, even starting a read would block
-		return fd.Resident(r.data.Off, int64(len(r.data.Data))) && fd.Resident(r.extra.Off, int64(len(r.extra.Data))) && r.takeCached(fd.File)
+	if !fd.Prepared() && fd.reads.Add(1) == prepareAt {
+		d.fds.share(fd)
+		go func() {
+			defer d.fds.giveBack(fd)
+			fd.Prepare()
+		}()
+	}
+	if !fd.Prepared() || d.waiting.Load() >= maxStarted || d.Slow() {
+		return r.take(fd.ReadResident)
 	}
 	off, n := r.data.Off, int64(len(r.data.Data))
 	last := fd.readTo.Swap(off + n)
-	if r.takeCached(fd.File) {
+	if r.take(fd.ReadCached) {
 		return true
 	}
 	// One of a sequence is left to an ordinary read, which has the kernel read ahead.
@@ -85,13 +97,13 @@ func (d *Disk) fillAtOnce(fd *descriptor, r *read) (done bool) {
 // A read has the parts that are still to be filled.
 type read struct{ data, extra Part }
 
-// takeCached reports whether nothing is left.
-func (r *read) takeCached(fd *vfs.File) bool {
-	if len(r.data.Data) > 0 && fd.ReadCached(r.data.Data, r.data.Off) == nil {
+// take fills what it can by peek, and reports whether nothing is left.
+func (r *read) take(peek func(p []byte, off int64) error) bool {
+	if len(r.data.Data) > 0 && peek(r.data.Data, r.data.Off) == nil {
 		r.data = Part{}
 	}
 	if len(r.extra.Data) > 0 {
-		if err := fd.ReadCached(r.extra.Data, r.extra.Off); err == nil {
+		if err := peek(r.extra.Data, r.extra.Off); err == nil {
 			r.extra = Part{}
 		} else if errors.Is(err, io.EOF) {
 			clear(r.extra.Data)
@@ -112,14 +124,14 @@ func (d *Disk) poll(fd *vfs.File, r *read, alone bool) (done bool) {
 	if !alone {
 		for range maxYields {
 			runtime.Gosched()
-			if r.takeCached(fd) {
+			if r.take(fd.ReadCached) {
 				return true
 			}
 		}
 		return false
 	}
 	for range maxPolls {
-		if r.takeCached(fd) {
+		if r.take(fd.ReadCached) {
 			return true
 		}
 	}

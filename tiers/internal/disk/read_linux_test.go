@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/vfs"
@@ -39,10 +40,10 @@ func TestWhatIsInMemoryIsReadWithoutWaitingOnAnyFileSystem(t *testing.T) {
 					t.Errorf("%d bytes from %d, or those at %d, are wrong", n, off, extraOff)
 				}
 			}
-			read(0, 1, 0) // which finds out what the file system can do
-			waits.Store(0)
-			read(4095, 2, 1<<20)
-			read(1, 2<<20, 5)
+			for range 20 { // before the file is prepared, and after
+				read(4095, 2, 1<<20)
+				read(1, 2<<20, 5)
+			}
 			if waits.Load() != 0 {
 				t.Errorf("%d reads waited in another goroutine", waits.Load())
 			}
@@ -50,6 +51,42 @@ func TestWhatIsInMemoryIsReadWithoutWaitingOnAnyFileSystem(t *testing.T) {
 			kit.Check(t, kit.PageOut(dir))
 			for _, extraOff := range []int{2 << 20, len(data) - 4, len(data), 2 * len(data)} {
 				read(extraOff/4, 5000, extraOff)
+			}
+		})
+	}
+}
+
+// Starting a read blocks if the file system must first look the file's blocks up, or if the disk's queue is full.
+func TestAReaderStartsTheDiskOnlyWhereThatCannotBlock(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	for name, c := range map[string]struct {
+		earlierReads, waiting int
+		starts                bool
+	}{"a file just opened": {0, 0, false}, "a file in use": {8, 0, true}, "a crowd": {8, 16, false}} {
+		synctest.Test(t, func(t *testing.T) {
+			answer := make(chan struct{})
+			defer close(answer)
+			d := open(t, func(op, _ string) error {
+				if op == vfs.OpRead {
+					<-answer
+				}
+				return nil
+			})[0]
+			f := d.NewFile()
+			read := func(off int64) { _ = f.Fill(disk.Part{Data: make([]byte, 1), Off: off}, disk.Part{}) }
+			kit.Check(t, f.Store(disk.Part{Data: kit.Data(1, 1<<20)}, disk.Part{}, disk.Length{}))
+			for range c.earlierReads {
+				read(0)
+			}
+			for range c.waiting {
+				go read(1 << 30)
+			}
+			synctest.Wait()
+			kit.Check(t, f.With(func(fd *vfs.File) { fd.Uncache(0, 1<<20) }))
+			before := kit.DeviceBytes(t)
+			read(1 << 19)
+			if started := kit.DeviceBytes(t) > before; started != c.starts {
+				t.Errorf("%s: the reader started the disk: %v", name, started)
 			}
 		})
 	}

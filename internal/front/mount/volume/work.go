@@ -123,6 +123,10 @@ func (n *Node) seal() {
 			return
 		}
 	}
+	if _, e, err := v.primary.Entry(key); err == nil {
+		e.Retained(0, e.Object().Size) // the kernel has kept what was written
+		e.Close()
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if key == n.work.Key() && len(n.work.pieces) > 0 { // no program sees this, but the pieces should go
