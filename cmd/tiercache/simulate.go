@@ -22,8 +22,10 @@ func simulateCommand() *cobra.Command {
 		Use:   "simulate TRACE",
 		Short: "Replay a trace through the eviction orders, to size a cache",
 		Long: `Replay a trace through the cache's own eviction orders, and print their hit
-ratios beside Belady's optimum. TRACE has one block id a line, plain or gzipped;
-- is standard input.`,
+ratios beside Belady's optimum. TRACE has one block id a line, or is a table whose
+header names a column of ids, or is in the format of the ARC, LIRS, SPC, MSR
+Cambridge, Twitter or oracleGeneral traces. Each id counts as one block. It may
+be packed with gzip, zstd or bzip2; - is standard input.`,
 		Example: "  tiercache simulate --policy lru,lfu --blocks 10000,40000 reads.txt.gz",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

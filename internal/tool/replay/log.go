@@ -3,7 +3,6 @@
 package replay
 
 import (
-	"bufio"
 	"cmp"
 	"encoding/csv"
 	"errors"
@@ -11,12 +10,11 @@ import (
 	"io"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/tiercache/tiercache/internal/input"
-	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -28,107 +26,129 @@ type Open struct {
 	Size int64
 }
 
-// The names that a header may give each column.
-var columnNames = [3][]string{
-	{"time", "timestamp", "date", "datetime", "start"},
-	{"name", "file", "filename", "path", "key", "lfn"},
-	{"size", "bytes", "length", "filesize"},
+// The columns of a log. A table may have the date apart from the time.
+const (
+	timeColumn = iota
+	nameColumn
+	sizeColumn
+	dateColumn
+)
+
+// columnNames has the names that a header may give each column, the likeliest first.
+var columnNames = [...][]string{
+	timeColumn: {"time", "timestamp", "datetime", "start", "date"},
+	nameColumn: {"path", "key", "lfn", "filename", "file", "name", "url", "uri"},
+	sizeColumn: {"filesize", "size", "bytes", "length"},
+	dateColumn: {"date", "day"},
 }
+
+// day is a date that is followed by a time of day.
+const day = `(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\s+)?`
 
 var (
 	// plainLine is a time, a name and a size, apart by spaces. Each may have spaces of its own.
-	plainLine = regexp.MustCompile(`^((?:\d{4}-\d\d-\d\d\s+)?[^\s,;]+)\s+("[^"]*"|'[^']*'|[^"'].*?)\s+([^\s,;]+(?:\s[A-Za-z]{1,3})?)$`)
-	slashes   = regexp.MustCompile(`//+`)
+	plainLine = regexp.MustCompile(`^(` + day + `[^\s,;]+(?: [AP]M)?)\s+("[^"]*"|'[^']*'|[^"'].*?)\s+([^\s;]+(?:\s[A-Za-z]{1,3})?)$`)
+	// endsInNumber finds a name that may be followed by a column more than three.
+	endsInNumber = regexp.MustCompile(`\s[\d.]+(?i:\s?[kmgt]?i?b)?$`)
+	slashes      = regexp.MustCompile(`//+`)
 	// firstSeparator finds what follows the time.
-	firstSeparator = regexp.MustCompile(`^"?(?:\d{4}-\d\d-\d\d )?[^\s,;"]*"? *([,;\t]?)`)
+	firstSeparator = regexp.MustCompile(`^"?` + day + `[^\s,;"]*(?: [AP]M)?"? *([,;\t]?)`)
 )
 
-// ReadLog parses a log, and returns its opens in order of time. A line is a
-// time, a name and a size, apart by spaces, commas, semicolons or tabs. A header
-// may put the columns in another order, among others. The daemon's access log is read too.
+// ReadLog parses a log, which may be packed, and returns its opens in order of time. A line is a time, a name and a
+// size, apart by spaces, commas, semicolons or tabs. A header may put the columns in another
+// order, among others. The access logs of the daemon, of web servers and of S3 are read too.
 func ReadLog(r io.Reader) ([]Open, error) {
-	p := logParser{columns: [3]int{0, 1, 2}, ranged: map[[2]string]time.Time{}}
-	lines := bufio.NewScanner(input.NewTextReader(r))
-	lines.Buffer(nil, 1<<20)
-	n := 1
-	for ; lines.Scan(); n++ {
-		line := strings.TrimSpace(lines.Text())
-		if strings.Trim(line, ",; \t") == "" || line[0] == '#' {
-			continue
-		}
-		if err := p.parse(line); err != nil {
-			return nil, fmt.Errorf("line %d: %w", n, err)
-		}
+	r, err := input.Unpack(r)
+	if err != nil {
+		return nil, err
 	}
-	if err := lines.Err(); err != nil {
-		return nil, fmt.Errorf("line %d: %w", n, err)
-	}
-	if p.opens == nil {
+	p := logParser{columns: [...]int{0, 1, 2, -1}, ranged: map[[2]string]rangedOpen{}}
+	if err := input.EachLine(r, p.parse); err != nil {
+		return nil, err
+	} else if p.opens == nil {
 		return nil, errors.New("the log has no opens")
 	}
-	slices.SortStableFunc(p.opens, func(a, b Open) int { return cmp.Compare(a.At, b.At) })
-	for i := len(p.opens) - 1; i >= 0; i-- {
-		p.opens[i].At -= p.opens[0].At
+	offsets, err := p.times.offsets()
+	if err != nil {
+		return nil, err
 	}
+	p.completeSizes()
+	for i, at := range offsets {
+		p.opens[i].At = at
+	}
+	slices.SortStableFunc(p.opens, func(a, b Open) int { return cmp.Compare(a.At, b.At) })
 	return p.opens, nil
 }
 
 type logParser struct {
-	opens     []Open
-	columns   [3]int
-	separator rune // of the header; 0 without one
+	opens []Open
+	times times // one for each of opens
+
+	columns   [len(columnNames)]int
+	separator rune // of the header; 0 if lines are plain
 	width     int  // how many columns the header has
 
-	first, last time.Time
-	// ranged has when each client of an access log last read a range of each file.
-	ranged map[[2]string]time.Time
+	// ranged has the latest open in which each client of an access log read ranges of each file.
+	ranged map[[2]string]rangedOpen
+	// unsized has the opens whose Size is only what was read.
+	unsized []int
 }
 
 func (p *logParser) parse(line string) error {
 	if line[0] == '{' {
 		return p.parseAccess(line)
+	} else if isServers, err := p.parseServers(line); isServers {
+		return err
 	}
-	if separator, ok := strings.CutPrefix(line, "sep="); ok && len(separator) == 1 && p.opens == nil {
-		return nil // a spreadsheet's hint
-	}
-	if p.opens == nil && p.width == 0 && p.header(line) {
+	if p.header(line) { // logs that were joined have several
 		return nil
 	}
-	fields, err := p.split(line)
+	fields, separator, err := p.split(line)
 	if err != nil {
 		return err
 	}
 	if want := cmp.Or(p.width, 3); len(fields) <= slices.Max(p.columns[:]) || len(fields) > want {
-		return fmt.Errorf("%.80q is not a time, a name and a size, such as 10:03:45 /dteam/file1 450MB", line)
+		return fmt.Errorf("%.80q is not a time, a name and a size, such as 10:03:45 /dteam/file1 450MB; other columns need a header", line)
 	}
-	field := func(i int) string { return strings.TrimSpace(fields[p.columns[i]]) }
-	at, err := p.time(field(0))
-	if err != nil {
+	field := func(column int) string { return strings.TrimSpace(fields[p.columns[column]]) }
+	when := field(timeColumn)
+	if at := p.columns[dateColumn]; at >= 0 && at != p.columns[timeColumn] && len(when) <= len("10:03:45.000000 PM") {
+		when = field(dateColumn) + " " + when
+	}
+	if err := p.times.parse(when); err != nil {
 		return err
 	}
-	name := strings.TrimLeft(slashes.ReplaceAllString(field(1), "/"), "/")
+	name := cleanName(field(nameColumn))
 	if err := remote.CheckKey(name); err != nil {
-		return fmt.Errorf("%.80q: %w", field(1), err)
+		return fmt.Errorf("%.80q: %w", field(nameColumn), err)
 	}
-	size, err := parseSize(field(2))
-	p.opens = append(p.opens, Open{at, name, size})
+	size, err := parseSize(field(sizeColumn), separator == ';')
+	p.opens = append(p.opens, Open{Name: name, Size: size})
 	return err
 }
 
+func cleanName(name string) string { return strings.TrimLeft(slashes.ReplaceAllString(name, "/"), "/") }
+
 // header reports whether line is one, and takes the columns from it.
 func (p *logParser) header(line string) bool {
+	if unicode.IsDigit(rune(line[0])) {
+		return false
+	}
 	for _, separator := range ",;\t " {
-		names := strings.Split(strings.ToLower(line), string(separator))
-		var columns [3]int
+		names, _ := splitRow(line, separator)
+		columns := [...]int{-1, -1, -1, -1}
 		for i, known := range columnNames {
-			columns[i] = slices.IndexFunc(names, func(name string) bool {
-				return slices.Contains(known, strings.NewReplacer(`"`, "", " ", "", "_", "").Replace(name))
-			})
+			for _, name := range slices.Backward(known) {
+				if at := slices.IndexFunc(names, func(heading string) bool { return input.ColumnName(heading) == name }); at >= 0 {
+					columns[i] = at
+				}
+			}
 		}
-		if slices.Min(columns[:]) >= 0 && (separator != ' ' || columns == p.columns) {
-			p.columns, p.width = columns, len(names)
-			if separator != ' ' {
-				p.separator = separator
+		if slices.Min(columns[:dateColumn]) >= 0 {
+			p.columns, p.width, p.separator = columns, len(names), separator
+			if separator == ' ' && len(names) == 3 && slices.IsSorted(columns[:dateColumn]) {
+				p.separator = 0
 			}
 			return true
 		}
@@ -136,77 +156,36 @@ func (p *logParser) header(line string) bool {
 	return false
 }
 
-func (p *logParser) split(line string) ([]string, error) {
-	separator := p.separator
+func (p *logParser) split(line string) (_ []string, separator rune, _ error) {
+	separator = p.separator
 	if found := firstSeparator.FindStringSubmatch(line)[1]; separator == 0 && found != "" {
 		separator = rune(found[0])
 	}
-	if separator == 0 {
-		m := plainLine.FindStringSubmatch(line)
-		if m == nil {
-			return nil, nil
+	if separator != 0 {
+		fields, err := splitRow(line, separator)
+		for len(fields) > 3 && strings.TrimSpace(fields[len(fields)-1]) == "" {
+			fields = fields[:len(fields)-1]
 		}
-		if quote := m[2][0]; quote == '"' || quote == '\'' {
-			m[2] = m[2][1 : len(m[2])-1]
-		}
-		return m[1:], nil
+		return fields, separator, err
 	}
+	m := plainLine.FindStringSubmatch(strings.TrimSpace(line))
+	if m == nil {
+		return nil, 0, nil
+	}
+	if quote := m[2][0]; quote == '"' || quote == '\'' {
+		m[2] = m[2][1 : len(m[2])-1]
+	} else if hasUnit := unicode.IsLetter(rune(m[3][len(m[3])-1])); !hasUnit && endsInNumber.MatchString(m[2]) {
+		return nil, 0, fmt.Errorf("%.80q ends in two numbers, and either could be the size: begin with a header, such as \"time path size status\", or put the name in quotes", line)
+	}
+	return m[1:], 0, nil
+}
+
+func splitRow(line string, separator rune) ([]string, error) {
 	r := csv.NewReader(strings.NewReader(line))
 	r.Comma, r.TrimLeadingSpace = separator, separator != '\t'
 	fields, err := r.Read()
 	if bad, ok := errors.AsType[*csv.ParseError](err); ok {
 		return nil, bad.Err
 	}
-	for len(fields) > 3 && strings.TrimSpace(fields[len(fields)-1]) == "" {
-		fields = fields[:len(fields)-1]
-	}
 	return fields, err
-}
-
-// time returns how long after the first line's time s is.
-func (p *logParser) time(s string) (time.Duration, error) {
-	t, err := parseTime(strings.Join(strings.Fields(s), " "))
-	switch {
-	case err != nil:
-		return 0, err
-	case p.opens == nil:
-		p.first, p.last = t, t
-	case (t.Year() == 0) != (p.first.Year() == 0):
-		return 0, fmt.Errorf("%q: either every time has a date, or none", s)
-	case t.Year() == 0: // it belongs to the day that brings it nearest to the line before
-		t = t.Add(p.last.Sub(t).Round(24 * time.Hour))
-		if p.last.Sub(t) > time.Hour {
-			t = t.Add(24 * time.Hour)
-		}
-	}
-	p.last = t
-	return t.Sub(p.first), nil
-}
-
-func parseTime(s string) (time.Time, error) {
-	for _, layout := range []string{"15:04:05", "15:04", time.RFC3339, "2006-01-02T15:04:05", "2006-01-02 15:04:05Z07:00", time.DateTime} {
-		if t, err := time.Parse(layout, s); err == nil {
-			if t.Year() == 0 {
-				t = t.AddDate(0, 1, 0) // so that the day before is in year 0 too
-			}
-			return t, nil
-		}
-	}
-	if seconds, err := strconv.ParseFloat(s, 64); err == nil && seconds > 1e8 && seconds < 1e10 {
-		return time.UnixMicro(int64(seconds * 1e6)), nil
-	}
-	return time.Time{}, fmt.Errorf("%.40q is not a time, such as 10:03:45, 2026-03-01T10:03:45Z or Unix seconds", s)
-}
-
-// parseSize is that of a configuration, but takes any plain number as bytes.
-func parseSize(s string) (int64, error) {
-	if n, err := strconv.ParseUint(s, 10, 59); err == nil {
-		return int64(n), nil
-	}
-	var size policies.Size
-	err := size.UnmarshalText([]byte(s))
-	if err == nil && size >= 1<<59 {
-		err = fmt.Errorf("%q is too large", s)
-	}
-	return int64(size), err
 }

@@ -75,6 +75,24 @@ var logs = []string{
 	"2026-03-02T01:00:05+01:00,/d/c,100\n2026-03-01T23:59:50Z,\"/d/a b\",450MB\n",
 	"sep=;\nUser;\"File Name\";Size;Time\nx;\"/d/a b\";450000000;23:59:50\n;;;\ny;d/c;100;00:00:05\n",
 	"time\tpath\tbytes\n1772409590\t/d/a b\t450MB\n1772409605.0\t/d/c\t100\n",
+	"date,time,path,size\n2026-03-01,23:59:50,/d/a b,4.5E+08\n2026-03-02,00:00:05,/d/c,100.0\n",
+	"time,path,size\n1772409590000,/d/a b,\"450,000,000\"\n1772409605000,/d/c,100\n",
+	"time,path,size\n3/31/2026 11:59:50 PM,/d/a b,450MB\n4/1/2026 12:00:05 AM,/d/c,100\n",
+	"time,path,size\n31/03/2026 23:59:50,/d/a b,450MB\n01/04/2026 00:00:05,/d/c,100\n",
+	"time,path,size\n03/01/2026 10:00:00,/d/a b,450MB\ntime,path,size\n03/01/2026 10:00:15,/d/c,100\n",
+	"Date;Time;Path;Size (bytes)\n01.03.2026;23:59:50;/d/a b;450.000.000\n02.03.2026;00:00:05;/d/c;1,00E+02\n",
+	"time,path,size\n46082.5,/d/a b,450MB\n46082.5001736111,/d/c,100\n",
+	"time path size status\n2026-03-01T23:59:50Z \"/d/a b\" 450MB 200\n2026-03-02T00:00:05Z  /d/c  100  200\n",
+	`192.0.2.1 - - [01/Mar/2026:23:59:50 +0000] "GET /d/a%20b?x=1 HTTP/1.1" 206 400000000 "-" "client/1.0"
+192.0.2.1 - - [01/Mar/2026:23:59:51 +0000] "GET /d/a%20b HTTP/1.1" 206 50000000
+192.0.2.1 - - [01/Mar/2026:23:59:52 +0000] "GET /none HTTP/1.1" 404 150
+192.0.2.1 - - [01/Mar/2026:23:59:53 +0000] "GET / HTTP/1.1" 200 150
+192.0.2.1 - - [01/Mar/2026:23:59:54 +0000] "\x16\x03" 400 -
+192.0.2.1 - - [01/Mar/2026:23:59:55 +0000] "PUT /d/new HTTP/1.1" 200 0
+site:80 192.0.2.2 - ann [02/Mar/2026:01:00:05 +0100] "GET /d/c HTTP/2.0" 200 100`,
+	`79a5 d [01/Mar/2026:23:59:50 +0000] 192.0.2.3 arn:aws:iam::1:user/a 3E57 REST.GET.OBJECT a%20b "GET /a%20b HTTP/1.1" 206 - 4096 450000000 7 6 "-" "client" -
+79a5 d [01/Mar/2026:23:59:55 +0000] 192.0.2.3 - 891C REST.GET.BUCKET - "GET /?list-type=2 HTTP/1.1" 200 - 242 - 11 - "-" "client" -
+79a5 d [02/Mar/2026:00:00:05 +0000] 192.0.2.3 - A120 REST.GET.OBJECT c "GET /c HTTP/1.1" 200 - 100 100 7 6 "-" "client" -`,
 	"23:59:50; /d/a b; 450MB;\n00:00:05; /d/c; 100;\n",
 }
 
@@ -88,9 +106,21 @@ func TestLogsAsPeopleExportThem(t *testing.T) {
 	for line, says := range map[string]string{
 		"10:00:01 /b": "is not a time, a name and a size", "10:61:00 /b 1MB": "is not a time", "10:00:01 /b 1XB": "unknown unit",
 		"10:00:01 /../b 1MB": "climb", "10:00:01,/b,1,5MB": "is not a time, a name", "2026-03-01T10:00:00Z /b 1MB": "every time has a date",
+		"10:00:01 /b 300000 200": "either could be the size", "10:00:01,/b,300.000": "thousands or decimals", "1.77236E+09,/b,1": "lost digits",
 	} {
 		if _, err := replay.ReadLog(strings.NewReader("10:00:00 /a 1MB\n\n" + line)); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", line, err)
+		}
+	}
+}
+
+func TestDatesThatCouldBeReadInTwoWaysAreRefused(t *testing.T) {
+	for log, says := range map[string]string{
+		"03/01/2026 10:00,/a,1\n03/02/2026 10:00,/a,1": "day or the month first",
+		"13/01/2026 10:00,/a,1\n01/13/2026 10:00,/a,1": "line 2: some dates have the day first",
+	} {
+		if _, err := replay.ReadLog(strings.NewReader(log)); err == nil || !strings.Contains(err.Error(), says) {
+			t.Errorf("%q gave the error %v", log, err)
 		}
 	}
 }

@@ -176,6 +176,12 @@ func (t *tally) report() *Report {
 	r.Wrong, r.Errors, r.Timeline = append([]WrongByte{}, r.Wrong...), append([]Failure{}, r.Errors...), []Moment{}
 	for _, second := range slices.Sorted(maps.Keys(t.moments)) {
 		m := t.moments[second]
+		// Idle seconds are marked at both ends, so that no plot draws a line across them.
+		for _, idle := range slices.Compact([]int64{r.Seconds, second - 1}) {
+			if second > r.Seconds {
+				r.Timeline = append(r.Timeline, Moment{Second: idle})
+			}
+		}
 		all.add(m.latencies)
 		m.Latency = m.latencies.percentiles()
 		r.Timeline, r.Seconds = append(r.Timeline, m.Moment), second+1

@@ -1,12 +1,15 @@
 package simulate_test
 
 import (
+	"encoding/binary"
 	"errors"
 	"flag"
 	"fmt"
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -41,4 +44,34 @@ func BenchmarkHitRatio(b *testing.B) {
 		b.ReportMetric(sum/cases, policy+"-%")
 	}
 	kit.AtLeast(b, "hit ratio of `lfu`, in percent", math.Round(10*sums["lfu"]/cases)/10, 54.3)
+}
+
+func TestTracesInThePublicFormats(t *testing.T) {
+	each := func(layout string) (text string) {
+		for _, id := range []int{7, 8, 9, 7, 8, 20} {
+			text += fmt.Sprintf(layout, id)
+		}
+		return text
+	}
+	var records []byte
+	for _, id := range []uint64{7, 8, 9, 7, 8, 20} {
+		records = binary.LittleEndian.AppendUint64(append(records, 100, 0, 0, 0), id)
+		records = binary.LittleEndian.AppendUint64(append(records, 0, 2, 0, 0), math.MaxUint64)
+	}
+	for _, text := range []string{
+		each("%d\n"), "\ufeff# ids\r\n" + each("\"%d\",\r\n"), each("%d\n*\n"), "7 3 0 0\n7 2 0 1\n20 1 0 2\n",
+		"version,time,op,size,lbn\n" + each("1,100,28,512,%d\n"), "ID;Object ID\n" + each("1;\"name; %d\"\n"), "time id size\n" + each("5  %d  512\n"),
+		each("0,%d,8192,R,0.5\n"), each("128166372003061629,hm,1,Read,%d,4096,131\n"), each("0,key-%d,17,46,1,get,0\n"), string(records),
+	} {
+		if trace, err := simulate.Read(strings.NewReader(text)); err != nil || !slices.Equal(trace.Requests, []int32{0, 1, 2, 0, 1, 3}) {
+			t.Errorf("%q gave %v, %v", text, trace, err)
+		}
+	}
+	for text, says := range map[string]string{
+		"1 2 3\n": "a header", "7\n8 9\n": "line 2", "id\n1.23457E+15\n": "lost digits", string(records[:30]): "record 2", "# none\n": "no requests",
+	} {
+		if _, err := simulate.Read(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), says) {
+			t.Errorf("%q gave the error %v", text, err)
+		}
+	}
 }

@@ -3,11 +3,15 @@ package simulate
 import (
 	"bufio"
 	"bytes"
-	"compress/gzip"
+	"encoding/binary"
+	"encoding/csv"
 	"errors"
 	"fmt"
+	"hash/fnv"
 	"io"
 	"math"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -17,44 +21,156 @@ import (
 // A Trace is a series of requests for blocks, which are numbered from 0.
 type Trace struct {
 	Requests []int32
-	// IDs holds the id that each block had in the file.
+	// IDs holds the id that each block had in the file, or a hash of it.
 	IDs []uint64
 }
 
-// Read parses a trace of one decimal block id a line, plain or gzipped. It
-// skips blank lines and those that start with #.
+// A builder numbers the blocks of a trace.
+type builder struct {
+	Trace
+	blocks map[uint64]int32
+	// format is nil until the first line.
+	format *format
+}
+
+func (b *builder) add(id uint64) error {
+	if len(b.Requests) == math.MaxInt32-1 {
+		return errors.New("the trace is too long")
+	}
+	block, seen := b.blocks[id]
+	if !seen {
+		block = int32(len(b.IDs))
+		b.blocks[id], b.IDs = block, append(b.IDs, id)
+	}
+	b.Requests = append(b.Requests, block)
+	return nil
+}
+
+// Read parses a trace, which may be packed: one of [formats], a table whose header names a column of ids,
+// or libCacheSim's oracleGeneral. Sizes are ignored, so each id stands for one block.
 func Read(r io.Reader) (*Trace, error) {
-	buffered := bufio.NewReader(r)
-	r = buffered
-	if magic, _ := buffered.Peek(2); bytes.Equal(magic, []byte{0x1f, 0x8b}) {
-		var err error
-		if r, err = gzip.NewReader(r); err != nil {
-			return nil, err
-		}
+	r, err := input.Unpack(r)
+	if err != nil {
+		return nil, err
 	}
-	t, blocks := new(Trace), map[uint64]int32{}
-	lines := bufio.NewScanner(input.NewTextReader(r))
-	for n := 1; lines.Scan(); n++ {
-		line := strings.Trim(strings.TrimSpace(lines.Text()), `"`)
-		if line == "" || line[0] == '#' {
-			continue
+	b, in := &builder{blocks: map[uint64]int32{}}, bufio.NewReader(r)
+	head, _ := in.Peek(recordSize)
+	if text, _ := io.ReadAll(input.NewTextReader(bytes.NewReader(head))); bytes.IndexByte(text, 0) >= 0 {
+		err = b.readRecords(in)
+	} else {
+		err = input.EachLine(in, b.readLine)
+	}
+	if err == nil && len(b.Requests) == 0 {
+		err = errors.New("the trace has no requests")
+	}
+	return &b.Trace, err
+}
+
+// A record of oracleGeneral has a time, an id, a size, and the number of the id's next request or -1, in 4, 8, 4 and 8 bytes.
+const recordSize = 24
+
+func (b *builder) readRecords(r io.Reader) error {
+	for record := make([]byte, recordSize); ; {
+		_, err := io.ReadFull(r, record)
+		next := int64(binary.LittleEndian.Uint64(record[16:]))
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err == nil && (next < -1 || (next > 1<<48 && next != math.MaxInt64)) {
+			err = errors.New("its next request is impossible")
+		} else if err == nil {
+			err = b.add(binary.LittleEndian.Uint64(record[4:]))
 		}
-		id, err := strconv.ParseUint(line, 10, 64)
 		if err != nil {
-			return nil, fmt.Errorf("line %d: %.40q is not a block id: a line holds one whole number", n, line)
+			return fmt.Errorf("it is not text, nor a whole oracleGeneral trace: record %d: %w", len(b.Requests)+1, err)
 		}
-		if len(t.Requests) == math.MaxInt32-1 {
-			return nil, fmt.Errorf("line %d: the trace is too long", n)
-		}
-		block, seen := blocks[id]
-		if !seen {
-			block = int32(len(t.IDs))
-			blocks[id], t.IDs = block, append(t.IDs, id)
-		}
-		t.Requests = append(t.Requests, block)
 	}
-	if lines.Err() == nil && len(t.Requests) == 0 {
-		return nil, errors.New("the trace has no requests")
+}
+
+// A format is that of a text trace.
+type format struct {
+	name string
+	// shape matches each line, with its fields joined by single commas.
+	shape *regexp.Regexp
+	// id has the fields that together name a block, and count is the one that says how many follow from it on, or 0.
+	id    []int
+	count int
+}
+
+// formats are those that have no header.
+var formats = []format{
+	{"a block id", regexp.MustCompile(`^\d+$`), []int{0}, 0},
+	{"ARC's first block, count, 0 and serial number", regexp.MustCompile(`^\d+,\d{1,6},0,\d+$`), []int{0}, 1},
+	{"SPC's unit, block, size, R or W, and time", regexp.MustCompile(`^\d+,\d+,\d+,[RWrw],[\d.]+`), []int{0, 1}, 0},
+	{"MSR Cambridge's time, host, disk, Read or Write, offset, size and latency", regexp.MustCompile(`^\d+,\w+,\d+,(Read|Write),\d+,\d+,\d+$`), []int{1, 2, 4}, 0},
+	{"Twitter's time, key, two sizes, client, operation and TTL", regexp.MustCompile(`^\d+,[^,]+,\d+,\d+,\d+,[a-z]+,\d+$`), []int{1}, 0},
+}
+
+// idNames are what a header may call the column of ids, the likeliest first.
+var idNames = []string{"objid", "objectid", "blockid", "block", "lbn", "lba", "key", "offset", "path", "url", "id"}
+
+func (b *builder) readLine(line string) error {
+	if line == "*" { // a checkpoint, in the LIRS traces
+		return nil
 	}
-	return t, lines.Err()
+	fields := splitFields(line)
+	joined := strings.Join(fields, ",")
+	if b.format == nil {
+		i := slices.IndexFunc(formats, func(f format) bool { return f.shape.MatchString(joined) })
+		if i < 0 {
+			return b.readHeader(line, fields)
+		}
+		b.format = &formats[i]
+	}
+	f := b.format
+	if (f.shape != nil && !f.shape.MatchString(joined)) || len(fields) <= slices.Max(f.id) || fields[f.id[0]] == "" {
+		return fmt.Errorf("%.40q is not %s, as the lines before it are", line, f.name)
+	} else if rounded.MatchString(fields[f.id[0]]) {
+		return fmt.Errorf("%.40q has lost digits: in the spreadsheet, show the column as whole numbers", fields[f.id[0]])
+	}
+	id, count := idOf(fields, f.id), uint64(1)
+	if f.count > 0 {
+		count, _ = strconv.ParseUint(fields[f.count], 10, 32)
+	}
+	for i := range count {
+		if err := b.add(id + i); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+var rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
+
+func (b *builder) readHeader(line string, headings []string) error {
+	for _, name := range idNames {
+		if at := slices.IndexFunc(headings, func(heading string) bool { return input.ColumnName(heading) == name }); at >= 0 {
+			b.format = &format{name: fmt.Sprintf("a row with %q in column %d", headings[at], at+1), id: []int{at}}
+			return nil
+		}
+	}
+	return fmt.Errorf("%.40q is not a block id, nor of a known format: give one whole number a line, or a header that calls a column \"id\"", line)
+}
+
+func splitFields(line string) []string {
+	fields := strings.Fields(line)
+	if at := strings.IndexAny(line, ",;\t"); at >= 0 {
+		r := csv.NewReader(strings.NewReader(strings.TrimRight(line, ",;\t")))
+		r.Comma, r.LazyQuotes = rune(line[at]), true
+		fields, _ = r.Read()
+	}
+	for i, field := range fields {
+		fields[i] = strings.Trim(field, `" `)
+	}
+	return fields
+}
+
+func idOf(fields []string, which []int) uint64 {
+	if n, err := strconv.ParseUint(fields[which[0]], 10, 64); err == nil && len(which) == 1 {
+		return n
+	}
+	hash := fnv.New64a()
+	for _, at := range which {
+		_, _ = io.WriteString(hash, fields[at]+",")
+	}
+	return hash.Sum64()
 }

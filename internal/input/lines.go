@@ -1,0 +1,36 @@
+package input
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+)
+
+// EachLine calls do with each line of a text, trimmed. It skips comments, which start with #, and lines that
+// are blank or a spreadsheet's empty row or hint at its separator. An error says which line it is about.
+func EachLine(r io.Reader, do func(line string) error) error {
+	lines := bufio.NewScanner(NewTextReader(r))
+	lines.Buffer(nil, 1<<20)
+	n := 1
+	for ; lines.Scan(); n++ {
+		line := strings.Trim(lines.Text(), " \u00a0\ufeff")
+		if strings.Trim(line, ",; \t") == "" || line[0] == '#' || (len(line) == len("sep=,") && strings.HasPrefix(line, "sep=")) {
+			continue
+		}
+		if err := do(line); err != nil {
+			return fmt.Errorf("line %d: %w", n, cmp.Or(lines.Err(), err)) // a read that failed leaves half a line
+		}
+	}
+	if err := lines.Err(); err != nil {
+		return fmt.Errorf("line %d: %w", n, err)
+	}
+	return nil
+}
+
+// ColumnName returns a table's heading in the one spelling by which it is looked up.
+func ColumnName(heading string) string {
+	heading = strings.TrimSuffix(strings.TrimSpace(heading), "(bytes)")
+	return strings.ToLower(strings.NewReplacer(`"`, "", " ", "", "_", "", "-", "").Replace(heading))
+}
