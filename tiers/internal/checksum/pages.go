@@ -15,7 +15,7 @@ const (
 	pagesInChunk = ChunkSize / PageSize
 	chunkSumsLen = pagesInChunk * sumSize
 	// A PageSums has room for those of 4 GiB of data, in 4.5 MiB, which it takes a segment at a time.
-	segments, segmentLen = 256, 512
+	segments, segmentLen = 2048, 64
 )
 
 // A page sum is the running checksum of a chunk at the end of one of its pages. So the pass that takes a
