@@ -4,7 +4,7 @@ package stats
 import "time"
 
 // Stats is a snapshot of a shard or a node. Counts start at zero when the
-// cache opens. Capacities, Lifecycle and all of Admission but BypassedBytes and Redirects are
+// cache opens. Capacities, Lifecycle and all of Admission but what was bypassed or redirected are
 // always the node's.
 type Stats struct {
 	Tier1     Tier      `json:"tier1"`
@@ -23,8 +23,23 @@ type Stats struct {
 	Quotas []Quota `json:"quotas,omitempty"`
 	// HitRatioCurve is the node's alone, and is empty until something has been read.
 	HitRatioCurve []CurvePoint `json:"hit_ratio_curve,omitempty"`
+	// Origins is the node's alone, and has those that have been sent a request, by name.
+	Origins []OriginHealth `json:"origins,omitempty"`
 	// Fronts is the node's alone. It has those of "http", "s3", "xroot" and "mount" that have had a request.
 	Fronts map[string]Front `json:"fronts,omitempty"`
+}
+
+// OriginHealth says how one origin is answering.
+type OriginHealth struct {
+	Name     string `json:"name"`
+	Requests int64  `json:"requests"`
+	Errors   int64  `json:"errors"`
+	// Failing is set if more than one in twenty of its latest requests failed.
+	Failing bool `json:"failing"`
+	// LastError is that of the last request that failed, and Remedy what may help.
+	LastError     string    `json:"last_error,omitempty"`
+	LastErrorTime time.Time `json:"last_error_time,omitzero"`
+	Remedy        string    `json:"remedy,omitempty"`
 }
 
 // Commits describes the part that this node has in a shard's commits, or for the node the sum of those.
@@ -123,6 +138,8 @@ type Sample struct {
 	Tier1Hits       int64     `json:"tier1_hits"`
 	Tier2Hits       int64     `json:"tier2_hits"`
 	Misses          int64     `json:"misses"`
+	BypassedReads   int64     `json:"bypassed_reads"`
+	ReadBytes       int64     `json:"read_bytes"`
 	Requests        int64     `json:"requests"`
 	Errors          int64     `json:"errors"`
 	DownloadedBytes int64     `json:"downloaded_bytes"`
@@ -141,7 +158,7 @@ type Shard struct {
 
 // Tier describes tier1 or tier2. A read counts once for each block that it
 // touches. Tier2 is asked only what tier1 misses, so its misses are the reads
-// that waited for the origin.
+// that waited for the origin, or whose block was not to be stored.
 type Tier struct {
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`
@@ -169,6 +186,8 @@ type Tier struct {
 
 // Origin describes tier3 and the traffic to it.
 type Origin struct {
+	// Offload is the share of the bytes read that the origin did not have to send. It is 0 if that sent more than was read.
+	Offload float64 `json:"offload"`
 	// Files counts the files whose version the cache knows.
 	Files           int64 `json:"files"`
 	Requests        int64 `json:"requests"`
@@ -223,6 +242,8 @@ type Admission struct {
 	Redirects int64 `json:"redirects"`
 	// BypassedBytes were downloaded for readers but not stored.
 	BypassedBytes int64 `json:"bypassed_bytes"`
+	// BypassedReads counts the reads of data that was fetched and not stored.
+	BypassedReads int64 `json:"bypassed_reads"`
 	// BufferBytes is the memory taken by blocks in flight.
 	BufferBytes int64 `json:"buffer_bytes"`
 	// WriteQueueBytes is the part of that which waits for the disk.

@@ -68,6 +68,7 @@ type Engine struct {
 		// dropped has the shards that have been dropped, until their last file is closed.
 		dropped  map[shardName]*shardState
 		timeline []stats.Sample
+		traffic  []map[string]meter.Traffic // by origin, at the latest samples
 	}
 }
 

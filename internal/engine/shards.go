@@ -148,6 +148,8 @@ func (s *Shard) leave() {
 	en.mu.Lock()
 	s.visitors--
 	useless := s.visitors == 0 && s.onTrial.Load() && s.counters.Files.Load() == 0 && en.mu.shards[s.name] == s
+	// Where an origin has only the one shard, that stays to show its errors.
+	useless = useless && (s.counters.Errors.Load() == 0 || en.admission.Config().Origins[s.name.origin].ShardDepth > 0)
 	if useless {
 		s.closed.Store(true)
 		s.end()

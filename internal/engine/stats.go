@@ -26,8 +26,29 @@ func (en *Engine) Stats() stats.Stats {
 	if fleet := en.joined(); fleet != nil {
 		fleet.Describe(&s.Cluster)
 	}
-	s.HitRatioCurve = en.lifecycle.Curve(s.Tier1.Hits + s.Tier1.Misses)
+	s.Origins, s.HitRatioCurve = en.originHealth(), en.curve(s)
 	return s
+}
+
+// curve is that of the reads of stored blocks, less the last hour's share of reads that no capacity would have served.
+func (en *Engine) curve(s stats.Stats) []stats.CurvePoint {
+	var then stats.Sample
+	en.mu.RLock()
+	if len(en.mu.timeline) == maxSamples {
+		then = en.mu.timeline[0]
+	}
+	en.mu.RUnlock()
+	reads := s.Tier1.Hits + s.Tier1.Misses - then.Tier1Hits - then.Tier2Hits - then.Misses
+	bypassed := float64(s.Admission.BypassedReads-then.BypassedReads) / float64(max(reads, 1))
+	points := en.lifecycle.Curve(storedReads(s))
+	for i := range points {
+		points[i].HitRatio *= max(1-bypassed, 0)
+	}
+	return points
+}
+
+func storedReads(s stats.Stats) int64 {
+	return s.Tier1.Hits + s.Tier1.Misses - s.Admission.BypassedReads
 }
 
 // Stats returns the shard's stats.
@@ -44,10 +65,7 @@ func (en *Engine) withNode(s stats.Stats) stats.Stats {
 	return s
 }
 
-func (en *Engine) reads() int64 {
-	s := en.roster.Sum()
-	return s.Tier1.Hits + s.Tier1.Misses
-}
+func (en *Engine) reads() int64 { return storedReads(en.roster.Sum()) }
 
 // Collector returns the cache's Prometheus metrics.
 func (en *Engine) Collector() prometheus.Collector {
@@ -64,9 +82,10 @@ func (en *Engine) Timeline() []stats.Sample {
 }
 
 func (en *Engine) sample() {
-	now := meter.Sample(en.roster.Sum(), time.Now())
+	now, traffic := meter.Sample(en.roster.Sum(), time.Now()), en.roster.ByOrigin()
 	en.mu.Lock()
 	defer en.mu.Unlock()
+	en.mu.traffic = append(en.mu.traffic[max(len(en.mu.traffic)+1-judgedSamples, 0):], traffic)
 	en.mu.timeline = append(en.mu.timeline[max(len(en.mu.timeline)+1-maxSamples, 0):], now)
 }
 

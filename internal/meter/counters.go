@@ -3,6 +3,7 @@ package meter
 
 import (
 	"sync/atomic"
+	"time"
 )
 
 // Cause is why a block left a tier.
@@ -48,6 +49,9 @@ type Counters struct {
 	Files, Requests, Retries, Hedges, Errors      atomic.Int64
 	DownloadedBytes, UploadedBytes, BypassedBytes atomic.Int64
 
+	BypassedReads atomic.Int64
+	lastFailure   atomic.Pointer[Failure]
+
 	FromPeersBytes, ToPeersBytes atomic.Int64
 
 	RefetchedBytes    atomic.Int64
@@ -66,6 +70,18 @@ type Counters struct {
 	Commits CommitCounters
 
 	ChecksumFailures, OriginMismatches, Unverified, DiskErrors atomic.Int64
+}
+
+// A Failure is that of a request to an origin.
+type Failure struct {
+	Err  error
+	Time time.Time
+}
+
+// Failed counts a request that failed.
+func (c *Counters) Failed(err error) {
+	c.lastFailure.Store(&Failure{err, time.Now()})
+	c.Errors.Add(1)
 }
 
 // TierCounters are the counts of tier1 or tier2.

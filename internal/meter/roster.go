@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -20,6 +21,35 @@ type Roster struct {
 	mu sync.Mutex
 	// A shard stays in the group that it joined, so that no series ever falls.
 	named, other group
+	// left has, by origin, the traffic of the shards that have left.
+	left map[string]Traffic
+}
+
+// Traffic is the requests to one origin.
+type Traffic struct {
+	Requests, Errors int64
+	Last             Failure
+}
+
+func (t Traffic) plus(c *Counters) Traffic {
+	t.Requests, t.Errors = t.Requests+c.Requests.Load(), t.Errors+c.Errors.Load()
+	if f := c.lastFailure.Load(); f != nil && !f.Time.Before(t.Last.Time) {
+		t.Last = *f
+	}
+	return t
+}
+
+// ByOrigin returns the traffic of each origin that has had a shard.
+func (r *Roster) ByOrigin() map[string]Traffic {
+	all := map[string]Traffic{}
+	r.mu.Lock()
+	maps.Copy(all, r.left)
+	named, other := r.named, r.other
+	r.mu.Unlock()
+	for _, c := range slices.Concat(named.live, other.live) {
+		all[c.Origin] = all[c.Origin].plus(c)
+	}
+	return all
 }
 
 // A group's fields are replaced, never changed, so that they can be summed without a lock.
@@ -60,6 +90,10 @@ func (r *Roster) Leave(c *Counters) bool {
 				left.addTotals(from)
 			}
 			*g = group{slices.Concat(g.live[:i], g.live[i+1:]), left}
+			if r.left == nil {
+				r.left = map[string]Traffic{}
+			}
+			r.left[c.Origin] = r.left[c.Origin].plus(c)
 		}
 	}
 	return true
@@ -109,7 +143,7 @@ func (c *Counters) addTotals(from *Counters) {
 func (c *Counters) totals() []*atomic.Int64 {
 	all := []*atomic.Int64{
 		&c.Misses.count, &c.Misses.bytes, &c.Requests, &c.Retries, &c.Hedges, &c.Errors,
-		&c.DownloadedBytes, &c.UploadedBytes, &c.BypassedBytes, &c.RefetchedBytes, &c.Latency.nanos, &c.Healed, &c.Redirects,
+		&c.DownloadedBytes, &c.UploadedBytes, &c.BypassedBytes, &c.BypassedReads, &c.FromPeersBytes, &c.ToPeersBytes, &c.RefetchedBytes, &c.Latency.nanos, &c.Healed, &c.Redirects,
 		&c.PrefetchedBytes, &c.PrefetchUsedBytes, &c.PrefetchWastedBytes, &c.ChecksumFailures, &c.OriginMismatches, &c.Unverified, &c.DiskErrors,
 		&c.CatalogHits, &c.CatalogMisses, &c.Confirmations.Count, &c.Confirmations.Changes, &c.Confirmations.Nanos, &c.StaleAnswers,
 		&c.Commits.Conflicts, &c.Commits.Latency.nanos,

@@ -21,6 +21,9 @@ func Sum(shards ...*Counters) stats.Stats {
 		t.HitRate = rate(t.Hits, t.Misses)
 		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
 	}
+	if read := s.Tier1.HitBytes + s.Tier1.MissBytes; read > 0 {
+		s.Tier3.Offload = max(1-float64(s.Tier3.DownloadedBytes)/float64(read), 0)
+	}
 	s.Catalog.HitRate = rate(s.Catalog.Hits, s.Catalog.Misses)
 	s.Tier3.Latency = sumLatencies(shards, func(c *Counters) *Histogram { return &c.Latency })
 	s.Commits = sumCommits(shards)
@@ -65,6 +68,7 @@ func addShard(s *stats.Stats, c *Counters) {
 	s.Recovery.FailedBytes += c.Recovery.FailedBytes.Load()
 
 	s.Admission.BypassedBytes += c.BypassedBytes.Load()
+	s.Admission.BypassedReads += c.BypassedReads.Load()
 
 	s.Integrity.ChecksumFailures += c.ChecksumFailures.Load()
 	s.Integrity.OriginMismatches += c.OriginMismatches.Load()
@@ -104,6 +108,7 @@ func Sample(s stats.Stats, at time.Time) stats.Sample {
 	return stats.Sample{
 		Time: at, Tier1Hits: s.Tier1.Hits, Tier2Hits: s.Tier2.Hits, Misses: s.Tier2.Misses, Requests: o.Requests, Errors: o.Errors,
 		DownloadedBytes: o.DownloadedBytes, UploadedBytes: o.UploadedBytes, RefetchedBytes: o.RefetchedBytes,
+		BypassedReads: s.Admission.BypassedReads, ReadBytes: s.Tier1.HitBytes + s.Tier1.MissBytes,
 		Damage: i.ChecksumFailures + i.DiskErrors + i.OriginMismatches,
 	}
 }

@@ -53,6 +53,9 @@ type flight struct {
 	// them always tells the table of a read.
 	readTo atomic.Int32
 	stored atomic.Bool
+	// bypassed is set once it will not be stored, and reads are those that have not been counted as such.
+	bypassed atomic.Bool
+	reads    atomic.Int64
 
 	// Guarded by Fetcher.mu.
 	refs     int // tickets, and one for being in Fetcher.flights

@@ -13,6 +13,9 @@ import (
 func (r *reader) passThrough(p []byte, off int64) (int, error) {
 	n, err := r.direct(r.anywhere(), p, off, func(i int64) bool { return r.entry.Where(i) == tiers.Tier3 })
 	r.counters.BypassedBytes.Add(int64(n))
+	if blocks := r.f.blocks(span{off, off + int64(n)}); r.counted && n > 0 {
+		r.counters.BypassedReads.Add(blocks.to - blocks.from)
+	}
 	r.countBlocks(span{off, off + int64(n)}, func(int64) tiers.Tier { return tiers.Tier3 })
 	return n, err
 }

@@ -64,6 +64,8 @@ func (f *Fetcher) write(fl *flight) {
 		d.file.counters.BypassedBytes.Add(int64(len(fl.data)))
 		d.file.lingered.Store(true)
 	}
+	fl.bypassed.Store(refusal != nil)
+	fl.countBypassed()
 
 	f.mu.Lock()
 	fl.refusal = refusal
@@ -75,6 +77,13 @@ func (f *Fetcher) write(fl *flight) {
 	}
 	f.mu.Unlock()
 	f.land(fl)
+}
+
+// countBypassed counts the flight's reads so far, once it is known that it is not stored.
+func (fl *flight) countBypassed() {
+	if fl.bypassed.Load() {
+		fl.download.file.counters.BypassedReads.Add(fl.reads.Swap(0))
+	}
 }
 
 // fail ends flights with err, which the first of them met. All are out of sight

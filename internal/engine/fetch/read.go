@@ -248,7 +248,11 @@ func (r *reader) readFlight(t ticket, p []byte, off int64) (int, error) {
 		delete(r.held, t.index)
 		r.f.unref(t.flight)
 	}
-	if waited || t.mine {
+	if r.counted {
+		t.reads.Add(1)
+		t.countBypassed()
+	}
+	if waited || t.mine || t.download.refusal != nil || t.bypassed.Load() {
 		r.count(tiers.Tier3, off, n)
 	} else {
 		r.count(tiers.Tier2, off, n)

@@ -81,7 +81,7 @@ func (o *Origin) lookUpOnce(ctx, life context.Context, l Lookup) (*Reply, error)
 		return reply, err
 	}
 	if !retry.Final(err) && !errors.Is(err, remote.ErrBadRange) {
-		l.Counters.Errors.Add(1)
+		l.Counters.Failed(err)
 	}
 	return ask(o.newReply(life, l.Counters), headAgain)
 }

@@ -74,7 +74,7 @@ func (b *Backoff) Failed(ctx context.Context, err error) error {
 		return context.Cause(ctx)
 	}
 	if !Answered(err) {
-		b.counters.Errors.Add(1)
+		b.counters.Failed(err)
 	}
 	if Final(err) {
 		return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"strconv"
 	"strings"
@@ -47,8 +48,9 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 		s.fail(w, r, err)
 		return
 	}
-	if isDir := strings.HasSuffix(path, "/"); isDir && set.Listing && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
-		s.serveListing(w, r, path)
+	reads := r.Method == http.MethodGet || r.Method == http.MethodHead
+	if reads && (path == "" || strings.HasSuffix(path, "/")) {
+		s.serveDirectory(w, r, path, set)
 		return
 	}
 	keepByteRanges(r)
@@ -68,7 +70,7 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 	}
 	switch {
 	case err != nil:
-	case r.Method == http.MethodGet || r.Method == http.MethodHead:
+	case reads:
 		// Nothing has been sent of the old version, so the client can have the new.
 		for range front.MaxVersions {
 			if err = s.serveFile(w, r, t); !errors.Is(err, remote.ErrChanged) {
@@ -84,8 +86,22 @@ func (s *Server) serveData(w http.ResponseWriter, r *http.Request, path string, 
 		w.Header().Set("Allow", "GET, HEAD, PUT, DELETE")
 		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
 	}
-	if err != nil {
+	if reads && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrInvalid)) && s.lacksSlash(r, path, set) {
+		addSlash(w, r)
+	} else if err != nil {
 		s.fail(w, r, err)
+	}
+}
+
+func (s *Server) serveDirectory(w http.ResponseWriter, r *http.Request, path string, set *front.Settings) {
+	if path == "" {
+		s.serveEntries(w, r, path, s.origins)
+	} else if set.Listing {
+		s.serveListing(w, r, path)
+	} else if _, _, err := s.node.Directory(path); err != nil {
+		s.fail(w, r, err)
+	} else {
+		refuse(w, fmt.Sprintf("%q is a directory, and those are listed only with server.listing: true; a file is at /data/ORIGIN/KEY", path), http.StatusBadRequest)
 	}
 }
 

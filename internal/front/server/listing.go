@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,8 +10,10 @@ import (
 	"io"
 	"io/fs"
 	"iter"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -59,25 +62,59 @@ func (s *Server) serveListing(w http.ResponseWriter, r *http.Request, path strin
 		s.fail(w, r, err)
 		return
 	}
+	s.serveEntries(w, r, path, entriesOf(listing))
+}
+
+// origins yields each as a directory.
+func (s *Server) origins(yield func(Entry) bool) {
+	for _, name := range slices.Sorted(maps.Keys(s.engine.Config().Origins)) {
+		if s.node.Shows(name) && !yield(Entry{Name: name, Dir: true}) {
+			return
+		}
+	}
+}
+
+func wantsPage(r *http.Request) bool { return strings.Contains(r.Header.Get("Accept"), "text/html") }
+
+// lacksSlash reports whether path, which is no file, is a directory. Only a browser is worth a listing to find that out.
+func (s *Server) lacksSlash(r *http.Request, path string, set *front.Settings) bool {
+	if !strings.Contains(path, "/") {
+		_, isOrigin := s.engine.Config().Origins[path]
+		return isOrigin
+	} else if !set.Listing || !wantsPage(r) {
+		return false
+	}
+	_, err := s.list(r, path+"/")
+	return err == nil
+}
+
+// addSlash redirects by a relative path, since an embedder may serve these routes below a prefix.
+func addSlash(w http.ResponseWriter, r *http.Request) {
+	clear(w.Header())
+	w.Header().Set("Location", "./"+url.PathEscape(r.URL.Path[strings.LastIndexByte(r.URL.Path, '/')+1:])+"/")
+	w.WriteHeader(http.StatusFound)
+}
+
+func (s *Server) serveEntries(w http.ResponseWriter, r *http.Request, path string, entries iter.Seq[Entry]) {
 	h, write := w.Header(), writeEntries
 	h.Set("Content-Type", "application/json")
-	if strings.Contains(r.Header.Get("Accept"), "text/html") {
+	if wantsPage(r) {
 		h.Set("Content-Type", "text/html; charset=utf-8")
 		write = func(w io.Writer, entries iter.Seq[Entry]) error { return writePage(w, path, entries) }
 	}
-	h.Set("Content-Security-Policy", "default-src 'none'; sandbox")
+	h.Set("Content-Security-Policy", "default-src 'none'; sandbox allow-downloads")
 	h.Set("Cache-Control", "no-cache")
 	h.Set("Vary", "Accept")
 	// Writing it twice gives the length without holding a large reply in memory.
 	var length counter
-	if err := write(&length, entriesOf(listing)); err != nil {
+	if err := write(&length, entries); err != nil {
 		s.fail(w, r, err)
 		return
 	}
 	h.Set("Content-Length", strconv.FormatInt(int64(length), 10))
 	if r.Method != http.MethodHead {
 		out := bufio.NewWriterSize(w, 64<<10)
-		_ = errors.Join(write(out, entriesOf(listing)), out.Flush()) // the client has gone
+		_ = errors.Join(write(out, entries), out.Flush()) // the client has gone
 	}
 }
 
@@ -127,8 +164,8 @@ func writeEntries(w io.Writer, entries iter.Seq[Entry]) error {
 }
 
 func writePage(w io.Writer, path string, entries iter.Seq[Entry]) error {
-	_, err := fmt.Fprintf(w, "<!doctype html>\n<meta charset=utf-8>\n<title>%s</title>\n<h1>%[1]s</h1>\n<table>\n", html.EscapeString(path))
-	if strings.Count(path, "/") > 1 && err == nil {
+	_, err := fmt.Fprintf(w, "<!doctype html>\n<meta charset=utf-8>\n<title>%s</title>\n<h1>%[1]s</h1>\n<table>\n", html.EscapeString(cmp.Or(path, "Origins")))
+	if path != "" && err == nil {
 		_, err = io.WriteString(w, "<tr><td><a href=\"../\">../</a>\n")
 	}
 	for e := range entries {

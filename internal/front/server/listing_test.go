@@ -30,7 +30,7 @@ func runListing(t *testing.T, yaml string, test func(*daemon, *kit.Objects)) {
 
 func TestDirectoriesAreListedOnlyOnRequest(t *testing.T) {
 	runListing(t, "", func(d *daemon, _ *kit.Objects) {
-		d.wantText(d.get("/data/o/d/"), 400, "slash")
+		d.wantText(d.get("/data/o/d/"), 400, "server.listing")
 		d.wantText(d.get("/admin/list/o/d"), 200, `"name":"a"`)
 	})
 }

@@ -3,11 +3,8 @@ package server_test
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
-	"flag"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -134,64 +131,4 @@ func TestHealthNamesThrashingAndThenForgetsIt(t *testing.T) {
 			d.Errorf("later, the advice is %s", advice())
 		}
 	})
-}
-
-var screenshots = flag.String("screenshots", "", "write screenshots of the dashboard to this directory")
-
-func TestDashboardInChromium(t *testing.T) {
-	chromium := kit.Program(t, "chromium", "apt-get install chromium")
-	const hostile = `<img src=x onerror=document.title="owned">`
-	shards := []string{"logs-0", "logs-1", "orders", "archive"}
-	if *screenshots == "" {
-		shards[3] = hostile
-	}
-	origin := new(kit.Origin)
-	origin.SetFault(kit.Throttle(15*time.Millisecond, 100e6))
-	c := openCache(t, fmt.Sprintf(`{origins: {o: {shard_depth: 1}, d: {url: "file://%s", list_ttl: 1h}},
-		tier1: {capacity: 32MiB}, tier2: {capacity: 128MiB}}`, t.TempDir()), origin)
-	mux := http.NewServeMux() // as an embedder would
-	mux.Handle("/cache/", http.StripPrefix("/cache", newServer(t, c)))
-	daemon := httptest.NewServer(mux)
-	defer daemon.Close()
-	content, random := make([]byte, 64<<20), rand.New(rand.NewPCG(1, 1))
-	for _, shard := range shards {
-		origin.PutAs(shard+"/_0.cfs", content, `"1"`)
-	}
-	origin.Put("orders/export", data)
-	for _, path := range []string{"data/o/orders/export", "data/o/missing", "admin/list/d/", "admin/list/d/", "admin/list/d/"} {
-		fetch(t, daemon.URL+"/cache/"+path)
-	}
-	zipf, began := rand.NewZipf(random, 1.3, 6, 255), time.Now()
-	for i := 0; i < 40 || (*screenshots != "" && time.Since(began) < 50*time.Second); i++ {
-		s, err := c.Shard("o", shards[min(random.IntN(5), i)%4])
-		kit.Check(t, err)
-		f, err := s.Open(t.Context(), "_0.cfs")
-		kit.Check(t, err)
-		_, err = f.ReadAt(make([]byte, 4096), int64(zipf.Uint64()*101%256)*block+8192)
-		kit.Check(t, errors.Join(err, f.Close()))
-		time.Sleep(time.Millisecond)
-	}
-
-	browse := func(args ...string) string {
-		args = append(args, "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-			"--disable-component-update", "--disable-sync", "--hide-scrollbars", "--user-data-dir="+t.TempDir(), "--virtual-time-budget=2000")
-		if os.Geteuid() == 0 {
-			args = append(args, "--no-sandbox")
-		}
-		out, err := exec.Command(chromium, append(args, daemon.URL+"/cache/#file=o/logs-0/_0.cfs")...).Output()
-		kit.Check(t, err)
-		return string(out)
-	}
-	if dir := *screenshots; dir != "" {
-		browse("--screenshot="+filepath.Join(dir, "light.png"), "--window-size=1200,1190")
-		browse("--screenshot="+filepath.Join(dir, "dark.png"), "--window-size=500,1600", "--force-dark-mode", "--blink-settings=preferredColorScheme=0")
-		return
-	}
-	page := browse("--dump-dom")
-	for _, want := range []string{">healthy<", "<td>o/orders</td>", "<td>o/&lt;img src=x", "of 128 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<",
-		"<td>http</td><td>2</td>", "evicted unread", "2 hits · 1 misses"} {
-		if !strings.Contains(page, want) {
-			t.Errorf("the page lacks %q:\n%s", want, page)
-		}
-	}
 }

@@ -27,6 +27,7 @@ func New(node *front.Node) *Server {
 	s := &Server{node: node, engine: node.Engine}
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	s.mux.HandleFunc("GET /readyz", s.serveReady)
+	s.mux.HandleFunc("GET /data", addSlash)
 	s.routeStats()
 	s.routeAdmin()
 	s.routeDashboard()

@@ -165,7 +165,7 @@ func TestBadRequestsGetTheFittingStatus(t *testing.T) {
 		d.wantText(d.get("/data/o/missing"), 404, "does not exist")
 		d.wantText(d.get("/data/o/../../stats"), 400, "climb")
 		d.wantText(d.get("/data/o/a/%2e%2e/%2e%2e/f"), 400, "climb")
-		d.wantText(d.get("/data/o/"), 400, "empty")
+		d.wantText(d.get("/data/o/"), 400, "/data/ORIGIN/KEY")
 		d.wantText(d.get("/data/o/f", "Range", "bytes=99999999-"), 416, "has 5242880 bytes")
 		d.wantText(d.get("/data/o/f", "Range", "bytes=-0"), 416, "invalid range")
 		d.wantText(d.do(http.MethodPost, "/data/o/f", nil), 405, "method")

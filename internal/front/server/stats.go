@@ -101,8 +101,14 @@ func advise(s stats.Stats, timeline []stats.Sample) []string {
 	for _, m := range s.Cluster.Members {
 		say(m.State == "unreachable", "The member at %s does not answer, so its share is read from others. Check that node, and the way to its cluster.listen.", m.Address)
 	}
-	requests, failed := now.Requests-then.Requests, now.Errors-then.Errors
-	say(failed > 0 && failed*20 > requests, "%d of the last %d requests to the origins failed. The log has the cause.", failed, requests)
+	for _, o := range s.Origins {
+		say(o.Failing, "Requests to origin %s fail: %s. %s", o.Name, o.LastError, o.Remedy)
+	}
+	reads := now.Tier1Hits + now.Tier2Hits + now.Misses - then.Tier1Hits - then.Tier2Hits - then.Misses
+	bypassed := now.BypassedReads - then.BypassedReads
+	// In a fleet, a block that a peer has is often not stored again.
+	say(reads >= 20 && bypassed*2 > reads && s.Cluster.Members == nil, "%d%% of reads are of data that is not being stored. "+
+		"Look for a rule with cache: false, a tier2.capacity that is tiny or taken by pins, or an origin whose Cache-Control forbids it.", 100*bypassed/max(reads, 1))
 	downloaded, again := now.DownloadedBytes-then.DownloadedBytes, now.RefetchedBytes-then.RefetchedBytes
 	say(again*4 > downloaded, "%d%% of downloads are of blocks that were just evicted. Raise tier2.capacity, or stop caching a shard with many refetches.",
 		100*again/max(downloaded, 1))

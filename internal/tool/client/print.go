@@ -87,6 +87,9 @@ func (c *Client) PrintNode(ctx context.Context, out io.Writer) error {
 
 // PrintStats prints what a node and a shard both have.
 func PrintStats(out io.Writer, s stats.Stats) {
+	if read := s.Tier1.HitBytes + s.Tier1.MissBytes; read > 0 {
+		fmt.Fprintf(out, "offload    %.1f%%: %s read, %s downloaded\n\n", 100*s.Tier3.Offload, Size(read), Size(s.Tier3.DownloadedBytes))
+	}
 	t := newTable(out)
 	fmt.Fprintln(t, "TIER\tUSED\tCAPACITY\tPINNED\tACTIVE\tHITS\tMISSES\tHIT RATE\tEVICTIONS")
 	for i, tier := range []stats.Tier{s.Tier1, s.Tier2} {
