@@ -15,6 +15,7 @@ import (
 	"unicode"
 
 	"github.com/tiercache/tiercache/internal/input"
+	"github.com/tiercache/tiercache/internal/tool/unpack"
 	"github.com/tiercache/tiercache/remote"
 )
 
@@ -59,7 +60,7 @@ var (
 // size, apart by spaces, commas, semicolons or tabs. A header may put the columns in another
 // order, among others. The access logs of the daemon, of web servers and of S3 are read too.
 func ReadLog(r io.Reader) ([]Open, error) {
-	r, err := input.Unpack(r)
+	r, err := unpack.NewReader(r)
 	if err != nil {
 		return nil, err
 	}

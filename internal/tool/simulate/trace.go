@@ -16,6 +16,7 @@ import (
 	"strings"
 
 	"github.com/tiercache/tiercache/internal/input"
+	"github.com/tiercache/tiercache/internal/tool/unpack"
 )
 
 // A Trace is a series of requests for blocks, which are numbered from 0.
@@ -49,7 +50,7 @@ func (b *builder) add(id uint64) error {
 // Read parses a trace, which may be packed: one of [formats], a table whose header names a column of ids,
 // or libCacheSim's oracleGeneral. Sizes are ignored, so each id stands for one block.
 func Read(r io.Reader) (*Trace, error) {
-	r, err := input.Unpack(r)
+	r, err := unpack.NewReader(r)
 	if err != nil {
 		return nil, err
 	}

@@ -1,4 +1,4 @@
-package input_test
+package unpack_test
 
 import (
 	"bytes"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/tiercache/tiercache/internal/input"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/tool/unpack"
 )
 
 func TestAPackedFileReadsAsThePlainOne(t *testing.T) {
@@ -23,7 +24,7 @@ func TestAPackedFileReadsAsThePlainOne(t *testing.T) {
 	z, err := zstd.NewWriter(nil)
 	kit.Check(t, err)
 	read := func(file string) (lines string, _ error) {
-		r, err := input.Unpack(strings.NewReader(file))
+		r, err := unpack.NewReader(strings.NewReader(file))
 		if err == nil {
 			err = input.EachLine(r, func(line string) error { lines += line + "\n"; return nil })
 		}

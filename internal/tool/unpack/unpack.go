@@ -1,4 +1,5 @@
-package input
+// Package unpack opens the compressed files that logs and traces come in.
+package unpack
 
 import (
 	"bufio"
@@ -11,8 +12,8 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-// Unpack returns what r holds if it is packed with gzip, zstd or bzip2, and otherwise r's own bytes.
-func Unpack(r io.Reader) (io.Reader, error) {
+// NewReader returns what r holds if it is packed with gzip, zstd or bzip2, and otherwise r's own bytes.
+func NewReader(r io.Reader) (io.Reader, error) {
 	in := bufio.NewReader(r)
 	head, _ := in.Peek(10)
 	switch magic := string(head); {
