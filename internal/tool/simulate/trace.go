@@ -73,12 +73,13 @@ const recordSize = 24
 func (b *builder) readRecords(r io.Reader) error {
 	for record := make([]byte, recordSize); ; {
 		_, err := io.ReadFull(r, record)
-		next := int64(binary.LittleEndian.Uint64(record[16:]))
-		if errors.Is(err, io.EOF) {
+		switch next := int64(binary.LittleEndian.Uint64(record[16:])); {
+		case errors.Is(err, io.EOF):
 			return nil
-		} else if err == nil && (next < -1 || (next > 1<<48 && next != math.MaxInt64)) {
+		case err != nil:
+		case next < -1 || (next > 1<<48 && next != math.MaxInt64):
 			err = errors.New("its next request is impossible")
-		} else if err == nil {
+		default:
 			err = b.add(binary.LittleEndian.Uint64(record[4:]))
 		}
 		if err != nil {
