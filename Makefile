@@ -60,7 +60,7 @@ bench:
 
 GOBENCH = AWS_EC2_METADATA_DISABLED=true go test -run '^$$' -timeout 30m -bench
 bench-hits:
-	$(GOBENCH) Read4K -cpu 1,2 ./test/cache
+	GOMAXPROCS=1 $(GOBENCH) Read4K ./test/cache
 	$(GOBENCH) 'Wide|Promotion|ManyFiles|TwoOpeners' -benchtime 1x ./test/cache
 bench-disk:
 	$(GOBENCH) 'Device|Containers|ColdStream' -benchtime 1x ./test/cache

@@ -32,3 +32,6 @@ func PunchFrees(string) bool { return true }
 func inMemory(uintptr) bool { return false }
 
 func loadExtents(uintptr) {}
+
+// QueueDepth returns 0, for not known.
+func QueueDepth(string) int { return 0 }

@@ -1,6 +1,8 @@
 package vfs
 
 import (
+	"fmt"
+	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -58,4 +60,17 @@ func loadExtents(fd uintptr) {
 		_             [3]uint32 // no room for a list of extents
 	}{length: 1, flags: flagCache}
 	_, _, _ = unix.Syscall(unix.SYS_IOCTL, fd, ioctlFiemap, uintptr(unsafe.Pointer(&request)))
+}
+
+// QueueDepth returns how many requests the disk of dir can hold, or 0 if that is not known.
+func QueueDepth(dir string) (n int) {
+	var st unix.Stat_t
+	if unix.Stat(dir, &st) != nil {
+		return 0
+	}
+	for _, queue := range []string{"queue", "../queue"} { // a whole disk's, or that of a partition's disk
+		text, _ := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/%s/nr_requests", unix.Major(st.Dev), unix.Minor(st.Dev), queue))
+		_, _ = fmt.Sscan(string(text), &n)
+	}
+	return n
 }

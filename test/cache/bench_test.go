@@ -102,7 +102,7 @@ func median(values []float64) float64 {
 }
 
 // BenchmarkRead4K compares each way to read cached data with its limit. The two
-// take turns, so that a noisy machine disturbs both alike. -cpu sets how many
+// take turns, so that a noisy machine disturbs both alike. GOMAXPROCS sets how many
 // goroutines read.
 func BenchmarkRead4K(b *testing.B) {
 	hot, plain := warmFile(b, 2*hotSpan)

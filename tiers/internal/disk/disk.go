@@ -3,6 +3,7 @@
 package disk
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -61,6 +62,7 @@ type Disk struct {
 
 	// waiting counts the reads that the page cache could not answer, and resting how many more are not to poll.
 	waiting, resting atomic.Int32
+	maxStarted       atomic.Int32 // set by open
 
 	// Its health, which disks.go judges.
 	overdue, writing, strikes atomic.Int32 // reads given up on; writes under way; errors in a row
@@ -106,6 +108,7 @@ func (d *Disk) open(idTaken func(uint32) bool) error {
 	}
 	_ = os.Mkdir(d.dir, 0o700)
 	d.id.Store(id)
+	d.maxStarted.Store(int32(max(cmp.Or(vfs.QueueDepth(d.root), usualQueue)/queueShare, 1)))
 	d.sparse.Store(vfs.PunchFrees(d.root) && !errors.Is(lock.Punch(maxUnit, maxUnit), errors.ErrUnsupported))
 	d.measure()
 	if old := d.lock.Swap(lock); old != nil {

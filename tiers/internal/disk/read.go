@@ -16,9 +16,9 @@ const (
 	patience = time.Second
 	// A descriptor is prepared at its prepareAt-th read, since that takes long for a file with many holes.
 	prepareAt = 8
-	// Readers start the disk themselves only while fewer than maxStarted are waiting
-	// for it. Each makes up to two requests, and the shortest queues in use hold 32.
-	maxStarted = 16
+	// Readers start the disk themselves only while those that wait for it take under one part in queueShare of its queue. Each
+	// makes up to two requests, and others use the queue too. One of unknown depth is taken to hold usualQueue.
+	queueShare, usualQueue = 4, 64
 	// A poll takes about half a microsecond, so maxPolls outlast a read from a local flash disk. They are
 	// counted and not timed, so that a reader which loses its CPU does not give up for that.
 	maxPolls = 256
@@ -77,7 +77,7 @@ func (d *Disk) fillAtOnce(fd *descriptor, r *read) (done bool) {
 			fd.Prepare()
 		}()
 	}
-	if !fd.Prepared() || d.waiting.Load() >= maxStarted || d.Slow() {
+	if !fd.Prepared() || d.waiting.Load() >= d.maxStarted.Load() || d.Slow() {
 		return r.take(fd.ReadResident)
 	}
 	off, n := r.data.Off, int64(len(r.data.Data))

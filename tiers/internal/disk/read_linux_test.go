@@ -62,7 +62,7 @@ func TestAReaderStartsTheDiskOnlyWhereThatCannotBlock(t *testing.T) {
 	for name, c := range map[string]struct {
 		earlierReads, waiting int
 		starts                bool
-	}{"a file just opened": {0, 0, false}, "a file in use": {8, 0, true}, "a crowd": {8, 16, false}} {
+	}{"a file just opened": {0, 0, false}, "a file in use": {8, 0, true}, "a crowd": {8, max(vfs.QueueDepth(t.TempDir())/4, 16), false}} {
 		synctest.Test(t, func(t *testing.T) {
 			answer := make(chan struct{})
 			defer close(answer)
