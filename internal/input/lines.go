@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 )
 
@@ -16,7 +17,7 @@ func EachLine(r io.Reader, do func(line string) error) error {
 	n := 1
 	for ; lines.Scan(); n++ {
 		line := strings.Trim(lines.Text(), " \u00a0\ufeff")
-		if strings.Trim(line, ",; \t") == "" || line[0] == '#' || (len(line) == len("sep=,") && strings.HasPrefix(line, "sep=")) {
+		if strings.Trim(line, ",; \t") == "" || (line[0] == '#' && !IsErrorCell(line)) || (len(line) == len("sep=,") && strings.HasPrefix(line, "sep=")) {
 			continue
 		}
 		if err := do(line); err != nil {
@@ -34,3 +35,8 @@ func ColumnName(heading string) string {
 	heading = strings.TrimSuffix(strings.TrimSpace(heading), "(bytes)")
 	return strings.ToLower(strings.NewReplacer(`"`, "", " ", "", "_", "", "-", "").Replace(heading))
 }
+
+var errorCell = regexp.MustCompile(`^#(DIV/0!|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)`)
+
+// IsErrorCell reports whether text begins with what a spreadsheet shows for a formula that failed.
+func IsErrorCell(text string) bool { return errorCell.MatchString(text) }

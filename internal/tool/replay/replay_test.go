@@ -107,6 +107,7 @@ func TestLogsAsPeopleExportThem(t *testing.T) {
 		"10:00:01 /b": "is not a time, a name and a size", "10:61:00 /b 1MB": "is not a time", "10:00:01 /b 1XB": "unknown unit",
 		"10:00:01 /../b 1MB": "climb", "10:00:01,/b,1,5MB": "is not a time, a name", "2026-03-01T10:00:00Z /b 1MB": "every time has a date",
 		"10:00:01 /b 300000 200": "either could be the size", "10:00:01,/b,300.000": "thousands or decimals", "1.77236E+09,/b,1": "lost digits",
+		"#DIV/0!,/b,1": "is not a time",
 	} {
 		if _, err := replay.ReadLog(strings.NewReader("10:00:00 /a 1MB\n\n" + line)); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", line, err)

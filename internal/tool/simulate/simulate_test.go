@@ -69,6 +69,7 @@ func TestTracesInThePublicFormats(t *testing.T) {
 	}
 	for text, says := range map[string]string{
 		"1 2 3\n": "a header", "7\n8 9\n": "line 2", "id\n1.23457E+15\n": "lost digits", string(records[:30]): "record 2", "# none\n": "no requests",
+		"id\n7\n#N/A\n": "line 3",
 	} {
 		if _, err := simulate.Read(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", text, err)

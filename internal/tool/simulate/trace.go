@@ -124,7 +124,7 @@ func (b *builder) readLine(line string) error {
 		b.format = &formats[i]
 	}
 	f := b.format
-	if (f.shape != nil && !f.shape.MatchString(joined)) || len(fields) <= slices.Max(f.id) || fields[f.id[0]] == "" {
+	if (f.shape != nil && !f.shape.MatchString(joined)) || len(fields) <= slices.Max(f.id) || fields[f.id[0]] == "" || input.IsErrorCell(fields[f.id[0]]) {
 		return fmt.Errorf("%.40q is not %s, as the lines before it are", line, f.name)
 	} else if rounded.MatchString(fields[f.id[0]]) {
 		return fmt.Errorf("%.40q has lost digits: in the spreadsheet, show the column as whole numbers", fields[f.id[0]])
