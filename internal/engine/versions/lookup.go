@@ -55,6 +55,8 @@ type waiter struct {
 	// first is set if the open made it, and confirms if the table had a version then.
 	first, confirms bool
 	canFallBack     bool
+	// late is set if it had been sent already, so that its answer may be older than the open.
+	late bool
 }
 
 func (l *lookup) leave() {
@@ -87,6 +89,7 @@ func (o *Origin) joinLocked(req *Request, t trust, isKnown bool) waiter {
 	} else {
 		w.lookup = a.lookups[i]
 		w.wanted++
+		w.late = w.sent != Stamp{}
 	}
 	w.awaited, w.noCache = true, w.noCache || t.insisted
 	w.users.Add(1)

@@ -31,7 +31,7 @@ type resolution struct {
 	entry *tiers.Entry // with a handle for the caller
 	// file, unless it is nil, has its own handle on entry, and the request's first bytes.
 	file *fetch.File
-	// asked is set if the origin has confirmed the version while the request waited.
+	// asked is set if the origin has confirmed the version since the request began.
 	asked bool
 }
 
@@ -238,7 +238,7 @@ func (o *Origin) await(ctx context.Context, req *Request, w waiter) (resolution,
 	if w.err != nil {
 		return resolution{}, w.err
 	}
-	res := resolution{entry: w.entry, asked: true}
+	res := resolution{entry: w.entry, asked: !w.late}
 	res.entry.Ref()
 	if w.first {
 		res.file, w.file = w.file, nil
