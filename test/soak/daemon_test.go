@@ -1,4 +1,4 @@
-// Package soak_test has every front read one cache at once, while all that can go wrong does.
+// Package soak_test has every front read a fleet at once, beside primaries and replicas, while all that can go wrong does.
 package soak_test
 
 import (
@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tiercache/tiercache"
+	"github.com/tiercache/tiercache/cluster"
 	"github.com/tiercache/tiercache/internal/engine"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount"
@@ -43,7 +44,8 @@ type spec struct {
 	Seed        uint64
 }
 
-// daemon serves every front, and reads from Go itself. It prints "ready", and then only what went wrong.
+// daemon serves every front as a member of a fleet, reads from Go itself, and takes turns at a shard.
+// It prints "ready", the serial numbers of commits, and otherwise only what went wrong.
 func daemon(encoded string) (err error) {
 	var s spec
 	if err := json.Unmarshal([]byte(encoded), &s); err != nil {
@@ -71,6 +73,15 @@ func daemon(encoded string) (err error) {
 			return err
 		}
 	}
+	member, err := cluster.Join(c)
+	if err != nil {
+		return err
+	}
+	defer member.Leave(context.Background())
+	written, err := c.Shard("shards", "0")
+	if err != nil {
+		return err
+	}
 	shard, err := c.Shard("o", "")
 	if err != nil {
 		return err
@@ -80,6 +91,7 @@ func daemon(encoded string) (err error) {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return node.Serve(ctx) })
 	g.Go(func() error { return mount.Serve(ctx, node, opts) })
+	g.Go(func() error { return takeTurns(ctx, written, rand.New(rand.NewPCG(s.Seed, 1))) })
 	g.Go(func() error {
 		for random := rand.New(rand.NewPCG(s.Seed, 0)); ctx.Err() == nil; {
 			if _, _, err := visit(random, embedded(shard)); err != nil {

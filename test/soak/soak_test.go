@@ -1,33 +1,27 @@
 package soak_test
 
 import (
-	"bufio"
 	"context"
-	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/remote"
-	"github.com/tiercache/tiercache/remote/httpstore"
-	"github.com/tiercache/tiercache/remote/s3store"
-	"github.com/tiercache/tiercache/remote/xrootstore"
 )
 
 var longForm = flag.Duration("for", time.Hour, "how long the long form lasts")
@@ -61,28 +55,6 @@ func mounted(dir string) way {
 	}
 }
 
-// start returns once the daemon serves. Its result ends it with a signal, and waits.
-func start(t *testing.T, s spec) (end func(syscall.Signal)) {
-	encoded, _ := json.Marshal(s)
-	cmd := exec.Command(os.Args[0])
-	cmd.Env, cmd.Stderr = append(os.Environ(), daemonEnv+"="+string(encoded), "GORACE=halt_on_error=1 "+os.Getenv("GORACE")), t.Output()
-	out, err := cmd.StdoutPipe()
-	kit.Check(t, errors.Join(err, cmd.Start()))
-	said := bufio.NewReader(out)
-	if line, _ := said.ReadString('\n'); line != "ready\n" {
-		t.Fatalf("the daemon said %q, and ended with %v", line, cmd.Wait())
-	}
-	return func(signal syscall.Signal) {
-		_ = cmd.Process.Signal(signal)
-		complaint, _ := io.ReadAll(said)
-		err := cmd.Wait()
-		status, _ := cmd.ProcessState.Sys().(syscall.WaitStatus)
-		if len(complaint) > 0 || (err != nil && (signal != syscall.SIGKILL || status.Signal() != signal)) {
-			t.Errorf("the daemon ended with %v: %s", err, complaint)
-		}
-	}
-}
-
 // rot flips a byte of a local file, and now and then cuts one short or removes it.
 func rot(random *rand.Rand, dir string) {
 	paths, _ := filepath.Glob(filepath.Join(dir, "blocks", "*.blk"))
@@ -107,19 +79,28 @@ func rot(random *rand.Rand, dir string) {
 	}
 }
 
-func gauges(t *testing.T, address string) map[string]float64 {
-	resp, err := http.Get("http://" + address + "/metrics")
-	kit.Check(t, err)
-	defer resp.Body.Close()
-	text, _ := io.ReadAll(resp.Body)
-	all := map[string]float64{}
-	for _, m := range regexp.MustCompile(`(?m)^(go_memstats_next_gc_bytes|go_goroutines|process_open_fds) (.*)$`).FindAllSubmatch(text, -1) {
-		all[string(m[1])], _ = strconv.ParseFloat(string(m[2]), 64)
+// read visits files until ctx ends.
+func (n *node) read(ctx context.Context, name string, open way, random *rand.Rand) {
+	var total, newest int64
+	for !n.t.Failed() && (total == 0 || ctx.Err() == nil) {
+		before := n.lives.Load()
+		bytes, version, err := visit(random, open)
+		total, newest = total+bytes, max(newest, version)
+		if errors.Is(err, errWrong) || (err != nil && before%2 == 1 && n.lives.Load() == before) {
+			n.t.Errorf("%s: %v", name, err)
+			return
+		} else if err != nil {
+			time.Sleep(10 * time.Millisecond)
+		}
 	}
-	return all
+	n.t.Logf("%s read %d MiB", name, total/mib)
+	if kit.Long() && time.Since(time.Unix(newest, 0)) > time.Minute {
+		n.t.Errorf("%s read no version of the last minute", name)
+	}
 }
 
-// TestEveryFrontAtOnce kills the daemon in its first third, and in the long form watches the rest for leaks.
+// TestEveryFrontAtOnce runs a fleet of two. The first is killed again and again in the first third, and in
+// the long form watched for leaks after that. Its peer comes and goes throughout.
 func TestEveryFrontAtOnce(t *testing.T) {
 	kit.Program(t, "fusermount3", "apt-get install fuse3")
 	if device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0); err != nil || device.Close() != nil {
@@ -129,93 +110,119 @@ func TestEveryFrontAtOnce(t *testing.T) {
 	if kit.Long() {
 		length, life = *longForm, 10*time.Second
 	}
-	origin := httptest.NewServer(http.HandlerFunc(faultyOrigin))
+	origin, bucket := httptest.NewServer(http.HandlerFunc(faultyOrigin)), kit.StartS3(t, false)
 	defer origin.Close()
-	quiet, disk := silentOrigin(t), kit.SmallDisk(t, 4*capacity)
-	dir, web, s3, xroot := filepath.Join(disk, "cache"), kit.FreeAddress(t), kit.FreeAddress(t), kit.FreeAddress(t)
-	s := spec{Mount: t.TempDir(), Seed: kit.Seed(t), YAML: fmt.Sprintf(`{dirs: %q, 
-		origins: {o: {url: %q, revalidate: 1s}, quiet: {url: %q, revalidate: never}}, rules: [{match: quiet/hot, pin: true}],
-		tier1: {capacity: 8MiB}, tier2: {capacity: %d}, admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}},
-		server: {listen: %q, s3: {listen: %q}, xroot: {listen: %q}}}`, dir, origin.URL, quiet, capacity, web, s3, xroot)}
-	overHTTP, httpErr := httpstore.New("http://"+web+"/data/o", httpstore.Options{})
-	overS3, s3Err := s3store.New(t.Context(), s3store.Options{Bucket: "o", Endpoint: "http://" + s3})
-	overXroot, xrootErr := xrootstore.New("root://"+xroot+"//o", xrootstore.Options{})
-	kit.Check(t, errors.Join(httpErr, s3Err, xrootErr))
+	f := &fleet{t: t, gossip: []string{kit.FreeAddress(t), kit.FreeAddress(t)}, commits: map[int]bool{}, origins: fmt.Sprintf(
+		`{o: {url: %q, revalidate: 1s}, quiet: {url: %q, revalidate: never}, shards: {url: "s3://%s", endpoint: %q, writable: true}}`,
+		origin.URL, silentOrigin(t), kit.Bucket, kit.Proxy(t, bucket.Endpoint, faultyBucket))}
+	first, peer := f.node(0), f.node(1)
 
-	// lives is odd while a daemon is up. A read may fail only if its daemon has gone.
-	var lives atomic.Int64
 	var readers sync.WaitGroup
-	seed := s.Seed
 	ctx, stop := context.WithCancel(t.Context())
-	end := start(t, s)
-	lives.Add(1)
-	defer func() {
+	finish := sync.OnceFunc(func() {
 		stop()
 		readers.Wait()
-		end(syscall.SIGTERM)
-		if use := kit.DiskUse(filepath.Join(dir, "blocks")); use > capacity {
-			t.Errorf("%d bytes on disk", use)
+		for _, n := range []*node{first, peer} {
+			n.end(syscall.SIGTERM)
+			if use := kit.DiskUse(filepath.Join(n.dir, "blocks")); use > capacity {
+				t.Errorf("%d bytes on disk", use)
+			}
 		}
-	}()
-	for name, open := range map[string]way{"http": through(overHTTP), "s3": through(overS3), "xroot": through(overXroot), "mount": mounted(s.Mount)} {
+	})
+	defer finish()
+	first.start()
+	peer.start()
+	seed := kit.Seed(t)
+	for name, open := range first.ways() {
 		for i := range uint64(3) {
-			readers.Go(func() {
-				var total, newest int64
-				for random := rand.New(rand.NewPCG(seed, 10*uint64(name[0])+i)); !t.Failed() && (total == 0 || ctx.Err() == nil); {
-					before := lives.Load()
-					n, version, err := visit(random, open)
-					newest = max(newest, version)
-					total += n
-					if errors.Is(err, errWrong) || (err != nil && before%2 == 1 && lives.Load() == before) {
-						t.Errorf("%s: %v", name, err)
-						return
-					} else if err != nil {
-						time.Sleep(10 * time.Millisecond)
-					}
-				}
-				t.Logf("%s read %d MiB", name, total/mib)
-				if kit.Long() && time.Since(time.Unix(newest, 0)) > time.Minute {
-					t.Errorf("%s read no version of the last minute", name)
-				}
-			})
+			readers.Go(func() { first.read(ctx, name, open, rand.New(rand.NewPCG(seed, 10*uint64(name[0])+i))) })
 		}
 	}
+	overPeer := peer.ways()["http"]
+	readers.Go(func() { peer.read(ctx, "the peer's http", overPeer, rand.New(rand.NewPCG(seed, 2))) })
+	readers.Go(func() { crowd(ctx, first.web, first.xroot) })
+	readers.Go(func() { timeHits(ctx, t, first.web, &first.lives) })
 
-	readers.Go(func() { crowd(ctx, web, xroot) })
-	readers.Go(func() { timeHits(ctx, t, web, &lives) })
+	samples := disturb(first, peer, length, life, rand.New(rand.NewPCG(seed, 1)))
+	const received = "tiercache_peer_received_bytes_total"
+	kit.Eventually(t, "bytes from the peer, a commit and a snapshot", func() bool {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		return t.Failed() || (len(f.commits) > 0 && f.snapshots > 0 && first.metrics(received)[received] > 0)
+	})
+	t.Logf("%d kills, and %d restarts of the peer, which sent %.0f MiB since the last kill", first.lives.Load()/2, peer.lives.Load()/2, first.metrics(received)[received]/mib)
+	finish()
+	f.checkShard(bucket)
+	if kit.Long() {
+		checkFlat(t, samples)
+	}
+}
 
-	random, samples := rand.New(rand.NewPCG(s.Seed, 1)), map[string][]float64{}
-	for began, born := time.Now(), time.Now(); time.Since(began) < length && !t.Failed(); time.Sleep(100 * time.Millisecond) {
-		rot(random, dir)
+// disturb damages files and ends daemons for that long. It returns samples of what must not grow.
+func disturb(first, peer *node, length, life time.Duration, random *rand.Rand) map[string][]float64 {
+	samples := map[string][]float64{}
+	began := time.Now()
+	for born, peerBorn := began, began; time.Since(began) < length && !first.t.Failed(); time.Sleep(100 * time.Millisecond) {
+		rot(random, first.dir)
+		rot(random, peer.dir)
+		if time.Since(peerBorn) > 3*life {
+			peer.end([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[peer.lives.Load()/2%2])
+			peer.start()
+			peerBorn = time.Now()
+		}
 		if time.Since(born) < life {
 			continue
-		} else if time.Since(began) > length/3 && lives.Load() > 1 {
-			for name, value := range gauges(t, web) {
+		} else if time.Since(began) > length/3 && first.lives.Load() > 1 {
+			for name, value := range first.metrics("go_memstats_next_gc_bytes|go_goroutines|process_open_fds") {
 				samples[name] = append(samples[name], value)
 			}
 			continue
 		}
-		lives.Add(1)
-		end(syscall.SIGKILL)
-		s.Seed++
+		first.end(syscall.SIGKILL)
 		free := func() {}
-		if lives.Load()%4 == 2 { // every other start
-			free = kit.Fill(t, disk)
+		if first.lives.Load()%4 == 2 { // every other start
+			free = kit.Fill(first.t, first.disk)
 		}
-		end, born = start(t, s), time.Now()
-		lives.Add(1)
+		first.start()
+		born = time.Now()
 		time.Sleep(life / 2)
 		free()
 	}
-	t.Logf("%d kills", lives.Load()/2)
+	return samples
+}
+
+func checkFlat(t *testing.T, samples map[string][]float64) {
+	median := func(part []float64) float64 { return slices.Sorted(slices.Values(part))[len(part)/2] }
 	for name, values := range samples {
-		median := func(part []float64) float64 { return slices.Sorted(slices.Values(part))[len(part)/2] }
-		if n := len(values) / 5; kit.Long() {
-			early, late := median(values[n:2*n]), median(values[4*n:])
-			t.Logf("%s: %.0f in the second fifth, %.0f in the last", name, early, late)
-			if late > 1.25*early+8 {
-				t.Errorf("%s grows", name)
-			}
+		n := len(values) / 5
+		early, late := median(values[n:2*n]), median(values[4*n:])
+		t.Logf("%s: %.0f in the second fifth, %.0f in the last", name, early, late)
+		if late > 1.25*early+8 {
+			t.Errorf("%s grows", name)
 		}
+	}
+}
+
+// checkShard has a new node read the last commit, and in the long form sees that retention has kept up.
+func (f *fleet) checkShard(bucket *kit.S3) {
+	t, cfg := f.t, policies.Default()
+	cfg.Dirs, cfg.Origins["shards"] = []string{t.TempDir()}, bucket.Origin()
+	c, err := tiercache.Open(cfg, tiercache.WithLogger(kit.Quiet))
+	kit.Check(t, err)
+	defer c.Close()
+	shard, err := c.Shard("shards", "0")
+	kit.Check(t, err)
+	commits, err := shard.Commits(t.Context())
+	kit.Check(t, err)
+	last, err := shard.Snapshot(t.Context(), commits[len(commits)-1].Generation)
+	kit.Check(t, err)
+	kit.Check(t, errors.Join(checkSnapshot(t.Context(), last), last.Close()))
+	if want := slices.Max(append(slices.Collect(maps.Keys(f.commits)), 0)); serialOf(last.Commit) < want {
+		t.Errorf("the last commit is number %d, but %d was acknowledged", serialOf(last.Commit), want)
+	}
+	stored, _ := filepath.Glob(filepath.Join(bucket.Dir, "0/.tiercache/files/*"))
+	t.Logf("%d commits acknowledged and %d snapshots checked; the bucket keeps %d commits and %d files", len(f.commits), f.snapshots, len(commits), len(stored))
+	if kit.Long() && len(stored) > len(f.commits)/2 {
+		t.Error("retention has not kept up")
 	}
 }
