@@ -35,7 +35,7 @@ type S3 struct {
 // StartS3 starts a server with one empty bucket.
 func StartS3(t testing.TB, useTLS bool) *S3 {
 	t.Helper()
-	program := Program(t, "versitygw", "run make tools")
+	program := Program(t, "versitygw", "run make bin/versitygw")
 	addr, root := FreeAddress(t), t.TempDir()
 	s := &S3{Endpoint: "http://" + addr, Dir: filepath.Join(root, Bucket)}
 	Check(t, os.Mkdir(s.Dir, 0o755))

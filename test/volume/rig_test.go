@@ -33,11 +33,15 @@ type site struct {
 	uploaded, commits atomic.Int64
 }
 
-func newSite(t testing.TB) *site {
+func needFUSE(t testing.TB) {
 	kit.Program(t, "fusermount3", "apt-get install fuse3")
 	if err := syscall.Access("/dev/fuse", syscall.O_RDWR); err != nil {
 		kit.Lack(t, "/dev/fuse: "+err.Error())
 	}
+}
+
+func newSite(t testing.TB) *site {
+	needFUSE(t)
 	s := &site{TB: t, s3: kit.StartS3(t, false)}
 	s.endpoint = kit.Proxy(t, s.s3.Endpoint, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 		if r.Method == http.MethodPut && strings.Contains(r.URL.Path, "/files/") {
