@@ -1,13 +1,11 @@
 package policies
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/tiercache/tiercache/internal/input"
 )
@@ -36,13 +34,6 @@ type Cluster struct {
 func (c Cluster) On() bool {
 	return c.Listen+c.GossipListen+c.Advertise+string(c.Secret) != "" || len(c.Join)+len(c.OtherSecrets) > 0
 }
-
-// HandoverTime returns Handover, or its default.
-func (c Cluster) HandoverTime() time.Duration {
-	return time.Duration(cmp.Or(c.Handover, defaultHandover))
-}
-
-const defaultHandover = Duration(10 * time.Second)
 
 // LoadSecrets returns the secret and then the others, each read from its file or variable.
 func (c Cluster) LoadSecrets() (secrets []string, err error) {

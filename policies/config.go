@@ -152,12 +152,6 @@ type Tier3 struct {
 	Poll Duration `yaml:"poll"`
 }
 
-// WithDefaults returns t with the defaults in place of a zero Lease or Poll.
-func (t Tier3) WithDefaults() Tier3 {
-	t.Lease, t.Poll = cmp.Or(t.Lease, Duration(10*time.Minute)), cmp.Or(t.Poll, Duration(500*time.Millisecond))
-	return t
-}
-
 // Lifecycle configures the runs that move blocks between the tiers.
 type Lifecycle struct {
 	// Schedule is a cron spec.
@@ -208,12 +202,12 @@ func Default() Config {
 		Tier1:     Tier1{Capacity: Amount{Percent: 25}, TTL: Duration(10 * time.Minute), Eviction: "lru", Backing: "copy", High: 95, Low: 90},
 		Tier2:     Tier2{Capacity: Amount{Bytes: 10 * GiB}, TTL: Duration(7 * day), Eviction: "lfu", High: 95, Low: 90},
 		Lifecycle: Lifecycle{Schedule: "@every 10s", Scrub: "never", ScrubRate: Rate(16 * MiB)},
-		Tier3:     Tier3{Listings: 128 * MiB, StaleCommitRetention: Never}.WithDefaults(),
+		Tier3:     Tier3{Listings: 128 * MiB, StaleCommitRetention: Never, Lease: Duration(10 * time.Minute), Poll: Duration(500 * time.Millisecond)},
 		Admission: Admission{
 			Watermarks:    Watermarks{Low: Amount{Percent: 85}, High: Amount{Percent: 90}, Flood: Amount{Percent: 95}},
 			UploadBacklog: Amount{Percent: 50}, ThrottleRate: Rate(32 * MiB), Buffer: 256 * MiB, WhenFull: "bypass",
 		},
-		Cluster: Cluster{Handover: defaultHandover},
+		Cluster: Cluster{Handover: Duration(10 * time.Second)},
 		Server:  Server{DrainDelay: Immediately, MaxRequests: 1024, MaxShards: 1000, StallTimeout: Duration(30 * time.Second)},
 	}
 }

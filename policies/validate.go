@@ -88,8 +88,8 @@ func (c Config) problems() problems {
 		ps.add("tier3.listings", "must not be negative")
 	}
 	ps.positive("tier3.stale_commit_retention", c.Tier3.StaleCommitRetention)
-	ps.interval("tier3.lease", c.Tier3.WithDefaults().Lease)
-	ps.interval("tier3.poll", c.Tier3.WithDefaults().Poll)
+	ps.interval("tier3.lease", cmp.Or(c.Tier3.Lease, Default().Tier3.Lease))
+	ps.interval("tier3.poll", cmp.Or(c.Tier3.Poll, Default().Tier3.Poll))
 	ps.admission(c.Admission, c.BlockSize)
 	ps.rules(c)
 	ps.quotas(c)

@@ -100,15 +100,11 @@ and the commits in between stay until retention deletes them.
 
 This acquires the shard: a primary that is running is fenced, and must be started again.`,
 		Example: "  tiercache shard restore --origin lake=s3://bucket lake/logs/0 41",
-		Args:    cobra.RangeArgs(1, 2),
+		Args:    cobra.ExactArgs(2),
 	}
-	flag := cmd.Flags().Int64("generation", 0, "the commit's `NUMBER`, in place of the argument")
 	return onShard(cmd, true, func(shard *tiercache.Shard, args []string) error {
-		generation, err := *flag, error(nil)
-		if len(args) > 0 {
-			generation, err = strconv.ParseInt(args[0], 10, 64)
-		}
-		if err != nil || generation < 1 || (len(args) > 0) == cmd.Flags().Changed("generation") {
+		generation, err := strconv.ParseInt(args[0], 10, 64)
+		if err != nil || generation < 1 {
 			return usageError{errors.New(`give one generation to restore, as "tiercache shard commits" lists them`)}
 		}
 		made, err := restore(cmd.Context(), shard, generation)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -95,7 +96,9 @@ func needRestart(old, next *policies.Config) (keys []string) {
 // cfg with every origin and its defaults in it, and the origins' stores.
 func (en *Engine) prepare(cfg policies.Config) (*policies.Config, map[string]remote.Store, error) {
 	cfg = cfg.Clone()
-	cfg.Tier3 = cfg.Tier3.WithDefaults()
+	defaults := policies.Default() // for a program that has set a whole section
+	cfg.Tier3.Lease, cfg.Tier3.Poll = cmp.Or(cfg.Tier3.Lease, defaults.Tier3.Lease), cmp.Or(cfg.Tier3.Poll, defaults.Tier3.Poll)
+	cfg.Cluster.Handover = cmp.Or(cfg.Cluster.Handover, defaults.Cluster.Handover)
 	stores := map[string]remote.Store{}
 	maps.Copy(stores, en.opts.Stores)
 	for name := range stores {

@@ -132,7 +132,7 @@ func (f *Fleet) GossipAddress() string { return f.gossipAddress }
 
 // Leave hands over the hottest blocks, for no longer than cluster.handover and ctx allow, and then stops.
 func (f *Fleet) Leave(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, f.engine.Config().Cluster.HandoverTime())
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(f.engine.Config().Cluster.Handover))
 	defer cancel()
 	defer context.AfterFunc(f.life, cancel)()
 	f.mu.Lock()

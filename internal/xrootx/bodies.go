@@ -46,7 +46,6 @@ const (
 	NoSpace        Errno = 3009
 	NotAuthorized  Errno = 3010
 	NotFound       Errno = 3011
-	ServerError    Errno = 3012
 	Unsupported    Errno = 3013
 	NotFile        Errno = 3015
 	IsDirectory    Errno = 3016
