@@ -80,6 +80,7 @@ linters:
           allow:
             - github.com/tiercache/tiercache/admission
             - github.com/tiercache/tiercache/internal/codec
+            - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/internal/vfs
         tiers:

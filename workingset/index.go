@@ -20,9 +20,8 @@ import (
 )
 
 const (
-	dirName    = "tiercache-index"
-	lockName   = "tiercache.lock"
-	formatName = "tiercache.format"
+	dirName  = "tiercache-index"
+	lockName = "tiercache.lock"
 )
 
 // pebbleName matches the only files that are ever deleted to clear an index.
@@ -85,7 +84,7 @@ func Open(opts Options) (x *Index, s Summary, err error) {
 }
 
 func (x *Index) open(fsys *vfs.FS) error {
-	text, _ := os.ReadFile(filepath.Join(x.dir, formatName))
+	text, _ := os.ReadFile(filepath.Join(x.dir, codec.FormatFile))
 	_, _, err := codec.Index.Check(text)
 	switch {
 	case errors.Is(err, codec.ErrNewer):
@@ -128,7 +127,7 @@ func (x *Index) files() (paths []string) {
 }
 
 func (x *Index) mark() error {
-	path, line := filepath.Join(x.dir, formatName), codec.Index.Line()
+	path, line := filepath.Join(x.dir, codec.FormatFile), codec.Index.Line()
 	if text, _ := os.ReadFile(path); string(text) == line {
 		return nil
 	}
@@ -139,7 +138,7 @@ func (x *Index) mark() error {
 // space. With true it undoes that, for an index that has caught up.
 func (x *Index) SetTrusted(trusted bool) {
 	if !trusted {
-		_ = os.Remove(filepath.Join(x.dir, formatName))
+		_ = os.Remove(filepath.Join(x.dir, codec.FormatFile))
 	} else if d := x.db.Load(); d.broken() == nil && d.base == pebblefs.Default {
 		_ = x.mark()
 	}
@@ -189,7 +188,7 @@ func (x *Index) Writable() bool {
 		return false
 	}
 	x.log.Info("the index can be written again")
-	if _, err := os.Stat(filepath.Join(x.dir, formatName)); err == nil { // else it is not trusted
+	if _, err := os.Stat(filepath.Join(x.dir, codec.FormatFile)); err == nil { // else it is not trusted
 		_ = x.mark()
 	}
 	return true

@@ -15,6 +15,9 @@ type Format struct {
 	Version int
 }
 
+// FormatFile is the file that marks a directory with its format. It is written when the directory is made or migrated.
+const FormatFile = "tiercache.format"
+
 // The formats.
 var (
 	Data     = Format{"data directory", 2}

@@ -8,20 +8,18 @@ import (
 	"regexp"
 	"strings"
 	"time"
+
+	"github.com/tiercache/tiercache/internal/codec"
 )
 
-const (
-	nameFile = "tiercache-node"
-	// formatFile is written once, when a cache directory is made.
-	formatFile = "tiercache.format"
-)
+const nameFile = "tiercache-node"
 
 var validName = regexp.MustCompile(`^[a-z2-7]{12}$`)
 
 // identify returns a card with the name that is kept in the cache's directory, or else a new one.
 func (f *Fleet) identify() card {
 	c := card{Born: time.Now(), Started: time.Now()}
-	if info, err := os.Stat(filepath.Join(filepath.Dir(f.namePath), formatFile)); err == nil {
+	if info, err := os.Stat(filepath.Join(filepath.Dir(f.namePath), codec.FormatFile)); err == nil {
 		c.Born = info.ModTime()
 	}
 	text, _ := os.ReadFile(f.namePath)

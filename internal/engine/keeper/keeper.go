@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/lifecycle"
 	"github.com/tiercache/tiercache/tiers"
 	"github.com/tiercache/tiercache/workingset"
@@ -57,9 +58,8 @@ type Keeper struct {
 		overdue *outcome
 	}
 	// failed is set while the index lacks something that it will not get otherwise.
-	failed atomic.Bool
-	// overdueReads counts those of records that were given up on.
-	overdueReads atomic.Int32
+	failed       atomic.Bool
+	overdueReads iox.Overdue // of records
 
 	// Used by the saves alone.
 	rebuilt   time.Time

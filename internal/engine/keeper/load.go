@@ -121,33 +121,16 @@ var errNoRecords = errors.New("the index cannot be read now")
 
 // Record is the table's [tiers.Options.Saved]. While one read is overdue, no more are started.
 func (k *Keeper) Record(name tiers.Name, part uint32) ([]byte, error) {
-	if k.failed.Load() || k.overdueReads.Load() > 0 { // after a failed save, a record may be an older version's
+	if k.failed.Load() || k.overdueReads.Any() { // after a failed save, a record may be an older version's
 		return nil, errNoRecords
 	}
-	type result struct {
-		data []byte
-		err  error
-	}
-	done, abandoned := make(chan result), make(chan struct{})
-	go func() {
-		data, err := k.Index.Record(name, part)
-		select {
-		case done <- result{data, err}:
-		case <-abandoned:
-			k.overdueReads.Add(-1)
-		}
-	}()
-	timer := time.NewTimer(recordPatience)
-	defer timer.Stop()
-	select {
-	case r := <-done:
-		if errors.Is(r.err, workingset.ErrDamaged) {
-			k.failed.Store(true)
-		}
-		return r.data, r.err
-	case <-timer.C:
-		k.overdueReads.Add(1)
-		close(abandoned)
+	var data []byte
+	var err error
+	if !k.overdueReads.Run(recordPatience, func() { data, err = k.Index.Record(name, part) }) {
 		return nil, errNoRecords
 	}
+	if errors.Is(err, workingset.ErrDamaged) {
+		k.failed.Store(true)
+	}
+	return data, err
 }

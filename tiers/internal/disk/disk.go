@@ -22,12 +22,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tiercache/tiercache/admission"
+	"github.com/tiercache/tiercache/internal/codec"
+	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
 const (
 	lockName   = "tiercache.lock"
-	formatName = "tiercache.format"
 	blocksName = "blocks"
 
 	fileSuffix    = ".blk"
@@ -65,11 +66,12 @@ type Disk struct {
 	maxStarted       atomic.Int32 // set by open
 
 	// Its health, which disks.go judges.
-	overdue, writing, strikes atomic.Int32 // reads given up on; writes under way; errors in a row
-	lastWrite                 atomic.Int64 // when one last ended, or began on an idle disk
-	failed, closed            atomic.Bool
-	probing                   sync.Mutex
-	sweeps                    int // used by probe alone
+	overdue          iox.Overdue  // reads
+	writing, strikes atomic.Int32 // writes under way; errors in a row
+	lastWrite        atomic.Int64 // when one last ended, or began on an idle disk
+	failed, closed   atomic.Bool
+	probing          sync.Mutex
+	sweeps           int // used by probe alone
 
 	// undeleted holds the size of each file that could not be removed. They
 	// count against the capacity until a sweep succeeds.
@@ -102,7 +104,7 @@ func (d *Disk) open(idTaken func(uint32) bool) error {
 	if err != nil {
 		return err
 	}
-	id, err := identify(filepath.Join(d.root, formatName), idTaken)
+	id, err := identify(filepath.Join(d.root, codec.FormatFile), idTaken)
 	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", d.root, err), lock.Close())
 	}

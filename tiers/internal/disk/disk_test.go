@@ -99,16 +99,21 @@ func TestAReaderWaitsOneSecondForASlowDiskAndTheNextNotAtAll(t *testing.T) {
 	})
 }
 
+// openHanging returns a disk on which no read that has to wait ends before answer is called.
+func openHanging(t *testing.T) (d *disk.Disk, answer func()) {
+	gate := make(chan struct{})
+	return open(t, func(op, _ string) error {
+		if op == vfs.OpRead {
+			<-gate
+		}
+		return nil
+	})[0], func() { close(gate) }
+}
+
 func TestASlowDiskStillServesWhatIsInMemory(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		answer := make(chan struct{})
-		defer close(answer)
-		d := open(t, func(op, _ string) error {
-			if op == vfs.OpRead {
-				<-answer
-			}
-			return nil
-		})[0]
+		d, answer := openHanging(t)
+		defer answer()
 		f, got := d.NewFile(), []byte{0}
 		kit.Check(t, f.Store(disk.Part{Data: []byte{7}}, disk.Part{}, disk.Length{}))
 		pastTheEnd := disk.Part{Data: got, Off: 1 << 20}

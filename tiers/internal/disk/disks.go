@@ -145,7 +145,7 @@ func (d *Disk) Failed() bool { return d.failed.Load() }
 // Slow reports whether the disk is keeping a read or a write waiting. That is
 // never held against it once it answers.
 func (d *Disk) Slow() bool {
-	return d.overdue.Load() > 0 || (d.writing.Load() > 0 && time.Since(time.Unix(0, d.lastWrite.Load())) > patience)
+	return d.overdue.Any() || (d.writing.Load() > 0 && time.Since(time.Unix(0, d.lastWrite.Load())) > patience)
 }
 
 // note takes the outcome of an operation. Being full, or having lost a file, is no fault of the disk's.

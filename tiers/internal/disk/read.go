@@ -50,7 +50,7 @@ func (p Part) start(fd *vfs.File) {
 // Fill fills data, or fails with ErrSlow. It fetches extra, which may be empty, at the same time; what the file lacks of that reads as zeros.
 //
 // A read that waits in the kernel cannot be abandoned, so the caller makes none. It takes what the page cache has, starts
-// the disk on the rest if that is sure not to block, and briefly polls for it. Only then does another
+// the disk on the rest unless that is likely to block, and briefly polls for it. Only then does another
 // goroutine wait, since waking that and being woken costs half as much again as a fast disk does.
 func (f *File) Fill(data, extra Part) error {
 	d, r := f.disk, read{data, extra}
@@ -61,7 +61,7 @@ func (f *File) Fill(data, extra Part) error {
 			return nil
 		}
 	}
-	if d.overdue.Load() > 0 {
+	if d.overdue.Any() {
 		return ErrSlow
 	}
 	d.waiting.Add(1)
@@ -144,29 +144,15 @@ func (f *File) handOver(r read) error {
 	buf := handoverBuffers.Get().(*[]byte)
 	n, dataOff, extraOff := len(r.data.Data), r.data.Off, r.extra.Off
 	*buf = slices.Grow((*buf)[:0], n+len(r.extra.Data))[:n+len(r.extra.Data)]
-	result, abandoned := make(chan error), make(chan struct{})
-	go func() {
-		err := f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}})
-		select {
-		case result <- err:
-		case <-abandoned:
-			f.disk.overdue.Add(-1)
-		}
-	}()
-	timer := time.NewTimer(patience)
-	defer timer.Stop()
-	select {
-	case err := <-result:
-		copy(r.data.Data, *buf)
-		copy(r.extra.Data, (*buf)[n:])
-		handoverBuffers.Put(buf)
-		return err
-	case <-timer.C:
-		f.disk.overdue.Add(1)
-		close(abandoned)
+	var err error
+	if !f.disk.overdue.Run(patience, func() { err = f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}}) }) {
 		f.disk.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
 		return ErrSlow
 	}
+	copy(r.data.Data, *buf)
+	copy(r.extra.Data, (*buf)[n:])
+	handoverBuffers.Put(buf)
+	return err
 }
 
 var handoverBuffers = sync.Pool{New: func() any { return new([]byte) }}

@@ -64,14 +64,8 @@ func TestAReaderStartsTheDiskOnlyWhereThatCannotBlock(t *testing.T) {
 		starts                bool
 	}{"a file just opened": {0, 0, false}, "a file in use": {8, 0, true}, "a crowd": {8, max(vfs.QueueDepth(t.TempDir())/4, 16), false}} {
 		synctest.Test(t, func(t *testing.T) {
-			answer := make(chan struct{})
-			defer close(answer)
-			d := open(t, func(op, _ string) error {
-				if op == vfs.OpRead {
-					<-answer
-				}
-				return nil
-			})[0]
+			d, answer := openHanging(t)
+			defer answer()
 			f := d.NewFile()
 			read := func(off int64) { _ = f.Fill(disk.Part{Data: make([]byte, 1), Off: off}, disk.Part{}) }
 			kit.Check(t, f.Store(disk.Part{Data: kit.Data(1, 1<<20)}, disk.Part{}, disk.Length{}))
