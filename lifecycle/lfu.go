@@ -32,6 +32,7 @@ const (
 )
 
 const (
+	// maxCount is low, so that a block which was once very hot cools after a few halvings.
 	maxCount = 15
 	// Counts halve after ten reuses for each block. A first read wears them a
 	// quarter as much, so that a long scan does not make the cache forget.

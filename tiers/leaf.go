@@ -8,6 +8,7 @@ import (
 	"unsafe"
 )
 
+// leafBlocks weighs a file that is cached whole, which wants few leaves, against scattered blocks, which want small ones.
 const leafBlocks = 16
 
 // A leaf is the working state of leafBlocks consecutive blocks. It exists only

@@ -153,6 +153,7 @@ func Open(opts Options) (_ *Table, err error) {
 			return vfs.Usage(u), err
 		}
 	}
+	// Most of the process's descriptors are left to its sockets, and to the program that embeds us.
 	descriptors := cmp.Or(opts.Internal.MaxDescriptors, min(max(vfs.DescriptorLimit()/4, 4), 1024))
 	if t.disks, err = disk.Open(fsys, opts.Dirs, descriptors, cmp.Or(opts.Logger, slog.Default())); err != nil {
 		return nil, err

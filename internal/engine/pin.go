@@ -34,6 +34,7 @@ func (s *Shard) Pin(ctx context.Context, name string) error {
 	return err
 }
 
+// maxPinTries ends the pinning of a file that changes faster than it can be downloaded.
 const maxPinTries = 5
 
 // download brings the current version of a pinned file into tier2.

@@ -6,10 +6,10 @@ package knobs
 type Knobs struct {
 	// MaxDescriptors bounds the open local files. The default is a quarter of the process's limit, up to 1,024.
 	MaxDescriptors int
-	// MaxMappings bounds the memory mappings. The default is a quarter of what the system allows.
+	// MaxMappings bounds the memory mappings. The default leaves three quarters of what the system allows to the rest of the process.
 	MaxMappings int
 	// MaxRemembered bounds the bytes of records that are kept of data that is no
-	// longer cached. The default is 64 MiB.
+	// longer cached. The default of 64 MiB has the checksums of about 350 GiB, in blocks of the default size.
 	MaxRemembered int64
 	// MaxChecksums bounds the heap bytes spent on the checksums of closed files
 	// that were not read in the last second. The default is 2 MiB, and a byte for

@@ -27,6 +27,7 @@ import (
 )
 
 const (
+	// maxProbes bounds the memory for answers to whether a name is a directory.
 	maxProbes = 16384
 	// maxReported bounds the log of names that cannot be shown.
 	maxReported = 1000

@@ -9,6 +9,7 @@ import (
 )
 
 const (
+	// maxWalks bounds those that are followed at once, since each listing is compared with all of them.
 	maxWalks = 8
 	// walkFor is how long a walk may pause.
 	walkFor = 10 * time.Second

@@ -23,7 +23,8 @@ import (
 const (
 	// The working set comes back in waves, the hottest first. Within a wave,
 	// blocks go in the order of their files, so that neighbours share a request.
-	waves       = 8
+	waves = 8
+	// maxWaveSize keeps the order by heat fine-grained in a large set. maxRunSize bounds one request.
 	maxWaveSize = 256 << 20
 	maxRunSize  = 4 << 20
 )

@@ -6,7 +6,7 @@ import (
 )
 
 // allowance is the budget that every guess pays: how many bytes may be on their way to
-// readers that have not asked for them, or be waiting for those readers in tier2.
+// readers that have not asked for them, or be waiting for those readers in tier2. Most of tier2 thus stays with data that has been read.
 func (f *Fetcher) allowance() int64 {
 	if quarter := f.table.Space(tiers.Tier2).Capacity / 4; quarter >= f.blockSize {
 		return quarter

@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	// maxHistories bounds the memory for read-ahead. A file that loses its history only has to prove its pattern again.
 	maxHistories = 4096
 	// A history lapses when it has been unused for so many sweeps. Its version may have gone.
 	historySweeps = 300

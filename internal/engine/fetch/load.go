@@ -92,6 +92,7 @@ func (f *Fetcher) roomForPrefetchLocked() bool {
 	return true
 }
 
+// writePatience is how long a reader waits for blocks to be stored: long for a healthy disk, and short beside a download.
 const writePatience = 100 * time.Millisecond
 
 func (h *File) awaitLanding(ctx context.Context, t ticket, why purpose) error {

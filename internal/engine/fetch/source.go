@@ -25,6 +25,7 @@ type Versions interface {
 	MayStore(e *tiers.Entry) bool
 }
 
+// maxMismatched bounds Source.mismatched, in case an origin has gone bad as a whole.
 const maxMismatched = 1 << 12
 
 // A Source is an origin whose files can be read through the cache.

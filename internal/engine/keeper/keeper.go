@@ -18,6 +18,7 @@ import (
 )
 
 const (
+	// saveEvery is the warmth that a crash can lose. Each save costs an fsync.
 	saveEvery = 500 * time.Millisecond
 	// syncPatience is how long a caller waits for the index's disk.
 	syncPatience = 5 * time.Second

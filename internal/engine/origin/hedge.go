@@ -15,6 +15,7 @@ const (
 	minHedgeDelay = 50 * time.Millisecond
 	minPause      = 500 * time.Millisecond
 
+	// minSamples is how many latencies pass between two estimates of the percentile, which each cost a sort.
 	minSamples = 8
 	// Each reply earns a tenth of a hedge, and at most maxHedges are saved up,
 	// so an origin that is slow for everyone gets little extra load.

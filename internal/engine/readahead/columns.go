@@ -6,7 +6,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/readahead/parquet"
 )
 
-// chunkRequest is the size of the parallel requests for a column chunk.
+// chunkRequest is the size of the parallel requests for a column chunk. It is small because a reader waits for the whole chunk.
 const chunkRequest = 1 << 20
 
 // columns follows the readers of a Parquet file.

@@ -1,14 +1,14 @@
 package readahead
 
 const (
-	// MaxWindow is the furthest that a stream is read ahead.
+	// MaxWindow is the furthest that a stream is read ahead: enough to keep a fast link busy across S3's latency.
 	MaxWindow = 64 << 20
 	// MaxRequest bounds each of the parallelRequests pieces of a window.
 	MaxRequest       = 4 << 20
 	parallelRequests = 8
 	// A stream that has come longStream bytes is unlikely to return to them.
 	longStream = 64 << 20
-	// maxReorder is how far a stream's reads may overtake one another.
+	// maxReorder is how far a stream's reads may overtake one another, as those of a mount and of thread pools do.
 	maxReorder = 1 << 20
 	// A copy is known to be a stream, so it starts copyWindow ahead.
 	copyWindow = 16 << 20

@@ -17,6 +17,8 @@ import (
 )
 
 const (
+	// The first retry is nearly immediate, since most failures are of one connection. maxDelay
+	// bounds how long a reader goes on waiting after the origin is back.
 	firstDelay = 10 * time.Millisecond
 	maxDelay   = time.Second
 	// unreachableFor limits the retrying of connections that cannot be made:
