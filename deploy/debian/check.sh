@@ -20,7 +20,8 @@ systemd-analyze verify /usr/lib/systemd/system/tiercache.service
 sed -i "s|^origins:|&\n  files: {url: \"file://$files\"}|" $config
 /usr/bin/tiercache ls --config $config files # as root, which must not lock the service out
 [ "$(downloads)" = '"downloaded_bytes": 3000000' ]
-dpkg -i "$new"
+dpkg -i --force-confold "$new"
+[ ! -e $config.dpkg-dist ] # else dpkg would have stopped to ask which file to keep
 [ "$(downloads)" = '"downloaded_bytes": 0' ]
 mount -n -t tiercache files "$place" -o "config=$config,dir=$(mktemp -d)"
 cmp "$place/f" "$files/f"

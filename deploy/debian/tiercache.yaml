@@ -20,8 +20,6 @@ tier2:
 
 server:
   listen: 127.0.0.1:8480  # also the dashboard. Any address but loopback needs tokens
-  # Without tokens, only root and tiercache may use the ports. Name any others here, or write all.
-  # local_users: [alice, prometheus]
   # tokens: {read: {file: /etc/tiercache/read-token}}
   # With tokens, s3 also needs keys, and xroot needs tls.
   # s3: {listen: "127.0.0.1:8482"}
