@@ -44,7 +44,7 @@ var columnNames = [...][]string{
 }
 
 // day is a date that is followed by a time of day.
-const day = `(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\s+)?`
+const day = `(?:(?:` + date + `)\s+)?`
 
 var (
 	// plainLine is a time, a name and a size, apart by spaces. Each may have spaces of its own.

@@ -81,6 +81,9 @@ var logs = []string{
 	"time,path,size\n31/03/2026 23:59:50,/d/a b,450MB\n01/04/2026 00:00:05,/d/c,100\n",
 	"time,path,size\n03/01/2026 10:00:00,/d/a b,450MB\ntime,path,size\n03/01/2026 10:00:15,/d/c,100\n",
 	"Date;Time;Path;Size (bytes)\n01.03.2026;23:59:50;/d/a b;450.000.000\n02.03.2026;00:00:05;/d/c;1,00E+02\n",
+	"time,path,size\n31-Mar-26 23:59:50,/d/a b,450MB\n01-APR-26 00:00:05,/d/c,100\n",
+	"time,path,size\n\"Mar 31, 2026 11:59:50 PM\",/d/a b,450MB\n\"Apr 1, 2026 12:00:05 AM\",/d/c,100\n",
+	"31 March 2026 23:59:50 /d/a b 450MB\n1 April 2026 00:00:05 /d/c 100\n",
 	"time,path,size\n46082.5,/d/a b,450MB\n46082.5001736111,/d/c,100\n",
 	"time path size status\n2026-03-01T23:59:50Z \"/d/a b\" 450MB 200\n2026-03-02T00:00:05Z  /d/c  100  200\n",
 	`192.0.2.1 - - [01/Mar/2026:23:59:50 +0000] "GET /d/a%20b?x=1 HTTP/1.1" 206 400000000 "-" "client/1.0"

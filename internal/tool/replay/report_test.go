@@ -1,8 +1,11 @@
 package replay
 
 import (
-	"strings"
+	"net/http"
+	"net/http/httptest"
 	"testing"
+
+	kit "github.com/tiercache/tiercache/internal/testkit"
 )
 
 func TestIdleSecondsArePlottedAsZero(t *testing.T) {
@@ -10,9 +13,17 @@ func TestIdleSecondsArePlottedAsZero(t *testing.T) {
 	for _, second := range []int64{1, 3, 10} {
 		counts.at(second).Bytes = 1e6
 	}
-	var page strings.Builder
-	const want = `points="0.0,140.0 60.0,0.0 120.0,140.0 180.0,0.0 240.0,140.0 540.0,140.0 600.0,0.0 "`
-	if err := counts.report().WriteHTML(&page); err != nil || !strings.Contains(page.String(), want) {
-		t.Errorf("the page lacks %s: %v\n%s", want, err, &page)
-	}
+	page := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		if err := counts.report().WriteHTML(w); err != nil {
+			t.Error(err)
+		}
+	}))
+	t.Cleanup(page.Close)
+	b := kit.StartBrowser(t, 800, 600)
+	b.Open(page.URL)
+	// For each second, whether the first plot's line passes through its top, or its bottom.
+	b.Await(`[...Array(11).keys()].map(s => {
+		const on = y => document.querySelector("polyline").isPointInStroke(new DOMPoint(60 * s, y))
+		return on(0) ? "^" : on(140) ? "_" : "?"
+	}).join("")`, "_^_^______^")
 }

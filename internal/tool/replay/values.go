@@ -69,13 +69,18 @@ func (ts *times) offsets() (found []time.Duration, _ error) {
 	return found, nil
 }
 
+// date matches whatever one of dateLayouts could.
+const date = `\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4}`
+
 var (
 	clockLayouts = []string{"15:04:05", "15:04", "3:04:05 PM", "3:04 PM", "15:04:05Z07:00", "15:04:05Z0700", "15:04:05 Z07:00", "15:04:05 Z0700", "15:04:05Z07", "15:04:05 UTC"}
 	dateLayouts  = [][2]string{
 		{"2006-1-2", "2006-1-2"}, {"2006/1/2", "2006/1/2"}, {"2.1.2006", "2.1.2006"}, {"2.1.06", "2.1.06"},
 		{"1/2/2006", "2/1/2006"}, {"1/2/06", "2/1/06"}, {"1-2-2006", "2-1-2006"},
+		{"2-Jan-2006", "2-Jan-2006"}, {"2-Jan-06", "2-Jan-06"}, {"2 Jan 2006", "2 Jan 2006"}, {"2 January 2006", "2 January 2006"},
+		{"Jan 2, 2006", "Jan 2, 2006"}, {"January 2, 2006", "January 2, 2006"},
 	}
-	dated = regexp.MustCompile(`^(\d+[-/.]\d+[-/.]\d+)[T ](.*)$`)
+	dated = regexp.MustCompile(`^(` + date + `)[T ](.*)$`)
 )
 
 func (ts *times) parse(text string) error {
@@ -104,10 +109,10 @@ func (ts *times) parse(text string) error {
 // withDate returns clock on the date that text is in each layout. With no date, it is in year 0, and so is the day before.
 func withDate(clock time.Time, layouts [2]string, text string) (either [2]time.Time) {
 	for i, layout := range layouts {
-		if date, err := time.Parse(layout, text); text == "" {
+		if day, err := time.Parse(layout, text); text == "" {
 			either[i] = clock.AddDate(0, 1, 0)
 		} else if err == nil {
-			either[i] = clock.AddDate(date.Year(), int(date.Month())-1, date.Day()-1)
+			either[i] = clock.AddDate(day.Year(), int(day.Month())-1, day.Day()-1)
 		}
 	}
 	return either
