@@ -30,8 +30,8 @@ func TestDashboardInChromium(t *testing.T) {
 	}
 	origin := new(kit.Origin)
 	origin.SetFault(kit.Throttle(15*time.Millisecond, 100e6))
-	c := openCache(t, fmt.Sprintf(`{origins: {o: {shard_depth: 1}, d: {url: "file://%s", list_ttl: 1h}},
-		tier1: {capacity: 32MiB}, tier2: {capacity: 128MiB}}`, t.TempDir()), origin)
+	c := openCache(t, fmt.Sprintf(`{origins: {o: {shard_depth: 1, revalidate: 1m}, d: {url: "file://%s", list_ttl: 1h}},
+		tier1: {capacity: 32MiB}, tier2: {capacity: 320MiB}}`, t.TempDir()), origin)
 	mux := http.NewServeMux() // as an embedder would
 	mux.Handle("/cache/", http.StripPrefix("/cache", newServer(t, c)))
 	daemon := httptest.NewServer(mux)
@@ -48,16 +48,16 @@ func TestDashboardInChromium(t *testing.T) {
 	for i := 0; i < 40 || (*screenshot != "" && time.Since(began) < 50*time.Second); i++ {
 		s, err := c.Shard("o", shards[min(random.IntN(5), i)%4])
 		kit.Check(t, err)
-		f, err := s.Open(t.Context(), "_0.cfs")
+		f, err := s.OpenFor(t.Context(), "_0.cfs", tiercache.Random)
 		kit.Check(t, err)
-		_, err = f.ReadAt(make([]byte, 4096), int64(zipf.Uint64()*101%256)*block+8192)
+		_, err = f.ReadAt(make([]byte, block), int64(zipf.Uint64()*101%255)*block)
 		kit.Check(t, errors.Join(err, f.Close()))
 		time.Sleep(time.Millisecond)
 	}
 
-	b := kit.StartBrowser(t, 1200, 1330)
+	b := kit.StartBrowser(t, 1200, 1380)
 	b.Open(daemon.URL + "/cache/#file=o/logs-0/_0.cfs")
-	for _, want := range []string{">healthy<", ">o/orders</a>", "of 128 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<",
+	for _, want := range []string{">healthy<", ">o/orders</a>", "of 320 MiB", "block 255: tier3", "estimated hit ratio today", "<title>tiercache<",
 		"<td>http</td><td>2</td>", "evicted unread", "2 hits · 1 misses"} {
 		b.Await("document.documentElement.outerHTML", want)
 	}
