@@ -78,8 +78,11 @@ func (f *runFlags) coordinator(cmd *cobra.Command, log string) (*replay.Coordina
 		return nil, err
 	}
 	defer in.Close()
-	if f.Opens, err = replay.ReadLog(in); err != nil {
+	var skipped int
+	if f.Opens, skipped, err = replay.ReadLog(in); err != nil {
 		return nil, fmt.Errorf("%s: %w", log, err)
+	} else if skipped > 0 {
+		fmt.Fprintf(cmd.ErrOrStderr(), "%s: requests that read no file are left out: %d\n", log, skipped)
 	}
 	f.Opens = slices.DeleteFunc(f.Opens, func(o replay.Open) bool { return o.At < f.from })
 	if len(f.Opens) == 0 {

@@ -60,7 +60,11 @@ be packed with gzip, zstd or bzip2; - is standard input.`,
 			if asJSON {
 				return printJSON(cmd.OutOrStdout(), results)
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "%d requests for %d distinct blocks\n\n", len(trace.Requests), len(trace.IDs))
+			fmt.Fprintf(cmd.OutOrStdout(), "%d requests for %d distinct blocks\n", len(trace.Requests), len(trace.IDs))
+			if trace.Columns != nil {
+				fmt.Fprintf(cmd.OutOrStdout(), "A block is named by the columns %q.\n", trace.Columns)
+			}
+			fmt.Fprintln(cmd.OutOrStdout())
 			return printRatios(cmd.OutOrStdout(), names, results)
 		},
 	}

@@ -91,6 +91,9 @@ func (set *Settings) Refuse(c Caller, need Right) *Refusal {
 	if granted == Anyone {
 		_, err := set.issuers.Verify(c.Token)
 		no.Unknown = err != nil
+		if no.Unknown && c.Token != "" {
+			no.Reason += ", and the one that was sent is not known"
+		}
 	}
 	return no
 }

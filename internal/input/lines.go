@@ -3,6 +3,7 @@ package input
 import (
 	"bufio"
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"regexp"
@@ -11,7 +12,7 @@ import (
 
 // EachLine calls do with each line of a text, trimmed. It skips comments, which start with #, and lines that
 // are blank or a spreadsheet's empty row or hint at its separator. An error says which line it is about.
-func EachLine(r io.Reader, do func(line string) error) error {
+func EachLine(r io.Reader, do func(line string) error) (err error) {
 	lines := bufio.NewScanner(NewTextReader(r))
 	lines.Buffer(nil, 1<<20)
 	n := 1
@@ -20,11 +21,19 @@ func EachLine(r io.Reader, do func(line string) error) error {
 		if strings.Trim(line, ",; \t") == "" || (line[0] == '#' && !IsErrorCell(line)) || (len(line) == len("sep=,") && strings.HasPrefix(line, "sep=")) {
 			continue
 		}
-		if err := do(line); err != nil {
-			return fmt.Errorf("line %d: %w", n, cmp.Or(lines.Err(), err)) // a read that failed leaves half a line
+		if strings.Contains(line, "\x00") {
+			err = errors.New("it is not text: unpack an archive, and save text as UTF-8")
+		} else {
+			err = do(line)
+		}
+		if err != nil {
+			break
 		}
 	}
-	if err := lines.Err(); err != nil {
+	err = cmp.Or(lines.Err(), err) // a read that failed leaves half a line
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return fmt.Errorf("line %d: the file is cut short: %w", n, err)
+	} else if err != nil {
 		return fmt.Errorf("line %d: %w", n, err)
 	}
 	return nil

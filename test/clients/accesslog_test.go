@@ -65,7 +65,7 @@ func TestTheAccessLogHasEveryFrontAndCanBeReplayed(t *testing.T) {
 	if s := string(text); !strings.Contains(s, "o/é <") || !strings.Contains(s, `"status":404`) || strings.Contains(s, "hidden") || strings.Contains(s, "\u009b") {
 		t.Errorf("the log is\n%s", s)
 	}
-	opens, err := replay.ReadLog(bytes.NewReader(text))
+	opens, _, err := replay.ReadLog(bytes.NewReader(text))
 	if err != nil || len(opens) != 5 || opens[1].Name != "o/"+odd || opens[2].Size != 5 { // the two ranges are one open
 		t.Errorf("a replay finds %v, %v", opens, err)
 	}

@@ -70,7 +70,9 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte) (io.R
 		req.Header.Set("Authorization", "Bearer "+c.token)
 	}
 	resp, err := c.http.Do(req)
-	if inner, ok := errors.AsType[*url.Error](err); ok {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("the daemon at %s has not answered in %v; it may be paused or overloaded: %w", c.Node, timeout, context.DeadlineExceeded)
+	} else if inner, ok := errors.AsType[*url.Error](err); ok {
 		return nil, fmt.Errorf("cannot reach the daemon at %s: %w", c.Node, inner.Err)
 	}
 	if resp.StatusCode/100 != 2 {

@@ -28,6 +28,7 @@ func (p *logParser) parseAccess(text string) error {
 	opened := l.Op == "open" && l.Status == 0
 	got := (l.Op == http.MethodGet || l.Op == "GetObject") && l.Status/100 == 2
 	if (!opened && !got) || l.Size == nil || *l.Size < 0 {
+		p.skipped++
 		return nil
 	}
 	host, _, _ := net.SplitHostPort(l.Client)
@@ -35,8 +36,8 @@ func (p *logParser) parseAccess(text string) error {
 }
 
 var (
-	// webLine is the common log format, which nginx and Apache write by default, with whatever follows it.
-	webLine = regexp.MustCompile(`^(?:\S+ )?(\S+) \S+ \S+ \[([^]]+)] "((?:[^"\\]|\\.)*)" (\d{3}) (\d+|-)`)
+	// webLine is the common log format, which nginx and Apache write by default, with a virtual host before it and whatever follows.
+	webLine = regexp.MustCompile(`^(?:([^\s:]+)\S* )?(\S+) \S+ \S+ \[([^]]+)] "((?:[^"\\]|\\.)*)" (\d{3}) (\d+|-)`)
 	// s3Line is that of S3's server access log, as far as the object's size.
 	s3Line = regexp.MustCompile(`^\S+ (\S+) \[([^]]+)] (\S+) \S+ \S+ ([A-Z0-9_]+\.\S+) (\S+) (?:"[^"]*"|-) (\S+) \S+ \S+ (\S+)`)
 )
@@ -48,10 +49,10 @@ func (p *logParser) parseServers(line string) (bool, error) {
 	if !strings.Contains(line, "] ") {
 		return false, nil
 	} else if m := webLine.FindStringSubmatch(line); m != nil {
-		target, isGet := strings.CutPrefix(m[3], "GET ")
+		target, isGet := strings.CutPrefix(m[4], "GET ")
 		target, _, _ = strings.Cut(target, " HTTP/")
 		if u, err := url.ParseRequestURI(target); isGet && err == nil {
-			r.client, r.name, when, status, size, r.unsized = m[1], u.Path, m[2], m[4], m[5], m[4] == "206"
+			r.site, r.client, r.name, when, status, size, r.unsized = m[1], m[2], u.Path, m[3], m[5], m[6], m[5] == "206"
 		}
 	} else if m := s3Line.FindStringSubmatch(line); m == nil {
 		return false, nil
@@ -59,6 +60,7 @@ func (p *logParser) parseServers(line string) (bool, error) {
 		r.client, r.name, when, status, size = m[3], m[1]+"/"+key, m[2], m[6], m[7]
 	}
 	if status != "200" && status != "206" {
+		p.skipped++
 		return true, nil
 	}
 	var err error
@@ -74,8 +76,8 @@ func (p *logParser) parseServers(line string) (bool, error) {
 
 // A request is one for all of a file, or for part of it.
 type request struct {
-	at           time.Time
-	client, name string
+	at                 time.Time
+	site, client, name string
 	// size is the file's, or if unsized is set, that of the part.
 	size             int64
 	partial, unsized bool
@@ -90,10 +92,11 @@ type rangedOpen struct {
 func (p *logParser) addRequest(r request) error {
 	name := cleanName(r.name)
 	if remote.CheckKey(name) != nil {
+		p.skipped++
 		return nil
 	}
 	if r.partial {
-		reader := [2]string{r.client, name}
+		reader := [3]string{r.site, r.client, name}
 		open, seen := p.ranged[reader]
 		if seen && r.at.Sub(open.last) < sameOpenFor {
 			p.ranged[reader] = rangedOpen{open.index, r.at}
@@ -107,7 +110,7 @@ func (p *logParser) addRequest(r request) error {
 	if r.unsized {
 		p.unsized = append(p.unsized, len(p.opens))
 	}
-	p.opens = append(p.opens, Open{Name: name, Size: r.size})
+	p.opens, p.sites = append(p.opens, Open{Name: name, Size: r.size}), append(p.sites, r.site)
 	return p.times.add(r.at)
 }
 

@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -27,22 +29,6 @@ type Open struct {
 	Size int64
 }
 
-// The columns of a log. A table may have the date apart from the time.
-const (
-	timeColumn = iota
-	nameColumn
-	sizeColumn
-	dateColumn
-)
-
-// columnNames has the names that a header may give each column, the likeliest first.
-var columnNames = [...][]string{
-	timeColumn: {"time", "timestamp", "datetime", "start", "date"},
-	nameColumn: {"path", "key", "lfn", "filename", "file", "name", "url", "uri"},
-	sizeColumn: {"filesize", "size", "bytes", "length"},
-	dateColumn: {"date", "day"},
-}
-
 // day is a date that is followed by a time of day.
 const day = `(?:(?:` + date + `)\s+)?`
 
@@ -59,39 +45,46 @@ var (
 // ReadLog parses a log, which may be packed, and returns its opens in order of time. A line is a time, a name and a
 // size, apart by spaces, commas, semicolons or tabs. A header may put the columns in another
 // order, among others. The access logs of the daemon, of web servers and of S3 are read too.
-func ReadLog(r io.Reader) ([]Open, error) {
+// skipped counts the requests in it that read no file.
+func ReadLog(r io.Reader) (_ []Open, skipped int, _ error) {
 	r, err := unpack.NewReader(r)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	p := logParser{columns: [...]int{0, 1, 2, -1}, ranged: map[[2]string]rangedOpen{}}
+	p := logParser{table: headless, ranged: map[[3]string]rangedOpen{}}
 	if err := input.EachLine(r, p.parse); err != nil {
-		return nil, err
+		return nil, 0, err
 	} else if p.opens == nil {
-		return nil, errors.New("the log has no opens")
+		return nil, 0, errors.New("the log has no opens")
 	}
 	offsets, err := p.times.offsets()
 	if err != nil {
-		return nil, err
+		return nil, 0, err
+	}
+	if slices.Min(p.sites) != slices.Max(p.sites) {
+		for i, site := range p.sites {
+			p.opens[i].Name = path.Join("@"+url.PathEscape(site), p.opens[i].Name)
+		}
 	}
 	p.completeSizes()
 	for i, at := range offsets {
 		p.opens[i].At = at
 	}
 	slices.SortStableFunc(p.opens, func(a, b Open) int { return cmp.Compare(a.At, b.At) })
-	return p.opens, nil
+	return p.opens, p.skipped, nil
 }
 
 type logParser struct {
 	opens []Open
 	times times // one for each of opens
+	// sites has the bucket or virtual host of each of opens. If there are several, it becomes part of the name.
+	sites   []string
+	skipped int
 
-	columns   [len(columnNames)]int
-	separator rune // of the header; 0 if lines are plain
-	width     int  // how many columns the header has
+	table
 
 	// ranged has the latest open in which each client of an access log read ranges of each file.
-	ranged map[[2]string]rangedOpen
+	ranged map[[3]string]rangedOpen
 	// unsized has the opens whose Size is only what was read.
 	unsized []int
 }
@@ -102,20 +95,34 @@ func (p *logParser) parse(line string) error {
 	} else if isServers, err := p.parseServers(line); isServers {
 		return err
 	}
-	if p.header(line) { // logs that were joined have several
-		return nil
+	if t, isHeader, err := readHeader(line); isHeader { // logs that were joined have several
+		p.table = t
+		return err
 	}
 	fields, separator, err := p.split(line)
 	if err != nil {
 		return err
 	}
-	if want := cmp.Or(p.width, 3); len(fields) <= slices.Max(p.columns[:]) || len(fields) > want {
+	if len(fields) <= slices.Max(p.columns[:methodColumn]) || len(fields) > p.width {
 		return fmt.Errorf("%.80q is not a time, a name and a size, such as 10:03:45 /dteam/file1 450MB; other columns need a header", line)
 	}
-	field := func(column int) string { return strings.TrimSpace(fields[p.columns[column]]) }
+	field := func(column int) string {
+		if at := p.columns[column]; at >= 0 && at < len(fields) {
+			return strings.TrimSpace(fields[at])
+		}
+		return ""
+	}
+	if noRead.MatchString(field(methodColumn)) || noBytes.MatchString(field(statusColumn)) {
+		p.skipped++
+		return nil
+	}
 	when := field(timeColumn)
-	if at := p.columns[dateColumn]; at >= 0 && at != p.columns[timeColumn] && len(when) <= len("10:03:45.000000 PM") {
-		when = field(dateColumn) + " " + when
+	if !dated.MatchString(when) && strings.Contains(when, ":") {
+		day, err := p.dateIn(fields)
+		if err != nil {
+			return err
+		}
+		when = day + " " + when
 	}
 	if err := p.times.parse(when); err != nil {
 		return err
@@ -125,37 +132,14 @@ func (p *logParser) parse(line string) error {
 		return fmt.Errorf("%.80q: %w", field(nameColumn), err)
 	}
 	size, err := parseSize(field(sizeColumn), separator == ';')
-	p.opens = append(p.opens, Open{Name: name, Size: size})
+	if unit := cmp.Or(field(unitColumn), p.unit); unit != "" {
+		size, err = parseScaled(field(sizeColumn), unit, separator == ';')
+	}
+	p.opens, p.sites = append(p.opens, Open{Name: name, Size: size}), append(p.sites, field(siteColumn))
 	return err
 }
 
 func cleanName(name string) string { return strings.TrimLeft(slashes.ReplaceAllString(name, "/"), "/") }
-
-// header reports whether line is one, and takes the columns from it.
-func (p *logParser) header(line string) bool {
-	if unicode.IsDigit(rune(line[0])) {
-		return false
-	}
-	for _, separator := range ",;\t " {
-		names, _ := splitRow(line, separator)
-		columns := [...]int{-1, -1, -1, -1}
-		for i, known := range columnNames {
-			for _, name := range slices.Backward(known) {
-				if at := slices.IndexFunc(names, func(heading string) bool { return input.ColumnName(heading) == name }); at >= 0 {
-					columns[i] = at
-				}
-			}
-		}
-		if slices.Min(columns[:dateColumn]) >= 0 {
-			p.columns, p.width, p.separator = columns, len(names), separator
-			if separator == ' ' && len(names) == 3 && slices.IsSorted(columns[:dateColumn]) {
-				p.separator = 0
-			}
-			return true
-		}
-	}
-	return false
-}
 
 func (p *logParser) split(line string) (_ []string, separator rune, _ error) {
 	separator = p.separator

@@ -92,17 +92,20 @@ var logs = []string{
 192.0.2.1 - - [01/Mar/2026:23:59:53 +0000] "GET / HTTP/1.1" 200 150
 192.0.2.1 - - [01/Mar/2026:23:59:54 +0000] "\x16\x03" 400 -
 192.0.2.1 - - [01/Mar/2026:23:59:55 +0000] "PUT /d/new HTTP/1.1" 200 0
-site:80 192.0.2.2 - ann [02/Mar/2026:01:00:05 +0100] "GET /d/c HTTP/2.0" 200 100`,
+192.0.2.2 - ann [02/Mar/2026:01:00:05 +0100] "GET /d/c HTTP/2.0" 200 100`,
 	`79a5 d [01/Mar/2026:23:59:50 +0000] 192.0.2.3 arn:aws:iam::1:user/a 3E57 REST.GET.OBJECT a%20b "GET /a%20b HTTP/1.1" 206 - 4096 450000000 7 6 "-" "client" -
 79a5 d [01/Mar/2026:23:59:55 +0000] 192.0.2.3 - 891C REST.GET.BUCKET - "GET /?list-type=2 HTTP/1.1" 200 - 242 - 11 - "-" "client" -
 79a5 d [02/Mar/2026:00:00:05 +0000] 192.0.2.3 - A120 REST.GET.OBJECT c "GET /c HTTP/1.1" 200 - 100 100 7 6 "-" "client" -`,
+	"time,method,path,status,size\n23:59:50,GET,/d/a b,200,450MB\n23:59:51,PUT,/up,200,5\n23:59:52,GET,/none,404,150\n00:00:05,GET,/d/c,200,100\n",
+	"time,path,size,unit,bucket\n23:59:50,/d/a b,450,MB,x\n00:00:05,/d/c,100,bytes,x\n",
+	"Datum;time;path;Size (KB)\n15.03.2026;00:00:05;/d/c;0,1\n14.03.2026;23:59:50;/d/a b;450.000\n",
 	"23:59:50; /d/a b; 450MB;\n00:00:05; /d/c; 100;\n",
 }
 
 func TestLogsAsPeopleExportThem(t *testing.T) {
 	want := []replay.Open{{Name: "d/a b", Size: 450e6}, {At: 15 * time.Second, Name: "d/c", Size: 100}}
 	for _, log := range logs {
-		if got, err := replay.ReadLog(strings.NewReader(log)); !reflect.DeepEqual(got, want) {
+		if got, _, err := replay.ReadLog(strings.NewReader(log)); !reflect.DeepEqual(got, want) {
 			t.Errorf("%q gave %v, %v", log, got, err)
 		}
 	}
@@ -112,18 +115,35 @@ func TestLogsAsPeopleExportThem(t *testing.T) {
 		"10:00:01 /b 300000 200": "either could be the size", "10:00:01,/b,300.000": "thousands or decimals", "1.77236E+09,/b,1": "lost digits",
 		"#DIV/0!,/b,1": "is not a time",
 	} {
-		if _, err := replay.ReadLog(strings.NewReader("10:00:00 /a 1MB\n\n" + line)); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || !strings.Contains(err.Error(), says) {
+		if _, _, err := replay.ReadLog(strings.NewReader("10:00:00 /a 1MB\n\n" + line)); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", line, err)
 		}
 	}
 }
 
-func TestDatesThatCouldBeReadInTwoWaysAreRefused(t *testing.T) {
-	for log, says := range map[string]string{
-		"03/01/2026 10:00,/a,1\n03/02/2026 10:00,/a,1": "day or the month first",
-		"13/01/2026 10:00,/a,1\n01/13/2026 10:00,/a,1": "line 2: some dates have the day first",
+func TestSitesKeepTheirFilesApart(t *testing.T) {
+	const request = ` 192.0.2.1 - - [01/Mar/2026:23:59:50 +0000] "GET /logo HTTP/1.1" `
+	for _, log := range []string{
+		"a:80" + request + "200 9\nb:443" + request + "200 9\nb:80" + request + "304 0",
+		"time,bucket,key,size,op\n10:00,a,logo,9,GET\n10:00,b,logo,9,GET\n10:00,b,logo,9,HEAD",
 	} {
-		if _, err := replay.ReadLog(strings.NewReader(log)); err == nil || !strings.Contains(err.Error(), says) {
+		got, skipped, err := replay.ReadLog(strings.NewReader(log))
+		if want := []replay.Open{{Name: "@a/logo", Size: 9}, {Name: "@b/logo", Size: 9}}; !reflect.DeepEqual(got, want) || skipped != 1 {
+			t.Errorf("%q gave %v, %d skipped, %v", log, got, skipped, err)
+		}
+	}
+}
+
+func TestALogThatIsUnclearIsRefusedWithItsCause(t *testing.T) {
+	for log, says := range map[string]string{
+		"03/01/2026 10:00,/a,1\n03/02/2026 10:00,/a,1":         "day or the month first",
+		"13/01/2026 10:00,/a,1\n01/13/2026 10:00,/a,1":         "line 2: some dates have the day first",
+		"time,path,size,von,bis\n10:00,/a,1,1.3.2026,2.3.2026": "two dates",
+		"time,path,Größe\n10:00,/a,1":                          `no column "size"`,
+		"t\x00i\x00m\x00e\x00":                                 "save text as UTF-8",
+		"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\x03":             "cut short",
+	} {
+		if _, _, err := replay.ReadLog(strings.NewReader(log)); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", log, err)
 		}
 	}
@@ -134,7 +154,7 @@ func FuzzLog(f *testing.F) {
 		f.Add(log)
 	}
 	f.Fuzz(func(t *testing.T, log string) {
-		opens, _ := replay.ReadLog(strings.NewReader(log))
+		opens, _, _ := replay.ReadLog(strings.NewReader(log))
 		for _, o := range opens {
 			if file, ok := source.Parse(source.Key(o.Name, o.Size)); !ok || file.Size != o.Size {
 				t.Errorf("the source cannot serve %+v", o)

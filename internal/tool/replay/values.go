@@ -145,16 +145,37 @@ var (
 	marks   = strings.NewReplacer(",", "", "'", "", " ", "", "\u00a0", "", "\u202f", "")
 )
 
-// parseSize is that of a configuration, but takes any whole number as bytes, however a spreadsheet shows it.
-func parseSize(text string, decimalComma bool) (int64, error) {
+// plainNumber returns text with a decimal point, and no marks between its thousands.
+func plainNumber(text string, decimalComma bool) (string, error) {
 	number := text
 	if decimalComma && (strings.Contains(text, ",") || strings.Count(text, ".") > 1 || unclear.MatchString(text)) {
 		number = strings.NewReplacer(",", ".", ".", ",").Replace(text)
 	}
 	if unclear.MatchString(number) {
-		return 0, fmt.Errorf("%q could have thousands or decimals: write the size with digits alone", text)
+		return "", fmt.Errorf("%q could have thousands or decimals: write the size with digits alone", text)
 	} else if grouped.MatchString(number) {
 		number = marks.Replace(number)
+	}
+	return number, nil
+}
+
+// parseScaled reads a size whose unit is given apart from it.
+func parseScaled(text, unit string, decimalComma bool) (int64, error) {
+	if strings.HasPrefix(strings.ToLower(unit), "b") { // bytes
+		return parseSize(text, decimalComma)
+	}
+	number, err := plainNumber(text, decimalComma)
+	if err != nil {
+		return 0, err
+	}
+	return parseSize(number+unit, false)
+}
+
+// parseSize is that of a configuration, but takes any whole number as bytes, however a spreadsheet shows it.
+func parseSize(text string, decimalComma bool) (int64, error) {
+	number, err := plainNumber(text, decimalComma)
+	if err != nil {
+		return 0, err
 	}
 	if n, err := strconv.ParseUint(number, 10, 59); err == nil {
 		return int64(n), nil
@@ -162,7 +183,7 @@ func parseSize(text string, decimalComma bool) (int64, error) {
 		return int64(n), nil
 	}
 	var size policies.Size
-	err := size.UnmarshalText([]byte(number))
+	err = size.UnmarshalText([]byte(number))
 	if err == nil && size >= 1<<59 {
 		err = fmt.Errorf("%q is too large", text)
 	}

@@ -24,6 +24,8 @@ type Trace struct {
 	Requests []int32
 	// IDs holds the id that each block had in the file, or a hash of it.
 	IDs []uint64
+	// Columns has the headings of those that name a block, if the file has a header.
+	Columns []string
 }
 
 // A builder numbers the blocks of a trace.
@@ -32,6 +34,8 @@ type builder struct {
 	blocks map[uint64]int32
 	// format is nil until the first line.
 	format *format
+	// mayCountRows is set if the ids are from a column "id" that has others beside it.
+	mayCountRows bool
 }
 
 func (b *builder) add(id uint64) error {
@@ -63,8 +67,14 @@ func Read(r io.Reader) (*Trace, error) {
 	}
 	if err == nil && len(b.Requests) == 0 {
 		err = errors.New("the trace has no requests")
+	} else if err == nil && b.mayCountRows && b.countsRows() {
+		err = fmt.Errorf(`the column %q only numbers the rows: call the one that names a block "key"`, b.Columns[0])
 	}
 	return &b.Trace, err
+}
+
+func (b *builder) countsRows() bool {
+	return len(b.Requests) > 1 && len(b.IDs) == len(b.Requests) && slices.IsSorted(b.IDs) && b.IDs[len(b.IDs)-1]-b.IDs[0] == uint64(len(b.IDs)-1)
 }
 
 // A record of oracleGeneral has a time, an id, a size, and the number of the id's next request or -1, in 4, 8, 4 and 8 bytes.
@@ -107,8 +117,14 @@ var formats = []format{
 	{"Twitter's time, key, two sizes, client, operation and TTL", regexp.MustCompile(`^\d+,[^,]+,\d+,\d+,\d+,[a-z]+,\d+$`), []int{1}, 0},
 }
 
-// idNames are what a header may call the column of ids, the likeliest first.
-var idNames = []string{"objid", "objectid", "blockid", "block", "lbn", "lba", "key", "offset", "path", "url", "id"}
+// idNames are the headings of columns that name a block or its file, and placeNames of those that say where that lies.
+var (
+	idNames = []string{
+		"objid", "objectid", "object", "objectname", "key", "path", "url", "uri", "file", "filename", "fileid",
+		"blockid", "block", "blocknumber", "lbn", "lba", "sector", "offset",
+	}
+	placeNames = []string{"bucket", "volume", "volumeid", "disk", "disknumber", "device", "deviceid", "lun", "asu"}
+)
 
 func (b *builder) readLine(line string) error {
 	if line == "*" { // a checkpoint, in the LIRS traces
@@ -124,10 +140,15 @@ func (b *builder) readLine(line string) error {
 		b.format = &formats[i]
 	}
 	f := b.format
-	if (f.shape != nil && !f.shape.MatchString(joined)) || len(fields) <= slices.Max(f.id) || fields[f.id[0]] == "" || input.IsErrorCell(fields[f.id[0]]) {
+	if (f.shape != nil && !f.shape.MatchString(joined)) || len(fields) <= slices.Max(f.id) {
 		return fmt.Errorf("%.40q is not %s, as the lines before it are", line, f.name)
-	} else if rounded.MatchString(fields[f.id[0]]) {
-		return fmt.Errorf("%.40q has lost digits: in the spreadsheet, show the column as whole numbers", fields[f.id[0]])
+	}
+	for _, at := range f.id {
+		if fields[at] == "" || input.IsErrorCell(fields[at]) {
+			return fmt.Errorf("%.40q has no value in column %d", line, at+1)
+		} else if rounded.MatchString(fields[at]) {
+			return fmt.Errorf("%.40q has lost digits: in the spreadsheet, show the column as whole numbers", fields[at])
+		}
 	}
 	id, count := idOf(fields, f.id), uint64(1)
 	if f.count > 0 {
@@ -143,14 +164,29 @@ func (b *builder) readLine(line string) error {
 
 var rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
 
+// readHeader takes all the columns that together name a block. One called "id" counts only where there is no other.
 func (b *builder) readHeader(line string, headings []string) error {
-	for _, name := range idNames {
-		if at := slices.IndexFunc(headings, func(heading string) bool { return input.ColumnName(heading) == name }); at >= 0 {
-			b.format = &format{name: fmt.Sprintf("a row with %q in column %d", headings[at], at+1), id: []int{at}}
-			return nil
+	columns := func(names ...string) (found []int) {
+		for i, heading := range headings {
+			if slices.Contains(names, input.ColumnName(heading)) {
+				found = append(found, i)
+			}
 		}
+		return found
 	}
-	return fmt.Errorf("%.40q is not a block id, nor of a known format: give one whole number a line, or a header that calls a column \"id\"", line)
+	id := columns(idNames...)
+	if id == nil {
+		id, b.mayCountRows = columns("id"), len(headings) > 1
+	}
+	if id == nil {
+		return fmt.Errorf("%.40q is not a block id, nor of a known format: give one whole number a line, or a header that calls a column \"id\"", line)
+	}
+	id = append(id, columns(placeNames...)...)
+	for _, at := range id {
+		b.Columns = append(b.Columns, headings[at])
+	}
+	b.format = &format{name: fmt.Sprintf("a row with %q in column %d", headings[slices.Max(id)], slices.Max(id)+1), id: id}
+	return nil
 }
 
 func splitFields(line string) []string {

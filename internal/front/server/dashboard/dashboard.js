@@ -149,7 +149,7 @@ function drawTimeline(timeline) {
 }
 
 function drawCurve(points = []) {
-  if (points.length === 0) return show($("curve"), note("Waiting for reads of data that is stored…"));
+  if (points.length === 0) return show($("curve"), note("Too few different stored blocks have been read for an estimate."));
   const slot = $("curve").clientWidth / points.length, bottom = 120;
   show($("curve"),
     svg("svg", { height: 140, role: "img", "aria-label": "estimated hit ratio by capacity" }, ...points.flatMap((p, i) => {
@@ -278,7 +278,8 @@ async function refresh() {
   document.body.classList.remove("stale");
   $("login").hidden = true;
   setHealth(...(health.advice.length ? ["warn", "needs attention"] : ["good", "healthy"]),
-    `${percent(offload(node))} of the bytes read did not come from the origin · ${percent(hitRate(node))} of reads hit · ${count(node.tier3.files)} files`);
+    `${Number.isNaN(offload(node)) ? "no reads yet" : `the origin was spared ${percent(offload(node))} of the bytes read · ${percent(hitRate(node))} of reads hit`}` +
+    ` · files: ${count(node.tier3.files)}`);
   show($("advice"), ...health.advice.map((line) => html("li", {}, line)));
   drawShard();
   drawTiers(node);
