@@ -82,6 +82,9 @@ func (f *File) Validate(ctx context.Context) error {
 	switch {
 	case f.mayOutlastItsOrigin(0, f.size):
 	case status.Missing == f.size:
+		if err := f.probe(ctx, 0, f.size, true); err != nil { // the first block may be in another's download, from before a change
+			return err
+		}
 		_, err := f.h.ReadAt(ctx, make([]byte, 1), 0)
 		return err
 	case f.confirmed || status.Committed || f.shard.origin.Revalidate(e.Name().Key) == policies.Never:

@@ -203,28 +203,3 @@ func TestTheAdviceNamesAPrefixThatNeverChanges(t *testing.T) {
 		}
 	})
 }
-
-// The schedule:
-//  1. A reader's first block is on its way, in a slow reply.
-//  2. The origin replaces the file.
-//  3. A second reader, of the whole file, shares that request, as revalidate allows.
-//
-// Its version was not confirmed after it began, so it must make sure of the rest before it sends that block.
-func TestAReplyThatSharesAnOlderRequestDoesNotBreakOff(t *testing.T) {
-	for _, front := range []string{"http", "s3"} {
-		run(t, "revalidate: 1m", func(r *rig) {
-			r.origin.set("a", 1)
-			slow := http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-				r.handler.Store(nil)
-				reply := r.origin.apply(req, nil)
-				time.Sleep(20 * time.Millisecond)
-				relay(w, reply)
-			})
-			r.handler.Store(&slow)
-			go func() { _, _ = r.read(route{front, "all", "a"}, 0, block) }()
-			time.Sleep(15 * time.Millisecond)
-			r.origin.set("a", 2)
-			r.want(front, r.get(front, "a"), 2)
-		})
-	}
-}

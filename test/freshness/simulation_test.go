@@ -42,6 +42,8 @@ type simulation struct {
 	last value
 	// floors has the moment before which no read may take its value.
 	floors map[view]moment
+	// evicted has the time of the last eviction.
+	evicted map[view]time.Time
 }
 
 // A view is a key as one node has it under one origin's name.
@@ -63,7 +65,7 @@ func TestSimulation(t *testing.T) {
 		for seed := range uint64(*seeds) {
 			t.Run(fmt.Sprint(name, "/seed ", seed), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					s := &simulation{T: t, origin: newOrigin(t, seed), revalidate: c.revalidate, staleIfError: c.staleIfError, floors: map[view]moment{}}
+					s := &simulation{T: t, origin: newOrigin(t, seed), revalidate: c.revalidate, staleIfError: c.staleIfError, floors: map[view]moment{}, evicted: map[view]time.Time{}}
 					s.nodes = [2]*node{newNode(t, s.origin, c.settings), newNode(t, s.origin, c.settings)}
 					s.run(seed)
 				})
@@ -128,6 +130,9 @@ func (s *simulation) step(random *rand.Rand) {
 	case dice < 90:
 		s.list(n, r)
 	case dice < 95:
+		s.mu.Lock()
+		s.evicted[view{n, r.origin, key}] = time.Now()
+		s.mu.Unlock()
 		kit.Check(s, n.shard(r.origin, "").Evict(r.name))
 	case dice < 99:
 		r = routeTo(random, committed, "http", "s3")
@@ -142,6 +147,12 @@ func (s *simulation) floor(v view) moment {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.floors[v]
+}
+
+func (s *simulation) evictedSince(v view, m moment) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.evicted[v].Before(m.time)
 }
 
 func (s *simulation) raise(v view, to moment) {
@@ -163,9 +174,10 @@ func (s *simulation) read(n *node, r route, key string, from, to int) {
 		s.Errorf("%v gave bytes of no one version", r)
 		return
 	case err != nil:
-		// A handle cannot move on to the next version, as a reply can before its first byte.
-		mayBeOld := r.front == "api" && s.revalidate+s.staleIfError > 0
-		if !failed && (!errors.Is(err, tiercache.ErrChanged) || !mayBeOld) && !changed {
+		// Where an old version may be read, the origin may lack its rest. A handle cannot move on to the next version, as a reply
+		// can before its first byte. A reply that has begun has made sure of its blocks, and only an eviction can take those.
+		lost := (r.front == "api" && errors.Is(err, tiercache.ErrChanged)) || (errors.Is(err, errBrokeOff) && s.evictedSince(view{n, r.origin, key}, began))
+		if !failed && !changed && (!lost || s.revalidate+s.staleIfError == 0) {
 			s.Errorf("%v failed, though nothing happened during it: %v", r, err)
 		}
 		return

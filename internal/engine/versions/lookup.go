@@ -229,6 +229,7 @@ func (o *Origin) finish(l *lookup, version remote.Object) {
 		l.entry = current
 	case f.State == Present: // it was true at some time while its waiters waited, so it serves them and nobody else
 		l.entry = r.borrowLocked(r.opts.Table.InstallRetired(name.Origin, version, l.request.Counters.Account()))
+		l.entry.Mark(func(m *tiers.Marks) { m.Validated = l.sent.Time })
 	}
 	if l.entry != nil {
 		l.entry.Ref()

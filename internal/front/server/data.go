@@ -19,6 +19,7 @@ import (
 
 const (
 	dataRoute = "/data/"
+	// maxRanges bounds the downloads that one request can ask for.
 	maxRanges = 64
 )
 
@@ -155,7 +156,9 @@ func probeRanges(r *http.Request, f *engine.File) error {
 	}
 	for spec := range strings.SplitSeq(ranges, ",") {
 		if off, n, ok := web.ParseRange(strings.TrimSpace(spec), f.Size()); ok && !f.Cached(off, n) {
-			return f.Probe(r.Context(), off, n)
+			if err := f.Probe(r.Context(), off, n); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
