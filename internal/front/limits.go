@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// queueFor is how long a request for data waits for its turn.
+	// queueFor is how long a request for data waits for its turn. That rides out a burst, and still tells a client soon to go elsewhere.
 	queueFor = time.Second
 	// Misses leave 1/hitShare of the slots to hits.
 	hitShare = 8

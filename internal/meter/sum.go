@@ -21,13 +21,18 @@ func Sum(shards ...*Counters) stats.Stats {
 		t.HitRate = rate(t.Hits, t.Misses)
 		t.ByteHitRate = rate(t.HitBytes, t.MissBytes)
 	}
-	if read := s.Tier1.HitBytes + s.Tier1.MissBytes; read > 0 {
+	if read := bytesRead(s); read > 0 {
 		s.Tier3.Offload = max(1-float64(s.Tier3.DownloadedBytes)/float64(read), 0)
 	}
 	s.Catalog.HitRate = rate(s.Catalog.Hits, s.Catalog.Misses)
 	s.Tier3.Latency = sumLatencies(shards, func(c *Counters) *Histogram { return &c.Latency })
 	s.Commits = sumCommits(shards)
 	return s
+}
+
+// bytesRead includes what peers have read, since the node downloads for them too.
+func bytesRead(s stats.Stats) int64 {
+	return s.Tier1.HitBytes + s.Tier1.MissBytes + s.Cluster.SentBytes
 }
 
 func addShard(s *stats.Stats, c *Counters) {
@@ -108,7 +113,7 @@ func Sample(s stats.Stats, at time.Time) stats.Sample {
 	return stats.Sample{
 		Time: at, Tier1Hits: s.Tier1.Hits, Tier2Hits: s.Tier2.Hits, Misses: s.Tier2.Misses, Requests: o.Requests, Errors: o.Errors,
 		DownloadedBytes: o.DownloadedBytes, UploadedBytes: o.UploadedBytes, RefetchedBytes: o.RefetchedBytes,
-		BypassedReads: s.Admission.BypassedReads, ReadBytes: s.Tier1.HitBytes + s.Tier1.MissBytes,
+		BypassedReads: s.Admission.BypassedReads, ReadBytes: bytesRead(s),
 		Damage: i.ChecksumFailures + i.DiskErrors + i.OriginMismatches,
 	}
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// lingerFor is how long a block that could not be stored waits for its reader.
+// lingerFor is how long a block that could not be stored waits for its reader. Its buffer is given up sooner if another needs it.
 const lingerFor = 10 * time.Second
 
 func (f *Fetcher) enqueue(fl *flight) {

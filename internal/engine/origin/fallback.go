@@ -12,7 +12,7 @@ import (
 	"github.com/tiercache/tiercache/tiers"
 )
 
-// fallbackAfter is how long an origin that has a fallback is retried.
+// fallbackAfter is how long an origin that has a fallback is retried: enough for a blip, and little for a reader to wait.
 const fallbackAfter = 500 * time.Millisecond
 
 // SetFallback names the origin that has the same files, or nil.

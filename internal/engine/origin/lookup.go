@@ -31,9 +31,13 @@ func (o *Origin) LookUp(ctx context.Context, l Lookup) (reply *Reply, err error)
 	if l.NoCache {
 		life = remote.WithNoCache(life)
 	}
-	err = o.Do(ctx, l.Counters, func(ctx context.Context) (err error) {
+	err = o.Do(ctx, l.Counters, func(attempt context.Context) (err error) {
 		sent := time.Now()
-		reply, err = o.lookUpOnce(ctx, life, l)
+		reply, err = o.lookUpOnce(attempt, life, l)
+		// If callers always give up before the timeout, this is all that shows of a silent origin.
+		if waited := time.Since(sent); err != nil && ctx.Err() != nil && waited > o.overdueAfter() {
+			l.Counters.Failed(retry.Stalled(waited.Round(time.Millisecond)))
+		}
 		o.Attempted(l.Question, sent, err)
 		l.Want = remote.Want{} // a retry is a plain HEAD
 		return err

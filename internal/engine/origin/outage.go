@@ -72,6 +72,13 @@ func (o *Origin) Down() bool {
 	return o.outage.downLocked()
 }
 
+// overdueAfter returns how long the origin may be silent before that counts against it.
+func (o *Origin) overdueAfter() time.Duration {
+	o.outage.Lock()
+	defer o.outage.Unlock()
+	return max(latencyFactor*o.outage.latency, minPatience)
+}
+
 // patience returns how long the next caller with an older answer should wait. During
 // an outage only one in a while waits at all, to see whether the origin is back.
 func (o *Origin) patience() time.Duration {

@@ -11,15 +11,17 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/engine/retry"
 	"github.com/tiercache/tiercache/internal/front/web"
 	"github.com/tiercache/tiercache/internal/s3x"
+	"github.com/tiercache/tiercache/remote"
 )
 
 // slowWrite is how long an origin may be silent over a write. It may be copying gigabytes.
@@ -55,11 +57,17 @@ func (w *watched) Close() error {
 type progressing struct {
 	io.Reader
 	progress func()
+	// failed is set once the client's body has.
+	failed *atomic.Bool
 }
 
 func (r progressing) Read(p []byte) (int, error) {
 	r.progress()
-	return r.Reader.Read(p)
+	n, err := r.Reader.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		r.failed.Store(true)
+	}
+	return n, err
 }
 
 // send makes one request. Clients retry, and only they can send a body again.
@@ -70,15 +78,18 @@ func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error
 		patience = max(patience, slowWrite)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
-	watchdog := time.AfterFunc(patience, func() { cancel(fmt.Errorf("origin was silent for %v: %w", patience, os.ErrDeadlineExceeded)) })
+	watchdog := time.AfterFunc(patience, func() { cancel(retry.Stalled(patience)) })
 	defer watchdog.Stop()
+	var bodyFailed atomic.Bool
 	if req.Body != nil {
-		req.Body = progressing{req.Body, func() { watchdog.Reset(patience) }}
+		req.Body = progressing{req.Body, func() { watchdog.Reset(patience) }, &bodyFailed}
 	}
 	resp, err := c.s3.Send(c.shard.Counters().CountCall(ctx), req)
 	if err != nil {
 		err = cmp.Or(context.Cause(ctx), err)
-		c.shard.Counters().Errors.Add(1)
+		if !bodyFailed.Load() && c.r.Context().Err() == nil { // else the client is at fault
+			c.shard.Counters().Failed(err)
+		}
 		cancel(nil)
 		return nil, err
 	}
@@ -89,7 +100,7 @@ func (c *call) send(ctx context.Context, req s3x.Request) (*http.Response, error
 	defer resp.Body.Close()
 	data, _ := readAll(resp.Body, maxRequestXML)
 	if resp.StatusCode >= 500 {
-		c.shard.Counters().Errors.Add(1)
+		c.shard.Counters().Failed(&remote.Refusal{Status: resp.StatusCode})
 	}
 	return nil, c.refusalOf(resp.StatusCode, resp.Header, data)
 }
@@ -176,6 +187,7 @@ func (c *call) relayRead() error {
 	c.shard.Counters().DownloadedBytes.Add(n)
 	c.shard.Counters().BypassedBytes.Add(n)
 	if n > 0 {
+		c.shard.Counters().Misses.Add(int(n))
 		fetch.NoteMiss(c.r.Context())
 	}
 	return body.End(c.r, c.node, &c.node.Traffic.S3, err)

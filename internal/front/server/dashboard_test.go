@@ -121,7 +121,7 @@ func TestACacheThatStoresNothingClaimsNothing(t *testing.T) {
 		v.Open(v.URL)
 		v.Await(badge, "needs attention")
 		v.Await(text, "not being stored")
-		got := v.Eval(`parseFloat(` + summary + `) < 10 && [...$("curve").querySelectorAll(".value")].every((bar) => parseFloat(bar.textContent) < 10)`)
+		got := v.Eval(`parseFloat(` + summary + `.split("spared ")[1]) < 10 && [...$("curve").querySelectorAll(".value")].every((bar) => parseFloat(bar.textContent) < 10)`)
 		if got != "true" {
 			t.Errorf("with %s, the page says:\n%s", yaml, v.Eval(text))
 		}
@@ -189,14 +189,16 @@ func TestOneOfManyShardsIsFoundOnAPhone(t *testing.T) {
 	}
 	v.Open(v.URL)
 	v.Await(`$("shown").innerText`, "300 of 300")
-	v.Await(`(($("shards").parentNode.scrollTop = 2000), Math.round($("shards").querySelector("th").getBoundingClientRect().top - $("shards").parentNode.getBoundingClientRect().top) + "px")`, "0px")
+	v.Await(`(($("shards").parentNode.scrollTop = 2000), Math.round($("shards").querySelector("th").getBoundingClientRect().top - $("shards").parentNode.getBoundingClientRect().top) === 0)`, "true")
 	v.Await(`document.documentElement.scrollWidth <= innerWidth && [...$("shards").rows].every((r) => r.cells[0].scrollWidth <= r.cells[0].clientWidth)`, "true")
+
+	v.Await(`["fronts", "origins"].every((id) => $(id).parentNode.scrollWidth <= $(id).parentNode.clientWidth)`, "true")
 
 	v.Eval(`getSelection().selectAllChildren($("shards").rows[5].cells[0])`)
 	selected := v.Eval("getSelection()")
 	v.origin.Put(long+"299/g", data)
 	v.get("o/"+long+"299/g", 0, len(data)) // which would sort that shard first
-	v.Await(summary, "301 files")
+	v.Await(summary, "files: 301")
 	if now := v.Eval("getSelection()"); now != selected || !strings.Contains(now, long) {
 		t.Errorf("the selection %q became %q", selected, now)
 	}

@@ -37,7 +37,7 @@ const percent = (share, digits = 1) => (Number.isFinite(share) ? `${(100 * share
 const count = (n) => n.toLocaleString("en");
 const hitRate = (s) => (s.tier1.hits + s.tier2.hits) / (s.tier1.hits + s.tier1.misses);
 
-const offload = (s) => (s.tier1.hit_bytes + s.tier1.miss_bytes > 0 ? s.tier3.offload : NaN);
+const offload = (s) => (s.tier1.hit_bytes + s.tier1.miss_bytes + (s.cluster?.sent_bytes ?? 0) > 0 ? s.tier3.offload : NaN);
 const milliseconds = (seconds) => `${Math.round(seconds * 1000)} ms`;
 const fragment = (name) => new URLSearchParams(location.hash.slice(1)).get(name);
 
@@ -226,6 +226,7 @@ async function drawFile() {
   if (!path) return show($("file"));
   try {
     const f = await get(`stats/files/${path.split("/").map(encodeURIComponent).join("/")}`);
+    if (path !== fragment("file")) return;
     const total = f.blocks.reduce((sum, run) => sum + run.count, 0), per = Math.max(Math.ceil(total / 1024), 1);
     const cells = new Array(Math.ceil(total / per)).fill(3), counts = [0, 0, 0, 0];
     let at = 0;
@@ -240,7 +241,7 @@ async function drawFile() {
       html("div", { class: "blocks" }, ...cells.map((tier, i) => html("i", { class: colours[tier], title: `block ${i * per}: tier${tier}` }))),
       legend(["in memory", "on disk", "only at the origin"].map((where, i) => [colours[i + 1], `${count(counts[i + 1])} ${where}`])));
   } catch (error) {
-    show($("file"), html("p", { class: "bad" }, error.message));
+    if (path === fragment("file")) show($("file"), html("p", { class: "bad" }, error.message));
   }
 }
 
@@ -267,13 +268,20 @@ function drawFailure(error) {
     answered ? `figures as of ${answered.toLocaleString()} · ${cause}` : cause);
 }
 
+let refreshes = 0; // only the latest may draw: an earlier one may have gone without the token
+
 async function refresh() {
-  let node, health;
+  const turn = ++refreshes;
   try {
-    [node, health, shards] = await Promise.all(["stats", "stats/health", "stats/shards"].map(get));
+    const replies = await Promise.all(["stats", "stats/health", "stats/shards"].map(get));
+    if (turn === refreshes) await draw(...replies);
   } catch (error) {
-    return drawFailure(error);
+    if (turn === refreshes) drawFailure(error);
   }
+}
+
+async function draw(node, health, allShards) {
+  shards = allShards;
   answered = new Date();
   document.body.classList.remove("stale");
   $("login").hidden = true;
