@@ -113,13 +113,8 @@ func TestEmbeddersLinkNoFUSEOrGRPCOrCommandLine(t *testing.T) {
 // TestMount uses the mount only from other processes: a Go program that maps a
 // file on its own mount can deadlock.
 func TestMount(t *testing.T) {
-	kit.Program(t, "fusermount3", "apt-get install fuse3")
+	kit.NeedFUSE(t)
 	kit.Program(t, "sqlite3", "apt-get install sqlite3")
-	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
-	if err != nil {
-		kit.Lack(t, err.Error())
-	}
-	kit.Check(t, device.Close())
 	runScripts(t, "testdata/mount")
 }
 

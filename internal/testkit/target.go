@@ -1,7 +1,9 @@
 package testkit
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"syscall"
 	"testing"
 )
@@ -31,4 +33,21 @@ func CPU(t testing.TB) float64 {
 	var use syscall.Rusage
 	Check(t, syscall.Getrusage(syscall.RUSAGE_SELF, &use))
 	return float64(use.Utime.Nano()+use.Stime.Nano()) / 1e9
+}
+
+// Median returns that of values, which is not empty.
+func Median[T cmp.Ordered](values []T) T { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// WantFlat fails if samples, taken over a long run, grow by over a quarter and some slack. The first fifth is for warming up.
+func WantFlat(t testing.TB, what string, samples []float64, slack float64) {
+	t.Helper()
+	n := len(samples) / 5
+	if n == 0 {
+		t.Fatalf("%s: only %d samples", what, len(samples))
+	}
+	early, late := Median(samples[n:2*n]), Median(samples[4*n:])
+	t.Logf("%s: %.0f in the second fifth, %.0f in the last", what, early, late)
+	if late > 1.25*early+slack {
+		t.Errorf("%s grows", what)
+	}
 }

@@ -84,6 +84,15 @@ func Program(t testing.TB, name, howToGet string) string {
 	return ""
 }
 
+// NeedFUSE is [Program] for what a mount needs.
+func NeedFUSE(t testing.TB) {
+	t.Helper()
+	Program(t, "fusermount3", "apt-get install fuse3")
+	if device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0); err != nil || device.Close() != nil {
+		Lack(t, fmt.Sprint("FUSE cannot be used: ", err))
+	}
+}
+
 // Lack skips the test for want of something, or in CI fails it.
 func Lack(t testing.TB, reason string) {
 	t.Helper()

@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -96,11 +95,6 @@ func timeReadsOn(b *testing.B, goroutines int, read readFunc) float64 {
 	return float64(total.Load()) / reads / float64(goroutines)
 }
 
-func median(values []float64) float64 {
-	slices.Sort(values)
-	return values[len(values)/2]
-}
-
 // BenchmarkRead4K compares each way to read cached data with its limit. The two
 // take turns, so that a noisy machine disturbs both alike. GOMAXPROCS sets how many
 // goroutines read.
@@ -134,9 +128,9 @@ func BenchmarkRead4K(b *testing.B) {
 				ours, limits, ratios = append(ours, our), append(limits, limit), append(ratios, our/limit)
 			}
 			p := make([]byte, 4096)
-			b.ReportMetric(median(ours), "ns/op")
-			b.ReportMetric(median(limits), "limit-ns/op")
-			kit.AtMost(b, fmt.Sprintf("4 KiB over 16 MiB, %d at once: %s", runtime.GOMAXPROCS(0), c.name), median(ratios), c.target)
+			b.ReportMetric(kit.Median(ours), "ns/op")
+			b.ReportMetric(kit.Median(limits), "limit-ns/op")
+			kit.AtMost(b, fmt.Sprintf("4 KiB over 16 MiB, %d at once: %s", runtime.GOMAXPROCS(0), c.name), kit.Median(ratios), c.target)
 			b.ReportMetric(testing.AllocsPerRun(1000, func() { _, _ = c.read(p, 4096) }), "allocs/read")
 		})
 	}

@@ -76,11 +76,11 @@ func BenchmarkDevice(b *testing.B) {
 				equal(b, "reads that went to the origin", c.Stats().Tier2.Misses, 0)
 			}
 			work := fmt.Sprintf("4 KiB from the device, %d at once, %s", readers, kind.name)
-			kit.AtMost(b, work+": time, to `pread`", median(times), 1.3)
+			kit.AtMost(b, work+": time, to `pread`", kit.Median(times), 1.3)
 			if readers > 1 {
-				kit.AtMost(b, work+": CPU, to `pread`", median(cpus), 1.8)
+				kit.AtMost(b, work+": CPU, to `pread`", kit.Median(cpus), 1.8)
 			}
-			kit.AtMost(b, work+": bytes, to those read", median(bytes), 2.2)
+			kit.AtMost(b, work+": bytes, to those read", kit.Median(bytes), 2.2)
 		}
 	}
 	b.ReportMetric(0, "ns/op")

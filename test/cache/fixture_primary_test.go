@@ -15,6 +15,7 @@ import (
 	"github.com/tiercache/tiercache/internal/engine/upload"
 	kit "github.com/tiercache/tiercache/internal/testkit"
 	"github.com/tiercache/tiercache/internal/tool/export"
+	"github.com/tiercache/tiercache/policies"
 	"github.com/tiercache/tiercache/workingset"
 )
 
@@ -61,6 +62,7 @@ func TestAPrimarysShardKeepsOpening(t *testing.T) {
 	fixtures, _ := filepath.Glob(filepath.Join(kit.Root(), "testdata/format-*/primary"))
 	atLeast(t, "fixtures", len(fixtures), 1)
 	for _, fixture := range fixtures {
+		wantPageSums(t, fixture)
 		dir, out := t.TempDir(), t.TempDir()
 		kit.Check(t, os.CopyFS(dir, os.DirFS(fixture)))
 
@@ -88,5 +90,28 @@ func TestAPrimarysShardKeepsOpening(t *testing.T) {
 			kit.Check(t, err)
 			equal(t, name, fmt.Sprint(info.Mode(), info.ModTime().Equal(primaryTime)), mode+" true")
 		}
+	}
+}
+
+// wantPageSums damages the large file's first page. With no origin, only its page sum can then vouch for the second.
+func wantPageSums(t *testing.T, fixture string) {
+	dir := t.TempDir()
+	kit.Check(t, os.CopyFS(dir, os.DirFS(filepath.Join(fixture, "cache"))))
+	paths, _ := filepath.Glob(filepath.Join(dir, "blocks", "*.blk"))
+	for _, path := range paths {
+		data, err := os.ReadFile(path)
+		kit.Check(t, err)
+		data[0] ^= 1
+		kit.WriteFile(t, path, data)
+	}
+	_, s := openFixture(t, dir, filepath.Join(dir, "no origin"), func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{} })
+	_, err := s.Recover(t.Context())
+	kit.Check(t, err)
+	f, err := s.Open(t.Context(), "index/large")
+	kit.Check(t, err)
+	defer f.Close()
+	page := make([]byte, 4*kib)
+	if _, err := f.ReadAt(page, 4*kib); err != nil || !bytes.Equal(page, primaryFiles["index/large"][4*kib:8*kib]) {
+		t.Errorf("the second page cannot be read by its sum: %v", err)
 	}
 }

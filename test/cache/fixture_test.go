@@ -45,10 +45,13 @@ func (s steady) Put(ctx context.Context, key string, body *io.SectionReader) (re
 	return s.Stat(ctx, key)
 }
 
-func openFixture(t *testing.T, cacheDir, originDir string) (*tiercache.Cache, *tiercache.Shard) {
+func openFixture(t *testing.T, cacheDir, originDir string, more ...func(*policies.Config)) (*tiercache.Cache, *tiercache.Shard) {
 	c, _ := openReal(t, policies.Origin{Writable: true}, func(cfg *policies.Config) {
 		cfg.Dirs, cfg.BlockSize = []string{cacheDir}, 32*kib
 		cfg.Tier2.TTL = policies.Never
+		for _, change := range more {
+			change(cfg)
+		}
 	}, tiercache.WithStore("o", steady{dirstore.New(originDir)}), tiercache.WithLogger(kit.Quiet))
 	s, err := c.Shard("o", "shard")
 	kit.Check(t, err)

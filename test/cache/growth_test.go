@@ -91,14 +91,14 @@ func BenchmarkGrowthInBlocks(b *testing.B) {
 					cost := nanoseconds(full)
 					costs, ratios = append(costs, cost), append(ratios, cost/nanoseconds(tenth))
 				}
-				b.ReportMetric(median(costs), what+"-ns")
-				b.ReportMetric(median(ratios), what+"-growth")
+				b.ReportMetric(kit.Median(costs), what+"-ns")
+				b.ReportMetric(kit.Median(ratios), what+"-growth")
 			}
 			compare("load", 5, (*grown).restart)
 			defer full.cache.Close()
 			defer tenth.cache.Close()
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(median(full.firstReads), "first-read-s")
+			b.ReportMetric(kit.Median(full.firstReads), "first-read-s")
 			b.ReportMetric((full.heaps[0]-tenth.heaps[0])/float64((full.files-tenth.files)*size.blocks), "heap-B/block")
 			reads := map[*grown]readFunc{full: full.hotSet(), tenth: tenth.hotSet()}
 			compare("hit", 101, func(g *grown) float64 { return timeReads(b, reads[g]) })
@@ -182,7 +182,7 @@ func BenchmarkGrowthInShards(b *testing.B) {
 				for range runs {
 					times = append(times, timed(work))
 				}
-				b.ReportMetric(1e9*median(times)/float64(shards), unit)
+				b.ReportMetric(1e9*kit.Median(times)/float64(shards), unit)
 			}
 			each("fill-ns/shard", 1, func() {
 				for i := range shards {
@@ -244,8 +244,8 @@ func BenchmarkGrowthInReaders(b *testing.B) {
 				kit.Check(b, errors.Join(c.Close(), os.RemoveAll(c.Config().Dirs[0])))
 			}
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(median(misses), "miss-ns")
-			b.ReportMetric(median(hot), "hit-ns")
+			b.ReportMetric(kit.Median(misses), "miss-ns")
+			b.ReportMetric(kit.Median(hot), "hit-ns")
 		})
 	}
 }

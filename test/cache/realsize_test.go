@@ -76,9 +76,9 @@ func inTurns(b *testing.B, warmUp time.Duration, ours, limit func() float64) (ra
 		cost, limit := ours(), limit()
 		costs, limits, ratios = append(costs, cost), append(limits, limit), append(ratios, cost/limit)
 	}
-	b.ReportMetric(median(costs), "ns/op")
-	b.ReportMetric(median(limits), "limit-ns/op")
-	return median(ratios)
+	b.ReportMetric(kit.Median(costs), "ns/op")
+	b.ReportMetric(kit.Median(limits), "limit-ns/op")
+	return kit.Median(ratios)
 }
 
 // BenchmarkWide is [BenchmarkRead4K] over gigabytes.

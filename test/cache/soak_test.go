@@ -50,12 +50,9 @@ func TestSoak(t *testing.T) {
 	})
 	kit.Check(t, errors.Join(report.WriteText(t.Output()), report.Err(), c.Sync(t.Context())))
 	atMost(t, "disk use", kit.DiskUse(filepath.Join(c.Config().Dirs[0], "blocks")), capacity)
-	if n := len(heap) / 5; kit.Long() {
-		for what, samples := range map[string][]float64{"MiB of heap": heap, "descriptors": descriptors} {
-			early, late := median(samples[n:2*n]), median(samples[4*n:])
-			t.Logf("%s: %.0f in the second fifth, %.0f in the last", what, early, late)
-			atMost(t, what, late, 1.25*early+4)
-		}
+	if kit.Long() {
+		kit.WantFlat(t, "MiB of heap", heap, 4)
+		kit.WantFlat(t, "descriptors", descriptors, 4)
 	}
 }
 

@@ -278,10 +278,9 @@ func BenchmarkXrootWrites(b *testing.B) {
 		local, through = append(local, timed("small", "root://"+near+"//out/")), append(through, timed("small", ours))
 		lastPart = append(lastPart, timed("last", "root://"+far+"//out/"))
 	}
-	median := func(all []float64) float64 { return slices.Sorted(slices.Values(all))[len(all)/2] }
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(local), "local-s")
-	b.ReportMetric(median(through), "through-s")
-	b.ReportMetric(median(lastPart), "last-part-s")
-	kit.AtMost(b, "10,000 small xroot writes, to a local stock server", (median(through)-median(lastPart))/median(local), 1.1)
+	b.ReportMetric(kit.Median(local), "local-s")
+	b.ReportMetric(kit.Median(through), "through-s")
+	b.ReportMetric(kit.Median(lastPart), "last-part-s")
+	kit.AtMost(b, "10,000 small xroot writes, to a local stock server", (kit.Median(through)-kit.Median(lastPart))/kit.Median(local), 1.1)
 }

@@ -3,7 +3,6 @@ package fleet_test
 import (
 	"errors"
 	"net/http"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -17,7 +16,7 @@ import (
 var distant = kit.Throttle(20*time.Millisecond, 100e6)
 
 func median(all []time.Duration) float64 {
-	return slices.Sorted(slices.Values(all))[len(all)/2].Seconds()
+	return kit.Median(all).Seconds()
 }
 
 func BenchmarkFleetHerd(b *testing.B) {

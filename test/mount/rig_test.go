@@ -28,12 +28,7 @@ type rig struct {
 
 // try mounts store, for anyone if the test runs as root.
 func try(t testing.TB, yaml string, store remote.Store) (*rig, error) {
-	kit.Program(t, "fusermount3", "apt-get install fuse3")
-	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
-	if err != nil {
-		kit.Lack(t, err.Error())
-	}
-	kit.Check(t, device.Close())
+	kit.NeedFUSE(t)
 	r := &rig{TB: t, dir: t.TempDir()}
 	cfg, err := policies.Parse([]byte(yaml))
 	kit.Check(t, err)

@@ -17,7 +17,9 @@ const (
 	mib                   = 1 << 20
 	files, size, capacity = 80, 4 * mib, 32 * mib
 	// Every eighth file has a new version each period, in seconds. It follows from the clock, so any process can tell it.
-	period = 2
+	period = 4
+	// oldest is how long ago a version that is opened may have been current: revalidate, and a little for the clock.
+	oldest = 1100 * time.Millisecond
 )
 
 func changes(name string) bool { return strings.HasPrefix(name, "changing") }
@@ -58,18 +60,19 @@ func faultyOrigin(w http.ResponseWriter, r *http.Request) {
 // A way opens a file through one front.
 type way func(name string) (f io.ReaderAt, done func(), err error)
 
-var errWrong = errors.New("wrong bytes")
+var errWrong = errors.New("wrong or old bytes")
 
 // visit makes some reads of one file: forward, backward, by a stride, or at random. All must be
-// of one version. Only a file that changes may fail, since its version may have gone.
+// of one version. That must be recent, and they may fail only if it may have gone.
 func visit(random *rand.Rand, open way) (bytes, version int64, err error) {
 	i := random.IntN(1 + random.IntN(files))
 	name := fmt.Sprint("steady", i)
 	if i%8 == 7 {
 		name = fmt.Sprint("changing", i)
 	}
+	earliest := versionAt(name, time.Now().Add(-oldest))
 	defer func() {
-		if changes(name) && !errors.Is(err, errWrong) {
+		if versionAt(name, time.Now()) != earliest && !errors.Is(err, errWrong) {
 			err = nil
 		}
 	}()
@@ -85,7 +88,7 @@ func visit(random *rand.Rand, open way) (bytes, version int64, err error) {
 		if _, err := f.ReadAt(p, off); err != nil {
 			return bytes, version, fmt.Errorf("%s: %w", name, err)
 		} else if version == 0 {
-			version = versionOf(name, p[:16], off)
+			version = versionOf(name, earliest, p[:16], off)
 		}
 		if !matches(name, version, p, off) {
 			return bytes, version, fmt.Errorf("%w: %d of %s at %d", errWrong, n, name, off)
@@ -98,10 +101,10 @@ func visit(random *rand.Rand, open way) (bytes, version int64, err error) {
 	return bytes, version, nil
 }
 
-// versionOf returns the version of the last hour that has p at off, or 0.
-func versionOf(name string, p []byte, off int64) int64 {
-	for now, age := time.Now(), time.Duration(0); age < time.Hour; age += period * time.Second {
-		if version := versionAt(name, now.Add(-age)); matches(name, version, p, off) {
+// versionOf returns the version from earliest on that has p at off, or 0.
+func versionOf(name string, earliest int64, p []byte, off int64) int64 {
+	for version := earliest; version <= versionAt(name, time.Now()); version += period {
+		if matches(name, version, p, off) {
 			return version
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -25,6 +26,9 @@ import (
 )
 
 var longForm = flag.Duration("for", time.Hour, "how long the long form lasts")
+
+// watched are the metrics that must not grow.
+var watched = []string{"go_memstats_next_gc_bytes", "go_goroutines", "process_open_fds"}
 
 // A pinned file is read through a store, with no retries.
 type pinned struct {
@@ -102,10 +106,7 @@ func (n *node) read(ctx context.Context, name string, open way, random *rand.Ran
 // TestEveryFrontAtOnce runs a fleet of two. The first is killed again and again in the first third, and in
 // the long form watched for leaks after that. Its peer comes and goes throughout.
 func TestEveryFrontAtOnce(t *testing.T) {
-	kit.Program(t, "fusermount3", "apt-get install fuse3")
-	if device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0); err != nil || device.Close() != nil {
-		kit.Lack(t, "FUSE cannot be used")
-	}
+	kit.NeedFUSE(t)
 	length, life := 6*time.Second, time.Second
 	if kit.Long() {
 		length, life = *longForm, 10*time.Second
@@ -132,6 +133,7 @@ func TestEveryFrontAtOnce(t *testing.T) {
 	defer finish()
 	first.start()
 	peer.start()
+	kit.Eventually(t, "the hot file to be cached", func() bool { return statusOf(http.Get("http://"+first.web+"/data/quiet/hot")) == "200 OK" })
 	seed := kit.Seed(t)
 	for name, open := range first.ways() {
 		for i := range uint64(3) {
@@ -154,7 +156,9 @@ func TestEveryFrontAtOnce(t *testing.T) {
 	finish()
 	f.checkShard(bucket)
 	if kit.Long() {
-		checkFlat(t, samples)
+		for _, name := range watched {
+			kit.WantFlat(t, name, samples[name], 8)
+		}
 	}
 }
 
@@ -173,7 +177,7 @@ func disturb(first, peer *node, length, life time.Duration, random *rand.Rand) m
 		if time.Since(born) < life {
 			continue
 		} else if time.Since(began) > length/3 && first.lives.Load() > 1 {
-			for name, value := range first.metrics("go_memstats_next_gc_bytes|go_goroutines|process_open_fds") {
+			for name, value := range first.metrics(strings.Join(watched, "|")) {
 				samples[name] = append(samples[name], value)
 			}
 			continue
@@ -191,19 +195,7 @@ func disturb(first, peer *node, length, life time.Duration, random *rand.Rand) m
 	return samples
 }
 
-func checkFlat(t *testing.T, samples map[string][]float64) {
-	median := func(part []float64) float64 { return slices.Sorted(slices.Values(part))[len(part)/2] }
-	for name, values := range samples {
-		n := len(values) / 5
-		early, late := median(values[n:2*n]), median(values[4*n:])
-		t.Logf("%s: %.0f in the second fifth, %.0f in the last", name, early, late)
-		if late > 1.25*early+8 {
-			t.Errorf("%s grows", name)
-		}
-	}
-}
-
-// checkShard has a new node read the last commit, and in the long form sees that retention has kept up.
+// checkShard has a new node read the last commit, and sees that retention has kept up.
 func (f *fleet) checkShard(bucket *kit.S3) {
 	t, cfg := f.t, policies.Default()
 	cfg.Dirs, cfg.Origins["shards"] = []string{t.TempDir()}, bucket.Origin()
@@ -222,7 +214,8 @@ func (f *fleet) checkShard(bucket *kit.S3) {
 	}
 	stored, _ := filepath.Glob(filepath.Join(bucket.Dir, "0/.tiercache/files/*"))
 	t.Logf("%d commits acknowledged and %d snapshots checked; the bucket keeps %d commits and %d files", len(f.commits), f.snapshots, len(commits), len(stored))
-	if kit.Long() && len(stored) > len(f.commits)/2 {
+	// The lease of a daemon that was killed keeps its commit for a minute. Files that were never committed wait for retention's next look.
+	if len(commits) > 2000 || len(stored) > len(commits)*liveFiles+100 {
 		t.Error("retention has not kept up")
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -193,7 +192,7 @@ func BenchmarkLucene(b *testing.B) {
 		b.ReportMetric(float64(s.uploaded.Load())/float64(kit.DiskUse(n.dir)), "uploaded/index")
 		kit.Check(b, n.stop())
 	}
-	median := func(key string) float64 { return slices.Sorted(slices.Values(seconds[key]))[b.N/2] }
+	median := func(key string) float64 { return kit.Median(seconds[key]) }
 	b.ReportMetric(0, "ns/op")
 	for _, work := range []struct {
 		job, name string

@@ -33,15 +33,8 @@ type site struct {
 	uploaded, commits atomic.Int64
 }
 
-func needFUSE(t testing.TB) {
-	kit.Program(t, "fusermount3", "apt-get install fuse3")
-	if err := syscall.Access("/dev/fuse", syscall.O_RDWR); err != nil {
-		kit.Lack(t, "/dev/fuse: "+err.Error())
-	}
-}
-
 func newSite(t testing.TB) *site {
-	needFUSE(t)
+	kit.NeedFUSE(t)
 	s := &site{TB: t, s3: kit.StartS3(t, false)}
 	s.endpoint = kit.Proxy(t, s.s3.Endpoint, func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
 		if r.Method == http.MethodPut && strings.Contains(r.URL.Path, "/files/") {

@@ -17,16 +17,18 @@ import (
 // step matches a block of commands, and the block after it that has what they print, if they print anything.
 var step = regexp.MustCompile("(?s)```sh\n(.*?)```\n(?:\n```text\n(.*?)```)?")
 
-// TestTutorial types the page into one shell. Only the ports differ. In what is printed, "…" stands for any text on a line.
+// TestTutorial types the page into one shell. Only the ports differ, and the watermarks, since this disk may be nearly full.
+// In what is printed, "…" stands for any text on a line.
 func TestTutorial(t *testing.T) {
-	needFUSE(t)
+	kit.NeedFUSE(t)
 	kit.Program(t, "aws", "apt-get install awscli")
 	kit.Program(t, "curl", "apt-get install curl")
 	server := kit.Program(t, "versitygw", "run make bin/versitygw")
 	page, err := os.ReadFile(filepath.Join(kit.Root(), "docs/tutorial.md"))
 	kit.Check(t, err)
-	ports := strings.NewReplacer("127.0.0.1:7070", kit.FreeAddress(t), "127.0.0.1:8480", kit.FreeAddress(t))
-	steps := step.FindAllStringSubmatch(ports.Replace(string(page)), -1)
+	here := strings.NewReplacer("127.0.0.1:7070", kit.FreeAddress(t), "127.0.0.1:8480", kit.FreeAddress(t),
+		"\ntier3:", "\nadmission: {watermarks: {low: 3MiB, high: 2MiB, flood: 1MiB}}\ntier3:")
+	steps := step.FindAllStringSubmatch(here.Replace(string(page)), -1)
 	if len(steps) < 7 {
 		t.Fatalf("the page has only %d blocks of commands", len(steps))
 	}
