@@ -46,7 +46,7 @@ func TestAReaderThatSharesAnOlderRequestIsNotCutOff(t *testing.T) {
 			r.want("two ranges", err, nil)
 		})
 		overtake(t, known, func(r *rig) {
-			target, err := r.Node.Node.Locate("all/a")
+			target, err := r.Locate("all/a")
 			kit.Check(r.t, err)
 			defer target.Done()
 			f, err := target.OpenValidated(r.t.Context(), engine.OpenOptions{})

@@ -10,7 +10,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/tiercache/tiercache/admission"
-	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/front/mount/volume"
 	"github.com/tiercache/tiercache/policies"
 )
@@ -83,10 +82,7 @@ func (s *session) refuse(op, key string, err error) syscall.Errno {
 		s.node.Traffic.Mount.Refusals.Add(1)
 		return errno
 	}
-	s.node.Traffic.Mount.Errors.Add(1)
-	if !errors.Is(err, commit.ErrConflict) { // the primary has said so once
-		s.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
-	}
+	s.failed(op, key, err)
 	if errors.Is(err, admission.ErrWriteBlocked) {
 		return syscall.ENOSPC
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/tiercache/tiercache/internal/engine/commit"
 	"github.com/tiercache/tiercache/internal/front"
 	"github.com/tiercache/tiercache/internal/front/mount/volume"
 )
@@ -46,15 +47,20 @@ func end(record *front.Record, errno *syscall.Errno) {
 // errno counts and logs err, and returns what the kernel is told of it.
 func (s *session) errno(op, key string, err error) syscall.Errno {
 	errno := errnoOf(err)
-	if errno == syscall.EINTR {
-		return errno
-	} else if errno != syscall.EIO {
+	if errno == syscall.EIO {
+		s.failed(op, key, err)
+	} else if errno != syscall.EINTR {
 		s.node.Traffic.Mount.Refusals.Add(1)
-		return errno
 	}
-	s.node.Traffic.Mount.Errors.Add(1)
-	s.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
 	return errno
+}
+
+// failed takes in an error that is not the program's own mistake.
+func (s *session) failed(op, key string, err error) {
+	s.node.Traffic.Mount.Errors.Add(1)
+	if !errors.Is(err, commit.ErrConflict) { // the primary has said so once
+		s.node.Logger.Warn("a request on the mount failed", "op", op, "key", key, "error", err)
+	}
 }
 
 func errnoOf(err error) syscall.Errno {
