@@ -96,8 +96,11 @@ func (p *logParser) parse(line string) error {
 		return err
 	}
 	if t, isHeader, err := readHeader(line); isHeader { // logs that were joined have several
+		if err != nil {
+			return err
+		}
 		p.table = t
-		return err
+		return input.ErrHeader
 	}
 	fields, separator, err := p.split(line)
 	if err != nil {
@@ -124,9 +127,6 @@ func (p *logParser) parse(line string) error {
 		}
 		when = day + " " + when
 	}
-	if err := p.times.parse(when); err != nil {
-		return err
-	}
 	name := cleanName(field(nameColumn))
 	if err := remote.CheckKey(name); err != nil {
 		return fmt.Errorf("%.80q: %w", field(nameColumn), err)
@@ -135,8 +135,13 @@ func (p *logParser) parse(line string) error {
 	if unit := cmp.Or(field(unitColumn), p.unit); unit != "" {
 		size, err = parseScaled(field(sizeColumn), unit, separator == ';')
 	}
+	if err != nil {
+		return err
+	} else if err := p.times.parse(when); err != nil {
+		return err
+	}
 	p.opens, p.sites = append(p.opens, Open{Name: name, Size: size}), append(p.sites, field(siteColumn))
-	return err
+	return nil
 }
 
 func cleanName(name string) string { return strings.TrimLeft(slashes.ReplaceAllString(name, "/"), "/") }

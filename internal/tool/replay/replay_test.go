@@ -99,6 +99,7 @@ var logs = []string{
 	"time,method,path,status,size\n23:59:50,GET,/d/a b,200,450MB\n23:59:51,PUT,/up,200,5\n23:59:52,GET,/none,404,150\n00:00:05,GET,/d/c,200,100\n",
 	"time,path,size,unit,bucket\n23:59:50,/d/a b,450,MB,x\n00:00:05,/d/c,100,bytes,x\n",
 	"Datum;time;path;Size (KB)\n15.03.2026;00:00:05;/d/c;0,1\n14.03.2026;23:59:50;/d/a b;450.000\n",
+	"Opens at site A,,\n10:00 until noon\n\ntime,path,size\n23:59:50,/d/a b,450MB\n00:00:05,/d/c,100\n",
 	"23:59:50; /d/a b; 450MB;\n00:00:05; /d/c; 100;\n",
 }
 

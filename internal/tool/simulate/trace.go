@@ -132,6 +132,9 @@ func (b *builder) readLine(line string) error {
 	}
 	fields := splitFields(line)
 	joined := strings.Join(fields, ",")
+	if len(b.Requests) == 0 && b.Columns != nil && errors.Is(b.readHeader(line, fields), input.ErrHeader) {
+		return input.ErrHeader // the one before was a title that has a heading's word in it
+	}
 	if b.format == nil {
 		i := slices.IndexFunc(formats, func(f format) bool { return f.shape.MatchString(joined) })
 		if i < 0 {
@@ -174,19 +177,19 @@ func (b *builder) readHeader(line string, headings []string) error {
 		}
 		return found
 	}
-	id := columns(idNames...)
+	id, mayCountRows := columns(idNames...), false
 	if id == nil {
-		id, b.mayCountRows = columns("id"), len(headings) > 1
+		id, mayCountRows = columns("id"), len(headings) > 1
 	}
 	if id == nil {
 		return fmt.Errorf("%.40q is not a block id, nor of a known format: give one whole number a line, or a header that calls a column \"id\"", line)
 	}
-	id = append(id, columns(placeNames...)...)
+	id, b.Columns, b.mayCountRows = append(id, columns(placeNames...)...), nil, mayCountRows
 	for _, at := range id {
 		b.Columns = append(b.Columns, headings[at])
 	}
 	b.format = &format{name: fmt.Sprintf("a row with %q in column %d", headings[slices.Max(id)], slices.Max(id)+1), id: id}
-	return nil
+	return input.ErrHeader
 }
 
 func splitFields(line string) []string {
