@@ -90,6 +90,43 @@ func TestRetentionHoldsUpNoCommitAndSparesWhatThatNames(t *testing.T) {
 	}
 }
 
+func TestRetentionThatIsCutShortHasMadeProgress(t *testing.T) {
+	const commits = 200
+	history := func(a *peer) {
+		for i := range commits {
+			a.put(fmt.Sprintf("f%03d", i), "a")
+			a.commit("a", fmt.Sprintf("f%03d", i))
+		}
+	}
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		history(a)
+		ctx, cancel := context.WithCancel(c.Context())
+		defer cancel()
+		a.once("before delete s/f150", cancel)
+		_ = a.cache.RunLifecycle(ctx)
+		synctest.Wait()
+		c.atMost("manifests after a run that was ended", int64(len(c.keys(commitsDir))), commits/2)
+	})
+	inCluster(t, func(c cluster) {
+		a, b := c.start(), c.start()
+		history(a)
+		a.once("before list "+commitsDir, func() {
+			b.recovers("a f199=a")
+			b.commit("b")
+		})
+		a.retain()
+		a.recovers("b")
+		a.commit("c")
+		c.atMost("requests to find what is stale, after losing the shard during a run", a.cost(func() {
+			generations, _, err := a.StaleCommits(c.Context(), 0)
+			if err != nil || len(generations) != commits+1 {
+				c.Errorf("%d commits are stale: %v", len(generations), err)
+			}
+		}), commits+20) // one to check each file, and none to read its commit again
+	})
+}
+
 func TestAFileThatRetentionTookIsNotTakenForItsSuccessor(t *testing.T) {
 	inCluster(t, func(c cluster) {
 		a := c.start()

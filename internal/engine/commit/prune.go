@@ -21,8 +21,12 @@ import (
 	"github.com/tiercache/tiercache/workingset"
 )
 
-// filesPerNotice keeps a notice small for the writers that must read it.
-const filesPerNotice = 1000
+const (
+	// filesPerNotice keeps a notice small for the writers that must read it.
+	filesPerNotice = 1000
+	// firstStep is how many commits a run prunes first: a few rounds of parallel requests.
+	firstStep = 4 * parallel
+)
 
 // Pruned is what retention deleted, or would.
 type Pruned struct {
@@ -63,7 +67,8 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 		primary.fail(err)
 	}
 	if errors.Is(err, errDeposed) {
-		s.ledger, err = ledger{deposed: now}, nil
+		// The ledger stays, or a node that never has the shard for long enough to read all its commits would never prune.
+		s.ledger.deposed, err = now, nil
 	}
 	return p.done, err
 }
@@ -99,14 +104,25 @@ func (p *pruning) catchUp(ctx context.Context) error {
 	return p.follow(ctx, newest, b)
 }
 
+// pruneCommits takes the oldest first, in steps that double. So a run that is cut short has still shortened the next.
 func (p *pruning) pruneCommits(ctx context.Context) error {
 	stale, err := p.ledger.stale(p.retention)
 	if len(stale) == 0 {
 		return err
 	}
-	c := cut{last: p.ledger.commits[len(stale)].generation - 1, held: map[int64]bool{}}
+	last := p.ledger.commits[len(stale)].generation - 1
+	for n := firstStep; n < len(stale) && !p.dryRun; n *= 2 {
+		if err := p.pruneUpTo(ctx, stale[n].generation-1); err != nil {
+			return err
+		}
+	}
+	return p.pruneUpTo(ctx, last)
+}
+
+func (p *pruning) pruneUpTo(ctx context.Context, generation int64) error {
+	c := cut{last: generation, held: map[int64]bool{}}
 	// This node's clock only saves a notice. No file goes until the origin's own clock has judged the leases.
-	if err := p.spare(ctx, c, time.Now()); err != nil || !slices.ContainsFunc(stale, c.takes) {
+	if err := p.spare(ctx, c, time.Now()); err != nil || !slices.ContainsFunc(p.ledger.commits, c.takes) {
 		return err
 	}
 	if err := p.catchUp(ctx); err != nil {
