@@ -80,6 +80,7 @@ func TestTracesInThePublicFormats(t *testing.T) {
 func TestEveryColumnThatNamesABlockCounts(t *testing.T) {
 	for _, text := range []string{
 		"path,offset,size\na,0,1\nb,0,1\na,9,1\na,0,1", "key,bucket\nk,x\nk,y\nl,x\nk,x", "id,filename\n1,a\n2,b\n3,c\n4,a", "id,size\n1,9\n2,9\n3,9\n1,9",
+		"key,type\na,file\nb,file\nc,file\na,file",
 		"Exported in March,\n\nblock trace of disk 3\ntime,lbn\n1,7\n2,8\n3,9\n4,7",
 	} {
 		if trace, err := simulate.Read(strings.NewReader(text)); err != nil || !slices.Equal(trace.Requests, []int32{0, 1, 2, 0}) {

@@ -34,6 +34,8 @@ type builder struct {
 	blocks map[uint64]int32
 	// format is nil until the first line.
 	format *format
+	// width is how many headings the header has.
+	width int
 	// mayCountRows is set if the ids are from a column "id" that has others beside it.
 	mayCountRows bool
 }
@@ -132,7 +134,7 @@ func (b *builder) readLine(line string) error {
 	}
 	fields := splitFields(line)
 	joined := strings.Join(fields, ",")
-	if len(b.Requests) == 0 && b.Columns != nil && errors.Is(b.readHeader(line, fields), input.ErrHeader) {
+	if len(b.Requests) == 0 && b.Columns != nil && len(fields) != b.width && errors.Is(b.readHeader(line, fields), input.ErrHeader) {
 		return input.ErrHeader // the one before was a title that has a heading's word in it
 	}
 	if b.format == nil {
@@ -184,7 +186,8 @@ func (b *builder) readHeader(line string, headings []string) error {
 	if id == nil {
 		return fmt.Errorf("%.40q is not a block id, nor of a known format: give one whole number a line, or a header that calls a column \"id\"", line)
 	}
-	id, b.Columns, b.mayCountRows = append(id, columns(placeNames...)...), nil, mayCountRows
+	id = append(id, columns(placeNames...)...)
+	b.Columns, b.width, b.mayCountRows = nil, len(headings), mayCountRows
 	for _, at := range id {
 		b.Columns = append(b.Columns, headings[at])
 	}
