@@ -21,7 +21,7 @@ import (
 
 var (
 	// primaryFiles has one that is large enough for page sums, and one that was committed in pieces, with a gap.
-	primaryFiles = map[string][]byte{"index/large": bytes.Repeat([]byte("0123456789\n"), 100_000), "log": []byte("head\x00\x00tail")}
+	primaryFiles = map[string][]byte{"index/large": bytes.Repeat([]byte("0123456789\x00"), 100_000), "log": []byte("head\x00\x00tail")}
 	primaryTime  = time.Unix(1e9, 0)
 )
 
