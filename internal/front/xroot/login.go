@@ -55,6 +55,9 @@ func (c *conn) greet() error {
 				reply = fmt.Appendf(reply, "&P=ztn,0:%d:\x00", xrootx.MaxToken)
 			}
 			loggedIn, err = true, c.send(r.Stream, xrootx.OK, reply)
+			if err == nil && c.admit() != nil {
+				err = c.standWatch(r)
+			}
 		case r.Code == xrootx.Auth && loggedIn:
 			c.token = xrootx.ParseToken(r.Data)
 			if no, _ := c.node.Settings().RefuseLogin(c.caller()); no != nil {
@@ -71,8 +74,8 @@ func (c *conn) greet() error {
 	return err
 }
 
-// standWatch lets a cmsd on this machine keep the connection of its refused login, and then returns
-// an error. It cannot use TLS and asks nothing more, but takes the connection's end for the node's.
+// standWatch lets a cmsd on this machine keep a connection on which it is not admitted, and then returns an error.
+// It has no TLS or token, runs as a user of its own, and asks nothing more, but takes the connection's end for the node's.
 func (c *conn) standWatch(login xrootx.Request) error {
 	peer, _ := netip.ParseAddrPort(c.socket.RemoteAddr().String())
 	if user := login.Params[4:12]; xrootx.Text(user) != "cmsd" || !peer.Addr().IsLoopback() || !c.watchers.TryAcquire(1) {

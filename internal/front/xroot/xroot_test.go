@@ -233,8 +233,13 @@ func (c from) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.ParseIP(c.ip),
 
 func TestOnlyALocalCmsdOutstaysItsRefusedLogin(t *testing.T) {
 	cert := kit.NewCert(t)
+	cmsdOutstays(t, fmt.Sprintf(`server: {tls: {cert_file: %q, key_file: %q}}`, cert.CertFile, cert.KeyFile), xrootx.TLSRequired)
+	cmsdOutstays(t, `server: {tokens: {read: a-token-of-readers}}`, 0) // as with a local user who is not admitted, the refusal comes later
+}
+
+func cmsdOutstays(t *testing.T, yaml string, refusal xrootx.Errno) {
 	synctest.Test(t, func(t *testing.T) {
-		s := xroot.New(fronttest.Open(t, fmt.Sprintf(`server: {tls: {cert_file: %q, key_file: %q}}`, cert.CertFile, cert.KeyFile), nil).Node)
+		s := xroot.New(fronttest.Open(t, yaml, nil).Node)
 		stays := func(user, ip string) (_ client, stays bool) {
 			ours, theirs := net.Pipe()
 			t.Cleanup(func() { _ = ours.Close() })
@@ -243,7 +248,7 @@ func TestOnlyALocalCmsdOutstaysItsRefusedLogin(t *testing.T) {
 			copy(login.Params[4:], user)
 			_, _ = io.WriteString(c, xrootx.Handshake)
 			c.receive()
-			if _, errno := c.ask(login); errno != xrootx.TLSRequired {
+			if _, errno := c.ask(login); errno != refusal {
 				t.Errorf("the login of %s gave the error %d", user, errno)
 			}
 			_ = c.SetReadDeadline(time.Now().Add(time.Minute))
