@@ -15,17 +15,19 @@ GOTEST = AWS_EC2_METADATA_DISABLED=true go test -count=1 -vet=off -timeout 15m
 PLAIN = CGO_ENABLED=0
 RACE = GOFLAGS="$$(go env GOFLAGS) -race -tags=pebblegozstd"
 
+# Fifty nodes in one process need the machine to themselves, or they take each other for dead.
 test: test-race test-plain test-examples
+	$(PLAIN) $(GOTEST) -run FiftyNodes ./test/fleet
 
-# These only count or check types. The race detector would add minutes, or memory of its own, or slow peers down until they seem dead.
-UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula|FiftyNodes|ChartRunsTheImage
+# These only count or check types. The race detector would add minutes, or memory of its own.
+UNRACED = CurveFromASample|CacheAgreesWithTheSimulator|MoreBlocksThanLinuxAllowsMappings|EveryPlatform|MemoryFollowsTheFormula|ChartRunsTheImage
 
 # By default the detector clears its notes on each large buffer by mapping them anew, and it sleeps at each process's exit.
 test-race test-examples: export GORACE = clear_shadow_mmap_threshold=4294967296 atexit_sleep_ms=0
 
 # The longest suites are named first, so that they start first.
 test-race: bin/versitygw bin/lakehouse
-	$(RACE) $(GOTEST) -skip '$(UNRACED)' ./test/cache ./test/failover ./test/volume ./test/fleet ./...
+	$(RACE) $(GOTEST) -skip '$(UNRACED)|FiftyNodes' ./test/cache ./test/failover ./test/volume ./test/fleet ./...
 
 test-plain: bin/versitygw bin/image bin/kubernetes
 	$(PLAIN) TIERCACHE_BACKING=mapped $(GOTEST) ./test/cache
