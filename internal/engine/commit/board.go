@@ -57,7 +57,7 @@ func parseName(pattern, name string) (id workingset.ID, ok bool) {
 }
 
 // A board is one listing of the directory that tells a shard's present state.
-// It stays small however long the history grows:
+// It does not grow with the history, but for one verdict for each commit that was refused:
 //
 //	commit-GENERATION-NONCE  the verdict on a manifest
 //	broken-GENERATION-NONCE  that commit's writer removes a file that it names
