@@ -117,7 +117,8 @@ func TestMemoryFollowsTheFormula(t *testing.T) {
 			var served int64
 			_, err = fmt.Fscan(out, &served)
 			kit.Check(t, err)
-			grown, allowed := liveMemory()-before, served*256*kib+int64(n)*32*kib
+			// The last term is for reads that wait for the disk, as some do on a busy machine.
+			grown, allowed := liveMemory()-before, served*256*kib+int64(n)*32*kib+20*mib
 			t.Logf("%d connections, %d of them served: %d MiB, of %d by the formula", n, served, grown/mib, allowed/mib)
 			if grown > allowed || served < int64(min(n, 800)) {
 				t.Error("that is too much memory, or too few were served")

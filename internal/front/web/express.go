@@ -1,7 +1,6 @@
 package web
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"crypto/tls"
@@ -89,6 +88,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	conn := rewindableOf(taken)
 	q.secure, _ = conn.stream.(*tls.Conn)
 	conn.rewind(buffers.Reader)
+	buffers.Reader.Reset(conn)
 	defer context.AfterFunc(x.aborted, func() { _ = q.conn.Close() })()
 	returned := false
 	defer func() {
@@ -96,7 +96,7 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			_ = conn.Close()
 		}
 	}()
-	if x.serve(conn, q, r) {
+	if x.serve(conn, headReader{Reader: buffers.Reader, tls: r.TLS}, q, r) {
 		select {
 		case x.returned <- conn.forServer():
 			returned = true
@@ -107,10 +107,9 @@ func (x *express) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // serve sends q, the reply to r, and answers the requests after it. It reports whether it
 // stopped at one that is for net/http.
-func (x *express) serve(conn *rewindable, q *quickReply, r *http.Request) bool {
+func (x *express) serve(conn *rewindable, in headReader, q *quickReply, r *http.Request) bool {
 	// Should this come after a return, the server is shutting down anyway.
 	defer context.AfterFunc(x.ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	in := headReader{Reader: bufio.NewReader(conn), tls: r.TLS}
 	for {
 		if err := q.send(); err != nil {
 			if len(q.head) > 0 { // the cached bytes were bad, and the handler may yet find others

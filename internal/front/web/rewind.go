@@ -55,7 +55,7 @@ func (c *rewindable) socket() *front.Conn {
 	return c.stream.(*front.Conn)
 }
 
-// rewind takes back what is buffered in r, which must not be used again.
+// rewind takes back what is buffered in r, which must be reset before it is used again.
 func (c *rewindable) rewind(r *bufio.Reader) {
 	buffered, _ := r.Peek(r.Buffered())
 	c.unread = slices.Concat(buffered, c.unread)

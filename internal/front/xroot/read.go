@@ -1,10 +1,8 @@
 package xroot
 
 import (
-	"math/bits"
-	"sync"
-
 	"github.com/tiercache/tiercache/internal/engine/fetch"
+	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
@@ -90,23 +88,17 @@ func fit(elements []xrootx.Extent, room int64) (n int, size int64) {
 	return n, size
 }
 
-// buffers are pooled by the power of two of their capacity.
-var buffers [bits.UintSize]sync.Pool
-
 // readBatch reads elements straight into their reply, which has that size, and sends it.
 func (r *request) readBatch(elements []xrootx.Extent, size int64, last bool) error {
-	class := bits.Len64(uint64(size - 1))
 	if size > smallBatch {
-		if err := r.memory.Acquire(r.ctx, 1<<class); err != nil {
+		memory := iox.BufferSize(int(size))
+		if err := r.memory.Acquire(r.ctx, memory); err != nil {
 			return err
 		}
-		defer r.memory.Release(1 << class)
+		defer r.memory.Release(memory)
 	}
-	buffer, _ := buffers[class].Get().(*[]byte)
-	if buffer == nil {
-		buffer = new(make([]byte, 1<<class))
-	}
-	defer buffers[class].Put(buffer)
+	buffer := iox.TakeBuffer(int(size))
+	defer iox.ReturnBuffer(buffer)
 
 	reply, ranges := (*buffer)[:0], map[xrootx.Handle][]fetch.Range{}
 	for _, e := range elements {

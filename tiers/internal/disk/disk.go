@@ -19,6 +19,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/tiercache/tiercache/admission"
@@ -63,7 +64,8 @@ type Disk struct {
 
 	// waiting counts the reads that the page cache could not answer, and resting how many more are not to poll.
 	waiting, resting atomic.Int32
-	maxStarted       atomic.Int32 // set by open
+	maxStarted       atomic.Int32        // set by open
+	handovers        *semaphore.Weighted // of handoverRoom
 
 	// Its health, which disks.go judges.
 	overdue          iox.Overdue  // reads
@@ -86,7 +88,7 @@ func newDisk(fsys *vfs.FS, root string, maxOpen int, log *slog.Logger) *Disk {
 	if abs, err := filepath.Abs(root); err == nil {
 		root = abs
 	}
-	d := &Disk{fs: fsys, root: root, dir: filepath.Join(root, blocksName), log: log, unit: 4096}
+	d := &Disk{fs: fsys, root: root, dir: filepath.Join(root, blocksName), log: log, unit: 4096, handovers: semaphore.NewWeighted(handoverRoom)}
 	d.noise.Interval = 10 * time.Second
 	d.fds.limit, d.fds.freed.L = maxOpen, &d.fds.mu
 	d.undeleted.sizes = map[uint64]int64{}

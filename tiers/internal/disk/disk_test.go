@@ -1,6 +1,7 @@
 package disk_test
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"sync/atomic"
@@ -124,6 +125,48 @@ func TestASlowDiskStillServesWhatIsInMemory(t *testing.T) {
 			t.Errorf("got %v, error %v", got, err)
 		}
 	})
+}
+
+func TestReadsThatWaitForTheDiskShareAFixedAmountOfMemory(t *testing.T) {
+	const readers, size, room = 200, 256 << 10, 16 << 20
+	for _, hang := range []time.Duration{time.Millisecond, time.Hour} {
+		synctest.Test(t, func(t *testing.T) {
+			var begun, served atomic.Int32
+			answer, data := make(chan struct{}), kit.Data(1, size)
+			f := open(t, func(op, _ string) error {
+				switch op {
+				case vfs.OpPeek:
+					return syscall.EAGAIN
+				case vfs.OpRead:
+					begun.Add(1)
+					<-answer
+				}
+				return nil
+			})[0].NewFile()
+			kit.Check(t, f.Store(disk.Part{Data: data}, disk.Part{}, disk.Length{}))
+			read := func() {
+				got := make([]byte, size)
+				if err := f.Fill(disk.Part{Data: got}, disk.Part{}); err == nil && bytes.Equal(got, data) {
+					served.Add(1)
+				} else if !errors.Is(err, disk.ErrSlow) {
+					t.Errorf("wrong bytes, or %v", err)
+				}
+			}
+			for range readers {
+				go read()
+			}
+			time.Sleep(hang)
+			if begun.Load() != room/size {
+				t.Errorf("%d reads wait for the disk", begun.Load())
+			}
+			close(answer)
+			synctest.Wait()
+			read()
+			if want := map[bool]int32{true: readers + 1, false: 1}[hang < time.Second]; served.Load() != want {
+				t.Errorf("after %v, %d reads were served and not %d", hang, served.Load(), want)
+			}
+		})
+	}
 }
 
 func TestEveryRunOfPicksFollowsTheRoom(t *testing.T) {

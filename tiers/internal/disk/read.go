@@ -1,13 +1,14 @@
 package disk
 
 import (
+	"context"
 	"errors"
 	"io"
 	"runtime"
-	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/tiercache/tiercache/internal/iox"
 	"github.com/tiercache/tiercache/internal/vfs"
 )
 
@@ -29,6 +30,8 @@ const (
 	maxYields = 2
 	// maxPolled is the longest read that may be done so soon.
 	maxPolled = 64 << 10
+	// handoverRoom is the memory for a disk's reads that wait in other goroutines. That much keeps a fast disk busy.
+	handoverRoom = 16 << 20
 )
 
 // ErrSlow means that a read was given up on.
@@ -139,23 +142,51 @@ func (d *Disk) poll(fd *vfs.File, r *read, alone bool) (done bool) {
 	return false
 }
 
-// handOver waits for r no longer than patience. Until an overdue read has ended, the disk gets no more.
+// handOver waits no longer than patience for its turn, and as long again for r. Until an overdue read has ended, the disk gets no more.
+//
+// The other goroutine reads into a buffer of its own, since it may outlive the call.
 func (f *File) handOver(r read) error {
-	buf := handoverBuffers.Get().(*[]byte)
-	n, dataOff, extraOff := len(r.data.Data), r.data.Off, r.extra.Off
-	*buf = slices.Grow((*buf)[:0], n+len(r.extra.Data))[:n+len(r.extra.Data)]
+	d, n, dataOff, extraOff := f.disk, len(r.data.Data), r.data.Off, r.extra.Off
+	size := n + len(r.extra.Data)
+	memory := min(iox.BufferSize(size), handoverRoom)
+	if !d.awaitTurn(memory) {
+		return d.tooSlow()
+	}
+	buf := iox.TakeBuffer(size)
+	var left atomic.Bool
+	leave := func() { // the later of the two goroutines cleans up
+		if left.Swap(true) {
+			iox.ReturnBuffer(buf)
+			d.handovers.Release(memory)
+		}
+	}
+	defer leave()
 	var err error
-	if !f.disk.overdue.Run(patience, func() { err = f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}}) }) {
-		f.disk.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
-		return ErrSlow
+	if !d.overdue.Run(patience, func() {
+		defer leave()
+		err = f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}})
+	}) {
+		return d.tooSlow()
 	}
 	copy(r.data.Data, *buf)
 	copy(r.extra.Data, (*buf)[n:])
-	handoverBuffers.Put(buf)
 	return err
 }
 
-var handoverBuffers = sync.Pool{New: func() any { return new([]byte) }}
+// awaitTurn takes that much of handoverRoom, and reports whether it could in time.
+func (d *Disk) awaitTurn(memory int64) bool {
+	if d.handovers.TryAcquire(memory) {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	return d.handovers.Acquire(ctx, memory) == nil
+}
+
+func (d *Disk) tooSlow() error {
+	d.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
+	return ErrSlow
+}
 
 // FillWaiting is [File.Fill] for a caller that can wait for the disk.
 func (f *File) FillWaiting(p []byte, off int64) error { return f.fillWaiting(read{data: Part{p, off}}) }
