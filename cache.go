@@ -37,7 +37,7 @@ func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
 
 // Close stops the cache, and saves its index. Reads under way finish or fail
 // with [fs.ErrClosed], and writers that are not closed are aborted. Views stay
-// valid until they are released.
+// valid until they are released. If retention is making up for runs that it missed, Close first gives it 30 seconds.
 //
 // If a disk hangs, Close gives up with [os.ErrDeadlineExceeded]. The directories
 // then stay locked until the disk answers or the process ends, and only warmth is lost.

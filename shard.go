@@ -25,7 +25,7 @@ func (s *Shard) Prefix() string { return s.engine().Prefix() }
 
 // Close stops the shard's warming and retention, closes its primary, replicas and
 // snapshots, and aborts its writers. Its open files go on reading, and what is cached stays. [Cache.Shard]
-// opens it again.
+// opens it again. It waits for retention as [Cache.Close] does.
 func (s *Shard) Close() error { return s.engine().Close() }
 
 // Drop closes the shard, and removes from this node all that is cached of it,

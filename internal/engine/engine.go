@@ -154,7 +154,7 @@ func (en *Engine) assemble(given policies.Config, keepIndex bool) (summary worki
 	}, summary.Uploads)
 	en.commits = &commit.Node{
 		Table: en.table, Lifecycle: en.lifecycle, Admission: en.admission, Keeper: en.keeper, Uploader: en.uploader, Catalog: en.catalog,
-		Unpin: en.dropPin, Logger: log,
+		Unpin: en.dropPin, TookOver: en.makeUp, Logger: log,
 	}
 	en.unheld = summary.Committed
 	en.apply(cfg, stores)
@@ -205,6 +205,7 @@ func (en *Engine) upkeep(ctx context.Context) {
 
 // Close stops the cache, and saves its index.
 func (en *Engine) Close() error {
+	awaitMakeUp(en.Shards()...)
 	if en.closed.Swap(true) {
 		return fs.ErrClosed
 	}

@@ -30,10 +30,12 @@ type Shard struct {
 	life      context.Context
 	end       context.CancelFunc
 	retaining sync.RWMutex
+	// makingUp is full during a run of [Engine.makeUp].
+	makingUp chan struct{}
 }
 
 func newShard(state *shardState) *Shard {
-	s := &Shard{shardState: state}
+	s := &Shard{shardState: state, makingUp: make(chan struct{}, 1)}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
 }
@@ -90,6 +92,7 @@ func (s *Shard) Usable() error {
 
 // Close stops all that works on the shard, waits for that, and aborts its writers.
 func (s *Shard) Close() error {
+	awaitMakeUp(s)
 	if s.engine.closed.Load() || s.closed.Swap(true) {
 		return s.fail("close", fs.ErrClosed)
 	}

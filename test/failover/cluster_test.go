@@ -48,6 +48,7 @@ type peer struct {
 	// slow has each request take a trip.
 	down, slow       atomic.Bool
 	requests, listed atomic.Int64
+	hang             atomic.Pointer[string] // requests with this prefix get no answer
 	mu               sync.Mutex
 	hooks            map[string]func()
 }
@@ -90,6 +91,9 @@ func (p *peer) fire(event string) {
 func (p *peer) send(ctx context.Context, r request) reply {
 	p.requests.Add(1)
 	p.fire("before " + r.String())
+	if prefix := p.hang.Load(); prefix != nil && strings.HasPrefix(r.String(), *prefix) {
+		<-ctx.Done()
+	}
 	if p.slow.Load() {
 		time.Sleep(trip / 2)
 		defer time.Sleep(trip / 2)

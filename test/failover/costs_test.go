@@ -2,7 +2,9 @@ package failover_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"runtime"
 	"sync"
 	"testing"
@@ -40,7 +42,7 @@ func TestCostDoesNotGrowWithHistory(t *testing.T) {
 
 		b.put("new", "b")
 		c.set("s/unseen", []byte("x"))
-		c.atMost("requests of the first Commit, with the proof", b.cost(func() { b.commit("b", "old", "new", "unseen") }), 6+2+1)
+		c.atMost("requests of the first Commit, with the proof and the look for a backlog", b.cost(func() { b.commit("b", "old", "new", "unseen") }), 6+2+1+1)
 		c.atMost("requests of the next", b.cost(func() { b.commit("b", "old", "new") }), 6)
 		c.atMost("requests to follow it", a.cost(func() { a.recovers("b new=b old=a") }), 4+1)
 		b.remove("unseen")
@@ -124,6 +126,71 @@ func TestRetentionThatIsCutShortHasMadeProgress(t *testing.T) {
 				c.Errorf("%d commits are stale: %v", len(generations), err)
 			}
 		}), commits+20) // one to check each file, and none to read its commit again
+	})
+}
+
+// shortJob makes one commit on a new node, which it then closes. It returns how many requests that took.
+func (c cluster) shortJob(plain bool, schedule string) int64 {
+	p := c.start(func(cfg *policies.Config) {
+		cfg.Lifecycle.Schedule, cfg.Tier3.StaleCommitRetention = schedule, policies.Duration(time.Hour)
+	})
+	p.slow.Store(true)
+	if plain {
+		old, err := p.Recover(c.Context())
+		if !errors.Is(err, fs.ErrNotExist) {
+			kit.Check(c, err)
+		}
+		name := fmt.Sprint("f", old.Generation)
+		p.put(name, "a")
+		p.commit("", name)
+	} else {
+		primary, err := p.Acquire(c.Context())
+		kit.Check(c, err)
+		w, err := primary.Create(c.Context(), "new")
+		kit.Check(c, err)
+		kit.Check(c, errors.Join(w.Close(), primary.Rename(c.Context(), "new", "f")))
+		_, err = primary.Commit(c.Context())
+		kit.Check(c, errors.Join(err, primary.Close()))
+	}
+	kit.Check(c, p.cache.Close())
+	return p.requests.Load()
+}
+
+func TestWritersThatNeverSeeALifecycleRunStillPrune(t *testing.T) {
+	const jobs, anHour = 60, 12
+	for _, plain := range []bool{false, true} {
+		cost := map[string]int64{}
+		for schedule, want := range map[string][2]int{"@every 10s": {anHour, anHour*4/3 + 2}, "@yearly": {jobs, jobs}} {
+			inCluster(t, func(c cluster) {
+				for range jobs {
+					time.Sleep(time.Hour / anHour)
+					cost[schedule] += c.shortJob(plain, schedule)
+				}
+				if kept := len(c.keys(commitsDir)); kept < want[0] || kept > want[1] {
+					c.Errorf("%s: %d commits are kept, want %d to %d", schedule, kept, want[0], want[1])
+				}
+			})
+		}
+		if extra := (cost["@every 10s"] - cost["@yearly"]) / jobs; extra >= 2*anHour {
+			t.Errorf("retention costs each job %d requests, which is as much as reading every manifest", extra)
+		}
+	}
+}
+
+func TestClosingDoesNotWaitLongForRetention(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		c.shortJob(true, "@yearly")
+		c.shortJob(true, "@yearly")
+		time.Sleep(time.Minute)
+		p := c.start(func(cfg *policies.Config) { cfg.Lifecycle.Schedule = "@every 10s" })
+		p.recovers(" f1=a")
+		p.hang.Store(new("delete s/f0"))
+		p.commit("")
+		began := time.Now()
+		kit.Check(c, p.cache.Close())
+		if waited := time.Since(began); waited < 30*time.Second || waited > 35*time.Second {
+			c.Errorf("Close took %v", waited)
+		}
 	})
 }
 

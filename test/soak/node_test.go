@@ -58,7 +58,6 @@ rules: [{match: quiet/hot, pin: true}]
 tier1: {capacity: 8MiB}
 tier2: {capacity: %d}
 tier3: {stale_commit_retention: 5s, lease: 1m, poll: 100ms}
-lifecycle: {schedule: "@every 1s"} # retention runs only on the primary, and a turn as that lasts about a second
 admission: {watermarks: {low: 100%%, high: 100%%, flood: 100%%}}
 server: {listen: %q, s3: {listen: %q}, xroot: {listen: %q}}
 cluster: {listen: %q, gossip_listen: %q, join: [%q], secret: a secret of no fewer than 32 bytes}`,

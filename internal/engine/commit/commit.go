@@ -95,10 +95,14 @@ func (s *Shard) commit(ctx context.Context, d draft, keys []string, began time.T
 		return nil, fmt.Errorf("%w: %w", ErrConflict, err)
 	}
 	s.reservations = append(s.reservations, release)
+	first := !s.inRun
 	for range maxAttempts {
 		if m, err = s.attempt(ctx, d); !errors.Is(err, errObstructed) {
 			break
 		}
+	}
+	if err == nil && first && m.Generation > 1 {
+		s.TookOver(s.name())
 	}
 	return m, s.explain(ctx, err)
 }

@@ -73,6 +73,21 @@ func (s *Shard) Prune(ctx context.Context, retention policies.Duration, dryRun b
 	return p.done, err
 }
 
+// Backlog returns when the oldest quarter of the commits had all been superseded, if that can be learnt.
+// A process's first Prune reads every manifest, which is worth it only for about that many.
+func (s *Shard) Backlog(ctx context.Context) (superseded time.Time, found bool) {
+	ctx, done, err := s.Uploader.Enter(ctx)
+	if err != nil {
+		return superseded, false
+	}
+	defer done()
+	manifests, _ := s.list(ctx, commitsDir)
+	if len(manifests) < 2 {
+		return superseded, false
+	}
+	return manifests[(len(manifests)+3)/4].ModTime, true
+}
+
 func (p *pruning) run(ctx context.Context) error {
 	if err := p.extendLedger(ctx, p.from.head); err != nil {
 		return err

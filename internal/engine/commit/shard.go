@@ -60,8 +60,10 @@ type Node struct {
 	Uploader  *upload.Uploader
 	Catalog   *catalog.Catalog
 	// Unpin ends the pin, if there is one, of a file that is gone.
-	Unpin  func(tiers.Name)
-	Logger *slog.Logger
+	Unpin func(tiers.Name)
+	// TookOver is called after this process's first commit on top of an earlier writer's. It must not block.
+	TookOver func(shard tiers.Name)
+	Logger   *slog.Logger
 }
 
 // A Shard is the commits of one shard, as this node knows them.
