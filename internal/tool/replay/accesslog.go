@@ -68,7 +68,7 @@ func (p *logParser) parseServers(line string) (bool, error) {
 		return true, errNoTime(when)
 	}
 	r.partial = status == "206"
-	if r.size, err = parseSize(strings.Replace(size, "-", "0", 1), false); err != nil {
+	if r.size, err = parseSize(strings.Replace(size, "-", "0", 1), "", false); err != nil {
 		return true, err
 	}
 	return true, p.addRequest(r)

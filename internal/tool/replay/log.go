@@ -131,10 +131,7 @@ func (p *logParser) parse(line string) error {
 	if err := remote.CheckKey(name); err != nil {
 		return fmt.Errorf("%.80q: %w", field(nameColumn), err)
 	}
-	size, err := parseSize(field(sizeColumn), separator == ';')
-	if unit := cmp.Or(field(unitColumn), p.unit); unit != "" {
-		size, err = parseScaled(field(sizeColumn), unit, separator == ';')
-	}
+	size, err := parseSize(field(sizeColumn), cmp.Or(field(unitColumn), p.unit), separator == ';')
 	if err != nil {
 		return err
 	} else if err := p.times.parse(when); err != nil {

@@ -74,7 +74,7 @@ func (p *pattern) UnmarshalYAML(n *yaml.Node) (err error) {
 
 func (s *size) UnmarshalYAML(n *yaml.Node) error {
 	text, negative := strings.CutPrefix(strings.TrimSpace(n.Value), "-")
-	v, err := parseSize(text, false)
+	v, err := parseSize(text, "", false)
 	*s = size(v)
 	if negative {
 		*s = -*s

@@ -159,23 +159,17 @@ func plainNumber(text string, decimalComma bool) (string, error) {
 	return number, nil
 }
 
-// parseScaled reads a size whose unit is given apart from it.
-func parseScaled(text, unit string, decimalComma bool) (int64, error) {
-	if strings.HasPrefix(strings.ToLower(unit), "b") { // bytes
-		return parseSize(text, decimalComma)
-	}
-	number, err := plainNumber(text, decimalComma)
-	if err != nil {
-		return 0, err
-	}
-	return parseSize(number+unit, false)
-}
+var inBytes = regexp.MustCompile(`^(?i:b|bytes?)?$`)
 
 // parseSize is that of a configuration, but takes any whole number as bytes, however a spreadsheet shows it.
-func parseSize(text string, decimalComma bool) (int64, error) {
+// unit is empty unless the log gives it apart from the number.
+func parseSize(text, unit string, decimalComma bool) (int64, error) {
 	number, err := plainNumber(text, decimalComma)
 	if err != nil {
 		return 0, err
+	}
+	if !inBytes.MatchString(unit) {
+		number += " " + unit
 	}
 	if n, err := strconv.ParseUint(number, 10, 59); err == nil {
 		return int64(n), nil

@@ -69,7 +69,7 @@ func TestTracesInThePublicFormats(t *testing.T) {
 	}
 	for text, says := range map[string]string{
 		"1 2 3\n": "a header", "7\n8 9\n": "line 2", "id\n1.23457E+15\n": "lost digits", string(records[:30]): "record 2", "# none\n": "no requests",
-		"id\n7\n#N/A\n": "line 3",
+		"id\n7\n#N/A\n": "line 3", "id\n7\nn/a\n": "no value", "time,key\n1,a\n2,NULL\n": "no value",
 	} {
 		if _, err := simulate.Read(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", text, err)

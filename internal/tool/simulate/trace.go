@@ -149,7 +149,7 @@ func (b *builder) readLine(line string) error {
 		return fmt.Errorf("%.40q is not %s, as the lines before it are", line, f.name)
 	}
 	for _, at := range f.id {
-		if fields[at] == "" || input.IsErrorCell(fields[at]) {
+		if noValue.MatchString(fields[at]) || input.IsErrorCell(fields[at]) {
 			return fmt.Errorf("%.40q has no value in column %d", line, at+1)
 		} else if rounded.MatchString(fields[at]) {
 			return fmt.Errorf("%.40q has lost digits: in the spreadsheet, show the column as whole numbers", fields[at])
@@ -167,7 +167,11 @@ func (b *builder) readLine(line string) error {
 	return nil
 }
 
-var rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
+var (
+	// noValue matches what exports write for a missing value. All such rows would pass for requests of one hot block.
+	noValue = regexp.MustCompile(`^(?i:|-|n/?a|nan|null|none|\\N)$`)
+	rounded = regexp.MustCompile(`^\d[.,]\d+E\+\d+$`)
+)
 
 // readHeader takes all the columns that together name a block. One called "id" counts only where there is no other.
 func (b *builder) readHeader(line string, headings []string) error {
