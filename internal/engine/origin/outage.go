@@ -76,8 +76,10 @@ func (o *Origin) Down() bool {
 func (o *Origin) overdueAfter() time.Duration {
 	o.outage.Lock()
 	defer o.outage.Unlock()
-	return max(latencyFactor*o.outage.latency, minPatience)
+	return o.outage.overdueAfterLocked()
 }
+
+func (u *outage) overdueAfterLocked() time.Duration { return max(latencyFactor*u.latency, minPatience) }
 
 // patience returns how long the next caller with an older answer should wait. During
 // an outage only one in a while waits at all, to see whether the origin is back.
@@ -85,8 +87,7 @@ func (o *Origin) patience() time.Duration {
 	u := &o.outage
 	u.Lock()
 	defer u.Unlock()
-	usual := latencyFactor * u.latency
-	patience := min(max(usual, minPatience), time.Duration(o.Config().Timeout))
+	patience := min(u.overdueAfterLocked(), time.Duration(o.Config().Timeout))
 	switch {
 	case !u.downLocked():
 		return patience
@@ -94,7 +95,7 @@ func (o *Origin) patience() time.Duration {
 		return 0
 	}
 	u.seen, u.probed = time.Now(), time.Now()
-	return min(max(usual, minProbe), patience)
+	return min(max(latencyFactor*u.latency, minProbe), patience)
 }
 
 // Await waits until answered is closed, for a caller that has an older answer. If the origin
