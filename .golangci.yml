@@ -228,6 +228,7 @@ linters:
             - github.com/tiercache/tiercache/internal/engine
             - github.com/tiercache/tiercache/internal/front
             - github.com/tiercache/tiercache/internal/httpx
+            - github.com/tiercache/tiercache/internal/iox
             - github.com/tiercache/tiercache/internal/meter
             - github.com/tiercache/tiercache/internal/s3x
             - github.com/tiercache/tiercache/internal/xrootx

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io/fs"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -167,6 +168,38 @@ func TestReadsThatWaitForTheDiskShareAFixedAmountOfMemory(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestADiskWhoseQueueTakesTooLongIsSlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const size = 256 << 10
+		head := make(chan struct{}, 1)
+		d := open(t, func(op, _ string) error {
+			switch op {
+			case vfs.OpPeek:
+				return syscall.EAGAIN
+			case vfs.OpRead:
+				head <- struct{}{}
+				time.Sleep(10 * time.Millisecond)
+				<-head
+			}
+			return nil
+		})[0]
+		f, began := d.NewFile(), time.Now()
+		kit.Check(t, f.Store(disk.Part{Data: make([]byte, size)}, disk.Part{}, disk.Length{}))
+		var readers sync.WaitGroup
+		for range 200 {
+			readers.Go(func() { _ = f.Fill(disk.Part{Data: make([]byte, size)}, disk.Part{}) })
+		}
+		readers.Wait()
+		if waited := time.Since(began); waited > time.Second || !d.Slow() {
+			t.Errorf("the readers waited for %v, and the disk is slow: %v", waited, d.Slow())
+		}
+		time.Sleep(time.Second)
+		if d.Slow() {
+			t.Error("it is still slow")
+		}
+	})
 }
 
 func TestEveryRunOfPicksFollowsTheRoom(t *testing.T) {

@@ -142,17 +142,14 @@ func (d *Disk) poll(fd *vfs.File, r *read, alone bool) (done bool) {
 	return false
 }
 
-// handOver waits no longer than patience for its turn, and as long again for r. Until an overdue read has ended, the disk gets no more.
+// handOver waits for r no longer than patience. Until an overdue read has ended, the disk gets no more.
 //
-// The other goroutine reads into a buffer of its own, since it may outlive the call.
+// The other goroutine may outlive the call, so it reads into a buffer of its own, and first waits for room for that.
 func (f *File) handOver(r read) error {
 	d, n, dataOff, extraOff := f.disk, len(r.data.Data), r.data.Off, r.extra.Off
 	size := n + len(r.extra.Data)
 	memory := min(iox.BufferSize(size), handoverRoom)
-	if !d.awaitTurn(memory) {
-		return d.tooSlow()
-	}
-	buf := iox.TakeBuffer(size)
+	var buf *[]byte
 	var left atomic.Bool
 	leave := func() { // the later of the two goroutines cleans up
 		if left.Swap(true) {
@@ -163,29 +160,19 @@ func (f *File) handOver(r read) error {
 	defer leave()
 	var err error
 	if !d.overdue.Run(patience, func() {
+		_ = d.handovers.Acquire(context.Background(), memory)
+		buf = iox.TakeBuffer(size)
 		defer leave()
-		err = f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}})
+		if !left.Load() {
+			err = f.fillWaiting(read{Part{(*buf)[:n], dataOff}, Part{(*buf)[n:], extraOff}})
+		}
 	}) {
-		return d.tooSlow()
+		d.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
+		return ErrSlow
 	}
 	copy(r.data.Data, *buf)
 	copy(r.extra.Data, (*buf)[n:])
 	return err
-}
-
-// awaitTurn takes that much of handoverRoom, and reports whether it could in time.
-func (d *Disk) awaitTurn(memory int64) bool {
-	if d.handovers.TryAcquire(memory) {
-		return true
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	return d.handovers.Acquire(ctx, memory) == nil
-}
-
-func (d *Disk) tooSlow() error {
-	d.Warn("the cache's disk is slow; reads go to the origin until it answers", "waited", patience)
-	return ErrSlow
 }
 
 // FillWaiting is [File.Fill] for a caller that can wait for the disk.
