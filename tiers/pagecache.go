@@ -166,8 +166,10 @@ func (c cell) recache() {
 func (t *Table) keepClean() {
 	h, ticker := &t.pageCleaner, time.NewTicker(time.Second)
 	defer ticker.Stop()
+	var postponed []extent // because their disk was slow
 	for {
 		var copied []cell
+		var unwanted []extent
 		var lent map[Block]struct{}
 		select {
 		case <-t.closing:
@@ -179,8 +181,8 @@ func (t *Table) keepClean() {
 			copied = append(h.copied.take(h.seconds), h.onTrial.take(h.seconds)...)
 			lent, h.retained[h.seconds%briefStay] = h.retained[h.seconds%briefStay], nil
 			h.mu.Unlock()
+			unwanted, postponed = postponed, nil
 		}
-		var unwanted []extent
 		t.chores.RLock()
 		for _, c := range copied {
 			if c.update(func(w uint64) (uint64, bool) { return w | uncached + oneRef, w&(inMemory|doomed) == inMemory }) {
@@ -202,7 +204,8 @@ func (t *Table) keepClean() {
 			n := min(len(unwanted), 16)
 			some := join(append(passed, unwanted[:n]...))
 			t.advise(some, (*vfs.File).StartWriting)
-			t.advise(some, (*vfs.File).Uncache)
+			skipped := t.advise(some, (*vfs.File).Uncache)
+			postponed = append(postponed, skipped[:min(len(skipped), maxPending-len(postponed))]...)
 			unwanted, more = unwanted[n:], len(some) > 0
 		}
 	}
@@ -238,10 +241,16 @@ func join(extents []extent) (joined []extent) {
 	return joined
 }
 
-func (t *Table) advise(extents []extent, advice func(f *vfs.File, off, n int64)) {
+// advise returns the extents that it has skipped because their disk is slow.
+func (t *Table) advise(extents []extent, advice func(f *vfs.File, off, n int64)) (skipped []extent) {
 	for _, x := range extents {
-		if d := x.Disk(); !t.closed.Load() && !d.Failed() && !d.Slow() {
+		switch d := x.Disk(); {
+		case t.closed.Load() || d.Failed():
+		case d.Slow():
+			skipped = append(skipped, x)
+		default:
 			_ = x.With(func(f *vfs.File) { advice(f, x.start, d.Charge(x.n)) })
 		}
 	}
+	return skipped
 }

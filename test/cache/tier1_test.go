@@ -14,6 +14,7 @@ import (
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine"
 	kit "github.com/tiercache/tiercache/internal/testkit"
+	"github.com/tiercache/tiercache/internal/vfs"
 	"github.com/tiercache/tiercache/policies"
 )
 
@@ -200,5 +201,27 @@ func TestABlockThatDisplacedAnotherKeepsItsPagesForAMinute(t *testing.T) {
 		equal(r, "page cache after half a minute", kit.PageCacheUse(r, own), block)
 		time.Sleep(32 * time.Second)
 		equal(r, "page cache after a minute", kit.PageCacheUse(r, own), 0)
+	})
+}
+
+func TestPagesThatWereDueWhileTheDiskWasSlowLeaveAfterwards(t *testing.T) {
+	kit.NeedEvictablePages(t)
+	run(t, "tier1: {backing: copy}\n"+noRuns, func(r *rig) {
+		r.readFile(name(r, "hot", mib))
+		r.check(r.cache.Sync(r.Context()))
+		own, unblock := r.TempDir(), make(chan struct{})
+		r.check(os.Link(r.dataFiles()[0], filepath.Join(own, "link")))
+		r.disk.within(filepath.Join(r.cfg.Dirs[0], "blocks"), func(op vfs.Op) error {
+			if op == vfs.OpWrite {
+				<-unblock
+			}
+			return nil
+		})
+		r.read(r.open(name(r, "stuck", block)), 0, 10)
+		time.Sleep(10 * time.Second)
+		atLeast(r, "page cache while the disk is slow", kit.PageCacheUse(r, own), mib)
+		close(unblock)
+		time.Sleep(2 * time.Second)
+		atMost(r, "page cache afterwards", kit.PageCacheUse(r, own), 4*kib)
 	})
 }
