@@ -37,7 +37,8 @@ func Open(cfg policies.Config, opts ...Option) (*Cache, error) {
 
 // Close stops the cache, and saves its index. Reads under way finish or fail
 // with [fs.ErrClosed], and writers that are not closed are aborted. Views stay
-// valid until they are released. If retention is making up for runs that it missed, Close first gives it 30 seconds.
+// valid until they are released. If retention is making up for runs that it
+// missed, Close first waits for that, for up to five minutes.
 //
 // If a disk hangs, Close gives up with [os.ErrDeadlineExceeded]. The directories
 // then stay locked until the disk answers or the process ends, and only warmth is lost.
@@ -74,7 +75,7 @@ func (c *Cache) RunLifecycle(ctx context.Context) error { return c.engine().RunL
 
 // Sync waits until the start is complete, no block is being downloaded or
 // written, and the index is on disk. A read returns as soon as it has its
-// bytes, so only after Sync do the stats show it cached.
+// bytes, so only after Sync do the stats show it cached. It fails if the index's disk takes over a minute.
 func (c *Cache) Sync(ctx context.Context) error { return c.engine().Sync(ctx) }
 
 // Ready reports whether the cache is open, and has loaded its index and checked

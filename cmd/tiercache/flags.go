@@ -124,7 +124,11 @@ func (f *cacheFlags) build() (cfg policies.Config, err error) {
 		cfg.Dirs = []string{f.dir}
 	}
 	if f.apart {
-		cfg.MetadataDir, cfg.Lifecycle.Schedule = "", "@yearly" // retention is not the command's to run
+		cfg.MetadataDir = ""
+		cfg.Tier3.StaleCommitRetention = policies.Never // retention is not the command's to run
+		for i := range cfg.Rules {
+			cfg.Rules[i].StaleCommitRetention = policies.Never
+		}
 	}
 	var revalidate policies.Duration
 	if f.revalidate != "" {

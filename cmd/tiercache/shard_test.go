@@ -2,12 +2,14 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"testing"
+	"time"
 
 	"github.com/tiercache/tiercache"
 	kit "github.com/tiercache/tiercache/internal/testkit"
@@ -47,7 +49,15 @@ func TestShardCommitsExportAndRestore(t *testing.T) {
 	run("no commit of generation 7", "restore", "o/s", "7")
 	_, err = p.Commit(ctx) // a restore that failed has fenced nobody
 	kit.Check(t, err)
-	run("restored generation 1 as generation 4", "restore", "o/s", "1")
+	manifests, _ := filepath.Glob(filepath.Join(origin, "s/.tiercache/commits/*"))
+	for _, path := range manifests { // so that retention has long been due
+		kit.Check(t, os.Chtimes(path, time.Unix(1e9, 0), time.Unix(1e9, 0)))
+	}
+	config := filepath.Join(t.TempDir(), "config")
+	kit.WriteFile(t, config, fmt.Appendf(nil, `{origins: {o: {url: "file://%s", writable: true}},
+  tier3: {stale_commit_retention: 1ms}, rules: [{match: "o/**", stale_commit_retention: 1ms}]}`, origin))
+	run("restored generation 1 as generation 4", "restore", "--config", config, "o/s", "1")
+	run(`(?s)\n1 .*\n2 .*\n3 .*\n4 `, "commits", "o/s")
 	run("exported generation 4: 1 files", "export", "o/s", out)
 	run("is not empty", "export", "--generation", "2", "o/s", out)
 	if data, err := os.ReadFile(filepath.Join(out, "dir/f")); string(data) != "first" {

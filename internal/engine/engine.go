@@ -205,7 +205,7 @@ func (en *Engine) upkeep(ctx context.Context) {
 
 // Close stops the cache, and saves its index.
 func (en *Engine) Close() error {
-	awaitMakeUp(en.Shards()...)
+	en.awaitMakeUp(en.Shards()...)
 	if en.closed.Swap(true) {
 		return fs.ErrClosed
 	}
@@ -284,7 +284,7 @@ func (en *Engine) Sync(ctx context.Context) error {
 	if err := errors.Join(en.keeper.AwaitWarm(ctx), en.uploader.AwaitAllKept(ctx), en.fetcher.Wait(ctx)); err != nil {
 		return err
 	}
-	return en.keeper.Sync()
+	return en.keeper.SyncWithin(ctx, time.Minute)
 }
 
 // Ready reports whether the cache is open, and has loaded its index and checked it against the disk.

@@ -50,7 +50,7 @@ func (en *Engine) retain(ctx context.Context) {
 	g.SetLimit(retainAtOnce)
 	for _, s := range en.Shards() {
 		s.commits.Shed()
-		if retention := cfg.RetentionFor(path.Join(s.name.origin, s.name.prefix)); retention != policies.Never {
+		if retention := s.retention(cfg); retention != policies.Never {
 			g.Go(func() error {
 				s.retain(ctx, retention, cfg.Tier3.DryRun)
 				return nil
@@ -75,7 +75,7 @@ func (s *Shard) retain(ctx context.Context, retention policies.Duration, dryRun 
 	if dryRun || len(p.Files) <= mostLogged {
 		log = log.With("files", p.Files)
 	} else {
-		log = log.With("files", len(p.Files))
+		log = log.With("file_count", len(p.Files))
 	}
 	switch {
 	case err != nil:
@@ -93,13 +93,10 @@ func (s *Shard) retain(ctx context.Context, retention policies.Duration, dryRun 
 // makeUp runs the retention of a shard that this node has begun to write, if scheduled runs have been missed.
 // Only the current writer may prune, and one that lasts less than the schedule's period would never get to.
 func (en *Engine) makeUp(name tiers.Name) {
-	cfg := en.admission.Config()
-	retention := cfg.RetentionFor(path.Join(name.Origin, name.Key))
-	schedule, _ := input.ParseSchedule(cfg.Lifecycle.Schedule) // it has been validated
 	en.mu.RLock()
 	s := en.mu.shards[shardName{name.Origin, name.Key}]
 	en.mu.RUnlock()
-	if s == nil || retention == policies.Never {
+	if s == nil || s.retention(en.admission.Config()) == policies.Never {
 		return
 	}
 	select {
@@ -110,23 +107,36 @@ func (en *Engine) makeUp(name tiers.Name) {
 	en.background.Go(func() {
 		defer func() { <-s.makingUp }()
 		superseded, found := s.commits.Backlog(s.life)
-		if found && schedule.Next(superseded.Add(time.Duration(retention))).Before(time.Now()) {
-			s.retain(s.life, retention, cfg.Tier3.DryRun)
+		cfg := en.admission.Config() // as it is now, after the wait for the origin
+		retention := s.retention(cfg)
+		if !found || retention == policies.Never || cfg.Tier3.DryRun {
+			return
+		}
+		schedule, _ := input.ParseSchedule(cfg.Lifecycle.Schedule) // it has been validated
+		if schedule.Next(superseded.Add(time.Duration(retention))).Before(time.Now()) {
+			s.retain(s.life, retention, false)
 		}
 	})
 }
 
-// makeUpPatience is how long closing waits for [Engine.makeUp]. That is enough to read some ten thousand manifests from S3.
-const makeUpPatience = 30 * time.Second
+func (s *Shard) retention(cfg *policies.Config) policies.Duration {
+	return cfg.RetentionFor(path.Join(s.name.origin, s.name.prefix))
+}
+
+// makeUpPatience is how long closing waits for [Engine.makeUp]. A run deletes nothing until it has read every
+// manifest, so ending it early would waste it. This is enough for about 100,000 on an origin that is 20 ms away.
+const makeUpPatience = 5 * time.Minute
 
 // awaitMakeUp lets those shards' runs of [Engine.makeUp] end, since a short job closes its cache right after its commit.
-func awaitMakeUp(shards ...*Shard) {
+func (en *Engine) awaitMakeUp(shards ...*Shard) {
 	timeout := time.After(makeUpPatience)
 	for _, s := range shards {
 		select {
 		case s.makingUp <- struct{}{}:
 			<-s.makingUp
 		case <-timeout:
+			en.opts.Logger.Warn("closing before retention has caught up", "origin", s.name.origin, "shard", s.name.prefix,
+				"remedy", "let a writer stay until a lifecycle run has ended, or call Cache.RunLifecycle")
 			return
 		}
 	}

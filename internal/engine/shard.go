@@ -90,9 +90,14 @@ func (s *Shard) Usable() error {
 	return nil
 }
 
-// Close stops all that works on the shard, waits for that, and aborts its writers.
+// Close lets retention catch up, and then stops the shard.
 func (s *Shard) Close() error {
-	awaitMakeUp(s)
+	s.engine.awaitMakeUp(s)
+	return s.stop()
+}
+
+// stop ends all that works on the shard, waits for that, and aborts its writers.
+func (s *Shard) stop() error {
 	if s.engine.closed.Load() || s.closed.Swap(true) {
 		return s.fail("close", fs.ErrClosed)
 	}
@@ -107,7 +112,7 @@ func (s *Shard) Close() error {
 // Drop closes the shard, and removes from this node all that is cached of it, with its pins and its commit.
 func (s *Shard) Drop(ctx context.Context) error {
 	en := s.engine
-	_ = s.Close() // a closed one can be dropped
+	_ = s.stop() // a closed one can be dropped
 	if en.closed.Load() {
 		return s.fail("drop", fs.ErrClosed)
 	}

@@ -177,21 +177,49 @@ func TestWritersThatNeverSeeALifecycleRunStillPrune(t *testing.T) {
 	}
 }
 
-func TestClosingDoesNotWaitLongForRetention(t *testing.T) {
-	inCluster(t, func(c cluster) {
-		c.shortJob(true, "@yearly")
-		c.shortJob(true, "@yearly")
-		time.Sleep(time.Minute)
-		p := c.start(func(cfg *policies.Config) { cfg.Lifecycle.Schedule = "@every 10s" })
-		p.recovers(" f1=a")
-		p.hang.Store(new("delete s/f0"))
-		p.commit("")
-		began := time.Now()
-		kit.Check(c, p.cache.Close())
-		if waited := time.Since(began); waited < 30*time.Second || waited > 35*time.Second {
-			c.Errorf("Close took %v", waited)
-		}
-	})
+// behind returns a node whose first commit will find that retention has been missed.
+func (c cluster) behind() *peer {
+	c.shortJob(true, "@yearly")
+	c.shortJob(true, "@yearly")
+	time.Sleep(time.Minute)
+	p := c.start(func(cfg *policies.Config) { cfg.Lifecycle.Schedule = "@every 10s" })
+	p.recovers(" f1=a")
+	return p
+}
+
+func TestOnlyCloseWaitsForRetentionAndNotForGood(t *testing.T) {
+	for want, end := range map[time.Duration]func(*peer) error{
+		5 * time.Minute: func(p *peer) error { return p.cache.Close() },
+		0:               func(p *peer) error { return p.Drop(p.c.Context()) },
+	} {
+		inCluster(t, func(c cluster) {
+			p := c.behind()
+			p.hang.Store(new("delete s/f0"))
+			p.commit("")
+			began := time.Now()
+			kit.Check(c, end(p))
+			if waited := time.Since(began); waited < want || waited > want+5*time.Second {
+				c.Errorf("it took %v, want %v", waited, want)
+			}
+		})
+	}
+}
+
+func TestMissedRetentionIsMadeUpAsItIsConfiguredThen(t *testing.T) {
+	for want, change := range map[int]func(*policies.Config){1: func(*policies.Config) {}, 3: keepFor(time.Hour)} {
+		inCluster(t, func(c cluster) {
+			p := c.behind()
+			p.once("before list "+commitsDir, func() {
+				change(&p.cfg)
+				kit.Check(c, p.cache.Reload(p.cfg))
+			})
+			p.commit("")
+			kit.Check(c, p.cache.Close())
+			if kept := len(c.keys(commitsDir)); kept != want {
+				c.Errorf("%d commits are kept, want %d", kept, want)
+			}
+		})
+	}
 }
 
 func TestAFileThatRetentionTookIsNotTakenForItsSuccessor(t *testing.T) {

@@ -148,7 +148,10 @@ func (k *Keeper) Edit(edit func(*workingset.Batch)) {
 // Sync returns once every change so far is on disk. If the disk does not take
 // them in time, it sees to it that the index is not used without them, and
 // returns an error.
-func (k *Keeper) Sync() error {
+func (k *Keeper) Sync() error { return k.SyncWithin(context.Background(), syncPatience) }
+
+// SyncWithin is Sync for a caller that can wait for a busy disk. If ctx ends first, the changes are saved later.
+func (k *Keeper) SyncWithin(ctx context.Context, limit time.Duration) error {
 	k.mu.Lock()
 	next := k.mu.saved
 	k.mu.Unlock()
@@ -156,7 +159,7 @@ func (k *Keeper) Sync() error {
 	case k.wake <- struct{}{}:
 	default:
 	}
-	patience := time.NewTimer(syncPatience)
+	patience := time.NewTimer(limit)
 	if k.Index.ReadOnly() {
 		patience.Reset(time.Second) // enough for the save to look for room
 	}
@@ -166,6 +169,8 @@ func (k *Keeper) Sync() error {
 		return next.err
 	case <-k.closing:
 		return fs.ErrClosed
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	case <-patience.C:
 	}
 	k.mu.Lock()
