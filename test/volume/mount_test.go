@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	kit "github.com/tiercache/tiercache/internal/testkit"
 )
@@ -107,6 +108,22 @@ func TestWhatIsNeverSyncedIsCommitted(t *testing.T) {
 	n.want("cat last && echo unmounted >last", "last\n")
 	kit.Check(t, errors.Join(exec.Command("fusermount3", "-u", n.dir).Run(), n.cmd.Wait()))
 	replica.await("cat last", "unmounted\n")
+}
+
+func TestASignalThatComesTwiceLosesNothing(t *testing.T) {
+	s := newSite(t)
+	n := s.mount("primary", "")
+	n.want("echo last >last", "")
+	signalled := time.Now()
+	s.setFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		if time.Since(signalled) < time.Second/2 { // a later one is meant to kill
+			_ = n.cmd.Process.Signal(syscall.SIGTERM)
+		}
+		serve(w, r)
+	})
+	kit.Check(t, n.stop())
+	s.setFault(nil)
+	s.mount("replica", "").want("cat last", "last\n")
 }
 
 func TestAFencedPrimaryFailsAndSaysWhoTookOver(t *testing.T) {
