@@ -69,13 +69,26 @@ func printStats(ctx context.Context, out io.Writer, nodes []*client.Client, shar
 		return nodes[0].PrintNode(ctx, out)
 	}
 	var rows []stats.Shard
+	var advice []string
 	byNode := map[string]stats.Stats{}
 	err := onEach(nodes, func(node *client.Client) error {
 		s, err := client.Get[stats.Stats](ctx, node, path)
-		if err == nil {
-			byNode[node.Node], rows = s, append(rows, stats.Shard{Origin: node.Node + " (" + s.Admission.State + ")", Stats: s})
+		if err != nil {
+			return err
 		}
-		return err
+		label := node.Node
+		if len(nodes) > 1 && !asJSON {
+			verdict, lines, err := node.Health(ctx)
+			if err != nil {
+				return err
+			}
+			label += " (" + verdict + ")"
+			for _, line := range lines {
+				advice = append(advice, node.Node+": "+line)
+			}
+		}
+		byNode[node.Node], rows = s, append(rows, stats.Shard{Origin: label, Stats: s})
+		return nil
 	})
 	switch {
 	case rows == nil:
@@ -83,7 +96,9 @@ func printStats(ctx context.Context, out io.Writer, nodes []*client.Client, shar
 	case len(nodes) > 1 && asJSON:
 		return errors.Join(err, printJSON(out, byNode))
 	case len(nodes) > 1:
-		return errors.Join(err, client.PrintRows(out, "NODE", rows))
+		err = errors.Join(err, client.PrintRows(out, "NODE", rows))
+		client.PrintAdvice(out, advice)
+		return err
 	case asJSON:
 		return printJSON(out, rows[0].Stats)
 	}

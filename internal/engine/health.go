@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/tiercache/tiercache/internal/meter"
 	"github.com/tiercache/tiercache/remote"
@@ -16,6 +17,9 @@ import (
 // An origin is judged by its last judgedRequests, so that a busy one is seen to fail, and to recover, within seconds.
 // One that has had fewer is judged by the last five minutes.
 const judgedRequests, judgedSamples = 20, 5 * 60 / sampleEvery
+
+// A quiet origin has recovered once it has had recoveredAfter requests since its last error, and that is recoveredFor old.
+const recoveredAfter, recoveredFor = 3, 30 * time.Second
 
 func (en *Engine) originHealth() (all []stats.OriginHealth) {
 	traffic := en.roster.ByOrigin()
@@ -27,12 +31,17 @@ func (en *Engine) originHealth() (all []stats.OriginHealth) {
 			continue
 		}
 		var then meter.Traffic
+		var recovered bool
 		for i, sample := range en.mu.traffic {
 			if now.Requests-sample[name].Requests >= judgedRequests || (i == 0 && len(en.mu.traffic) == judgedSamples) {
 				then = sample[name]
 			}
+			if sample[name].Errors == now.Errors && now.Requests-sample[name].Requests >= recoveredAfter {
+				recovered = time.Since(now.Last.Time) >= recoveredFor
+			}
 		}
-		h := stats.OriginHealth{Name: name, Requests: now.Requests, Errors: now.Errors, Failing: (now.Errors-then.Errors)*20 > now.Requests-then.Requests}
+		h := stats.OriginHealth{Name: name, Requests: now.Requests, Errors: now.Errors}
+		h.Failing = !recovered && (now.Errors-then.Errors)*20 > now.Requests-then.Requests
 		if err := now.Last.Err; err != nil {
 			h.LastError, h.LastErrorTime, h.Remedy = err.Error(), now.Last.Time, remedyFor(err)
 		}

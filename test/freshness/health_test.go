@@ -25,6 +25,21 @@ func TestARelayedFailureHasItsCause(t *testing.T) {
 	})
 }
 
+func TestAQuietOriginIsSeenToRecover(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.origin.set("a", 1)
+		r.status.Store(http.StatusInternalServerError)
+		r.want("the listing", r.list("list-type=2"), -1)
+		time.Sleep(time.Minute)
+		r.wantFailing("500") // nothing has shown otherwise
+		r.status.Store(0)
+		for range 3 {
+			r.want("a", r.get("s3", "a"), 1)
+		}
+		r.want("failing", r.Cache.Stats().Origins[0].Failing, false)
+	})
+}
+
 func TestASilentOriginFailsThoughCallersGiveUpFirst(t *testing.T) {
 	run(t, "", func(r *rig) {
 		silent := http.HandlerFunc(func(_ http.ResponseWriter, req *http.Request) { <-req.Context().Done() })

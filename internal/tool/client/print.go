@@ -54,7 +54,7 @@ func (c *Client) PrintNode(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	health, err := Get[server.Health](ctx, c, "/stats/health")
+	verdict, advice, err := c.Health(ctx)
 	if err != nil {
 		return err
 	}
@@ -62,10 +62,8 @@ func (c *Client) PrintNode(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "%s: %s\n", c.Node, map[bool]string{true: "healthy", false: "needs attention"}[len(health.Advice) == 0])
-	for _, line := range health.Advice {
-		fmt.Fprintln(out, "  !", Text(line))
-	}
+	fmt.Fprintf(out, "%s: %s\n", c.Node, verdict)
+	PrintAdvice(out, advice)
 	fmt.Fprintln(out)
 	PrintStats(out, s)
 	for _, d := range s.Admission.Disks {
@@ -209,4 +207,20 @@ func PrintCommits(out io.Writer, commits []tiercache.Commit, asJSON bool) error 
 		fmt.Fprintf(t, "%d\t%s\t%d\t%s\t%.60s\n", c.Generation, c.Created.Format(time.RFC3339), len(c.Files), Size(c.Size), Text(string(c.Metadata)))
 	}
 	return t.Flush()
+}
+
+// Health returns the node's state in a word or two, and what its operator should do.
+func (c *Client) Health(ctx context.Context) (verdict string, advice []string, err error) {
+	health, err := Get[server.Health](ctx, c, "/stats/health")
+	if len(health.Advice) > 0 {
+		return "needs attention", health.Advice, err
+	}
+	return "healthy", nil, err
+}
+
+// PrintAdvice prints each on a line of its own.
+func PrintAdvice(out io.Writer, advice []string) {
+	for _, line := range advice {
+		fmt.Fprintln(out, "  !", Text(line))
+	}
 }
