@@ -128,7 +128,9 @@ func (p *logParser) parse(line string) error {
 		when = day + " " + when
 	}
 	name := cleanName(field(nameColumn))
-	if err := remote.CheckKey(name); err != nil {
+	if name == "" {
+		return fmt.Errorf("%.80q has no path: take out rows of totals or units", line)
+	} else if err := remote.CheckKey(name); err != nil {
 		return fmt.Errorf("%.80q: %w", field(nameColumn), err)
 	}
 	size, err := parseSize(field(sizeColumn), cmp.Or(field(unitColumn), p.unit), separator == ';')

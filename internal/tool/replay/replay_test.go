@@ -98,6 +98,8 @@ var logs = []string{
 79a5 d [02/Mar/2026:00:00:05 +0000] 192.0.2.3 - A120 REST.GET.OBJECT c "GET /c HTTP/1.1" 200 - 100 100 7 6 "-" "client" -`,
 	"time,method,path,status,size\n23:59:50,GET,/d/a b,200,450MB\n23:59:51,PUT,/up,200,5\n23:59:52,GET,/none,404,150\n00:00:05,GET,/d/c,200,100\n",
 	"time,path,size,unit,bucket\n23:59:50,/d/a b,450,MB,x\n00:00:05,/d/c,100,bytes,x\n",
+	"time,path,size,Units\n23:59:50,/d/a b,450,MB\n00:00:05,/d/c,100,B\n",
+	"time,path,duration,unit,size,Size unit\n23:59:50,/d/a b,1,s,450,MB\n00:00:05,/d/c,1,ms,100,B\n",
 	"Datum;time;path;Size (KB)\n15.03.2026;00:00:05;/d/c;0,1\n14.03.2026;23:59:50;/d/a b;450.000\n",
 	"Opens at site A,,\n10:00 until noon\n\ntime,path,size\n23:59:50,/d/a b,450MB\n00:00:05,/d/c,100\n",
 	"23:59:50; /d/a b; 450MB;\n00:00:05; /d/c; 100;\n",
@@ -114,7 +116,7 @@ func TestLogsAsPeopleExportThem(t *testing.T) {
 		"10:00:01 /b": "is not a time, a name and a size", "10:61:00 /b 1MB": "is not a time", "10:00:01 /b 1XB": "unknown unit",
 		"10:00:01 /../b 1MB": "climb", "10:00:01,/b,1,5MB": "is not a time, a name", "2026-03-01T10:00:00Z /b 1MB": "every time has a date",
 		"10:00:01 /b 300000 200": "either could be the size", "10:00:01,/b,300.000": "thousands or decimals", "1.77236E+09,/b,1": "lost digits",
-		"#DIV/0!,/b,1": "is not a time",
+		"Total,,5MB": "rows of totals", "#DIV/0!,/b,1": "is not a time",
 	} {
 		if _, _, err := replay.ReadLog(strings.NewReader("10:00:00 /a 1MB\n\n" + line)); err == nil || !strings.HasPrefix(err.Error(), "line 3: ") || !strings.Contains(err.Error(), says) {
 			t.Errorf("%q gave the error %v", line, err)

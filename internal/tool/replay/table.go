@@ -30,7 +30,7 @@ var columnNames = [...][]string{
 	sizeColumn:   {"filesize", "size", "bytes", "length"},
 	methodColumn: {"method", "op", "operation"},
 	statusColumn: {"status", "statuscode", "httpstatus"},
-	unitColumn:   {"unit"},
+	unitColumn:   {"sizeunit", "sizeunits", "unit", "units", "uom"},
 	siteColumn:   {"bucket", "vhost"},
 	dateColumn:   {"date", "day"},
 }
