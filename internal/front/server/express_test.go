@@ -15,6 +15,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -53,8 +54,10 @@ func converse(t *testing.T, url string, requests []string, piece int) (replies [
 		}
 		body, err := io.ReadAll(resp.Body)
 		kit.Check(t, resp.Body.Close())
-		if resp.Header.Get("Date") != "" {
-			resp.Header.Set("Date", "some time")
+		for _, name := range []string{"Date", "Age"} {
+			if resp.Header.Get(name) != "" {
+				resp.Header.Set(name, "some time")
+			}
 		}
 		replies = append(replies, response{resp, body, err})
 	}
@@ -77,7 +80,7 @@ func compareWithHandler(t *testing.T, serve func(http.Handler) *httptest.Server,
 	origin.Put("page.html", []byte("<p>"))
 	origin.Put("empty", nil)
 	// A "not found" that is remembered lacks the origin's own words, so it must not lapse between two replies.
-	cache := openCache(t, "{origins: {o: {missing_ttl: never}}, server: {"+settings+"listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}}", origin)
+	cache := openCache(t, "{origins: {o: {revalidate: never, missing_ttl: never}}, server: {"+settings+"listen: '127.0.0.1:0', tokens: {read: {env: READ_TOKEN}}}}", origin)
 	node := newNode(t, cache)
 	s := server.New(node)
 	plain := serve(s)
@@ -139,6 +142,9 @@ func compareWithHandler(t *testing.T, serve func(http.Handler) *httptest.Server,
 	in := bufio.NewReader(conn)
 	_, err = in.ReadString('<')
 	kit.Check(t, err)
+	if stacks := make([]byte, 1<<20); !bytes.Contains(stacks[:runtime.Stack(stacks, true)], []byte("(*express).serve(")) {
+		t.Error("the hit did not take the fast path, so the handler was compared with itself")
+	}
 	shutDown()
 	kit.Check(t, <-done)
 	if rest, err := io.ReadAll(in); string(rest) != "p>" || err != nil {
@@ -148,7 +154,7 @@ func compareWithHandler(t *testing.T, serve func(http.Handler) *httptest.Server,
 
 func TestAHitThatTurnsOutBadIsStillAnswered(t *testing.T) {
 	origin := new(kit.Origin)
-	cache := openCache(t, "{server: {listen: '127.0.0.1:0'}, tier1: {capacity: 0}}", origin)
+	cache := openCache(t, "{origins: {o: {revalidate: never}}, server: {listen: '127.0.0.1:0'}, tier1: {capacity: 0}}", origin)
 	node := newNode(t, cache)
 	url, err := server.New(node).Listen()
 	kit.Check(t, err)
