@@ -99,8 +99,8 @@ func victim(spec string) {
 	}
 }
 
-// kill starts a victim, kills it so long after its first line, and returns its lines.
-func (v victimSpec) kill(t *testing.T, after time.Duration) map[string][]int {
+// kill starts a victim, kills it so long after it first says cue, and returns its lines.
+func (v victimSpec) kill(t *testing.T, cue string, after time.Duration) map[string][]int {
 	spec, err := json.Marshal(v)
 	kit.Check(t, err)
 	cmd := exec.Command(os.Args[0])
@@ -109,12 +109,12 @@ func (v victimSpec) kill(t *testing.T, after time.Duration) map[string][]int {
 	kit.Check(t, errors.Join(err, cmd.Start()))
 	said := map[string][]int{}
 	for lines := bufio.NewScanner(out); lines.Scan(); {
-		if len(said) == 0 {
-			time.AfterFunc(after, func() { _ = cmd.Process.Kill() })
-		}
 		var word string
 		var n int
 		_, _ = fmt.Sscan(lines.Text(), &word, &n)
+		if word == cue && said[cue] == nil {
+			time.AfterFunc(after, func() { _ = cmd.Process.Kill() })
+		}
 		said[word] = append(said[word], n)
 	}
 	_ = cmd.Wait()
@@ -127,8 +127,8 @@ func (v victimSpec) kill(t *testing.T, after time.Duration) map[string][]int {
 func TestKilledCacheServesWithTheOriginDown(t *testing.T) {
 	s3, data := kit.StartS3(t, false), kit.Data(0, 8*mib)
 	s3.Put(t, "shared", data)
-	v := victimSpec{Dir: t.TempDir(), Endpoint: s3.Endpoint, Idle: true}
-	v.kill(t, 0)
+	v := victimSpec{Dir: kit.SmallDisk(t, 64*mib), Endpoint: s3.Endpoint, Idle: true} // other tests cannot slow this disk
+	v.kill(t, "idle", 0)
 	s3.Stop()
 	c, shard, err := v.open()
 	kit.Check(t, err)
@@ -152,7 +152,7 @@ func TestKillsLoseNothingAcknowledged(t *testing.T) {
 	v, random := victimSpec{Dir: t.TempDir(), Endpoint: s3.Endpoint}, rand.New(rand.NewPCG(kit.Seed(t), 0))
 	var writes, commits int
 	for v.Round = range rounds {
-		said := v.kill(t, time.Duration(random.IntN(900))*time.Millisecond)
+		said := v.kill(t, []string{"started", "wrote"}[v.Round%2], time.Duration(random.IntN(900))*time.Millisecond)
 		writes, commits = writes+len(said["wrote"]), commits+len(said["committed"])
 		c, shard, err := v.open()
 		kit.Check(t, err)

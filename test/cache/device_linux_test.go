@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+	"testing/synctest"
 
 	"github.com/tiercache/tiercache"
 	"github.com/tiercache/tiercache/internal/engine"
@@ -114,17 +115,20 @@ func BenchmarkContainers(b *testing.B) {
 
 func TestASmallReadTakesOnlyItsPagesFromTheDisk(t *testing.T) {
 	kit.NeedEvictablePages(t)
-	const size, reads = 64 * mib, 8
-	c, _ := wideFile(t, size, 0)
-	kit.Check(t, c.Close())
-	c, f := reopenAsleep(t, c.Config(), size)
-	blocks := filepath.Join(c.Config().Dirs[0], "blocks")
-	syscall.Sync()
-	kit.Check(t, kit.PageOut(blocks))
-	for i := range int64(reads) {
-		_, err := f.ReadAt(make([]byte, 4096), (i*5%reads)*(size/reads)+20*4096)
-		kit.Check(t, err)
-	}
-	equal(t, "hits", c.Stats().Tier2.Hits, reads)
-	atMost(t, "bytes brought in: a page of data and one of sums for each read", kit.PageCacheUse(t, blocks), 2*reads*int64(os.Getpagesize()))
+	// The fake clock stands still during a read, so a busy disk is never given up on.
+	synctest.Test(t, func(t *testing.T) {
+		const size, reads = 64 * mib, 8
+		c, _ := wideFile(t, size, 0)
+		kit.Check(t, c.Close())
+		c, f := reopenAsleep(t, c.Config(), size)
+		blocks := filepath.Join(c.Config().Dirs[0], "blocks")
+		syscall.Sync()
+		kit.Check(t, kit.PageOut(blocks))
+		for i := range int64(reads) {
+			_, err := f.ReadAt(make([]byte, 4096), (i*5%reads)*(size/reads)+20*4096)
+			kit.Check(t, err)
+		}
+		equal(t, "hits", c.Stats().Tier2.Hits, reads)
+		atMost(t, "bytes brought in: a page of data and one of sums for each read", kit.PageCacheUse(t, blocks), 2*reads*int64(os.Getpagesize()))
+	})
 }

@@ -135,7 +135,9 @@ func TestAPrimaryOnS3CountsEveryRequestAndClearsUpAfterADeadOne(t *testing.T) {
 	kit.Check(t, errors.Join(err, p.Close()))
 	wantFile(t, shard.FS(), "large", data)
 	kit.Check(t, c.Sync(ctx))
-	equal(t, "requests counted", c.Stats().Tier3.Requests, seen.Load())
+	counted := c.Stats().Tier3
+	atLeast(t, "requests counted", counted.Requests, seen.Load())
+	atMost(t, "requests counted, less hedges that may never have arrived", counted.Requests-counted.Hedges, seen.Load())
 
 	uploads, err := store.Uploads(ctx, ".tiercache/files")
 	equal(t, "unfinished uploads", fmt.Sprint(uploads, err), "[] <nil>")

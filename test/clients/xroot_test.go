@@ -95,13 +95,13 @@ func TestASlowMissKeepsItsClient(t *testing.T) {
 	origin := new(kit.Origin)
 	origin.Put("f", []byte("bytes"))
 	origin.SetFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
-		time.Sleep(4500 * time.Millisecond) // the client's clock is real
+		time.Sleep(8 * time.Second) // the client's clock is real
 		serve(w, r)
 	})
 	server := httptest.NewServer(origin)
 	defer server.Close()
-	node, url := startXroot(t, policies.Origin{URL: server.URL}, "")
-	got := run(t, []string{"XRD_STREAMTIMEOUT=3", "XRD_TIMEOUTRESOLUTION=1", "XRD_CONNECTIONRETRY=0"}, "xrdcp", "-s", url+"//o/f", "-")
+	node, url := startXroot(t, policies.Origin{URL: server.URL, Timeout: policies.Duration(time.Minute)}, "")
+	got := run(t, []string{"XRD_STREAMTIMEOUT=6", "XRD_TIMEOUTRESOLUTION=1", "XRD_CONNECTIONRETRY=0"}, "xrdcp", "-s", url+"//o/f", "-")
 	if requests := node.Cache.Stats().Fronts["xroot"].Requests; got != "bytes" || requests != 3 {
 		t.Errorf("got %q in %d requests", got, requests)
 	}

@@ -40,7 +40,7 @@ users: [{name: u, user: {token: token}}]
 `, api))
 	t.Setenv("KUBECONFIG", dir+"/config")
 	t.Setenv("HOME", dir)
-	start("etcd", "--listen-client-urls", store, "--advertise-client-urls", store, "--listen-peer-urls", "http://"+kit.FreeAddress(t))
+	start("etcd", "--unsafe-no-fsync", "--listen-client-urls", store, "--advertise-client-urls", store, "--listen-peer-urls", "http://"+kit.FreeAddress(t))
 	start("kube-apiserver", "--etcd-servers", store, "--bind-address", "127.0.0.1", "--secure-port", strings.TrimPrefix(api, "127.0.0.1:"),
 		"--advertise-address", hub, "--cert-dir", "certs", "--token-auth-file", "tokens", "--service-cluster-ip-range", "198.51.100.0/24",
 		"--service-account-issuer", "test", "--service-account-key-file", "key", "--service-account-signing-key-file", "key")

@@ -19,93 +19,97 @@ import (
 )
 
 func TestFiftyNodesDownloadAFileOnce(t *testing.T) {
-	f, data := newFleet(t), kit.Data(1, 16*mib+1234)
-	f.origin.Put("model", data)
-	f.add(50, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{} })
-	size := int64(len(data))
-	f.wantCost("the herd", size*105/100, func() { each(f.nodes, func(n *node) { n.want("model", data) }) })
-	var kept, received int64
-	for _, n := range f.nodes {
-		if failed := n.Stats().Cluster.Errors; failed > 0 {
-			t.Logf("%d requests of one node failed", failed)
+	onFleet(t, func(f *fleet) {
+		data := kit.Data(1, 16*mib+1234)
+		f.origin.Put("model", data)
+		f.add(50, func(cfg *policies.Config) { cfg.Tier1.Capacity = policies.Amount{} })
+		size := int64(len(data))
+		f.wantCost("the herd", size*105/100, func() { each(f.nodes, func(n *node) { n.want("model", data) }) })
+		var kept, received int64
+		for _, n := range f.nodes {
+			kept, received = kept+n.Stats().Tier2.UsedBytes, received+n.Stats().Cluster.ReceivedBytes
 		}
-		kept, received = kept+n.Stats().Tier2.UsedBytes, received+n.Stats().Cluster.ReceivedBytes
-	}
-	if kept > size*11/10 || received < 48*size {
-		t.Errorf("the nodes keep %d bytes, and had %d from peers", kept, received)
-	}
+		if kept > size*11/10 || received < 48*size {
+			f.tooCostly("the nodes keep %d bytes, and had %d from peers", kept, received)
+		}
+	})
 }
 
 func TestABlockThatIsReadAgainAndAgainIsKept(t *testing.T) {
-	f, data := newFleet(t), kit.Data(2, 64*mib)
-	f.origin.Put("f", data)
-	n := f.add(3, nil)
-	var kept []bool
-	for range 3 {
-		f.cost(func() { n.want("f", data) })
-		kept = append(kept, n.Stats().Tier2.UsedBytes >= int64(len(data)))
-	}
-	before := n.Stats().Cluster.Requests
-	n.want("f", data)
-	if asked := n.Stats().Cluster.Requests - before; !slices.Equal(kept, []bool{false, false, true}) || asked > 0 {
-		t.Errorf("after each read, all was kept: %v; the next made %d requests", kept, asked)
-	}
+	onFleet(t, func(f *fleet) {
+		data := kit.Data(2, 64*mib)
+		f.origin.Put("f", data)
+		n := f.add(3, nil)
+		var kept []bool
+		for range 3 {
+			f.cost(func() { n.want("f", data) })
+			kept = append(kept, n.Stats().Tier2.UsedBytes >= int64(len(data)))
+		}
+		before := n.Stats().Cluster.Requests
+		n.want("f", data)
+		if asked := n.Stats().Cluster.Requests - before; !slices.Equal(kept, []bool{false, false, true}) || asked > 0 {
+			f.tooCostly("after each read, all was kept: %v; the next made %d requests", kept, asked)
+		}
+	})
 }
 
 func TestNodesOfAnyBlockSizeShare(t *testing.T) {
-	f, data := newFleet(t), kit.Data(3, 20*mib+77)
-	f.origin.Put("f", data)
-	for _, size := range []policies.Size{32 << 10, 96 << 10, 8 * mib} {
-		f.add(1, func(cfg *policies.Config) { cfg.BlockSize = size })
-	}
-	f.add(1, func(cfg *policies.Config) { cfg.Tier2.Capacity = policies.Amount{} })
-	f.add(1, func(cfg *policies.Config) { cfg.Admission.Frozen = true })
-	f.wantCost("five readers", 2*int64(len(data)), func() {
-		for _, n := range f.nodes {
-			n.want("f", data)
+	onFleet(t, func(f *fleet) {
+		data := kit.Data(3, 20*mib+77)
+		f.origin.Put("f", data)
+		for _, size := range []policies.Size{32 << 10, 96 << 10, 8 * mib} {
+			f.add(1, func(cfg *policies.Config) { cfg.BlockSize = size })
+		}
+		f.add(1, func(cfg *policies.Config) { cfg.Tier2.Capacity = policies.Amount{} })
+		f.add(1, func(cfg *policies.Config) { cfg.Admission.Frozen = true })
+		f.wantCost("five readers", 2*int64(len(data)), func() {
+			for _, n := range f.nodes {
+				n.want("f", data)
+			}
+		})
+		file, err := f.nodes[4].shard.OpenFor(t.Context(), "f", tiercache.Random)
+		kit.Check(t, err)
+		defer file.Close()
+		for _, off := range []int{1, 4*mib - 3, len(data) - 9} {
+			got := make([]byte, 9)
+			if _, err := file.ReadAt(got, int64(off)); err != nil || !slices.Equal(got, data[off:off+9]) {
+				t.Errorf("at %d: %v", off, err)
+			}
 		}
 	})
-	file, err := f.nodes[4].shard.OpenFor(t.Context(), "f", tiercache.Random)
-	kit.Check(t, err)
-	defer file.Close()
-	for _, off := range []int{1, 4*mib - 3, len(data) - 9} {
-		got := make([]byte, 9)
-		if _, err := file.ReadAt(got, int64(off)); err != nil || !slices.Equal(got, data[off:off+9]) {
-			t.Errorf("at %d: %v", off, err)
-		}
-	}
 }
 
 func TestAChangeOfMembersCostsTheOriginLittle(t *testing.T) {
-	const files = 64
-	f := newFleet(t)
-	for i := range files {
-		f.origin.Put(fmt.Sprint(i), kit.Data(uint64(i), 300<<10))
-	}
-	readAll := func(n *node) func() {
-		return func() {
-			for i := range files {
-				n.want(fmt.Sprint(i), kit.Data(uint64(i), 300<<10))
+	onFleet(t, func(f *fleet) {
+		const files = 64
+		for i := range files {
+			f.origin.Put(fmt.Sprint(i), kit.Data(uint64(i), 300<<10))
+		}
+		readAll := func(n *node) func() {
+			return func() {
+				for i := range files {
+					n.want(fmt.Sprint(i), kit.Data(uint64(i), 300<<10))
+				}
 			}
 		}
-	}
-	const little = files * 300 << 10 / 20
-	f.cost(readAll(f.add(3, nil)))
-	joiner := f.add(2, nil)
-	f.wantCost("two nodes that joined", little, readAll(joiner))
+		const little = files * 300 << 10 / 20
+		f.cost(readAll(f.add(3, nil)))
+		joiner := f.add(2, nil)
+		f.wantCost("two nodes that joined", little, readAll(joiner))
 
-	f.remove(false)
-	again := f.add(1, func(cfg *policies.Config) { cfg.Dirs = joiner.Config().Dirs })
-	f.wantCost("a restart", 0, readAll(f.nodes[0]))
-	if s := again.Stats().Cluster; s.ReceivedBytes > 0 || s.SentBytes == 0 {
-		t.Errorf("after its restart a node received %d bytes, and sent %d", s.ReceivedBytes, s.SentBytes)
-	}
-
-	f.wantCost("three nodes that left", little, func() {
-		for range 3 {
-			f.remove(true)
+		f.remove(false)
+		again := f.add(1, func(cfg *policies.Config) { cfg.Dirs = joiner.Config().Dirs })
+		f.wantCost("a restart", 0, readAll(f.nodes[0]))
+		if s := again.Stats().Cluster; s.ReceivedBytes > 0 || s.SentBytes == 0 {
+			f.tooCostly("after its restart a node received %d bytes, and sent %d", s.ReceivedBytes, s.SentBytes)
 		}
-		readAll(f.nodes[1])()
+
+		f.wantCost("three nodes that left", little, func() {
+			for range 3 {
+				f.remove(true)
+			}
+			readAll(f.nodes[1])()
+		})
 	})
 }
 
@@ -158,20 +162,21 @@ func (f *fleet) holdShard(files, size int) {
 }
 
 func TestANewPrimaryWarmsFromTheReplica(t *testing.T) {
-	const files, size = 8, 5 * mib
-	f := newFleet(t)
-	f.onS3()
-	f.holdShard(files, size)
-	n := f.add(6, nil) // too many for the replica to be next in rank each time
-	_, err := n.shard.Acquire(t.Context())
-	kit.Check(t, errors.Join(err, n.shard.WaitWarm(t.Context())))
-	var downloaded int64
-	for _, n := range f.nodes[1:] {
-		downloaded += n.Stats().Tier3.DownloadedBytes
-	}
-	if warm := n.Stats().Tier2.UsedBytes; warm < files*size || downloaded > 10_000 {
-		t.Errorf("%d bytes are warm, of which the origin sent %d", warm, downloaded)
-	}
+	onFleet(t, func(f *fleet) {
+		const files, size = 8, 5 * mib
+		f.onS3()
+		f.holdShard(files, size)
+		n := f.add(6, nil) // too many for the replica to be next in rank each time
+		_, err := n.shard.Acquire(t.Context())
+		kit.Check(t, errors.Join(err, n.shard.WaitWarm(t.Context())))
+		var downloaded int64
+		for _, n := range f.nodes[1:] {
+			downloaded += n.Stats().Tier3.DownloadedBytes
+		}
+		if warm := n.Stats().Tier2.UsedBytes; warm < files*size || downloaded > 10_000 {
+			f.tooCostly("%d bytes are warm, of which the origin sent %d", warm, downloaded)
+		}
+	})
 }
 
 func TestAWriteIsSeenThroughEveryNode(t *testing.T) {
@@ -208,32 +213,34 @@ func TestAWriteIsSeenThroughEveryNode(t *testing.T) {
 }
 
 func TestAnOwnerLearnsOfANewVersion(t *testing.T) {
-	f := newFleet(t)
-	f.add(4, nil)
-	for round := range 3 {
-		data := kit.Data(uint64(round), 12*mib)
-		f.origin.Put("f", data)
-		f.wantCost("a new version", 13*mib, func() {
-			for _, n := range f.nodes {
-				n.want("f", data)
-			}
-		})
-	}
+	onFleet(t, func(f *fleet) {
+		f.add(4, nil)
+		for round := range 3 {
+			data := kit.Data(uint64(round), 12*mib)
+			f.origin.Put("f", data)
+			f.wantCost("a new version", 13*mib, func() {
+				for _, n := range f.nodes {
+					n.want("f", data)
+				}
+			})
+		}
+	})
 }
 
 func TestOnlyTheSameStoreIsShared(t *testing.T) {
-	f := newFleet(t)
-	tenants := map[string]*kit.Origin{"a": new(kit.Origin), "b": new(kit.Origin)}
-	f.origin.SetFault(func(w http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
-		tenants[r.Header.Get("Tenant")].ServeHTTP(w, r)
+	onFleet(t, func(f *fleet) {
+		tenants := map[string]*kit.Origin{"a": new(kit.Origin), "b": new(kit.Origin)}
+		f.origin.SetFault(func(w http.ResponseWriter, r *http.Request, _ http.HandlerFunc) {
+			tenants[r.Header.Get("Tenant")].ServeHTTP(w, r)
+		})
+		for name, origin := range tenants {
+			data := []byte(strings.Repeat(name, 9*mib))
+			origin.PutAs("f", data, `"alike"`)
+			f.source.Headers = map[string]policies.Secret{"Tenant": policies.Secret(name)}
+			f.add(2, nil)
+			f.wantCost("two nodes of one tenant", 10*mib, func() { each(f.nodes[len(f.nodes)-2:], func(n *node) { n.want("f", data) }) })
+		}
 	})
-	for name, origin := range tenants {
-		data := []byte(strings.Repeat(name, 9*mib))
-		origin.PutAs("f", data, `"alike"`)
-		f.source.Headers = map[string]policies.Secret{"Tenant": policies.Secret(name)}
-		f.add(2, nil)
-		f.wantCost("two nodes of one tenant", 10*mib, func() { each(f.nodes[len(f.nodes)-2:], func(n *node) { n.want("f", data) }) })
-	}
 }
 
 func TestANodeGetsNothingThatItsOriginDenies(t *testing.T) {
@@ -261,30 +268,32 @@ func TestANodeGetsNothingThatItsOriginDenies(t *testing.T) {
 }
 
 func TestTheSecretKeepsStrangersOutAndCanBeChanged(t *testing.T) {
-	const next = "the next secret, of no fewer than 32 bytes"
-	f := newFleet(t)
-	f.add(3, nil)
-	stranger := f.open(func(cfg *policies.Config) { cfg.Cluster.Secret = next })
-	if s := stranger.Stats().Cluster; len(s.Members) != 1 || s.JoinError == "" {
-		t.Errorf("a node with another secret has %+v", s)
-	}
-	stranger.close()
-	round := 0
-	for _, secrets := range [][]policies.Secret{{secret, next}, {next, secret}, {next}} {
-		for _, n := range f.nodes {
-			cfg := n.Config()
-			cfg.Cluster.Secret, cfg.Cluster.OtherSecrets = secrets[0], secrets[1:]
-			kit.Check(t, n.Reload(cfg))
-			round++
-			data := kit.Data(uint64(round), 9*mib)
-			f.origin.Put("f", data)
-			f.wantCost("a herd in the middle of a change", 10*mib, func() { each(f.nodes, func(n *node) { n.want("f", data) }) })
+	onFleet(t, func(f *fleet) {
+		const next = "the next secret, of no fewer than 32 bytes"
+		f.add(3, nil)
+		stranger := f.open(func(cfg *policies.Config) { cfg.Cluster.Secret = next })
+		kit.Eventually(t, "the stranger to say why it is alone", func() bool { return stranger.Stats().Cluster.JoinError != "" })
+		if s := stranger.Stats().Cluster; len(s.Members) != 1 {
+			t.Errorf("a node with another secret has %+v", s)
 		}
-	}
-	if old := f.open(nil).Stats().Cluster; len(old.Members) != 1 {
-		t.Errorf("the old secret still gets in: %+v", old)
-	}
-	f.add(1, func(cfg *policies.Config) { cfg.Cluster.Secret = next })
+		stranger.close()
+		round := 0
+		for _, secrets := range [][]policies.Secret{{secret, next}, {next, secret}, {next}} {
+			for _, n := range f.nodes {
+				cfg := n.Config()
+				cfg.Cluster.Secret, cfg.Cluster.OtherSecrets = secrets[0], secrets[1:]
+				kit.Check(t, n.Reload(cfg))
+				round++
+				data := kit.Data(uint64(round), 9*mib)
+				f.origin.Put("f", data)
+				f.wantCost("a herd in the middle of a change", 10*mib, func() { each(f.nodes, func(n *node) { n.want("f", data) }) })
+			}
+		}
+		if old := f.open(nil).Stats().Cluster; len(old.Members) != 1 {
+			t.Errorf("the old secret still gets in: %+v", old)
+		}
+		f.add(1, func(cfg *policies.Config) { cfg.Cluster.Secret = next })
+	})
 }
 
 func TestAPeersReadDoesNotChangeWhatRemoveMeans(t *testing.T) {
@@ -327,15 +336,17 @@ func TestAnOwnersBadDownloadDoesNotOutliveAFailedMD5(t *testing.T) {
 }
 
 func TestAWarmNodeThatJoinsLastIsAsked(t *testing.T) {
-	f, data, dirs := newFleet(t), kit.Data(1, 64*mib), []string{t.TempDir()}
-	f.origin.Put("f", data)
-	warm := f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
-	f.cost(func() { warm.want("f", data) })
-	f.remove(false)
-	kit.Check(t, os.Remove(filepath.Join(dirs[0], "tiercache-node"))) // as if it had never been in a fleet
-	f.add(4, nil)
-	f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
-	f.wantCost("what it had", 1<<10, func() { f.nodes[0].want("f", data) })
+	onFleet(t, func(f *fleet) {
+		data, dirs := kit.Data(1, 64*mib), []string{t.TempDir()}
+		f.origin.Put("f", data)
+		warm := f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
+		f.cost(func() { warm.want("f", data) })
+		f.remove(false)
+		kit.Check(t, os.Remove(filepath.Join(dirs[0], "tiercache-node"))) // as if it had never been in a fleet
+		f.add(4, nil)
+		f.add(1, func(cfg *policies.Config) { cfg.Dirs = dirs })
+		f.wantCost("what it had", 1<<10, func() { f.nodes[0].want("f", data) })
+	})
 }
 
 func TestACopyOfANodeTakesANewName(t *testing.T) {

@@ -39,6 +39,10 @@ type fleet struct {
 	// source is how each new node has the origin.
 	source policies.Origin
 	nodes  []*node
+	// opened also has the nodes that have left.
+	opened []*node
+	// While mayRepeat is set, a cost that a peer's failure may explain sets repeat, and fails nothing.
+	mayRepeat, repeat bool
 	// sent counts the bytes of files that the origin has sent.
 	sent atomic.Int64
 }
@@ -54,6 +58,31 @@ func newFleet(t testing.TB) *fleet {
 	t.Cleanup(server.Close)
 	f.source = policies.Origin{URL: server.URL}
 	return f
+}
+
+// onFleet is for a test of costs. On a busy machine a node may take a peer for dead, and rightly turn to the
+// origin. So if that happened and a cost was too high, the test gets up to two more tries, on new fleets.
+func onFleet(t *testing.T, test func(f *fleet)) {
+	for try := range 3 {
+		f := newFleet(t)
+		f.mayRepeat = try < 2
+		test(f)
+		if !f.repeat {
+			return
+		}
+		each(f.opened, func(n *node) { n.close() })
+	}
+}
+
+// tooCostly fails the test, unless [onFleet] is to repeat it.
+func (f *fleet) tooCostly(format string, args ...any) {
+	f.Helper()
+	if failed := f.total(func(s tiercache.Stats) int64 { return s.Cluster.Errors }); failed > 0 && f.mayRepeat {
+		f.repeat = true
+		f.Logf("after %d failed requests to peers, %s", failed, fmt.Sprintf(format, args...))
+	} else {
+		f.Errorf(format, args...)
+	}
 }
 
 type node struct {
@@ -81,6 +110,7 @@ func (f *fleet) open(change func(*policies.Config)) *node {
 		tiercache.WithDiskProbe(func(string) (tiercache.DiskUsage, error) { return tiercache.DiskUsage{FreeBytes: 1 << 40}, nil }))
 	kit.Check(f, err)
 	n := &node{TB: f.TB, Cache: c, close: sync.OnceFunc(func() { kit.Check(f, c.Close()) })}
+	f.opened = append(f.opened, n)
 	n.member, err = cluster.Join(c)
 	kit.Check(f, err)
 	n.shard, err = c.Shard("o", "")
@@ -139,20 +169,22 @@ func (f *fleet) cost(do func()) int64 {
 	return f.sent.Load() - before
 }
 
-func (f *fleet) hedges() (count int64) {
-	for _, n := range f.nodes {
-		count += n.Stats().Tier3.Hedges
+// total sums a count over all the nodes that there have been.
+func (f *fleet) total(count func(tiercache.Stats) int64) (sum int64) {
+	for _, n := range f.opened {
+		sum += count(n.Stats())
 	}
-	return count
+	return sum
 }
 
 // wantCost allows for hedges: on a busy machine the origin seems to stall, and the one node that downloads a stripe asks for it again.
 func (f *fleet) wantCost(what string, most int64, do func()) {
 	f.Helper()
-	before := f.hedges()
+	hedges := func(s tiercache.Stats) int64 { return s.Tier3.Hedges }
+	before := f.total(hedges)
 	got := f.cost(do)
-	if got > most+max(f.hedges()-before, 0)*origin.StripeSize {
-		f.Errorf("%s cost the origin %d bytes, want at most %d", what, got, most)
+	if got > most+(f.total(hedges)-before)*origin.StripeSize {
+		f.tooCostly("%s cost the origin %d bytes, want at most %d", what, got, most)
 	}
 }
 

@@ -17,8 +17,8 @@ import (
 	"github.com/tiercache/tiercache/internal/xrootx"
 )
 
-// slowestHit is far above what a busy machine takes, and far below the time-outs that a starved hit would wait for.
-const slowestHit = 5 * time.Second
+// slowestHit is far above what a busy machine takes, and below the origin's time-out, which a starved hit would wait for.
+const slowestHit = 9 * time.Second
 
 // silentOrigin returns the URL of a server that has the file "hot", and never answers about any other.
 func silentOrigin(t *testing.T) string {

@@ -253,6 +253,7 @@ func (w *twin) step() {
 }
 
 func TestTheFrontAnswersAsARealServerDoes(t *testing.T) {
+	s3.AwaitChecksums(t)
 	log := filepath.Join(t.TempDir(), "log")
 	r := newRig(t, strings.Replace(keyed, "{", "{access_log: "+log+", ", 1))
 	w := &twin{

@@ -17,11 +17,10 @@ import (
 	"github.com/tiercache/tiercache/remote"
 )
 
-const (
-	maxExtras = 1 << 16
-	// checksumPatience is how long a read waits for checksums, which are optional.
-	checksumPatience = time.Second
-)
+const maxExtras = 1 << 16
+
+// checksumPatience is how long a read waits for checksums, which are optional.
+var checksumPatience = time.Second
 
 // A question is what a read asks of an object beyond what the cache keeps: where a part lies, its
 // checksums, or whose bucket it is in. The origin answers each once for a version, to a HEAD.

@@ -19,39 +19,43 @@ func TestWhatIsInMemoryIsReadWithoutWaitingOnAnyFileSystem(t *testing.T) {
 		"overlayfs": kit.Overlay,
 	} {
 		t.Run(name, func(t *testing.T) {
-			var waits atomic.Int32
-			dir, data := mount(t), kit.Data(1, 3<<20)
-			set, err := disk.Open(&vfs.FS{Fault: func(op vfs.Op, _ string) error {
-				if op == vfs.OpRead {
-					waits.Add(1)
+			dir := mount(t)
+			// The fake clock stands still during a read, so a busy disk is never given up on.
+			synctest.Test(t, func(t *testing.T) {
+				var waits atomic.Int32
+				data := kit.Data(1, 3<<20)
+				set, err := disk.Open(&vfs.FS{Fault: func(op vfs.Op, _ string) error {
+					if op == vfs.OpRead {
+						waits.Add(1)
+					}
+					return nil
+				}}, []string{dir}, 1, kit.Quiet)
+				kit.Check(t, err)
+				defer func() { kit.Check(t, set.Close()) }()
+				f := set[0].NewFile()
+				kit.Check(t, f.Store(disk.Part{Data: data}, disk.Part{}, disk.Length{}))
+				read := func(off, n, extraOff int) {
+					got, extra := make([]byte, n), []byte("old bytes")
+					kit.Check(t, f.Fill(disk.Part{Data: got, Off: int64(off)}, disk.Part{Data: extra, Off: int64(extraOff)}))
+					want := make([]byte, len(extra))
+					copy(want, data[min(extraOff, len(data)):])
+					if !bytes.Equal(got, data[off:][:n]) || !bytes.Equal(extra, want) {
+						t.Errorf("%d bytes from %d, or those at %d, are wrong", n, off, extraOff)
+					}
 				}
-				return nil
-			}}, []string{dir}, 1, kit.Quiet)
-			kit.Check(t, err)
-			defer func() { kit.Check(t, set.Close()) }()
-			f := set[0].NewFile()
-			kit.Check(t, f.Store(disk.Part{Data: data}, disk.Part{}, disk.Length{}))
-			read := func(off, n, extraOff int) {
-				got, extra := make([]byte, n), []byte("old bytes")
-				kit.Check(t, f.Fill(disk.Part{Data: got, Off: int64(off)}, disk.Part{Data: extra, Off: int64(extraOff)}))
-				want := make([]byte, len(extra))
-				copy(want, data[min(extraOff, len(data)):])
-				if !bytes.Equal(got, data[off:][:n]) || !bytes.Equal(extra, want) {
-					t.Errorf("%d bytes from %d, or those at %d, are wrong", n, off, extraOff)
+				for range 20 { // before the file is prepared, and after
+					read(4095, 2, 1<<20)
+					read(1, 2<<20, 5)
 				}
-			}
-			for range 20 { // before the file is prepared, and after
-				read(4095, 2, 1<<20)
-				read(1, 2<<20, 5)
-			}
-			if waits.Load() != 0 {
-				t.Errorf("%d reads waited in another goroutine", waits.Load())
-			}
-			syscall.Sync()
-			kit.Check(t, kit.PageOut(dir))
-			for _, extraOff := range []int{2 << 20, len(data) - 4, len(data), 2 * len(data)} {
-				read(extraOff/4, 5000, extraOff)
-			}
+				if waits.Load() != 0 {
+					t.Errorf("%d reads waited in another goroutine", waits.Load())
+				}
+				syscall.Sync()
+				kit.Check(t, kit.PageOut(dir))
+				for _, extraOff := range []int{2 << 20, len(data) - 4, len(data), 2 * len(data)} {
+					read(extraOff/4, 5000, extraOff)
+				}
+			})
 		})
 	}
 }
