@@ -37,8 +37,8 @@ var leases = sync.Pool{New: func() any { return new(lease) }}
 // when it is made: should something outside the cache then change that file, the view changes too, or faults.
 func (f *File) View(ctx context.Context, off, n int64) (View, error) {
 	v, err := f.engine().View(ctx, off, n)
-	if !v.Held && v.Release == nil {
-		return View{data: v.Data}, err
+	if len(v.Data) == 0 {
+		return View{}, err
 	}
 	l := leases.Get().(*lease)
 	l.entry, l.off, l.release = f.engine().Handle().Entry(), off, v.Release

@@ -12,12 +12,11 @@ import (
 // maxEagerCopy is the largest view that is copied even with tier1.backing: mapped. A copy is as quick at that size.
 const maxEagerCopy = 4 << 20
 
-// A View is bytes of a file in one piece.
+// A View is bytes of a file in one piece. At four words it is passed in registers, and a fifth costs each view 20 ns.
 type View struct {
 	Data []byte
-	// Held is set if they lie in tier1, until [tiers.Entry.Release].
-	Held bool
-	// Otherwise Release ends it, once. They are then a shared copy, or a mapping of the local file.
+	// Release ends it, once, if the bytes are a shared copy or a mapping of the local file.
+	// It is nil if they lie in tier1, where they stay until [tiers.Entry.Release].
 	Release func()
 }
 
@@ -31,7 +30,7 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 			if notable {
 				r.announce()
 			}
-			return View{Data: data, Held: true}, nil
+			return View{Data: data}, nil
 		}
 	}
 	if err := h.Prepare(ctx); err != nil {
@@ -52,7 +51,7 @@ func (h *File) View(ctx context.Context, off, n int64) (View, error) {
 			return View{}, err
 		}
 		if data, _ := h.entry.Hold(off, n, intent, true); data != nil {
-			return View{Data: data, Held: true}, nil
+			return View{Data: data}, nil
 		}
 	}
 	remedy := "view it in parts, release other views, or set tier1.backing: mapped"
