@@ -1,6 +1,7 @@
 package failover_test
 
 import (
+	"fmt"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -164,6 +165,33 @@ func TestJudgeHeedsANoticePostedAfterItsFirstLook(t *testing.T) {
 		judge.recovers("1")
 		close(resume)
 		both.Wait()
+	})
+}
+
+// The notice would be on the second page, and the trace that replaces it on the first, which has been read by then.
+func TestADeletionIsNotMissedBetweenTwoPagesOfTheBoard(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		writer, deleter := c.start(), c.start()
+		writer.commit("1")
+		deleter.recovers("1")
+		writer.put("f", "a")
+		c.set(boardDir+"/deleted-~", []byte("deleted\n"))
+		for nonce := range 998 {
+			c.set(fmt.Sprintf("%s/commit-%020d-%016x", boardDir, 1, nonce), []byte("refused\n"))
+		}
+		resume := make(chan struct{})
+		var deletion sync.WaitGroup
+		deleter.once("before delete s/f", func() { <-resume })
+		writer.once("before put "+manifest(2), func() {
+			deletion.Go(func() { deleter.remove("f") })
+			synctest.Wait()
+			writer.once("after list "+boardDir, func() {
+				close(resume)
+				deletion.Wait()
+			})
+		})
+		c.wantError(writer.try("2", "f"), tiercache.ErrCommitConflict)
+		c.start().recovers("1")
 	})
 }
 

@@ -74,6 +74,9 @@ type board struct {
 	notices, traces, saved []remote.Object
 	// terms has those of the fences, in order. Only the last counts.
 	terms []workingset.Term
+	// paged is set if the listing took several requests. A newer verdict or fence sorts after the one
+	// that it replaces, so one of the two is seen. But a trace sorts before its notice, and both can be missed.
+	paged bool
 }
 
 func fenceName(t workingset.Term) string {
@@ -92,9 +95,9 @@ func (b board) term() workingset.Term {
 func (b board) fences(t workingset.Term) bool { return len(b.terms) > 0 && b.term() != t }
 
 func (s *Shard) board(ctx context.Context) (board, error) {
-	objects, err := s.list(ctx, boardDir)
-	b := board{verdicts: map[workingset.ID]verdict{}, broken: map[workingset.ID]bool{}}
-	for _, obj := range objects {
+	l, err := s.listAll(ctx, boardDir)
+	b := board{verdicts: map[workingset.ID]verdict{}, broken: map[workingset.ID]bool{}, paged: l.pages > 1}
+	for _, obj := range l.objects {
 		switch name := path.Base(obj.Key); {
 		case strings.HasPrefix(name, noticePrefix):
 			b.notices = append(b.notices, obj)
@@ -137,10 +140,10 @@ func (b board) now() (latest time.Time) {
 	return latest
 }
 
-// quietSince reports whether no deletion has begun or ended since the board was as before.
+// quietSince reports whether it is certain that no deletion has begun or ended since the board was as before.
 func (b board) quietSince(before board) bool {
 	same := func(a, b remote.Object) bool { return a.Key == b.Key }
-	return slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same) && maps.Equal(b.broken, before.broken)
+	return !b.paged && slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same) && maps.Equal(b.broken, before.broken)
 }
 
 // pronounce creates the verdict on m, or reports false if there is one.

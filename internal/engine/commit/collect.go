@@ -78,20 +78,21 @@ func (p *pruning) findFiles(ctx context.Context, g *garbage) error {
 		slot, _ := stored.Slot(key)
 		known[slot] = true
 	}
-	_, slots, err := p.listAll(ctx, stored.Dir)
+	all, err := p.listAll(ctx, stored.Dir)
 	if err != nil {
 		return err
 	}
 	for _, slot := range p.latestPrimary().slots() { // after the listing, so that none which that shows is missed
 		known[slot] = true
 	}
-	slots = slices.DeleteFunc(slots, func(slot string) bool { return known[slot] })
+	slots := slices.DeleteFunc(all.dirs, func(slot string) bool { return known[slot] })
 	return each(slots, func(slot string) error { return p.walk(ctx, slot, g) })
 }
 
 // walk adds what is in dir to g. Directories come after those within them.
 func (p *pruning) walk(ctx context.Context, dir string, g *garbage) error {
-	objects, dirs, err := p.listAll(ctx, dir)
+	l, err := p.listAll(ctx, dir)
+	objects, dirs := l.objects, l.dirs
 	for i := 0; i < len(dirs) && err == nil; i++ {
 		err = p.walk(ctx, dirs[i], g)
 	}

@@ -76,28 +76,35 @@ func (s *Shard) stat(ctx context.Context, name string) (remote.Object, error) {
 
 // list returns the objects in one of the shard's directories, sorted by key.
 func (s *Shard) list(ctx context.Context, dir string) ([]remote.Object, error) {
-	objects, _, err := s.listAll(ctx, dir)
-	return objects, err
+	l, err := s.listAll(ctx, dir)
+	return l.objects, err
 }
 
-// listAll is list, and also returns the directories in dir, by their paths in the shard.
-func (s *Shard) listAll(ctx context.Context, dir string) (objects []remote.Object, dirs []string, err error) {
+// A listing is what one of the shard's directories holds.
+type listing struct {
+	objects []remote.Object // sorted by key
+	dirs    []string        // by their paths in the shard
+	pages   int
+}
+
+func (s *Shard) listAll(ctx context.Context, dir string) (l listing, err error) {
 	err = s.origin.List(ctx, path.Join(s.prefix, dir), s.counters, func(page remote.Page) bool {
 		for _, obj := range page.Objects {
-			objects = append(objects, workingset.Portable(obj))
+			l.objects = append(l.objects, workingset.Portable(obj))
 		}
 		for _, inner := range page.Dirs {
-			dirs = append(dirs, s.relative(inner))
+			l.dirs = append(l.dirs, s.relative(inner))
 		}
+		l.pages++
 		return true
 	})
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil, nil
+		return listing{}, nil
 	} else if err != nil {
-		return nil, nil, err // part of a listing would pass for an older state
+		return listing{}, err // part of a listing would pass for an older state
 	}
-	slices.SortFunc(objects, func(a, b remote.Object) int { return strings.Compare(a.Key, b.Key) })
-	return objects, dirs, nil
+	slices.SortFunc(l.objects, func(a, b remote.Object) int { return strings.Compare(a.Key, b.Key) })
+	return l, nil
 }
 
 // generations returns those of the manifests at the origin, oldest first. Its cost grows with the history.
