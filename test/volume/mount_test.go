@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"syscall"
@@ -108,6 +109,41 @@ func TestWhatIsNeverSyncedIsCommitted(t *testing.T) {
 	n.want("cat last && echo unmounted >last", "last\n")
 	kit.Check(t, errors.Join(exec.Command("fusermount3", "-u", n.dir).Run(), n.cmd.Wait()))
 	replica.await("cat last", "unmounted\n")
+}
+
+// A script that waits for the mount point may go on while the node is still acquiring the shard.
+func TestAWriteBeforeThePrimaryIsReadyWaitsForIt(t *testing.T) {
+	s, writes := newSite(t), make(chan *exec.Cmd, 1)
+	ours := regexp.MustCompile(regexp.QuoteMeta(filepath.Dir(t.TempDir())) + `/\S+`)
+	write := sync.OnceFunc(func() {
+		defer close(writes)
+		mounts, _ := os.ReadFile("/proc/self/mounts")
+		if dir := ours.Find(mounts); dir != nil {
+			cmd := exec.Command("sh", "-c", `echo early >"$0/early"`, string(dir))
+			_ = cmd.Start() // Wait says if it has not
+			writes <- cmd
+		}
+	})
+	s.setFault(func(w http.ResponseWriter, r *http.Request, serve http.HandlerFunc) {
+		write()
+		serve(w, r)
+	})
+	n := s.mount("primary", "")
+	cmd := <-writes
+	if cmd == nil {
+		t.Fatal("the shard was acquired before the mount was in place")
+	}
+	kit.Check(t, cmd.Wait())
+	n.want("cat early", "early\n")
+}
+
+func TestAPrimaryThatCannotAcquireLeavesNoMount(t *testing.T) {
+	s, dir := newSite(t), t.TempDir()
+	s.setFault(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) { w.WriteHeader(http.StatusForbidden) })
+	out, err := exec.Command(command, "mount", "--config", s.config(""), "--primary", "o/shard", dir).CombinedOutput()
+	if mounts, _ := os.ReadFile("/proc/self/mounts"); err == nil || !bytes.Contains(out, []byte("403")) || bytes.Contains(mounts, []byte(dir)) {
+		t.Errorf("it ended with %v, said %s, and the mounts are\n%s", err, out, mounts)
+	}
 }
 
 func TestASignalThatComesTwiceLosesNothing(t *testing.T) {

@@ -96,6 +96,7 @@ func (s *session) shard() (*engine.Shard, error) {
 	return s.node.Engine.Shard(origin, prefix)
 }
 
+// mount puts root in place. Programs that come to it wait until [session.serve] is called.
 func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.Server, error) {
 	flags := []string{"default_permissions"}
 	if s.Role != Primary {
@@ -104,7 +105,7 @@ func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.
 	if s.NoExec {
 		flags = append(flags, "noexec")
 	}
-	server, err := fusefs.Mount(s.Dir, root, &fusefs.Options{
+	opts := &fusefs.Options{
 		NullPermissions: true, RootStableAttr: &id,
 		MountOptions: fuse.MountOptions{
 			Name: fsType, FsName: s.Source, Options: flags, AllowOther: s.AllowOther, DirectMount: true,
@@ -113,7 +114,8 @@ func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.
 			ExplicitDataCacheControl: s.Role != Origin, DisableReadDirPlus: s.Role != Origin,
 			Logger: slog.NewLogLogger(s.node.Logger.Handler(), slog.LevelDebug),
 		},
-	})
+	}
+	server, err := fuse.NewServer(fusefs.NewNodeFS(root, opts), s.Dir, &opts.MountOptions)
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount %s: %s%s", s.Dir, strings.TrimSpace(err.Error()), remedy(s.Options))
 	}
@@ -122,6 +124,10 @@ func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.
 
 // serve returns once the mount has been taken down, which it does itself when ctx is done.
 func (s *session) serve(ctx context.Context, server *fuse.Server) error {
+	go server.Serve()
+	if err := server.WaitMount(); err != nil {
+		return errors.Join(fmt.Errorf("cannot mount %s: %w", s.Dir, err), detach(s.Dir))
+	}
 	s.node.Logger.Info("mounted", "origin", s.Source, "dir", s.Dir)
 	s.Mounted()
 	unmounted := make(chan struct{})

@@ -23,26 +23,22 @@ func (s *session) servePrimary(ctx context.Context) error {
 		return err
 	}
 	// Acquiring fences the primary that is running, so a mount that cannot succeed must fail first.
-	trial, err := s.mount(new(fusefs.Inode), fusefs.StableAttr{})
+	root := &inode{session: s}
+	server, err := s.mount(root, fusefs.StableAttr{Ino: volume.RootID})
 	if err != nil {
 		return err
-	} else if trial.Unmount() != nil {
-		_ = detach(s.Dir) // some program has already looked in
 	}
 	log := s.node.Logger.With("shard", s.Source)
 	v, err := volume.Acquire(ctx, shard, log)
 	if err != nil {
-		return err
+		return errors.Join(err, detach(s.Dir)) // programs that wait there get an error when this process ends
 	}
+	root.Node = v.Root()
 	log.Info("this node is the shard's primary", "generation", v.Generation())
 	if cfg := s.node.Engine.Config(); cfg.RetentionFor(path.Clean(s.Source)) == policies.Never {
 		log.Warn("every commit is kept, so removing a file frees nothing at the origin", "remedy", "set tier3.stale_commit_retention")
 	}
-	server, err := s.mount(&inode{session: s, Node: v.Root()}, fusefs.StableAttr{Ino: v.Root().ID()})
-	if err == nil {
-		err = s.serve(ctx, server)
-	}
-	return errors.Join(err, v.Close())
+	return errors.Join(s.serve(ctx, server), v.Close())
 }
 
 // An inode is a file or a directory of a primary. The kernel does the locking, and keeps the pages.

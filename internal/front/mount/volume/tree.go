@@ -71,6 +71,9 @@ func (v *Volume) newNodeLocked(dir bool, mode uint32, modified time.Time) *Node 
 // ID returns a number that no other node of the volume ever has. The root's is 1.
 func (n *Node) ID() uint64 { return n.id }
 
+// RootID is the ID of every volume's root, which is its first node.
+const RootID = 1
+
 // IsDir reports whether n is a directory.
 func (n *Node) IsDir() bool { return n.children != nil }
 
