@@ -60,8 +60,15 @@ func (s *sink) Stat(ctx context.Context, key string) (remote.Object, error) {
 }
 
 func (s *sink) Put(ctx context.Context, key string, _ *io.SectionReader) (remote.Object, error) {
-	s.has.Store(key, true)
+	if _, exists := s.has.LoadOrStore(key, true); exists {
+		return remote.Object{}, fs.ErrExist
+	}
 	return s.Stat(ctx, key)
+}
+
+func (s *sink) Delete(_ context.Context, key string) error {
+	s.has.Delete(key)
+	return nil
 }
 
 func heapInUse() float64 {
@@ -92,7 +99,7 @@ func BenchmarkGrowthInBlocks(b *testing.B) {
 					costs, ratios = append(costs, cost), append(ratios, cost/nanoseconds(tenth))
 				}
 				b.ReportMetric(kit.Median(costs), what+"-ns")
-				b.ReportMetric(kit.Median(ratios), what+"-growth")
+				kit.AtMost(b, fmt.Sprintf("%d files of %d blocks, to a tenth as many: the time of each %s", size.files, size.blocks, what), kit.Median(ratios), 1.5)
 			}
 			compare("load", 5, (*grown).restart)
 			defer full.cache.Close()
