@@ -324,3 +324,24 @@ func TestCollectionSparesWhatIsCommittedDuringItsSearch(t *testing.T) {
 		c.same("files", c.stored(), "[2 3]")
 	})
 }
+
+// A listing goes by name, so with several pages it could otherwise pass the new lease's place too early, and the old one's too late.
+func TestARenewedLeaseSortsAfterTheLast(t *testing.T) {
+	inCluster(t, func(c cluster) {
+		a := c.start()
+		a.commit("1")
+		snapshot, err := a.Snapshot(c.Context(), tiercache.Newest)
+		kit.Check(c, err)
+		defer snapshot.Close()
+		var last string
+		for range 20 {
+			synctest.Wait()
+			leases := c.keys(leasesDir)
+			if len(leases) != 1 || leases[0] <= last {
+				c.Fatalf("after %q come %q", last, leases)
+			}
+			last = leases[0]
+			time.Sleep(time.Duration(a.cfg.Tier3.Lease) / 2)
+		}
+	})
+}

@@ -143,7 +143,8 @@ func (b board) now() (latest time.Time) {
 // quietSince reports whether it is certain that no deletion has begun or ended since the board was as before.
 func (b board) quietSince(before board) bool {
 	same := func(a, b remote.Object) bool { return a.Key == b.Key }
-	return !b.paged && slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same) && maps.Equal(b.broken, before.broken)
+	return !b.paged && !before.paged &&
+		slices.EqualFunc(b.notices, before.notices, same) && slices.EqualFunc(b.traces, before.traces, same) && maps.Equal(b.broken, before.broken)
 }
 
 // pronounce creates the verdict on m, or reports false if there is one.

@@ -16,7 +16,8 @@ import (
 
 const (
 	leasesDir = Dir + "/leases"
-	// A lease is named by its commit's generation, its length in milliseconds, and a nonce.
+	// A lease is named by its commit's generation, its length in milliseconds, and a number that starts at random. Each
+	// renewal counts it up, so that a listing of several pages cannot miss both the old name and the new.
 	leasePattern = "%020d-%d-%016x"
 )
 
@@ -29,12 +30,14 @@ type lease struct {
 	generation int64
 	stop       context.CancelFunc
 	stopped    chan struct{}
-	names      []string // that it may have at the origin; renew has them until stopped is closed
+	// renew has these until stopped is closed.
+	number uint64
+	names  []string // that it may have at the origin
 }
 
 // lease returns one on that generation, or nil if this node may not write.
 func (s *Shard) lease(ctx context.Context, generation int64) (*lease, error) {
-	l := &lease{s: s, generation: generation, stopped: make(chan struct{})}
+	l := &lease{s: s, generation: generation, stopped: make(chan struct{}), number: rand.Uint64() >> 1}
 	err := upload.Writable(s.origin)
 	if err == nil {
 		err = l.post(ctx)
@@ -57,7 +60,8 @@ func (s *Shard) lease(ctx context.Context, generation int64) (*lease, error) {
 func (s *Shard) leaseLength() time.Duration { return time.Duration(s.Admission.Config().Tier3.Lease) }
 
 func (l *lease) post(ctx context.Context) error {
-	name := path.Join(leasesDir, fmt.Sprintf(leasePattern, l.generation, l.s.leaseLength().Milliseconds(), rand.Uint64()))
+	l.number++
+	name := path.Join(leasesDir, fmt.Sprintf(leasePattern, l.generation, l.s.leaseLength().Milliseconds(), l.number))
 	_, err := l.s.Uploader.Put(remote.WithCreation(ctx, remote.Strict), l.s.target(name), []byte("lease\n"))
 	if errors.Is(err, errors.ErrUnsupported) { // its name is new, so it needs no condition
 		_, err = l.s.Uploader.Put(ctx, l.s.target(name), []byte("lease\n"))
