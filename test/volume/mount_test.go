@@ -146,6 +146,21 @@ func TestAPrimaryThatCannotAcquireLeavesNoMount(t *testing.T) {
 	}
 }
 
+func TestAPrimaryThatWasUnmountedEarlyLeavesWhatIsUnderneath(t *testing.T) {
+	s, dir := newSite(t), kit.SmallDisk(t, 1<<20)
+	kit.WriteFile(t, filepath.Join(dir, "underneath"), nil)
+	unmount := sync.OnceValue(exec.Command("fusermount3", "-uz", dir).Run)
+	s.setFault(func(w http.ResponseWriter, _ *http.Request, _ http.HandlerFunc) {
+		_ = unmount()
+		w.WriteHeader(http.StatusForbidden)
+	})
+	if exec.Command(command, "mount", "--config", s.config(""), "--primary", "o/shard", dir).Run() == nil {
+		t.Error("the mount succeeded")
+	}
+	_, err := os.Stat(filepath.Join(dir, "underneath"))
+	kit.Check(t, errors.Join(err, unmount()))
+}
+
 func TestASignalThatComesTwiceLosesNothing(t *testing.T) {
 	s := newSite(t)
 	n := s.mount("primary", "")

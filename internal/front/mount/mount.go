@@ -125,8 +125,9 @@ func (s *session) mount(root fusefs.InodeEmbedder, id fusefs.StableAttr) (*fuse.
 // serve returns once the mount has been taken down, which it does itself when ctx is done.
 func (s *session) serve(ctx context.Context, server *fuse.Server) error {
 	go server.Serve()
-	if err := server.WaitMount(); err != nil {
-		return errors.Join(fmt.Errorf("cannot mount %s: %w", s.Dir, err), detach(s.Dir))
+	// That opens a file in the mount, which its owner and mode may rightly forbid this process.
+	if err := server.WaitMount(); err != nil && !errors.Is(err, fs.ErrPermission) {
+		return errors.Join(fmt.Errorf("cannot mount %s: %w", s.Dir, err), s.detach())
 	}
 	s.node.Logger.Info("mounted", "origin", s.Source, "dir", s.Dir)
 	s.Mounted()
@@ -142,7 +143,7 @@ func (s *session) serve(ctx context.Context, server *fuse.Server) error {
 	}
 	if err := server.Unmount(); err != nil {
 		// It is in use. Detach it, so that no dead mount is left when we exit.
-		if detachErr := detach(s.Dir); detachErr != nil {
+		if detachErr := s.detach(); detachErr != nil {
 			return errors.Join(err, detachErr)
 		}
 		s.node.Logger.Warn("unmounted while in use; programs with open files there will get errors", "dir", s.Dir)
@@ -181,6 +182,14 @@ func (t *tree) check(ctx context.Context) error {
 func badCredentials(err error) bool {
 	r := remote.RefusalIn(err)
 	return errors.Is(err, fs.ErrPermission) && (r.Status == http.StatusUnauthorized || (r.Code != "" && r.Code != "AccessDenied"))
+}
+
+// detach leaves alone the file system underneath, should someone have unmounted already.
+func (s *session) detach() error {
+	if runtime.GOOS == "linux" && mountedType(s.Dir) != "fuse."+fsType {
+		return nil
+	}
+	return detach(s.Dir)
 }
 
 func detach(dir string) error {

@@ -31,7 +31,7 @@ func (s *session) servePrimary(ctx context.Context) error {
 	log := s.node.Logger.With("shard", s.Source)
 	v, err := volume.Acquire(ctx, shard, log)
 	if err != nil {
-		return errors.Join(err, detach(s.Dir)) // programs that wait there get an error when this process ends
+		return errors.Join(err, s.detach()) // programs that wait there get an error when this process ends
 	}
 	root.Node = v.Root()
 	log.Info("this node is the shard's primary", "generation", v.Generation())
