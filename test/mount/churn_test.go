@@ -26,6 +26,12 @@ func content(key string, version uint64) []byte {
 var vanished = regexp.MustCompile(`No such file or directory|File removed before we read it|has vanished|some files vanished|` +
 	`some files/attrs were not transferred|Exiting with failure status`)
 
+// unreadable matches what a tool says of a file that it could not read to the end, and fileName finds which.
+var (
+	unreadable = regexp.MustCompile(`Input/output error|File shrank by|failed verification`)
+	fileName   = regexp.MustCompile(`d\d/e\d/f\d`)
+)
+
 // TestToolsGetWholeVersionsOfAChangingOrigin changes the origin at one in four of its replies.
 func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 	kit.Program(t, "rsync", "apt-get install rsync")
@@ -33,11 +39,16 @@ func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 	if kit.Long() {
 		rounds = 60
 	}
-	for _, yaml := range []string{"", "origins: {o: {list_ttl: 0s, revalidate: 0s}}", "{origins: {o: {list_ttl: 1h}}, tier2: {capacity: 8MiB}}"} {
+	// This cache may evict a file between its open and its reads. If the file has changed by then, its
+	// bytes are nowhere, and the read must fail. No other read may, and none may give wrong bytes.
+	const tooSmall = "{origins: {o: {list_ttl: 1h}}, tier2: {capacity: 8MiB}}"
+	for _, yaml := range []string{"", "origins: {o: {list_ttl: 0s, revalidate: 0s}}", tooSmall} {
 		store, random := new(kit.Objects), rand.New(rand.NewPCG(kit.Seed(t), 0))
 		var mu sync.Mutex
+		var changed sync.Map // in this round
 		change := func() {
 			key := fmt.Sprintf("d%d/e%d/f%d", random.IntN(4), random.IntN(4), random.IntN(4))
+			changed.Store(key, true)
 			if random.IntN(3) == 0 {
 				store.Unset(key)
 			} else {
@@ -57,15 +68,21 @@ func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 		})
 		r, files := start(t, yaml, store), 0
 		for range rounds {
+			changed.Clear()
+			// Each has a file for its complaints, since they write a line in several pieces.
 			said := r.sh(`rm -rf out; mkdir -p out/tar out/find
-				cp -r mnt out/cp & rsync -r mnt/ out/rsync & tar -C mnt -c . | tar -C out/tar -x &
-				(cd mnt && find . -type f -exec cp --parents -t ../out/find {} +); wait`)
+				cp -r mnt out/cp 2>cp.err & rsync -r mnt/ out/rsync 2>rsync.err & tar -C mnt -c . 2>tar.err | tar -C out/tar -x &
+				(cd mnt && find . -type f -exec cp --parents -t ../out/find {} +) 2>find.err; wait; cat *.err`)
+			failed := map[string]bool{}
 			for line := range strings.Lines(said) {
-				if !vanished.MatchString(line) && !directoryChanged.MatchString(line) {
+				key := fileName.FindString(line)
+				if _, isChanged := changed.Load(key); isChanged && yaml == tooSmall && unreadable.MatchString(line) {
+					failed[key] = true
+				} else if !vanished.MatchString(line) && !directoryChanged.MatchString(line) {
 					t.Errorf("with %q: %s", yaml, line)
 				}
 			}
-			files += checkCopies(t, filepath.Join(r.dir, "out"))
+			files += checkCopies(t, filepath.Join(r.dir, "out"), failed)
 		}
 		t.Logf("with %q: %d files", yaml, files)
 		if files < rounds*4*10 {
@@ -74,9 +91,10 @@ func TestToolsGetWholeVersionsOfAChangingOrigin(t *testing.T) {
 	}
 }
 
-func checkCopies(t *testing.T, dir string) (files int) {
+// checkCopies checks all but those of the files that a tool has failed to read.
+func checkCopies(t *testing.T, dir string, failed map[string]bool) (files int) {
 	kit.Check(t, filepath.WalkDir(dir, func(path string, e fs.DirEntry, err error) error {
-		if err != nil || e.IsDir() {
+		if err != nil || e.IsDir() || failed[fileName.FindString(path)] {
 			return err
 		}
 		got, err := os.ReadFile(path)
